@@ -1,0 +1,53 @@
+"""Battery control under uncertainty. Importing this package registers the environment ``EMS-v0``."""
+
+from typing import TYPE_CHECKING
+
+import gymnasium
+
+from ems_gym.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from ems_gym.data.reading.export import read_export as read_export
+    from ems_gym.data.site import Site as Site
+    from ems_gym.data.tariff import Period as Period
+    from ems_gym.data.tariff import Tariff as Tariff
+    from ems_gym.env.view import View as View
+    from ems_gym.env.wrappers import DiscreteActions as DiscreteActions
+    from ems_gym.env.wrappers import ShapedReward as ShapedReward
+    from ems_gym.env.wrappers import VectorDiscreteActions as VectorDiscreteActions
+    from ems_gym.env.wrappers import VectorShapedReward as VectorShapedReward
+    from ems_gym.errors import InputError as InputError
+    from ems_gym.evaluation.auditing import audit as audit
+    from ems_gym.evaluation.bound import perfect_foresight as perfect_foresight
+    from ems_gym.evaluation.comparing import compare as compare
+    from ems_gym.evaluation.folder import load_results as load_results
+    from ems_gym.model.battery import Battery as Battery
+    from ems_gym.model.grid import Grid as Grid
+    from ems_gym.policy import Policy as Policy
+    from ems_gym.report.page import write_report as write_report
+
+__all__, __getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "data.reading.export": ["read_export"],
+        "data.site": ["Site"],
+        "data.tariff": ["Period", "Tariff"],
+        "env.view": ["View"],
+        "env.wrappers": ["DiscreteActions", "ShapedReward", "VectorDiscreteActions", "VectorShapedReward"],
+        "errors": ["InputError"],
+        "evaluation.auditing": ["audit"],
+        "evaluation.bound": ["perfect_foresight"],
+        "evaluation.comparing": ["compare"],
+        "evaluation.folder": ["load_results"],
+        "model.battery": ["Battery"],
+        "model.grid": ["Grid"],
+        "policy": ["Policy"],
+        "report.page": ["write_report"],
+    },
+)
+
+gymnasium.register(
+    "EMS-v0",
+    entry_point="ems_gym.env.scalar:EMSEnv",
+    vector_entry_point="ems_gym.env.vector:EMSVectorEnv",
+)

@@ -1,0 +1,23 @@
+"""Changing the step of mean values."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ems_gym.data.clock import epoch_seconds, instants, local_seconds
+
+
+def resample(frame: pd.DataFrame, old_seconds: int, new_seconds: int) -> pd.DataFrame:
+    """Time-weighted means over steps that are aligned on local midnight. Partial steps at the ends are dropped."""
+    if old_seconds == new_seconds:
+        return frame
+    first = epoch_seconds(frame.index[:1])
+    skipped = int(-local_seconds(first, frame.index.tz)[0] % new_seconds)
+    grain = math.gcd(old_seconds, new_seconds, skipped)
+    count = max(0, (len(frame) * old_seconds - skipped) // new_seconds)
+    columns = {}
+    for name in frame:
+        grains = np.repeat(frame[name].to_numpy(), old_seconds // grain)[skipped // grain :]
+        columns[name] = grains[: count * (new_seconds // grain)].reshape(count, new_seconds // grain).mean(axis=1)
+    return pd.DataFrame(columns, instants(first[0] + skipped + new_seconds * np.arange(count), frame.index.tz))

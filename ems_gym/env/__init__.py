@@ -1,0 +1,1 @@
+"""The environment, in its scalar and vector forms."""

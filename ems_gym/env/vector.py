@@ -1,0 +1,93 @@
+"""The vector form of ``EMS-v0``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from ems_gym.data.clock import Date
+from ems_gym.data.site import Site
+from ems_gym.env.episodes import Dates, Episodes
+from ems_gym.env.observation import energy_entry
+from ems_gym.env.replay import Settings
+from ems_gym.env.transition import INFO_KEYS, transition_all
+from ems_gym.errors import InputError, check_count
+
+Observations = NDArray[np.float32]
+_MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
+
+
+class EMSVectorEnv(VectorEnv):
+    """Many `EMSEnv` in one compiled loop, with the same arguments and the same results as a ``SyncVectorEnv``.
+
+    Environment ``i`` is seeded with ``seed + i``. One that was truncated resets on the next step, which ignores its
+    action and gives it a reward of 0; ``reset(options={"reset_mask": mask})`` resets some at once.
+    """
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        site: Site | Sequence[Site] | None = None,
+        *,
+        start: Date | None = None,
+        days: int | None = None,
+        dates: Dates | None = None,
+        render_mode: None = None,
+        **settings: Any,
+    ) -> None:
+        if render_mode is not None:
+            raise InputError("The vector form does not render. Pass vectorization_mode='sync', or use gym.make.")
+        self.num_envs = check_count("num_envs", num_envs)
+        self._episodes = Episodes(site, Settings.of(**settings), start, days, dates)
+        self.single_observation_space, self.single_action_space = self._episodes.spaces()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._rngs: dict[int, np.random.Generator] = {}
+        self._rows, self._end_rows = np.zeros(num_envs, np.int64), np.zeros(num_envs, np.int64)
+        self._energies = np.zeros(num_envs)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        if seed is None or isinstance(seed, int | np.integer):
+            super().reset(seed=None if seed is None else int(seed))
+            seed = [None if seed is None else int(seed) + env for env in range(self.num_envs)]
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if len(seed) != self.num_envs or mask.shape != (self.num_envs,):
+            raise InputError(f"A list of seeds and a reset_mask need one entry for each of {self.num_envs} environments.")
+        for env in np.flatnonzero(mask).tolist():
+            if seed[env] is not None or env not in self._rngs:
+                self._rngs[env] = seeding.np_random(seed[env])[0]
+            self._begin(env)
+        return self._observe(), {}
+
+    def step(self, actions: Any) -> tuple[Observations, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
+        if len(self._rngs) < self.num_envs:
+            raise ResetNeeded("No episode is running: call reset().")
+        levels = np.array(actions, np.float64).ravel()
+        active = self._rows < self._end_rows
+        if len(levels) != self.num_envs or not (np.isfinite(levels).all() or np.isfinite(levels[active]).all()):
+            raise InputError(f"The actions must be {self.num_envs} finite numbers from -1 to 1.")
+        episodes = self._episodes
+        rewards, values = transition_all(episodes.plant, episodes.market, self._rows, self._energies, levels, active)
+        if not active.all():
+            for env in np.flatnonzero(~active).tolist():
+                self._begin(env)
+        info: dict[str, Any] = dict(zip(INFO_KEYS, values, strict=True))
+        info.update(zip(_MASK_KEYS, active[None].repeat(len(_MASK_KEYS), axis=0), strict=True))
+        return self._observe(), rewards, np.zeros(self.num_envs, bool), self._rows == self._end_rows, info
+
+    def _begin(self, env: int) -> None:
+        _, self._rows[env], self._end_rows[env], self._energies[env] = self._episodes.draw(self._rngs[env])
+
+    def _observe(self) -> Observations:
+        observations = self._episodes.observations.take(self._rows, axis=0)
+        observations[:, 0] = energy_entry(self._energies, self._episodes.plant.capacity_kwh)
+        return observations

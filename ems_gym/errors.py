@@ -1,0 +1,42 @@
+"""The errors and warnings of both packages, and the checks that raise them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message names the cause and what to do."""
+
+
+class Notice(UserWarning):
+    """Something that the user should know about a result."""
+
+
+def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
+    """The value as a finite float from ``low`` (excluded if ``above``) to ``high``."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > low if above else number >= low) and number <= high:
+            return number
+    limits = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
+    limits += [f"at most {high:g}"] if high < math.inf else []
+    raise InputError(f"{name} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}.")
+
+
+def check_count(name: str, value: object, low: int = 1) -> int:
+    """The value as a whole number of at least ``low``."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
+    """The value if it is one of the choices. The error suggests the nearest one."""
+    known = list(choices)
+    if isinstance(value, str) and value in known:
+        return value
+    near = difflib.get_close_matches(str(value), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known) or 'there are none'}.")

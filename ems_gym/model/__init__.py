@@ -1,0 +1,1 @@
+"""The physics and the money, written once."""

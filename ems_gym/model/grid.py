@@ -1,0 +1,22 @@
+"""The grid connection."""
+
+from dataclasses import dataclass
+
+from ems_gym.errors import check_number
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Limits at the meter; ``None`` is no limit.
+
+    An import limit cuts charging, never the load, and forces no discharge. An export limit cuts discharging first,
+    then curtails PV.
+    """
+
+    import_limit_kw: float | None = None
+    export_limit_kw: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("import_limit_kw", "export_limit_kw"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_number(f"The grid's {name}", getattr(self, name), 0))
