@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from controllers.rl import stable_baselines
+from controllers.rl.relative import absolute_actions
 from ems_gym.env import observation
 from ems_gym.env.view import View
 from ems_gym.errors import InputError
@@ -62,6 +63,7 @@ class Agent(Policy):
         else:
             _check(provenance, view)
         self._trained = provenance["dates"] if provenance else []
+        self._relative = bool(provenance and provenance.get("relative_actions"))
         self._steps = 0
 
     def power(self, view: View) -> float:
@@ -76,6 +78,8 @@ class Agent(Policy):
         seen = view.observation if self._normalizer is None else self._normalizer.normalize_obs(view.observation)
         choice, _ = self._model.predict(seen, deterministic=True)
         action = float(np.asarray(choice if self._levels is None else self._levels[choice]).item())
+        if self._relative:
+            action = float(absolute_actions(np.array(action), view.observation))
         return action * (view.battery.max_charge_kw if action > 0 else view.battery.max_discharge_kw)
 
 

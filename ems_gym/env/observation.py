@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ems_gym.compiled import Floats, Ints, kernel
 from ems_gym.data.clock import DAY_SECONDS
 from ems_gym.env.replay import Replay
+from ems_gym.model.physics import demand
 
 VERSION = 1
 LIMIT = 5.0
@@ -96,9 +97,10 @@ def _load_entries(replay: Replay) -> list[Floats]:
     net, pv = totals(replay.net_kw), totals(replay.pv_kw)
     scale = np.maximum(recent(totals(np.abs(replay.net_kw)), _SCALE_DAYS * day), 1e-3 * plant.capacity_kwh)
     last = recent(net, 1)
+    draws = [demand(plant, 0.0, power, 0.0) for power in (-plant.max_discharge_kw, 0.0, plant.max_charge_kw)]
     three_hours = _steps(replay, (0, 3))[1]
     return [
-        np.clip(-last / plant.max_discharge_kw, -1, 1),
+        np.interp(-last, draws, [-1, 0, 1]),
         np.arcsinh(2 * last / scale),
         np.arcsinh(4 * (last - recent(net, 2)) / scale),
         np.arcsinh(2 * recent(net, _steps(replay, (0, 1))[1]) / scale),

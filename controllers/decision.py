@@ -1,0 +1,43 @@
+"""One step's decision: the expected cost now, weighed against what stored energy is worth afterwards."""
+
+import numpy as np
+
+from ems_gym.compiled import Floats, kernel
+from ems_gym.model.curve import fill_curve, segment_count
+from ems_gym.model.physics import Plant
+
+_BISECTIONS = 22
+
+
+@kernel
+def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, levels: Floats, values: Floats) -> float:
+    """The power at which the expected slope of the cost meets the value of a kWh; on a tie, the one nearest idle.
+
+    ``net_kw`` are equally likely net loads. A stored kWh is worth ``values`` at the rising energies ``levels``.
+    """
+    count = segment_count(plant)
+    knots, slopes = np.empty((len(net_kw), count + 1)), np.empty((len(net_kw), count))
+    for k in range(len(net_kw)):
+        fill_curve(plant, net_kw[k], buy, sell, knots[k], slopes[k])
+    low = max(knots[:, 0].min(), -energy_kwh / plant.step_hours)
+    high = min(knots[:, count].max(), (plant.capacity_kwh - energy_kwh) / plant.step_hours)
+    for _ in range(_BISECTIONS):
+        power = 0.5 * (low + high)
+        value = _interpolate(energy_kwh + plant.step_hours * power, levels, values)
+        slope = 0.0
+        for k in range(len(net_kw)):
+            for j in range(count):  # beyond a grid limit the request is clipped, and asking for more changes nothing
+                slope += (slopes[k, j] - value) * ((knots[k, j] <= power) & (power < knots[k, j + 1]))
+        if slope > 0 or (slope == 0 and power > 0):
+            high = power
+        else:
+            low = power
+    return min(max(0.0, low), high)
+
+
+@kernel
+def _interpolate(x: float, xs: Floats, ys: Floats) -> float:
+    """As ``np.interp`` for evenly spaced ``xs``, without its allocations."""
+    place = min(max((x - xs[0]) / (xs[1] - xs[0]), 0.0), len(xs) - 1.0)
+    below = min(int(place), len(xs) - 2)
+    return ys[below] + (place - below) * (ys[below + 1] - ys[below])

@@ -1,0 +1,1 @@
+"""Progressive hedging with a variance penalty, for any problem that can be solved scenario by scenario."""

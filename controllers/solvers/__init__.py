@@ -1,0 +1,1 @@
+"""One scenario's problem for the battery, with a file for each method."""

@@ -1,0 +1,87 @@
+"""Choosing a solver, and planning with it on one scenario or on a tree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.hedging.iteration import Hedging, Prox, Solution
+from controllers.hedging.qp import ProxsuiteProx, QpsolversProx
+from controllers.hedging.tree import Tree, variance
+from controllers.solvers.certificate import FeasibleSet, expected_cost, least_cost
+from controllers.solvers.exact import ExactSolver
+from controllers.solvers.problem import BatteryProblem
+from controllers.solvers.segments import segment_qps
+from controllers.solvers.smoothed import interior_solver
+from ems_gym.compiled import Floats
+from ems_gym.model.curve import curve_costs
+
+SOLVERS: dict[str, Callable[[BatteryProblem], Prox]] = {
+    "exact": ExactSolver,
+    "proxqp": lambda problem: ProxsuiteProx(segment_qps(problem, dense=True), accuracy=1e-5 * problem.power_scale),
+    "interior": interior_solver,
+}
+"""Our own solvers. Any other name goes to qpsolvers."""
+
+TOLERANCE = 0.005
+_FLOOR = 0.004
+"""Where little can be saved, the tolerance is relative to this share of a typical bill instead."""
+_CHECK_EVERY = 10
+_TIE_BREAK = 0.01
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Powers of shape (scenarios, steps), with the last proximal problem that led to them."""
+
+    problem: BatteryProblem
+    solution: Solution
+    target: Floats
+    r: float
+
+    def energy_values(self) -> Floats:
+        """What a stored kWh is worth after each step of each scenario."""
+        solver = ExactSolver(self.problem)
+        solver(self.target, self.r)
+        return solver.costates
+
+
+def make_solver(name: str, problem: BatteryProblem) -> Prox:
+    return SOLVERS[name](problem) if name in SOLVERS else QpsolversProx(segment_qps(problem), name)
+
+
+def _final_error_kwh(problem: BatteryProblem, power: Floats) -> float:
+    return problem.plant.step_hours * float(np.abs(power.sum(axis=1)).max())
+
+
+def plan_alone(problem: BatteryProblem, solver: str) -> Plan:
+    """Minimise the cost plus eps/2 |power|^2. Without that term, solvers would differ on ties, such as dumping energy."""
+    target, eps = np.zeros(problem.net_kw.shape), _TIE_BREAK * problem.price_scale / problem.power_scale
+    power = make_solver(solver, problem)(target, eps)
+    cost = problem.plant.step_hours * float(curve_costs(problem.curves, power).sum())
+    return Plan(problem, Solution(power, cost, 0.0, 0.0, _final_error_kwh(problem, power), 1, True), target, eps)
+
+
+def plan_on_tree(
+    problem: BatteryProblem, tree: Tree, alpha: float, solver: str, tolerance: float = TOLERANCE, max_iterations: int = 2000
+) -> Plan:
+    """Hedge until a feasible plan provably gains, over an idle battery, all but ``tolerance`` of the optimum."""
+    curvature = problem.price_scale / problem.power_scale
+    r = curvature * (0.25 + 0.75 * alpha / (alpha + 3 * curvature))  # found by trial, on houses and a business
+    hedging, feasible = Hedging(make_solver(solver, problem), tree, alpha, r), FeasibleSet(problem, tree)
+    best = hedging.y
+    idle = upper = expected_cost(problem, tree, best)
+    floor = _FLOOR * problem.price_scale * problem.power_scale * best.shape[1]
+    lower, converged = -np.inf, False
+    while not converged and hedging.iterations < max_iterations:
+        hedging.advance(min(_CHECK_EVERY, max_iterations - hedging.iterations))
+        power = feasible.clip(hedging.y)
+        objective = expected_cost(problem, tree, power) + alpha / 2 * variance(tree, power)
+        if objective < upper:
+            upper, best = objective, power
+        lower = max(lower, least_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y))
+        converged = upper - lower <= tolerance * (idle - upper + floor)
+        if solver == "interior":  # it solves the smoothed bill, so the gap on the exact one need not close
+            converged = converged or hedging.residuals[0] <= 0.1 * tolerance * problem.power_scale
+    objective, error = problem.plant.step_hours * upper, _final_error_kwh(problem, best)
+    return Plan(problem, Solution(best, objective, *hedging.residuals, error, hedging.iterations, converged), hedging.z, r)

@@ -1,0 +1,41 @@
+"""The battery's problem over a set of scenarios, as every solver takes it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ems_gym.compiled import Floats
+from ems_gym.model.curve import Curves, cost_curves
+from ems_gym.model.physics import Plant
+
+
+@dataclass(frozen=True)
+class BatteryProblem:
+    """In each scenario, keep the stored energy within its limits and end with the energy of the start."""
+
+    plant: Plant
+    energy_kwh: float
+    net_kw: Floats
+    """Load minus PV, of shape (scenarios, steps)."""
+    buy_price: Floats
+    sell_price: Floats
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "energy_kwh", min(max(float(self.energy_kwh), 0.0), self.plant.capacity_kwh))
+
+    @cached_property
+    def curves(self) -> Curves:
+        return cost_curves(self.plant, self.net_kw, self.buy_price, self.sell_price)
+
+    @cached_property
+    def price_scale(self) -> float:
+        """A typical price, to which tolerances and penalties are scaled."""
+        return float(np.maximum(np.abs(self.buy_price), np.abs(self.sell_price)).mean()) + self.plant.wear_cost or 1.0
+
+    @cached_property
+    def power_scale(self) -> float:
+        """A typical power in kW: the net load's, unless the battery could not keep that up for some hours."""
+        plant = self.plant
+        most = min(plant.max_charge_kw, plant.max_discharge_kw, plant.capacity_kwh / 4)
+        return min(max(float(np.abs(self.net_kw).mean()), 0.02 * most), most)
