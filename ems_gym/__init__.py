@@ -19,12 +19,11 @@ if TYPE_CHECKING:
     from ems_gym.errors import InputError as InputError
     from ems_gym.evaluation.auditing import audit as audit
     from ems_gym.evaluation.bound import perfect_foresight as perfect_foresight
-    from ems_gym.evaluation.comparing import compare as compare
+    from ems_gym.comparing import compare as compare
     from ems_gym.evaluation.folder import load_results as load_results
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid
     from ems_gym.policy import Policy as Policy
-    from ems_gym.report.page import write_report as write_report
 
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
@@ -37,12 +36,11 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "errors": ["InputError"],
         "evaluation.auditing": ["audit"],
         "evaluation.bound": ["perfect_foresight"],
-        "evaluation.comparing": ["compare"],
+        "comparing": ["compare"],
         "evaluation.folder": ["load_results"],
         "model.battery": ["Battery"],
         "model.grid": ["Grid"],
         "policy": ["Policy"],
-        "report.page": ["write_report"],
     },
 )
 

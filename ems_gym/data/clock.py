@@ -92,6 +92,7 @@ def zone_named(name: str | dt.tzinfo) -> dt.tzinfo:
     """A zone from its IANA name or from a fixed offset such as ``+01:00``."""
     if isinstance(name, dt.tzinfo):
         return name
+    name = str(name).strip()
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):

@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import lzma
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ import pandas as pd
 
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, step_seconds, step_text
 from ems_gym.data.demo import demo_frame
+from ems_gym.data.reading.hints import Hints
 from ems_gym.data.reading.site_file import COLUMNS, MARKET, read_site_file
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, Notice
 from ems_gym.files import write_atomically
 
 _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".xz": lzma.compress, ".bz2": bz2.compress}
@@ -42,7 +44,9 @@ class Site:
         ``tz`` is needed for stamps without offsets. ``dates`` ("day-first" or "month-first") and ``decimal``
         ("." or ",") are needed only where the file leaves them open.
         """
-        frame = read_site_file(Path(path), tz, dates, decimal)
+        frame, inferred = read_site_file(Path(path), Hints(tz=tz, dates=dates, decimal=decimal))
+        for text in inferred:
+            warnings.warn(f"{path}: {text}", Notice, stacklevel=2)
         try:
             return cls(frame, Path(path).name.split(".")[0] or "site")
         except InputError as error:

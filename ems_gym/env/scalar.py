@@ -97,6 +97,10 @@ class EMSEnv(gym.Env[Observation, Any]):
             self._shown = [*self._shown, dict(info)][-round(24 / view.step_hours) :]
         return view.observation, reward, False, self._row == self._end_row, info
 
+    @property
+    def steps_left(self) -> int:
+        return self._end_row - self._row
+
     def render(self) -> Any:
         """The last 24 hours and the known prices, as an RGB array."""
         if self.render_mode is None:

@@ -1,0 +1,39 @@
+"""The ``ems-gym`` command. Each command imports what it needs when it runs, so that ``--help`` is quick."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from ems_gym.cli import audit, compare, data, importing, train, tune
+from ems_gym.errors import InputError, Notice
+
+app = typer.Typer(
+    help="Replay measured load, solar and prices, and compare ways to control a battery.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for name, module in {"compare": compare, "import": importing, "data": data, "train": train, "tune": tune, "audit": audit}.items():
+    app.command(name)(module.command)
+
+
+def main() -> None:
+    shown: set[str] = set()
+
+    def show_notice(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+        if not issubclass(category, Notice):
+            show_warning(message, category, *details, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        show_warning, warnings.showwarning = warnings.showwarning, show_notice
+        try:
+            app(prog_name="ems-gym")
+        except InputError as error:
+            print(f"Error: {' '.join(str(error).split())}", file=sys.stderr)
+            sys.exit(2)

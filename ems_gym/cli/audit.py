@@ -1,0 +1,40 @@
+"""``ems-gym audit``."""
+
+from typing import Annotated
+
+import typer
+
+from ems_gym.cli.options import PolicyOption, Seed, Setup, SiteArgument, Start, grouped
+from ems_gym.errors import InputError
+
+_EXIT_STATUS = {"passed": 0, "look-ahead": 1, "non-deterministic": 3}
+
+
+@grouped
+def command(
+    site: SiteArgument = None,
+    *,
+    controller: PolicyOption,
+    start: Start = None,
+    days: Annotated[int | None, typer.Option(help="How many days; 3 by default.")] = None,
+    seed: Seed = 0,
+    cuts: Annotated[int, typer.Option(help="At how many points to change the future.")] = 8,
+    setup: Setup,
+) -> None:
+    """Check that a policy does not look ahead.
+
+    Exits with 1 if changing the future changes an earlier decision, and with 3 if the policy does not repeat itself.
+    """
+    from ems_gym.cli.loading import load
+    from ems_gym.evaluation.auditing import audit
+    from ems_gym.policy import load_policy
+
+    (loaded,), settings = load([site] if site else None, setup)
+    try:
+        result = audit(loaded, lambda _: load_policy(controller), start=start, days=days, seed=seed, cuts=cuts, **settings)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{controller} could not be audited, as it failed with {type(error).__name__}: {error}") from error
+    print(result.message)
+    raise typer.Exit(_EXIT_STATUS[result.verdict])

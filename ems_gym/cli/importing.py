@@ -1,0 +1,63 @@
+"""``ems-gym import``."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ems_gym.cli.options import Reading, grouped
+from ems_gym.errors import InputError
+
+_COLUMN = "COLUMN"
+
+
+@grouped
+def command(
+    files: Annotated[list[str], Argument(metavar="FILE...", help="Meter, PV and price files, or folders of them.")],
+    *,
+    out: Annotated[Path, Option("--out", "-o", help="The site file to write.")],
+    time: Annotated[str | None, Option(metavar=_COLUMN, help="The time column, or Date+Clock.")] = None,
+    load: Annotated[str | None, Option(metavar=_COLUMN, help="What the building uses: a heading, a number, or FILE:HEADING.")] = None,
+    pv: Annotated[str | None, Option(metavar=_COLUMN, help="What the panels produce.")] = None,
+    imported: Annotated[str | None, Option("--import", metavar=_COLUMN, help="What the meter takes from the grid.")] = None,
+    export: Annotated[str | None, Option(metavar=_COLUMN, help="What the meter gives to the grid.")] = None,
+    grid: Annotated[str | None, Option(metavar=_COLUMN, help="The signed power at the meter.")] = None,
+    price: Annotated[str | None, Option(metavar=_COLUMN, help="The buy price, or a flat one such as 0.25.")] = None,
+    sell_price: Annotated[str | None, Option(metavar=_COLUMN, help="The export price, or a flat one; 0 by default.")] = None,
+    unit: Annotated[list[str] | None, Option(help="W, kW, Wh, kWh, /kWh, ct/kWh or /MWh; load=W overrules a heading.")] = None,
+    stamps: Annotated[str | None, Option(help="Whether a time is the start or the end of its reading.")] = None,
+    counters: Annotated[bool | None, Option("--counters/--no-counters", help="Whether energies are running totals.")] = None,
+    fill: Annotated[bool, Option("--fill", help="Fill gaps of over two hours from the day before.")] = False,
+    reading: Reading,
+) -> None:
+    """Join the exports of meters, inverters and price portals into a site file."""
+    from ems_gym.cli.loading import config_of
+    from ems_gym.data.config import expand
+    from ems_gym.data.joining import import_site
+    from ems_gym.data.tariff import Tariff
+
+    config, paths = config_of(reading), [path for pattern in files for path in expand(pattern)]
+    if any(out.resolve() == path.resolve() for path in paths):
+        raise InputError(f"{out} is also an input, and would be lost. Write to another file.")
+    columns = {"load": load, "pv": pv, "import": imported, "export": export, "grid": grid, "price": price, "sell_price": sell_price}
+    tariff = config.tariff
+    for quantity, side in (("price", "buy"), ("sell_price", "sell")):
+        if (flat := _flat_price(columns[quantity])) is not None:
+            tariff, columns[quantity] = replace(tariff or Tariff(), **{side: flat}), None  # type: ignore[arg-type]
+    given = {"time": time, "unit": unit or None, "stamps": stamps, "counters": counters}
+    named = config.hints.columns | {quantity: name for quantity, name in columns.items() if name}
+    hints = replace(config.hints, columns=named, **{key: value for key, value in given.items() if value is not None})  # type: ignore[arg-type]
+    result = import_site(paths, hints, tariff, fill or config.fill)
+    result.site.write(out)
+    print(*result.report, sep="\n")
+    words = ["ems-gym", "compare", str(out), *(["--config", str(reading.config)] if reading.config else [])]
+    print(f"Wrote {out}. Next: {shlex.join(words)}")
+
+
+def _flat_price(text: str | None) -> float | None:
+    try:
+        return float((text or "").replace(",", "."))
+    except ValueError:
+        return None

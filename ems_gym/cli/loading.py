@@ -1,0 +1,61 @@
+"""From a command's options to sites and settings."""
+
+import sys
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from ems_gym.cli.options import Reading, Setup
+from ems_gym.cli.progress import progress_bars
+from ems_gym.data.config import Config, read_config
+from ems_gym.data.joining import import_site
+from ems_gym.data.open_sites import OPEN_SITES, open_site
+from ems_gym.data.site import Site
+from ems_gym.errors import InputError
+
+
+def overruled(base: Any, options: Any) -> Any:
+    """A dataclass with those of its fields replaced that the options give."""
+    given = {own.name: getattr(options, own.name, None) for own in fields(base)}
+    return replace(base, **{name: value for name, value in given.items() if value is not None})
+
+
+def config_of(options: Reading, path: Path | None = None) -> Config:
+    if path and options.config:
+        raise InputError(f"{path} holds its own settings. Leave --config out.")
+    path = path or options.config
+    config = read_config(path) if path else Config()
+    return replace(config, hints=overruled(config.hints, options))
+
+
+def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, Any]]:
+    """The sites, and the episode settings that they share."""
+    sites, equipment = [], set()
+    for name in names or [""]:
+        own_file = Path(name) if name.lower().endswith(".toml") else None
+        config = config_of(setup, own_file)
+        if own_file and not config.files:
+            raise InputError(f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.')
+        if own_file or (config.files and not name):
+            imported = import_site(config.files, config.hints, config.tariff, config.fill, (own_file or config.files[0]).stem)
+            print(*imported.report, sep="\n", file=sys.stderr)
+            sites.append(imported.site)
+        else:
+            site = _site(name or "demo", config)
+            sites.append(config.tariff.apply(site) if config.tariff else site)
+        equipment.add((overruled(config.battery, setup), overruled(config.grid, setup)))
+    if len(equipment) > 1:
+        raise InputError("The sites of one study share a battery and a grid, but these differ. Compare them one at a time.")
+    battery, grid = equipment.pop()
+    return sites, {"battery": battery, "grid": grid, "step": setup.step, "information": setup.information, "prices": setup.prices}
+
+
+def _site(name: str, config: Config) -> Site:
+    if not Path(name).is_file():
+        if name == "demo":
+            return Site.demo()
+        if name in OPEN_SITES:
+            with progress_bars() as report:
+                return open_site(name, lambda done, total: report(f"downloading {name}", done / total))
+        raise InputError(f"There is no file {name}. Give a site file, or one of: demo, {', '.join(OPEN_SITES)}.")
+    return Site.read(name, config.hints.tz, dates=config.hints.dates, decimal=config.hints.decimal)

@@ -1,0 +1,66 @@
+"""What ``compare`` and ``tune`` share: run the policies, and print the result."""
+
+import json
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager, redirect_stdout
+
+import typer
+from rich.console import Console
+
+from ems_gym.cli.loading import load
+from ems_gym.cli.options import Running, Setup
+from ems_gym.cli.progress import progress_bars
+from ems_gym.comparing import compare
+from ems_gym.errors import InputError
+from ems_gym.evaluation.result import Comparison, Study, comparisons_in
+from ems_gym.policy import load_policy
+from ems_gym.report.terminal import show
+
+
+def run_policies(names: list[str] | None, specs: list[str], setup: Setup, running: Running) -> Comparison | Study:
+    with redirect_stdout(sys.stderr):
+        policies = {spec: load_policy(spec) for spec in specs}
+    sites, settings = load(names, setup)
+    given = {name: getattr(running, name) for name in ("start", "days", "seed", "seeds", "out", "jobs")}
+    try:
+        with _cluster(running.scheduler) as executor, progress_bars() as report:
+            return compare(sites if len(sites) > 1 else sites[0], policies, executor=executor, progress=report, **given, **settings)
+    except KeyboardInterrupt:
+        print("Stopped." + " The same command goes on from the finished runs." * bool(running.out), file=sys.stderr)
+        raise typer.Exit(130) from None
+
+
+def finish(result: Comparison | Study, running: Running) -> None:
+    """Print the result. The exit status is 2 if a policy refused its input, and 1 if one failed otherwise."""
+    if running.json:
+        print(json.dumps(result.summary(), indent=1, allow_nan=False))
+    else:
+        show(result, Console(highlight=False))
+    if running.out:
+        print(f"The report is {running.out / 'report.html'}", file=sys.stderr)
+    errors = [(name, error) for one in comparisons_in(result) for name, error in one.table["error"].dropna().items()]
+    for name, error in errors if running.json else []:
+        print(f"{name} failed with {error}", file=sys.stderr)
+    if errors:
+        raise typer.Exit(2 if all(error.startswith(InputError.__name__) for _, error in errors) else 1)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra ems-gym[dask]: in a checkout, pip install '.[dask]'.") from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {address}. Start one with `dask scheduler`.") from error
+    with client:
+        if not client.nthreads():
+            print(f"Waiting for workers: start them with `dask worker {address}`.", file=sys.stderr)
+        yield client.get_executor(pure=False)

@@ -1,0 +1,42 @@
+"""``ems-gym tune``."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ems_gym.cli.options import PolicyOption, Running, Setup, SitesArgument, grouped
+from ems_gym.errors import InputError, check_choice
+
+
+@grouped
+def command(
+    sites: SitesArgument = None,
+    *,
+    controller: PolicyOption,
+    over: Annotated[str, Option(help="A setting and its values, as in alpha=0,0.5,1,2,5,10.")],
+    plot: Annotated[Path | None, Option(help="Where to save the plot; tune.png in --out, or here, by default.")] = None,
+    running: Running,
+    setup: Setup,
+) -> None:
+    """Score one policy at several values of a setting. Tune on other days than those that you report."""
+    from ems_gym.cli.running import finish, run_policies
+    from ems_gym.report.figures import FORMATS, draw_tuning
+
+    setting, _, listed = (part.strip() for part in over.partition("="))
+    values = list(dict.fromkeys(value.strip() for value in listed.split(",")))
+    if not setting.isidentifier() or not all(values) or "=" in listed:
+        raise InputError(f"--over takes one setting and its values, as in alpha=0,1,5, not {over!r}.")
+    if re.search(rf"[:,]\s*{setting}\s*=", controller):
+        raise InputError(f"{setting} stands in both -c and --over. Take it out of -c.")
+    plot = plot or (running.out or Path()) / "tune.png"
+    check_choice("image format", plot.suffix.lower(), FORMATS)
+    specs = [f"{controller}{',' if re.search(r':[^:]*=', controller) else ':'}{setting}={value}" for value in values]
+    result = run_policies(sites, specs, setup, running)
+    try:
+        finish(result, running)
+    finally:
+        draw_tuning(result, setting, values, plot)
+        print(f"The plot is {plot}", file=sys.stderr)

@@ -1,0 +1,126 @@
+"""The open sites: measured data that is fetched from its pinned source, checked, built and cached."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ems_gym.data.reading.export import read_exports
+from ems_gym.data.reading.hints import Hints
+from ems_gym.data.site import Site
+from ems_gym.errors import InputError, check_choice
+
+_HOST = "https://raw.githubusercontent.com"
+_BUILD = 1
+"""Raise this when a site is built differently, so that old cached ones are not used."""
+
+_TESLA = "craigahobbs/tespo/567f421488b68c31192b3891da62e72ccf10b6d3/scenarios/powerwall/seattle/"
+_AEW = "ehackdays/PV-Optimisation/e81db5e415466cb40e62821284d43659fc484085/data/B.csv"
+_ENPHASE = (
+    "DamonHD/eddi-diverter-export-margin-analysis/7b802d4e393d2ab59ba5698dae2a5d5dc7074ec7/"
+    "Eddi-Export-Margin-202208/net_energy_2019_2020_2021.xz"
+)
+_AUSGRID = "pierre-haessig/solarhome-control-bench/92f794b1e71f999b182219e35140b6e3ba4d59d0/data/data_2011-2012.csv"
+_ENTSOE = "PierreG25/Spot-analysis/e43ac9737dd862a2708edb2cacc0d4a086940d96/data/raw/{year}_prices_raw.csv"
+_FRENCH_PRICES = "Prices: French day-ahead, ENTSO-E Transparency Platform, under its terms."
+
+Fetch = Callable[[str], list[Path]]
+"""Gives the checked copy of a source file, or of each file in a source folder."""
+
+
+@dataclass(frozen=True)
+class OpenSite:
+    what: str
+    credit: str
+    zone: str
+    build: Callable[[Fetch, str], pd.DataFrame]
+
+
+def _read(paths: list[Path], hints: Hints) -> pd.DataFrame:
+    return read_exports(paths, hints)[0].frame
+
+
+def _at_french_prices(frame: pd.DataFrame, fetch: Fetch, years: list[int], shift: pd.Timedelta) -> pd.DataFrame:
+    prices = _read([path for year in years for path in fetch(_ENTSOE.format(year=year))], Hints())["price"]
+    hours = (frame.index.tz_convert("UTC") + shift).floor("h")
+    return frame[["load_kw", "pv_kw"]].clip(lower=0).assign(buy_price=prices.tz_convert("UTC").reindex(hours).to_numpy())
+
+
+def _seattle(fetch: Fetch, zone: str) -> pd.DataFrame:
+    # Nine hours earlier in UTC, so that the two clocks agree.
+    return _at_french_prices(_read(fetch(_TESLA), Hints(zone)), fetch, [2021, 2022], pd.Timedelta(hours=-9))
+
+
+def _aargau(fetch: Fetch, zone: str) -> pd.DataFrame:
+    return _at_french_prices(_read(fetch(_AEW), Hints(zone, stamps="end"))["2019":], fetch, [2021, 2022], pd.Timedelta(weeks=156))
+
+
+def _london(fetch: Fetch, zone: str) -> pd.DataFrame:
+    return _at_french_prices(_read(fetch(_ENPHASE), Hints(zone)), fetch, [2021, 2022, 2023, 2024], pd.Timedelta(weeks=156))
+
+
+def _sydney(fetch: Fetch, zone: str) -> pd.DataFrame:
+    # The source has 48 readings on every day; the span that is kept lies within summer time.
+    hints = Hints("+11:00", columns={"load": "GC", "pv": "GG"}, unit="kW")
+    frame = _read(fetch(_AUSGRID), hints)["2011-10-03":"2012-03-31"].tz_convert(zone)
+    return frame.assign(pv_kw=frame["pv_kw"] * 4 / 1.04, buy_price=np.where(frame.index.hour < 6, 0.1, 0.2))
+
+
+OPEN_SITES = {
+    "seattle": OpenSite("A house with PV; 2022 at 5 min", f"Craig A. Hobbs, MIT licence. {_FRENCH_PRICES}", "America/Los_Angeles", _seattle),
+    "aargau": OpenSite("A business with a large PV plant; 2019 at 15 min", f"AEW Energie AG, public domain. {_FRENCH_PRICES}", "Europe/Zurich", _aargau),
+    "london": OpenSite("A frugal house with PV; 2019 to 2021 at 15 min", f"Damon Hart-Davis, CC0. {_FRENCH_PRICES}", "Europe/London", _london),
+    "sydney": OpenSite(
+        "A house with PV scaled to 4 kW; October 2011 to March 2012 at 30 min",
+        "Ausgrid, Solar home electricity data, under Ausgrid's terms; through Pierre Haessig's solar-home benchmark.",
+        "Australia/Sydney",
+        _sydney,
+    ),
+}
+
+
+def cached_path(name: str) -> Path:
+    import pooch
+
+    return Path(os.environ.get("EMS_GYM_CACHE") or pooch.os_cache("ems-gym")) / f"built-{_BUILD}" / f"{name}.csv.gz"
+
+
+def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, total: None) -> Site:
+    """One of `OPEN_SITES`. ``EMS_GYM_CACHE`` moves the cache, and ``EMS_GYM_DATA_URL`` names a mirror."""
+    source, path = OPEN_SITES[check_choice("open site", name, OPEN_SITES)], cached_path(name)
+    if not path.exists():
+        frame = source.build(lambda prefix: _fetch(name, prefix, path.parent.parent / "sources", on_download), source.zone)
+        Site(frame.assign(sell_price=0.0).round(6)).write(path)
+    return Site.read(path, source.zone)
+
+
+def _fetch(name: str, prefix: str, folder: Path, on_download: Callable[[int, int], None]) -> list[Path]:
+    import pooch
+
+    pooch.get_logger().setLevel("WARNING")
+    checksums = dict(line.split() for line in resources.files(__package__).joinpath("checksums.txt").read_text().splitlines())
+    wanted = [Path(source) for source in _sources(prefix, checksums)]
+    host, paths = (os.environ.get("EMS_GYM_DATA_URL") or _HOST).rstrip("/"), []
+    for source in wanted:
+        url = f"{host}/{source.as_posix()}"
+        try:
+            found = pooch.retrieve(url, f"sha256:{checksums[source.name]}", source.name, folder, downloader=pooch.HTTPDownloader(timeout=30))
+        except OSError as error:
+            raise InputError(
+                f"Cannot download {name} from {host} ({type(error).__name__}); are you offline? Without a network, run "
+                "`ems-gym compare demo` on the synthetic site, or give the path of a site file."
+            ) from error
+        except ValueError as error:
+            raise InputError(f"{url} does not match its checksum, so it was not used. Try again, or use a site file.") from error
+        paths.append(Path(found))
+        on_download(len(paths), len(wanted))
+    return paths
+
+
+def _sources(prefix: str, checksums: dict[str, str]) -> list[str]:
+    """The file itself or, for the folder of daily files, each of them."""
+    return [prefix + name for name in checksums if name.startswith("2022-")] if prefix.endswith("/") else [prefix]

@@ -1,0 +1,91 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ems_gym.compiled import Floats
+from ems_gym.errors import InputError
+
+_MISSING = ["", "-", "--", "–", "—", "?", "na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none", "unknown", "unavailable"]
+_DRESSING = re.compile(r"""[\s'’"=€$£]|(?<=\d)\s*[kKM]?[Ww]h?$""")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = {
+    mark: re.compile(rf"[+-]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?")
+    for mark, group in (".,", ",.")
+}
+_SAMPLE, _CHUNK = 20_000, 200_000
+
+
+def _bare(cell: str) -> str:
+    text = _DRESSING.sub("", cell).replace("−", "-").replace("–", "-")
+    return f"-{text[1:-1]}" if text[:1] == "(" and text[-1:] == ")" else f"-{text[:-1]}" if text[-1:] == "-" != text else text
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
+
+
+def parse_columns(name: str, columns: Sequence[tuple[str, np.ndarray]], separator: str, decimal: str | None) -> list[Floats]:
+    """The values of columns of text, each given with its heading. What is missing becomes NaN."""
+    samples = [[_bare(cell) for cell in cells[:: 1 + len(cells) // _SAMPLE].tolist()] for _, cells in columns]
+    evidence = [_evident_mark(sample) for sample in samples]
+    shared = set(evidence) - {None}
+    parsed = []
+    for (heading, cells), sample, own in zip(columns, samples, evidence, strict=True):
+        where = f"{name}, column {heading!r}"
+        mark = decimal or own or (next(iter(shared)) if len(shared) == 1 else _likely_mark(where, sample, separator))
+        chunks = [_parse(where, cells[first : first + _CHUNK], mark) for first in range(0, len(cells), _CHUNK)]
+        parsed.append(np.concatenate(chunks))
+    return parsed
+
+
+def _evident_mark(sample: list[str]) -> str | None:
+    """The mark of the cells that can be read in only one way."""
+    votes = dict.fromkeys(_NUMBER, 0)
+    for cell in set(sample):
+        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        if len(fits) == 1:
+            votes[fits[0]] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def _likely_mark(where: str, sample: list[str], separator: str) -> str:
+    """For cells such as 1.234. Between commas, a point is decimal; so is a mark that no number lacks."""
+    doubtful = next((cell for cell in sample if _EITHER_WAY.fullmatch(cell)), None)
+    if doubtful is None or (doubtful[-4] == "." and separator in ("", ",")):
+        return "."
+    if separator != "," and not any(re.fullmatch(r"[+-]?[1-9]\d*", cell) for cell in sample):
+        return doubtful[-4]
+    raise InputError(f"{where}: {doubtful} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,")
+
+
+def _parse(where: str, cells: np.ndarray, mark: str) -> Floats:
+    try:
+        if mark == "," and (np.strings.find(cells, ".") >= 0).any():
+            raise ValueError
+        simple = cells if mark == "." else np.strings.replace(cells, ",", ".")
+        with np.errstate(all="ignore"):
+            values = np.where(simple == "", "nan", simple).astype(np.float64)
+    except ValueError:
+        texts = cells.tolist()
+        known = {cell: _parse_one(where, cell, mark) for cell in dict.fromkeys(texts)}
+        values = np.array([known[cell] for cell in texts])
+    huge = np.abs(values) > 1e15
+    if huge.any():
+        raise InputError(f"{where}: {cells[huge][0][:40]!r} is infinite or too large for a reading. Correct or empty that cell.")
+    return values
+
+
+def _parse_one(where: str, cell: str, mark: str) -> float:
+    text = _bare(cell)
+    if is_missing(text):
+        return np.nan
+    if not _NUMBER[mark].fullmatch(text):
+        raise InputError(f"{where}: {cell[:40]!r} is not a number with the decimal mark {mark!r}. Correct or empty that cell.")
+    return float(text.replace("," if mark == "." else ".", "").replace(",", "."))

@@ -1,0 +1,113 @@
+"""``report.html``, one page that needs no network, and ``summary.csv`` beside it."""
+
+import base64
+import csv
+import io
+import zlib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from plotly.offline import get_plotlyjs
+
+from ems_gym.compiled import Floats
+from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
+from ems_gym.evaluation.result import Comparison, Study, comparisons_in
+from ems_gym.files import write_atomically
+from ems_gym.report import words
+
+_MOST_SITE_PAGES = 25
+_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
+
+
+def write_report(folder: Path, result: Comparison | Study) -> None:
+    write_atomically(folder / "summary.csv", _summary_csv(result))
+    if isinstance(result, Comparison):
+        write_atomically(folder / "report.html", _site_page(result))
+        return
+    sites = comparisons_in(result)
+    pages = [f"sites/{at + 1}.html" for at in range(len(sites))] if len(sites) <= _MOST_SITE_PAGES else []
+    for page, one in zip(pages, sites, strict=False):
+        write_atomically(folder / page, _site_page(one))
+    content = _render(
+        "study.html",
+        title=f"{len(sites)} sites",
+        answer=words.study_answer(result),
+        rows=words.study_rows(result),
+        policies=list(result.scores),
+        scores=[[site, *(words.number(score, ".3f") for score in row)] for site, row in result.scores.iterrows()],
+        pages=pages,
+        remarks=[f"{one.site}: {line}" for one in sites for line in words.remarks(one)],
+    )
+    write_atomically(folder / "report.html", content)
+
+
+def _render(template: str, **values: Any) -> str:
+    loader = jinja2.PackageLoader(__package__)
+    return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined).get_template(template).render(values)
+
+
+def _site_page(result: Comparison) -> str:
+    return _render(
+        "site.html",
+        title=result.site,
+        answer=words.answer(result),
+        episode=words.episode_line(result),
+        result=result,
+        rows=words.rows(result),
+        verdicts=words.verdicts(result),
+        remarks=words.remarks(result),
+        data=_chart_data(result),
+        plotly=get_plotlyjs(),
+        script=resources.files(__package__).joinpath("templates/charts.js").read_text("utf-8"),
+    )
+
+
+def _chart_data(result: Comparison) -> dict[str, Any]:
+    plan, daily = result.trace(), result.daily_savings
+    seconds = epoch_seconds(plan.index)
+    offsets = local_seconds(seconds, plan.index.tz) - seconds
+    changes = np.flatnonzero(np.diff(offsets, prepend=offsets[0] - 1))
+
+    def course(name: str | None, savings: Floats) -> dict[str, Any]:
+        trace = result.trace(name)
+        return {"daily": savings.round(6).tolist(), "power": _packed(trace["power_kw"]), "energy": _packed(trace["energy_kwh"])}
+
+    return {
+        "first": int(seconds[0]),
+        "step": step_seconds(result.settings.step),
+        "offsets": np.column_stack([changes, offsets[changes]]).tolist(),
+        "days": daily.index.strftime("%Y-%m-%d").tolist(),
+        "series": {name: _packed(plan[name]) for name in ("load_kw", "pv_kw", "buy_price")},
+        "foresight": course(None, result._possible),
+        "policies": [
+            {"name": name, "colour": words.COLOURS[at % len(words.COLOURS)]}
+            | {key: result._rows[name][key] for key in ("score", "score_low", "score_high")}
+            | course(name, daily[name].to_numpy())
+            for at, name in enumerate(result._ranking)
+            if name in daily
+        ],
+    }
+
+
+def _packed(series: Any) -> dict[str, Any]:
+    """Sixteen bits for a value, deflated: finer than any screen, and small enough for years of steps."""
+    values = series.to_numpy()
+    unit = float(np.abs(values).max()) / 32767 or 1.0
+    return {"unit": unit, "data": base64.b64encode(zlib.compress((values / unit).round().astype("<i2").tobytes())).decode()}
+
+
+def _summary_csv(result: Comparison | Study) -> str:
+    def cell(value: Any) -> Any:
+        """A spreadsheet would run text that starts like a formula."""
+        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["site", "policy", "no_battery_bill", "bound", *_CSV_COLUMNS])
+    for one in comparisons_in(result):
+        for name, row in one._rows.items():
+            writer.writerow(map(cell, [one.site, name, one.no_battery_bill, one.bound, *(row[key] for key in _CSV_COLUMNS)]))
+    return buffer.getvalue()

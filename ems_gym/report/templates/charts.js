@@ -1,0 +1,125 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const element = (id) => document.getElementById(id);
+const CONFIG = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
+const FORESIGHT = { ...data.foresight, name: "perfect foresight", colour: "#8a949e" };
+const MOST_POINTS = 1500;
+const DAY = 86400e3;
+
+// Plotly reads a subset of HTML, and its own templates, in labels.
+const literal = (text) => text.replace(/[&<>%]/g, (c) => `&#${c.charCodeAt(0)};`);
+const label = (name) => literal(name.length > 28 ? `${name.slice(0, 14)}…${name.slice(-13)}` : name);
+const layout = (height, more) => ({
+  height,
+  margin: { l: 52, r: 10, t: 10, b: 40 },
+  font: { family: "system-ui, sans-serif", size: 12 },
+  legend: { orientation: "h", y: 1.01, yanchor: "bottom" },
+  hovermode: "x unified",
+  ...more,
+});
+const axis = (text, more) => ({ title: { text }, fixedrange: true, automargin: true, ...more });
+
+function drawRanking() {
+  const scored = data.policies.filter((policy) => policy.score !== null);
+  if (!scored.length) return;
+  const points = scored.map((policy, place) => ({
+    x: [policy.score], y: [place], mode: "markers", hoverinfo: "x", marker: { color: policy.colour, size: 10 },
+    error_x: { array: [(policy.score_high ?? policy.score) - policy.score], color: policy.colour },
+  }));
+  const lowest = Math.min(0, ...scored.map((policy) => policy.score_low ?? policy.score));
+  const highest = Math.max(1, ...scored.map((policy) => policy.score_high ?? policy.score));
+  Plotly.newPlot("ranking", points, layout(70 + 28 * scored.length, {
+    showlegend: false, hovermode: "closest",
+    xaxis: axis("score, with 95 % interval", { range: [lowest - 0.02, highest + 0.02] }),
+    yaxis: axis("", {
+      range: [scored.length - 0.5, -0.5], zeroline: false,
+      tickvals: scored.map((_, place) => place), ticktext: scored.map((policy) => label(policy.name)),
+    }),
+  }), CONFIG);
+}
+
+function drawSavings() {
+  const all = [FORESIGHT, ...data.policies];
+  const lines = all.map(({ name, colour, daily }) => {
+    let total = 0;
+    return { x: data.days, y: daily.map((saving) => (total += saving)), name: label(name), mode: "lines", line: { color: colour } };
+  });
+  Plotly.newPlot("cumulative", lines, layout(340, { xaxis: axis(""), yaxis: axis("saved so far", { hoverformat: ",.2f" }) }), CONFIG);
+  const bars = all.map(({ name, colour, daily }) => {
+    const months = new Map();
+    data.days.forEach((day, at) => months.set(day.slice(0, 7), (months.get(day.slice(0, 7)) ?? 0) + daily[at]));
+    return { type: "bar", x: [...months.keys()], y: [...months.values()], name: label(name), marker: { color: colour } };
+  });
+  Plotly.newPlot("monthly", bars, layout(340, { xaxis: axis("", { type: "category" }), yaxis: axis("saved", { hoverformat: ",.2f" }) }), CONFIG);
+}
+
+async function unpack(packed) {
+  if (!packed.values) {
+    const bytes = Uint8Array.from(atob(packed.data), (c) => c.charCodeAt(0));
+    const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+    packed.values = Float32Array.from(new Int16Array(await new Response(stream).arrayBuffer()), (value) => value * packed.unit);
+  }
+  return packed.values;
+}
+
+// Times are the site's own clock, written as if it were UTC, so that the reader's zone plays no part.
+const clockAt = (step) => 1000 * (data.first + step * data.step + data.offsets.findLast(([first]) => first <= step)[1]);
+const asText = (time) => new Date(time).toISOString().slice(0, 19);
+const asTime = (text) => Date.parse(`${text.length > 10 ? text.replace(" ", "T") : `${text}T00:00`}Z`);
+
+async function drawSteps() {
+  const count = (await unpack(data.series.load_kw)).length;
+  const whole = [clockAt(0), clockAt(count)];
+  let span = [whole[0], Math.min(whole[1], whole[0] + 3 * DAY)];
+
+  async function draw(wanted) {
+    const width = Math.min(wanted[1] - wanted[0], whole[1] - whole[0]);
+    const from = Math.min(Math.max(wanted[0], whole[0]), whole[1] - width);
+    span = [from, from + width];
+    const [first, end] = [span[0] - DAY / 12, span[1] + DAY / 12].map((time) =>
+      Math.min(Math.max(Math.round((time - whole[0]) / 1000 / data.step), 0), count));
+    const stride = Math.ceil((end - first) / MOST_POINTS);
+    const starts = Array.from({ length: Math.ceil((end - first) / stride) }, (_, at) => first + at * stride);
+
+    async function line(packed, name, colour, yaxis, { atEnd = false, ...more } = {}) {
+      const values = await unpack(packed);
+      const y = starts.map((start) => {
+        const part = values.subarray(start, start + stride);
+        return part.reduce((sum, value) => sum + value, 0) / part.length;
+      });
+      const x = starts.map((start) => asText(clockAt(start + (atEnd ? 1 : 0))));
+      return { x, y, yaxis, name: label(name), legendgroup: name, mode: "lines", line: { color: colour, width: 1.4, shape: atEnd ? "linear" : "hv" }, ...more };
+    }
+
+    const shown = [FORESIGHT, data.policies[element("policy").selectedIndex]].filter(Boolean);
+    const lines = await Promise.all([
+      line(data.series.pv_kw, "PV", "#e6b400", "y4", { fill: "tozeroy" }),
+      line(data.series.load_kw, "load", "#1d2733", "y4"),
+      line(data.series.buy_price, "buy price", "#8c510a", "y3"),
+      ...shown.map(({ power, name, colour }) => line(power, name, colour, "y2")),
+      ...shown.map(({ energy, name, colour }) => line(energy, name, colour, "y", { atEnd: true, showlegend: false })),
+    ]);
+    await Plotly.react("steps", lines, layout(640, {
+      hoversubplots: "axis",
+      xaxis: { type: "date", range: span.map(asText) },
+      yaxis: axis("stored kWh", { domain: [0, 0.22], hoverformat: ".2f" }),
+      yaxis2: axis("battery kW", { domain: [0.26, 0.5], hoverformat: ".2f" }),
+      yaxis3: axis("price", { domain: [0.54, 0.7], hoverformat: ".3f" }),
+      yaxis4: axis("kW", { domain: [0.74, 1], hoverformat: ".2f" }),
+    }), CONFIG);
+  }
+
+  for (const policy of data.policies) element("policy").add(new Option(policy.name));
+  await draw(span);
+  element("policy").onchange = () => draw(span);
+  element("earlier").onclick = () => draw([2 * span[0] - span[1], span[0]]);
+  element("later").onclick = () => draw([span[1], 2 * span[1] - span[0]]);
+  element("all").onclick = () => draw(whole);
+  element("steps").on("plotly_relayout", (change) => {
+    if (change["xaxis.range[0]"] && change["xaxis.range[1]"]) draw([asTime(change["xaxis.range[0]"]), asTime(change["xaxis.range[1]"])]);
+  });
+}
+
+drawRanking();
+drawSavings();
+drawSteps();

@@ -1,0 +1,57 @@
+"""Results as tables in the terminal. Names are printed as text, never as markup."""
+
+import re
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ems_gym.evaluation.result import Comparison, Study
+from ems_gym.report import words
+
+_MOST_SITES_IN_FULL = 8
+
+
+def text(content: str, style: str = "") -> Text:
+    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", content), style)
+
+
+def show(result: Comparison | Study, console: Console) -> None:
+    if isinstance(result, Comparison):
+        _show_comparison(result, console)
+        return
+    for one in result.comparisons.values():
+        if len(result.comparisons) <= _MOST_SITES_IN_FULL:
+            _show_comparison(one, console)
+            console.print()
+        else:
+            _say(console, [f"{one.site}: {line}" for line in words.remarks(one)], "yellow")
+    console.print(_table(["policy", "mean score", "worst", "mean rank", "wins", "failures"], words.study_rows(result)))
+    _say(console, [words.study_answer(result)], "bold")
+
+
+def _say(console: Console, lines: list[str], style: str = "") -> None:
+    for line in lines:
+        console.print(text(line, style), soft_wrap=True)
+
+
+def _table(headings: list[str], rows: list[list[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column(headings[0], overflow="fold")
+    for heading in headings[1:]:
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in rows:
+        table.add_row(*map(text, row))
+    return table
+
+
+def _show_comparison(result: Comparison, console: Console) -> None:
+    _say(console, [words.episode_line(result)])
+    table = _table(["policy", "bill", "saving", "score", "95 % interval", "seconds"], words.rows(result))
+    for name, bill, score in (("perfect foresight", result.bound, "1"), ("no battery", result.no_battery_bill, "0")):
+        table.add_row(name, f"{bill:,.2f}", "", score if result._can_save else "-", style="dim")
+    console.print(table)
+    _say(console, [words.answer(result)], "bold")
+    _say(console, words.verdicts(result))
+    _say(console, words.remarks(result), "yellow")
