@@ -10,10 +10,10 @@ _BISECTIONS = 22
 
 
 @kernel
-def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, levels: Floats, values: Floats) -> float:
+def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, values: Floats) -> float:
     """The power at which the expected slope of the cost meets the value of a kWh; on a tie, the one nearest idle.
 
-    ``net_kw`` are equally likely net loads. A stored kWh is worth ``values`` at the rising energies ``levels``.
+    ``net_kw`` are equally likely net loads. A stored kWh is worth ``values`` in even cells from empty to full.
     """
     count = segment_count(plant)
     knots, slopes = np.empty((len(net_kw), count + 1)), np.empty((len(net_kw), count))
@@ -23,7 +23,7 @@ def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell
     high = min(knots[:, count].max(), (plant.capacity_kwh - energy_kwh) / plant.step_hours)
     for _ in range(_BISECTIONS):
         power = 0.5 * (low + high)
-        value = _interpolate(energy_kwh + plant.step_hours * power, levels, values)
+        value = _between_cells((energy_kwh + plant.step_hours * power) / plant.capacity_kwh, values)
         slope = 0.0
         for k in range(len(net_kw)):
             for j in range(count):  # beyond a grid limit the request is clipped, and asking for more changes nothing
@@ -36,8 +36,8 @@ def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell
 
 
 @kernel
-def _interpolate(x: float, xs: Floats, ys: Floats) -> float:
-    """As ``np.interp`` for evenly spaced ``xs``, without its allocations."""
-    place = min(max((x - xs[0]) / (xs[1] - xs[0]), 0.0), len(xs) - 1.0)
-    below = min(int(place), len(xs) - 2)
-    return ys[below] + (place - below) * (ys[below + 1] - ys[below])
+def _between_cells(share: float, values: Floats) -> float:
+    """The value at this share of the capacity, linear between the middles of the cells."""
+    place = min(max(share * len(values) - 0.5, 0.0), len(values) - 1.0)
+    below = min(int(place), len(values) - 2)
+    return values[below] + (place - below) * (values[below + 1] - values[below])

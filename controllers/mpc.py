@@ -18,7 +18,9 @@ class MPC(Planner):
     ``feedback=True`` lets each step's power answer the last measurement.
     """
 
-    def __init__(self, *, forecast: str = "sample", solver: str = "exact", replan_hours: float = 0.5, feedback: bool = False) -> None:
+    def __init__(
+        self, *, forecast: str = "sample", solver: str = "exact", replan_hours: float = 0.5, feedback: bool = False
+    ) -> None:
         super().__init__(solver, replan_hours, feedback)
         self.forecast = check_choice("forecast", forecast, _PATHS)
 

@@ -2,8 +2,6 @@
 
 from abc import abstractmethod
 
-import numpy as np
-
 from controllers.decision import best_power
 from controllers.hedging.qp import check_solver
 from controllers.scenarios.calendar import has_history, price_outlook, row_now
@@ -11,12 +9,11 @@ from controllers.scenarios.model import ScenarioModel, Scenarios
 from controllers.scenarios.next_step import NextStep
 from controllers.solvers.planning import SOLVERS, Plan
 from controllers.solvers.problem import BatteryProblem
+from controllers.solvers.values import worth
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_number
 from ems_gym.model.physics import plant_of
 from ems_gym.policy import Policy
-
-F = dict(pull=0.5, near=False)
 
 
 class Planner(Policy):
@@ -49,7 +46,12 @@ class Planner(Policy):
                 return 0.0
             self._plan(view, now)
         step = now - self._planned_rows.start
-        return self._answer(view, step) if self.feedback else float(self._powers[self._nearest(view), step])
+        if not self.feedback:
+            return float(self._powers[self._nearest(view), step])
+        since = self._planned_rows.start
+        chances = self._paths.chances(view.load_kw[since:], view.pv_kw[since:], view.step_hours)
+        net_kw, values = self._next_step.net_loads(view), worth(self._plant, chances @ self._to_go[step])
+        return best_power(self._plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
 
     def _plan(self, view: View, now: int) -> None:
         self._paths = scenarios = self._scenarios(self._model, view)
@@ -60,9 +62,7 @@ class Planner(Policy):
         self._powers = plan.solution.plan
         self._planned_rows = range(now, now + max(1, round(self.replan_hours / view.step_hours)))
         if self.feedback:
-            self._values = scenarios.weights @ plan.energy_values()
-            self._energies = view.energy_kwh + view.step_hours * (scenarios.weights @ self._powers).cumsum()
-            self._value_slope = F["pull"] * problem.price_scale / view.battery.capacity_kwh
+            self._to_go = plan.costs_to_go()
 
     def _nearest(self, view: View) -> int:
         """The scenario nearest to all that has been measured since the plan was made."""
@@ -70,10 +70,3 @@ class Planner(Policy):
             return 0
         since = self._planned_rows.start
         return self._paths.nearest(view.load_kw[since:], view.pv_kw[since:])
-
-    def _answer(self, view: View, step: int) -> float:
-        """At the energy that the plan expects, a kWh is worth the plan's mean costate; with less stored, more."""
-        levels = np.array([0.0, view.battery.capacity_kwh])
-        values = np.maximum(self._values[step] + self._value_slope * (self._energies[step] - levels), -np.inf)
-        net_kw = self._next_step.net_loads(view)
-        return best_power(self._plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], levels, values)

@@ -7,6 +7,7 @@ import gymnasium
 from ems_gym.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from ems_gym.comparing import compare as compare
     from ems_gym.data.reading.export import read_export as read_export
     from ems_gym.data.site import Site as Site
     from ems_gym.data.tariff import Period as Period
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from ems_gym.errors import InputError as InputError
     from ems_gym.evaluation.auditing import audit as audit
     from ems_gym.evaluation.bound import perfect_foresight as perfect_foresight
-    from ems_gym.comparing import compare as compare
     from ems_gym.evaluation.folder import load_results as load_results
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid

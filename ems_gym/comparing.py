@@ -71,7 +71,12 @@ def compare(  # type: ignore[misc]
     if store:
         folder.prepare(store)
         code = {name: fingerprint(policy) for name, policy in policies.items()}
-        keys = [folder.key_of(blanks[place].data_sha256, task.settings, task.start, task.days, task.seed, name, code[name]) for place, name, task in work]
+        keys = [
+            folder.key_of(
+                blanks[place].data_sha256, task.settings, task.start, task.days, task.seed, place, name, code[name]
+            )
+            for place, name, task in work
+        ]
         runs = {at: found for at, key in enumerate(keys) if (found := folder.finished_run(store, key))}
     missing = [at for at in range(len(work)) if at not in runs]
     done = Counter(work[at][1] for at in runs)
@@ -116,7 +121,9 @@ def _check_policies(policies: Mapping[str, Policy]) -> None:
         raise InputError("policies must map names to policies, as in {'rule': Rule()}.")
     for name, policy in policies.items():
         if not isinstance(name, str) or not isinstance(policy, Policy):
-            raise InputError(f"{name!r} must be a name for an instance of ems_gym.Policy, such as Rule(), not for {policy!r}.")
+            raise InputError(
+                f"{name!r} must be a name for an instance of ems_gym.Policy, such as Rule(), not for {policy!r}."
+            )
 
 
 def _named(sites: list[Any]) -> dict[str, Site]:
@@ -132,9 +139,20 @@ def _named(sites: list[Any]) -> dict[str, Site]:
     return named
 
 
-def _blank(name: str, site: Site, settings: Settings, start: Date | None, days: int | None, seeds: tuple[int, ...]) -> Comparison:
+def _blank(
+    name: str, site: Site, settings: Settings, start: Date | None, days: int | None, seeds: tuple[int, ...]
+) -> Comparison:
     """A site's episode and bound, as yet without runs."""
     replay = Replay(site, settings)
     first, days = replay.episode_days(start, days)
     settled = replace(settings, step=f"{replay.step_seconds}s")
-    return Comparison(name, site.digest, settled, replay.date(first), days, seeds, foresee(replay, replay.episode_rows(first, days)), {})
+    return Comparison(
+        name,
+        site.digest,
+        settled,
+        replay.date(first),
+        days,
+        seeds,
+        foresee(replay, replay.episode_rows(first, days)),
+        {},
+    )

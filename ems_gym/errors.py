@@ -14,7 +14,9 @@ class Notice(UserWarning):
     """Something that the user should know about a result."""
 
 
-def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False) -> float:
+def check_number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
     """The value as a finite float from ``low`` (excluded if ``above``) to ``high``."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)

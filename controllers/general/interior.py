@@ -66,7 +66,9 @@ class InteriorProx:
     relative.
     """
 
-    def __init__(self, system: System, cost: Cost, final_cost: Cost, size: float, curvature: float | None = None) -> None:
+    def __init__(
+        self, system: System, cost: Cost, final_cost: Cost, size: float, curvature: float | None = None
+    ) -> None:
         self._system, self._cost, self._final_cost = system, cost, final_cost
         self._size, self._given_curvature = size, curvature
         scenarios, self._steps, self._states, self._width = system.dynamics.shape
@@ -131,7 +133,9 @@ class InteriorProx:
 
         conditions = np.empty(unknowns.shape)
         rows, final_rows = self._split(conditions)
-        rows[..., :width] = gradient / self._curvature + _transposed(dynamics, costate) + _transposed(limits, multipliers)
+        rows[..., :width] = (
+            gradient / self._curvature + _transposed(dynamics, costate) + _transposed(limits, multipliers)
+        )
         rows[..., n:width] += self._r / self._curvature * (v[..., n:] - self._target[live])
         rows[:, 1:, :n] -= costate[:, :-1]
         rows[:, 0, :n] = 0  # the first state is given
@@ -171,7 +175,12 @@ class InteriorProx:
 
     def _band(self, live: Ints, hessian: Floats, final_hessian: Floats) -> Floats:
         """The Newton matrices of all live scenarios, in LAPACK's banded storage."""
-        n, width, dynamics, terminal = self._states, self._width, self._system.dynamics[live], self._system.terminal[live]
+        n, width, dynamics, terminal = (
+            self._states,
+            self._width,
+            self._system.dynamics[live],
+            self._system.terminal[live],
+        )
         ends = terminal.shape[1]
         reach = max(self._block, n + ends) - 1
         band = np.zeros((2 * reach + 1, len(live), self._unknowns.shape[1]))

@@ -52,9 +52,15 @@ class ControlProblem:
     def __post_init__(self) -> None:
         check_number("step", self.step, 0, above=True)
         observed, start, B = (_array(name, getattr(self, name)) for name in ("observations", "initial_state", "B"))
-        for name, array, axes in (("observations", observed, (2, 3)), ("initial_state", start, (1,)), ("B", B, (2, 3, 4))):
+        for name, array, axes in (
+            ("observations", observed, (2, 3)),
+            ("initial_state", start, (1,)),
+            ("B", B, (2, 3, 4)),
+        ):
             if array.ndim not in axes or not array.size:
-                raise InputError(f"{name} has the shape {array.shape}; it needs {' or '.join(map(str, axes))} axes, none empty.")
+                raise InputError(
+                    f"{name} has the shape {array.shape}; it needs {' or '.join(map(str, axes))} axes, none empty."
+                )
         (S, T), n, m = observed.shape[:2], len(start), B.shape[-1]
         p, q = self._rows("C", "D", vector="E"), self._rows("F", vector="G")
 

@@ -58,9 +58,15 @@ def solve(
         primal, dual = hedging.residuals
         converged = max(primal / size, dual / slope, violation / (10 * size)) <= tolerance
         if converged or hedging.iterations == limit:
-            return Solution(_shaped(problem, hedging.y), objective, primal, dual, violation, hedging.iterations, converged)
+            return Solution(
+                _shaped(problem, hedging.y), objective, primal, dual, violation, hedging.iterations, converged
+            )
         balanced = slope / size
-        if hedging.iterations % _RETUNE_EVERY == 0 and hedging.iterations <= _RETUNE_UNTIL and not 0.5 < balanced / hedging.r < 2:
+        if (
+            hedging.iterations % _RETUNE_EVERY == 0
+            and hedging.iterations <= _RETUNE_UNTIL
+            and not 0.5 < balanced / hedging.r < 2
+        ):
             hedging.retune(float(np.clip(balanced, hedging.r / 30, hedging.r * 30)))
 
 
@@ -100,7 +106,9 @@ def _judge(problem: ControlProblem, plan: Floats, alpha: float) -> tuple[float, 
     states, everyone = problem.states(_shaped(problem, plan)), np.arange(len(plan))
     points = np.concatenate([states[:, :-1], _shaped(problem, plan)], axis=-1)
     (running, slopes, _), (final, final_slopes, _) = cost(points, everyone), final_cost(states[:, -1], everyone)
-    objective = tree.weights @ (problem.step * running.sum(axis=1) + final) + problem.step * alpha / 2 * variance(tree, plan)
+    objective = tree.weights @ (problem.step * running.sum(axis=1) + final) + problem.step * alpha / 2 * variance(
+        tree, plan
+    )
     over = np.einsum("stij,stj->sti", system.limits, points) + system.limit_offsets
     off = np.einsum("sij,sj->si", system.terminal, states[:, -1]) + system.terminal_offsets
     slope = np.sqrt(np.mean(slopes**2) + np.mean(final_slopes**2))

@@ -16,7 +16,7 @@ from ems_gym.errors import InputError, check_choice
 _ACCURATE: dict[str, dict[str, Any]] = {
     "osqp": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 200_000},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7},
-    "proxqp": {"eps_abs": 1e-7, "eps_primal_inf": 1e-14, "eps_dual_inf": 1e-14},
+    "proxqp": {"eps_abs": 1e-7, "check_duality_gap": True, "eps_duality_gap_abs": 1e-6, "eps_duality_gap_rel": 1e-8},
 }
 
 
@@ -124,7 +124,9 @@ class ProxsuiteProx:
         _solve_batch(self._batch)
         for at, (s, qp, gradient) in enumerate(free):
             solver, guess = self._batch.get(at), api.InitialGuess
-            solver.settings.initial_guess = guess.WARM_START_WITH_PREVIOUS_RESULT if _solved(solver) else guess.NO_INITIAL_GUESS
+            solver.settings.initial_guess = (
+                guess.WARM_START_WITH_PREVIOUS_RESULT if _solved(solver) else guess.NO_INITIAL_GUESS
+            )
             # ProxQP can stall or call a feasible problem infeasible. Then start afresh, and then without its scaling.
             for precondition in (True, False):
                 if not _solved(solver):
@@ -132,7 +134,9 @@ class ProxsuiteProx:
                     solver.settings.max_iter = 10_000
                     solver.solve()
             if not _solved(solver):
-                raise SolverError(f"ProxQP failed on scenario {s} with {solver.results.info.status.name}. Try another solver.")
+                raise SolverError(
+                    f"ProxQP failed on scenario {s} with {solver.results.info.status.name}. Try another solver."
+                )
             plan[s] += qp.controls @ solver.results.x
         return plan
 
@@ -144,6 +148,8 @@ class ProxsuiteProx:
         solver = dense.QP(len(gradient), len(qp.b), len(qp.low), boxed, kind, dense.DenseBackend.PrimalDualLDLT)
         solver.settings.eps_abs, solver.settings.eps_rel = self._accuracy, 0.0
         solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-14
+        solver.settings.check_duality_gap = True  # small residuals alone let it stop short of a bound
+        solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = self._accuracy, self._accuracy
         solver.settings.max_iter, solver.settings.max_iter_in = 300, 100
         constraints = [qp.A.toarray(), qp.b, qp.C.toarray(), np.maximum(qp.low, -1e20), np.minimum(qp.high, 1e20)]
         box = [qp.floor, qp.ceiling] if boxed else []

@@ -33,7 +33,9 @@ def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> Scena
     gradient = np.concatenate([*(w * qp.q for w, qp in weighted), np.zeros(centres)])
     own = np.arange(count * decisions)
     if alpha:
-        centre = sparse.csr_matrix((np.ones(len(own)), (own, len(gradient) - centres + own % decisions)), controls.shape)
+        centre = sparse.csr_matrix(
+            (np.ones(len(own)), (own, len(gradient) - centres + own % decisions)), controls.shape
+        )
         deviation = controls - centre
         penalty = deviation.T @ sparse.diags(alpha * tree.weights.repeat(decisions))
         hessian, gradient = hessian + penalty @ deviation, gradient + penalty @ offset

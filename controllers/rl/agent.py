@@ -18,7 +18,13 @@ from ems_gym.errors import InputError
 from ems_gym.policy import Policy
 
 # A saved model does not name its algorithm, but each has a setting of its own. TD3 also loads DDPG.
-_TELLTALES = {"clip_range": "PPO", "gae_lambda": "A2C", "target_entropy": "SAC", "policy_delay": "TD3", "exploration_fraction": "DQN"}
+_TELLTALES = {
+    "clip_range": "PPO",
+    "gae_lambda": "A2C",
+    "target_entropy": "SAC",
+    "policy_delay": "TD3",
+    "exploration_fraction": "DQN",
+}
 
 
 class Agent(Policy):

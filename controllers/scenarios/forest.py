@@ -11,6 +11,7 @@ import numpy as np
 from ems_gym.compiled import Floats, Ints, kernel
 
 TREES, LEAF, CANDIDATES, PROBE = 16, 12, 16, 200
+_FROM_EACH_LEAF = 8
 
 
 class Forest(NamedTuple):
@@ -26,7 +27,7 @@ class Forest(NamedTuple):
 
 
 @kernel
-def grow(features: Floats, targets: Floats, rng: np.random.Generator, TREES: int, LEAF: int, CANDIDATES: int) -> Forest:
+def grow(features: Floats, targets: Floats, rng: np.random.Generator) -> Forest:
     """Split each node by the best of a few random cuts, judged by how far they part the mean targets."""
     count = len(features)
     shape = (TREES, 2 * (count // LEAF) + 1)
@@ -39,7 +40,7 @@ def grow(features: Floats, targets: Floats, rng: np.random.Generator, TREES: int
         while node < nodes:
             own = samples[tree, first[tree, node] : end[tree, node]]
             if len(own) >= 2 * LEAF:
-                by, cut = _best_cut(features, targets, own, rng, LEAF, CANDIDATES)
+                by, cut = _best_cut(features, targets, own, rng)
                 if by >= 0:
                     below = 0
                     for at in range(len(own)):
@@ -55,12 +56,16 @@ def grow(features: Floats, targets: Floats, rng: np.random.Generator, TREES: int
 
 
 @kernel
-def _best_cut(features: Floats, targets: Floats, own: Ints, rng: np.random.Generator, LEAF: int, CANDIDATES: int) -> tuple[int, float]:
+def _best_cut(features: Floats, targets: Floats, own: Ints, rng: np.random.Generator) -> tuple[int, float]:
     """The feature and the threshold, or -1 if no cut helps. A large node is judged on a regular part of its samples."""
     probe = own[:: 1 + len(own) // PROBE]
     total_a = total_b = total_c = 0.0
     for sample in probe:
-        total_a, total_b, total_c = total_a + targets[sample, 0], total_b + targets[sample, 1], total_c + targets[sample, 2]
+        total_a, total_b, total_c = (
+            total_a + targets[sample, 0],
+            total_b + targets[sample, 1],
+            total_c + targets[sample, 2],
+        )
     best, best_by, best_cut = 0.0, -1, 0.0
     for _ in range(CANDIDATES):
         by = int(rng.random() * features.shape[1])
@@ -72,16 +77,18 @@ def _best_cut(features: Floats, targets: Floats, own: Ints, rng: np.random.Gener
             a, b, c = a + inside * targets[sample, 0], b + inside * targets[sample, 1], c + inside * targets[sample, 2]
         if LEAF <= below <= len(probe) - LEAF:
             share = below / len(probe)
-            gain = ((a - share * total_a) ** 2 + (b - share * total_b) ** 2 + (c - share * total_c) ** 2) / (share * (1 - share))
+            gain = ((a - share * total_a) ** 2 + (b - share * total_b) ** 2 + (c - share * total_c) ** 2) / (
+                share * (1 - share)
+            )
             if gain > best:
                 best, best_by, best_cut = gain, by, cut
     return best_by, best_cut
 
 
 @kernel
-def neighbours(forest: Forest, features: Floats, each: int) -> Ints:
-    """So many samples from the leaf that these features reach in each tree."""
-    trees = len(forest.child)
+def neighbours(forest: Forest, features: Floats) -> Ints:
+    """Some samples from the leaf that these features reach in each tree."""
+    trees, each = TREES, _FROM_EACH_LEAF
     found = np.empty(trees * each, np.int64)
     for tree in range(trees):
         node = 0

@@ -1,5 +1,6 @@
 """The scenario model of a site: clusters of past days, refitted daily."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ems_gym.env.view import View
 LOAD_DAYS, PV_DAYS = 56, 28
 """The trailing windows. PV follows the season more closely, and takes no days off."""
 _LEAST_CLUSTER_DAYS = 2
+_MEMORY_HOURS, _SHARPNESS = 1.5, 3.0
 _FITS_FOR_A_SEARCH = 7  # the mixing weight changes slowly, and its search costs more than the rest of a fit
 
 
@@ -41,22 +43,44 @@ class Scenarios(NamedTuple):
 
     def nearest(self, load_kw: Floats, pv_kw: Floats) -> int:
         """The scenario whose first steps are nearest to these."""
-        return _nearest(self.load_kw, load_kw) * len(self.pv_kw) + _nearest(self.pv_kw, pv_kw)
+        load, pv = _distances(self.load_kw, load_kw, 1.0), _distances(self.pv_kw, pv_kw, 1.0)
+        return int(load.argmin() * len(pv) + pv.argmin())
+
+    def chances(self, load_kw: Floats, pv_kw: Floats, step_hours: float) -> Floats:
+        """The weights, shifted towards the scenarios that have lately been near these measurements."""
+        memory = math.exp(-step_hours / _MEMORY_HOURS)
+        load = _reweighted(self.load_weights, _distances(self.load_kw, load_kw, memory))
+        return np.outer(load, _reweighted(self.pv_weights, _distances(self.pv_kw, pv_kw, memory))).ravel()
 
 
 @kernel
-def _nearest(paths: Floats, measured: Floats) -> int:
+def _distances(paths: Floats, measured: Floats, memory: float) -> Floats:
+    """Each path's sum of squared errors, in which each step counts ``memory`` times as much as the next."""
     distances = np.zeros(len(paths))
-    for path in range(len(paths)):
-        for t in range(len(measured)):
-            distances[path] += (paths[path, t] - measured[t]) ** 2
-    return int(distances.argmin())
+    for t in range(len(measured)):
+        for path in range(len(paths)):
+            distances[path] = memory * distances[path] + (paths[path, t] - measured[t]) ** 2
+    return distances
+
+
+@kernel
+def _reweighted(weights: Floats, distances: Floats) -> Floats:
+    shifted = weights * np.exp(-_SHARPNESS * distances / ((weights * distances).sum() + 1e-300))
+    return shifted / shifted.sum()
 
 
 class PowerModel:
     """Quantile curves and a mixing weight for each cluster of one measured power."""
 
-    def __init__(self, measured: Floats, calendar: Calendar, days: int, step_hours: float, by_day_type: bool, mixing: Floats | None) -> None:
+    def __init__(
+        self,
+        measured: Floats,
+        calendar: Calendar,
+        days: int,
+        step_hours: float,
+        by_day_type: bool,
+        mixing: Floats | None,
+    ) -> None:
         slots = round(24 / step_hours)
         clusters = calendar.day_off & by_day_type
         self._first_row, self._rows = calendar.first_row, calendar.slot + slots * clusters
@@ -69,7 +93,9 @@ class PowerModel:
         )
         """The quantiles at each time of a working day, then of a day off."""
         if mixing is None:
-            mixing = np.repeat([best_mixing(self.curves, self._rows[past], values, own, step_hours) for own in members], slots)
+            mixing = np.repeat(
+                [best_mixing(self.curves, self._rows[past], values, own, step_hours) for own in members], slots
+            )
         self.mixing: Floats = mixing
 
     def draw(self, measured: Floats, now: int, steps: int, count: int, rng: np.random.Generator) -> Floats:
@@ -89,8 +115,12 @@ class ScenarioModel:
     def fit(self, view: View) -> None:
         calendar = calendar_around(view, LOAD_DAYS, 3)
         now, search = row_now(view), self._fits % _FITS_FOR_A_SEARCH == 0
-        self.load: PowerModel = PowerModel(view.load_kw, calendar, LOAD_DAYS, view.step_hours, True, None if search else self.load.mixing)
-        self.pv: PowerModel = PowerModel(view.pv_kw, calendar, PV_DAYS, view.step_hours, False, None if search else self.pv.mixing)
+        self.load: PowerModel = PowerModel(
+            view.load_kw, calendar, LOAD_DAYS, view.step_hours, True, None if search else self.load.mixing
+        )
+        self.pv: PowerModel = PowerModel(
+            view.pv_kw, calendar, PV_DAYS, view.step_hours, False, None if search else self.pv.mixing
+        )
         self._fits += 1
         self._valid_rows = range(now, now + max(1, min(now, day_steps(view))))  # sooner while history is short
 
@@ -99,7 +129,9 @@ class ScenarioModel:
         now, steps = row_now(view), day_steps(view)
         if now not in self._valid_rows:
             self.fit(view)
-        return self.load.draw(view.load_kw, now, steps, count, self._rng), self.pv.draw(view.pv_kw, now, steps, count, self._rng)
+        return self.load.draw(view.load_kw, now, steps, count, self._rng), self.pv.draw(
+            view.pv_kw, now, steps, count, self._rng
+        )
 
     def scenarios(self, view: View, drawn: int, kept: int) -> Scenarios:
         load, pv = self.draw(view, drawn)

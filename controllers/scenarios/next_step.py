@@ -7,7 +7,8 @@ from controllers.scenarios.forest import Forest, grow, neighbours
 from ems_gym.compiled import Floats, Ints, kernel
 from ems_gym.env.view import View
 
-C = dict(window=180, trees=16, leaf=12, cand=16, each=8, refit=7, level=0.5, keep=0.3)
+_WINDOW_DAYS, _REFIT_DAYS = 180, 10
+_SMALL_CHANGE = 0.3
 _FEATURES = 18
 
 
@@ -27,24 +28,24 @@ class NextStep:
         at, day = now - self._calendar.first_row, day_steps(view)
         slot, day_off = self._calendar.slot[at], self._calendar.day_off[at]
         loads, pvs = (
-            _outcomes(forest, measured, self._first_row, slot, day_off, day, C["each"], C["keep"])
+            _outcomes(forest, measured, self._first_row, slot, day_off, day)
             for forest, measured in zip(self._forests, (load, pv), strict=True)
         )
         return loads - pvs
 
     def _fit(self, view: View) -> None:
         now, day = row_now(view), day_steps(view)
-        self._calendar = calendar = calendar_around(view, C["window"], C["refit"] + 1)
+        self._calendar = calendar = calendar_around(view, _WINDOW_DAYS, _REFIT_DAYS + 1)
         self._first_row = calendar.first_row + 1
         rng = np.random.default_rng(0)
-        self._forests = []
+        self._forests: list[Forest] = []
         for measured in (view.load_kw, view.pv_kw):
             features = _describe_all(measured, self._first_row, calendar.slot[1:], calendar.day_off[1:], day)
             after, change = measured[self._first_row :], np.diff(measured[calendar.first_row :])
             size = np.sqrt(np.abs(change))  # roots keep rare jumps from deciding every cut
-            targets = np.column_stack([np.sign(change) * size, size, C["level"] * np.sqrt(np.abs(after))])
-            self._forests.append(grow(features, targets, rng, C["trees"], C["leaf"], C["cand"]))
-        self._valid_rows = range(now, now + max(1, min(now // 8, C["refit"] * day)))
+            targets = np.column_stack([np.sign(change) * size, size, 0.5 * np.sqrt(np.abs(after))])
+            self._forests.append(grow(features, targets, rng))
+        self._valid_rows = range(now, now + max(1, min(now // 8, _REFIT_DAYS * day)))
 
 
 @kernel
@@ -83,14 +84,14 @@ def _describe_all(x: Floats, first_row: int, slots: Ints, days_off: np.ndarray, 
 
 
 @kernel
-def _outcomes(forest: Forest, x: Floats, first_row: int, slot: int, day_off: bool, day: int, each: int, keep: float) -> Floats:
+def _outcomes(forest: Forest, x: Floats, first_row: int, slot: int, day_off: bool, day: int) -> Floats:
     features = np.empty(_FEATURES)
     _describe(x, len(x), slot, day_off, day, features)
-    rows = first_row + neighbours(forest, features, each)
+    rows = first_row + neighbours(forest, features)
     outcomes = np.empty(len(rows))
     for at, row in enumerate(rows):
         # A small change is added to today's reading. A jump, such as an oven switching off, goes where it went then.
         before, after = x[row - 1], x[row]
-        carried = keep**2 / (keep**2 + ((after - before) / (abs(after) + abs(before) + 1e-12)) ** 2)
+        carried = _SMALL_CHANGE**2 / (_SMALL_CHANGE**2 + ((after - before) / (abs(after) + abs(before) + 1e-12)) ** 2)
         outcomes[at] = max(after + carried * (x[-1] - before), min(after, 0.0))
     return outcomes

@@ -72,6 +72,8 @@ def least_cost(problem: BatteryProblem, tree: Tree, tolls: Floats) -> float:
 
 
 @kernel
-def _cheapest(first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, tolls: Floats, plan: Floats) -> None:
+def _cheapest(
+    first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, tolls: Floats, plan: Floats
+) -> None:
     for s in range(first, end):
         plan[s] = cheapest_powers(plant, knots[s], slopes[s] + tolls[s].reshape(-1, 1), energy, energy)

@@ -21,16 +21,17 @@ _SCENARIOS_FOR_A_THREAD = 24
 class ExactSolver:
     def __init__(self, problem: BatteryProblem) -> None:
         self._problem = problem
-        self.costates = np.zeros(problem.net_kw.shape)
-        """The value of a stored kWh at each step, in the last solution."""
+        self._costates = np.zeros(problem.net_kw.shape)
         self._contacts = np.zeros(problem.net_kw.shape, np.int8)
 
     def __call__(self, target: Floats, r: float) -> Floats:
         plant, curves = self._problem.plant, self._problem.curves
         power = np.empty(target.shape)
         limits = (self._problem.energy_kwh / plant.step_hours, plant.capacity_kwh / plant.step_hours)
-        arrays = (curves.knots, curves.slopes, target, self.costates, self._contacts, power)
-        on_every_core(lambda first, end: _solve_all(first, end, r, *limits, *arrays), len(target), _SCENARIOS_FOR_A_THREAD)
+        arrays = (curves.knots, curves.slopes, target, self._costates, self._contacts, power)
+        on_every_core(
+            lambda first, end: _solve_all(first, end, r, *limits, *arrays), len(target), _SCENARIOS_FOR_A_THREAD
+        )
         return power
 
 
@@ -92,10 +93,14 @@ def _solve(
         while True:
             before = energy if first == 0 else capacity * (contact[first - 1] > 0)
             after = energy if end == steps else capacity * (contact[end - 1] > 0)
-            found = fresh and _constant(onsets, widths, lowest, first, end, before, after, capacity, slack, costate, power)
+            found = fresh and _constant(
+                onsets, widths, lowest, first, end, before, after, capacity, slack, costate, power
+            )
             if not found:
                 budget -= end - first
-                found = _recurse(onsets, widths, lowest, first, end, before, after, capacity, slack, costate, contact, power, work)
+                found = _recurse(
+                    onsets, widths, lowest, first, end, before, after, capacity, slack, costate, contact, power, work
+                )
             if first == 0 and end == steps:
                 return
             if found and (first == 0 or contact[first - 1] * (costate[first] - costate[first - 1]) >= 0):

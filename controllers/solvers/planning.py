@@ -13,6 +13,7 @@ from controllers.solvers.exact import ExactSolver
 from controllers.solvers.problem import BatteryProblem
 from controllers.solvers.segments import segment_qps
 from controllers.solvers.smoothed import interior_solver
+from controllers.solvers.values import final_to_go, on_scenarios
 from ems_gym.compiled import Floats
 from ems_gym.model.curve import curve_costs
 
@@ -27,23 +28,27 @@ TOLERANCE = 0.005
 _FLOOR = 0.004
 """Where little can be saved, the tolerance is relative to this share of a typical bill instead."""
 _CHECK_EVERY = 10
+"""A check costs as much as five iterations, so it comes less often while the gap is wide."""
 _TIE_BREAK = 0.01
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Powers of shape (scenarios, steps), with the last proximal problem that led to them."""
+    """A problem's solution, with the prices that hedging put on each scenario's powers to make them agree."""
 
     problem: BatteryProblem
     solution: Solution
-    target: Floats
-    r: float
+    multipliers: Floats
 
-    def energy_values(self) -> Floats:
-        """What a stored kWh is worth after each step of each scenario."""
-        solver = ExactSolver(self.problem)
-        solver(self.target, self.r)
-        return solver.costates
+    def costs_to_go(self) -> Floats:
+        """For each step and scenario, the cost after the step at each level of stored energy.
+
+        With the full multipliers, energy is valued as if no later step could react; with none, as if each knew the
+        future. Feedback lies between the two, and takes half.
+        """
+        problem = self.problem
+        final = final_to_go(problem.plant, problem.buy_price, problem.sell_price, len(self.multipliers))
+        return on_scenarios(problem.plant, final, problem.curves, self.multipliers / 2)
 
 
 def make_solver(name: str, problem: BatteryProblem) -> Prox:
@@ -59,11 +64,16 @@ def plan_alone(problem: BatteryProblem, solver: str) -> Plan:
     target, eps = np.zeros(problem.net_kw.shape), _TIE_BREAK * problem.price_scale / problem.power_scale
     power = make_solver(solver, problem)(target, eps)
     cost = problem.plant.step_hours * float(curve_costs(problem.curves, power).sum())
-    return Plan(problem, Solution(power, cost, 0.0, 0.0, _final_error_kwh(problem, power), 1, True), target, eps)
+    return Plan(problem, Solution(power, cost, 0.0, 0.0, _final_error_kwh(problem, power), 1, True), target)
 
 
 def plan_on_tree(
-    problem: BatteryProblem, tree: Tree, alpha: float, solver: str, tolerance: float = TOLERANCE, max_iterations: int = 2000
+    problem: BatteryProblem,
+    tree: Tree,
+    alpha: float,
+    solver: str,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = 2000,
 ) -> Plan:
     """Hedge until a feasible plan provably gains, over an idle battery, all but ``tolerance`` of the optimum."""
     curvature = problem.price_scale / problem.power_scale
@@ -72,16 +82,22 @@ def plan_on_tree(
     best = hedging.y
     idle = upper = expected_cost(problem, tree, best)
     floor = _FLOOR * problem.price_scale * problem.power_scale * best.shape[1]
-    lower, converged = -np.inf, False
+    lower, converged, stride = -np.inf, False, _CHECK_EVERY
     while not converged and hedging.iterations < max_iterations:
-        hedging.advance(min(_CHECK_EVERY, max_iterations - hedging.iterations))
+        hedging.advance(min(stride, max_iterations - hedging.iterations))
         power = feasible.clip(hedging.y)
         objective = expected_cost(problem, tree, power) + alpha / 2 * variance(tree, power)
         if objective < upper:
             upper, best = objective, power
         lower = max(lower, least_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y))
-        converged = upper - lower <= tolerance * (idle - upper + floor)
+        gap = (upper - lower) / (tolerance * (idle - upper + floor))
+        converged = bool(gap <= 1)
+        stride = _CHECK_EVERY * (1 + (gap > 3) + (gap > 10)) if hedging.iterations > stride else _CHECK_EVERY
         if solver == "interior":  # it solves the smoothed bill, so the gap on the exact one need not close
             converged = converged or hedging.residuals[0] <= 0.1 * tolerance * problem.power_scale
     objective, error = problem.plant.step_hours * upper, _final_error_kwh(problem, best)
-    return Plan(problem, Solution(best, objective, *hedging.residuals, error, hedging.iterations, converged), hedging.z, r)
+    return Plan(
+        problem,
+        Solution(best, objective, *hedging.residuals, error, hedging.iterations, converged),
+        hedging.multipliers,
+    )

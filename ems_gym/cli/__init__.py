@@ -16,7 +16,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for name, module in {"compare": compare, "import": importing, "data": data, "train": train, "tune": tune, "audit": audit}.items():
+for name, module in {
+    "compare": compare,
+    "import": importing,
+    "data": data,
+    "train": train,
+    "tune": tune,
+    "audit": audit,
+}.items():
     app.command(name)(module.command)
 
 

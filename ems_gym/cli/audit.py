@@ -31,10 +31,14 @@ def command(
 
     (loaded,), settings = load([site] if site else None, setup)
     try:
-        result = audit(loaded, lambda _: load_policy(controller), start=start, days=days, seed=seed, cuts=cuts, **settings)
+        result = audit(
+            loaded, lambda _: load_policy(controller), start=start, days=days, seed=seed, cuts=cuts, **settings
+        )
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{controller} could not be audited, as it failed with {type(error).__name__}: {error}") from error
+        raise InputError(
+            f"{controller} could not be audited, as it failed with {type(error).__name__}: {error}"
+        ) from error
     print(result.message)
     raise typer.Exit(_EXIT_STATUS[result.verdict])

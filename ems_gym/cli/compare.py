@@ -13,7 +13,9 @@ _DEMO_DAYS = 28
 @grouped
 def command(
     sites: SitesArgument = None,
-    controller: Annotated[list[str] | None, Option("--controller", "-c", help=f"{POLICY_HELP} Repeat it for more.")] = None,
+    controller: Annotated[
+        list[str] | None, Option("--controller", "-c", help=f"{POLICY_HELP} Repeat it for more.")
+    ] = None,
     *,
     running: Running,
     setup: Setup,

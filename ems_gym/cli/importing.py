@@ -19,16 +19,26 @@ def command(
     *,
     out: Annotated[Path, Option("--out", "-o", help="The site file to write.")],
     time: Annotated[str | None, Option(metavar=_COLUMN, help="The time column, or Date+Clock.")] = None,
-    load: Annotated[str | None, Option(metavar=_COLUMN, help="What the building uses: a heading, a number, or FILE:HEADING.")] = None,
+    load: Annotated[
+        str | None, Option(metavar=_COLUMN, help="What the building uses: a heading, a number, or FILE:HEADING.")
+    ] = None,
     pv: Annotated[str | None, Option(metavar=_COLUMN, help="What the panels produce.")] = None,
-    imported: Annotated[str | None, Option("--import", metavar=_COLUMN, help="What the meter takes from the grid.")] = None,
+    imported: Annotated[
+        str | None, Option("--import", metavar=_COLUMN, help="What the meter takes from the grid.")
+    ] = None,
     export: Annotated[str | None, Option(metavar=_COLUMN, help="What the meter gives to the grid.")] = None,
     grid: Annotated[str | None, Option(metavar=_COLUMN, help="The signed power at the meter.")] = None,
     price: Annotated[str | None, Option(metavar=_COLUMN, help="The buy price, or a flat one such as 0.25.")] = None,
-    sell_price: Annotated[str | None, Option(metavar=_COLUMN, help="The export price, or a flat one; 0 by default.")] = None,
-    unit: Annotated[list[str] | None, Option(help="W, kW, Wh, kWh, /kWh, ct/kWh or /MWh; load=W overrules a heading.")] = None,
+    sell_price: Annotated[
+        str | None, Option(metavar=_COLUMN, help="The export price, or a flat one; 0 by default.")
+    ] = None,
+    unit: Annotated[
+        list[str] | None, Option(help="W, kW, Wh, kWh, /kWh, ct/kWh or /MWh; load=W overrules a heading.")
+    ] = None,
     stamps: Annotated[str | None, Option(help="Whether a time is the start or the end of its reading.")] = None,
-    counters: Annotated[bool | None, Option("--counters/--no-counters", help="Whether energies are running totals.")] = None,
+    counters: Annotated[
+        bool | None, Option("--counters/--no-counters", help="Whether energies are running totals.")
+    ] = None,
     fill: Annotated[bool, Option("--fill", help="Fill gaps of over two hours from the day before.")] = False,
     reading: Reading,
 ) -> None:
@@ -41,7 +51,15 @@ def command(
     config, paths = config_of(reading), [path for pattern in files for path in expand(pattern)]
     if any(out.resolve() == path.resolve() for path in paths):
         raise InputError(f"{out} is also an input, and would be lost. Write to another file.")
-    columns = {"load": load, "pv": pv, "import": imported, "export": export, "grid": grid, "price": price, "sell_price": sell_price}
+    columns = {
+        "load": load,
+        "pv": pv,
+        "import": imported,
+        "export": export,
+        "grid": grid,
+        "price": price,
+        "sell_price": sell_price,
+    }
     tariff = config.tariff
     for quantity, side in (("price", "buy"), ("sell_price", "sell")):
         if (flat := _flat_price(columns[quantity])) is not None:

@@ -35,9 +35,13 @@ def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, A
         own_file = Path(name) if name.lower().endswith(".toml") else None
         config = config_of(setup, own_file)
         if own_file and not config.files:
-            raise InputError(f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.')
+            raise InputError(
+                f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
+            )
         if own_file or (config.files and not name):
-            imported = import_site(config.files, config.hints, config.tariff, config.fill, (own_file or config.files[0]).stem)
+            imported = import_site(
+                config.files, config.hints, config.tariff, config.fill, (own_file or config.files[0]).stem
+            )
             print(*imported.report, sep="\n", file=sys.stderr)
             sites.append(imported.site)
         else:
@@ -45,9 +49,17 @@ def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, A
             sites.append(config.tariff.apply(site) if config.tariff else site)
         equipment.add((overruled(config.battery, setup), overruled(config.grid, setup)))
     if len(equipment) > 1:
-        raise InputError("The sites of one study share a battery and a grid, but these differ. Compare them one at a time.")
+        raise InputError(
+            "The sites of one study share a battery and a grid, but these differ. Compare them one at a time."
+        )
     battery, grid = equipment.pop()
-    return sites, {"battery": battery, "grid": grid, "step": setup.step, "information": setup.information, "prices": setup.prices}
+    return sites, {
+        "battery": battery,
+        "grid": grid,
+        "step": setup.step,
+        "information": setup.information,
+        "prices": setup.prices,
+    }
 
 
 def _site(name: str, config: Config) -> Site:

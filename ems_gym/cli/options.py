@@ -32,7 +32,9 @@ class Reading:
 class Setup(Reading):
     """The episode settings other than its dates. Flags overrule the TOML file."""
 
-    capacity_kwh: Annotated[float | None, Option("--capacity-kwh", "--capacity", help="Usable capacity; 13 by default.")] = None
+    capacity_kwh: Annotated[
+        float | None, Option("--capacity-kwh", "--capacity", help="Usable capacity; 13 by default.")
+    ] = None
     max_charge_kw: Annotated[float | None, Option(help="On the battery's side; 7.2 by default.")] = None
     max_discharge_kw: Annotated[float | None, Option(help="On the battery's side; 8 by default.")] = None
     charge_efficiency: Annotated[float | None, Option(help="0.9 by default.")] = None
@@ -54,7 +56,9 @@ class Running:
     days: Annotated[int | None, Option(help="How many days. By default, all that are left.")] = None
     seed: Seed = 0
     seeds: Annotated[int, Option(help="How many seeds to run, from --seed on.")] = 1
-    out: Annotated[Path | None, Option(help="A folder for the results and the report. Finished runs in it are reused.")] = None
+    out: Annotated[
+        Path | None, Option(help="A folder for the results and the report. Finished runs in it are reused.")
+    ] = None
     json: Annotated[bool, Option("--json", help="Print only JSON.")] = False
     jobs: Annotated[int, Option(help="How many local processes to run on.")] = 1
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None

@@ -16,7 +16,9 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     bars: dict[str, TaskID] = {}
-    progress = Progress(*columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal)
+    progress = Progress(
+        *columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal
+    )
 
     def report(name: str, share: float) -> None:
         if name not in bars:

@@ -26,7 +26,9 @@ def run_policies(names: list[str] | None, specs: list[str], setup: Setup, runnin
     given = {name: getattr(running, name) for name in ("start", "days", "seed", "seeds", "out", "jobs")}
     try:
         with _cluster(running.scheduler) as executor, progress_bars() as report:
-            return compare(sites if len(sites) > 1 else sites[0], policies, executor=executor, progress=report, **given, **settings)
+            return compare(
+                sites if len(sites) > 1 else sites[0], policies, executor=executor, progress=report, **given, **settings
+            )
     except KeyboardInterrupt:
         print("Stopped." + " The same command goes on from the finished runs." * bool(running.out), file=sys.stderr)
         raise typer.Exit(130) from None
@@ -55,7 +57,9 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install the extra ems-gym[dask]: in a checkout, pip install '.[dask]'.") from None
+        raise InputError(
+            "--scheduler needs Dask. Install the extra ems-gym[dask]: in a checkout, pip install '.[dask]'."
+        ) from None
     try:
         client = Client(address, timeout=15)
     except (OSError, ValueError) as error:

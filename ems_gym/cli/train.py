@@ -15,13 +15,15 @@ def command(
     sites: SitesArgument = None,
     *,
     algorithm: Annotated[str, Option(help="ppo, sac or dqn.")] = "ppo",
-    until: Annotated[str | None, Option(metavar="DATE", help="The first day left unseen. By default, the middle one.")] = None,
+    until: Annotated[
+        str | None, Option(metavar="DATE", help="The first day left unseen. By default, the middle one.")
+    ] = None,
     seed: Seed = 0,
     steps: Annotated[int | None, Option(help="How many environment steps. The default takes a few minutes.")] = None,
     out: Annotated[Path, Option("--out", "-o", help="Where to save the agent.")] = Path("agent.zip"),
     setup: Setup,
 ) -> None:
-    """Train an agent, and keep the checkpoint that does best on the last days before --until. So does Ctrl-C."""
+    """Train an agent, and keep the checkpoint that does best on held-out days before --until. So does Ctrl-C."""
     from ems_gym.cli.loading import load
     from ems_gym.cli.progress import progress_bars
     from ems_gym.report.figures import draw_learning_curve
@@ -30,15 +32,31 @@ def command(
     loaded, settings = load(sites, setup)
     algorithm = algorithm.lower()
     with progress_bars() as report:
-        training = train(loaded, out, algorithm=algorithm, until=until, seed=seed, steps=steps, progress=lambda share: report(algorithm, share), **settings)
+        training = train(
+            loaded,
+            out,
+            algorithm=algorithm,
+            until=until,
+            seed=seed,
+            steps=steps,
+            progress=lambda share: report(algorithm, share),
+            **settings,
+        )
     if not training.curve:
         print("Stopped before the first checkpoint; nothing was saved.")
         raise SystemExit(130)
     figure = out.with_name(f"{out.stem}-learning.png")
     draw_learning_curve(f"{algorithm.upper()} on {', '.join(site.name for site in loaded[:4])}", training.curve, figure)
     best = max(score for _, score in training.curve)
-    print(f"{'Stopped early. ' * training.interrupted}Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days.")
+    print(
+        f"{'Stopped early. ' * training.interrupted}Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days."
+    )
     print(f"The learning curve is {figure}")
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]
-    words += [word for name, value in vars(setup).items() if value is not None for word in (f"--{name.replace('_', '-')}", str(value))]
+    words += [
+        word
+        for name, value in vars(setup).items()
+        if value is not None
+        for word in (f"--{name.replace('_', '-')}", str(value))
+    ]
     print(f"Next: {shlex.join(words)}")

@@ -44,14 +44,24 @@ def _config(content: dict[str, Any], folder: Path) -> Config:
     if "tariff" in content:
         table = _table("tariff", content["tariff"], Tariff)
         periods = table.pop("periods", [])
-        periods = [Period(**_table("tariff.periods", one, Period)) for one in (periods if isinstance(periods, list) else [periods])]
+        periods = [
+            Period(**_table("tariff.periods", one, Period))
+            for one in (periods if isinstance(periods, list) else [periods])
+        ]
         tariff = Tariff(**table, periods=periods)
     data = _table("data", content.get("data", {}), Hints, "files", "fill")
     patterns, fill = data.pop("files", []), data.pop("fill", False)
     if not isinstance(fill, bool):
         raise InputError(f"fill must be true or false, not {fill!r}.")
-    files = [path for pattern in (patterns if isinstance(patterns, list) else [patterns]) for path in expand(str(pattern), folder)]
-    battery, grid = _table("battery", content.get("battery", {}), Battery), _table("grid", content.get("grid", {}), Grid)
+    files = [
+        path
+        for pattern in (patterns if isinstance(patterns, list) else [patterns])
+        for path in expand(str(pattern), folder)
+    ]
+    battery, grid = (
+        _table("battery", content.get("battery", {}), Battery),
+        _table("grid", content.get("grid", {}), Grid),
+    )
     return Config(Battery(**battery), Grid(**grid), tariff, tuple(files), Hints(**data), fill)
 
 
@@ -60,7 +70,9 @@ def expand(pattern: str, folder: Path = Path()) -> list[Path]:
     path = folder / pattern
     if path.is_dir():
         return sorted(child for child in path.iterdir() if child.is_file() and not child.name.startswith(".")) or [path]
-    return [path] if path.exists() else [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))] or [path]
+    return (
+        [path] if path.exists() else [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))] or [path]
+    )
 
 
 def _table(name: str, table: Any, kind: type, *more: str) -> dict[str, Any]:

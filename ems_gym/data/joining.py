@@ -29,7 +29,9 @@ class Imported:
     """What was understood and repaired, for the user to check."""
 
 
-def import_site(paths: Sequence[Path], hints: Hints, tariff: Tariff | None = None, fill: bool = False, name: str = "site") -> Imported:
+def import_site(
+    paths: Sequence[Path], hints: Hints, tariff: Tariff | None = None, fill: bool = False, name: str = "site"
+) -> Imported:
     """The site over the span that its load, PV and prices share."""
     exports = read_exports(paths, hints)
     report = [line for one in exports for line in [one.name, *(f"  {text}" for text in one.understood + one.inferred)]]
@@ -37,15 +39,22 @@ def import_site(paths: Sequence[Path], hints: Hints, tariff: Tariff | None = Non
     powers = _powers_to_use(have)
     prices = [name for name in PRICES if name in have and (tariff is None or tariff.follows_market or name != "price")]
     if "price" not in prices and (tariff is None or tariff.follows_market):
-        raise InputError("No file holds prices. Add a price file, or give a flat --price 0.25, or a tariff with --config.")
+        raise InputError(
+            "No file holds prices. Add a price file, or give a flat --price 0.25, or a tariff with --config."
+        )
     meters = [one for one in exports if set(one.frame) & set(powers)]
     step = math.lcm(*(one.step_seconds for one in meters))
-    zone = next((one.frame.index.tz for one in meters + exports if not isinstance(one.frame.index.tz, dt.timezone)), meters[0].frame.index.tz)
+    zone = next(
+        (one.frame.index.tz for one in meters + exports if not isinstance(one.frame.index.tz, dt.timezone)),
+        meters[0].frame.index.tz,
+    )
     zone = zone if _same_clock(meters[0].frame.index, zone) else meters[0].frame.index.tz
     series = {name: _merged(name, exports, step, zone) for name in powers + prices}
 
     first, last = max(own.index[0] for own in series.values()), min(own.index[-1] for own in series.values())
-    spans = "; ".join(f"{name} {own.index[0]:%Y-%m-%d %H:%M} to {own.index[-1]:%Y-%m-%d %H:%M}" for name, own in series.items())
+    spans = "; ".join(
+        f"{name} {own.index[0]:%Y-%m-%d %H:%M} to {own.index[-1]:%Y-%m-%d %H:%M}" for name, own in series.items()
+    )
     if first >= last:
         raise InputError(f"The files share no span of time: {spans}.")
     if any(own.index[0] < first or own.index[-1] > last for name, own in series.items() if name in powers):
@@ -54,7 +63,9 @@ def import_site(paths: Sequence[Path], hints: Hints, tariff: Tariff | None = Non
     values = {}
     for column, own in series.items():
         if (own.index[0] - first).total_seconds() % step:
-            raise InputError(f"The times of {column} are shifted against those of {powers[0]}. Check --tz and --stamps.")
+            raise InputError(
+                f"The times of {column} are shifted against those of {powers[0]}. Check --tz and --stamps."
+            )
         values[column] = _filled(column, own, index, step, fill, report)
     site = Site(_site_frame(values, index, report), name)
     site = tariff.apply(site) if tariff else site
@@ -75,13 +86,19 @@ def _powers_to_use(have: set[str]) -> list[str]:
             "the building uses, name it with --load."
         )
     if not have & {"load_kw", "import_kw"}:
-        raise InputError("No file holds a load or an import. Add the meter's file, or name its column with --load or --import.")
+        raise InputError(
+            "No file holds a load or an import. Add the meter's file, or name its column with --load or --import."
+        )
     return ["load_kw" if "load_kw" in have else "import_kw"]
 
 
 def _merged(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> pd.Series:
     """One quantity from all the files that hold it, at the common step. Where they overlap they must agree."""
-    parts = [resample(one.frame[[column]].tz_convert(zone), one.step_seconds, step)[column].dropna() for one in exports if column in one.frame]
+    parts = [
+        resample(one.frame[[column]].tz_convert(zone), one.step_seconds, step)[column].dropna()
+        for one in exports
+        if column in one.frame
+    ]
     joined = pd.concat(parts).sort_index(kind="stable")
     if joined.empty:
         raise InputError(f"{column} covers no whole step of {step_text(step)}.")
@@ -89,17 +106,23 @@ def _merged(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> p
     clashes = again[~np.isclose(joined.to_numpy()[again], joined.to_numpy()[again - 1], rtol=1e-3, atol=1e-6)]
     if len(clashes):
         names = " and ".join(one.name for one in exports if column in one.frame)
-        raise InputError(f"{names} give different values of {column} at {joined.index[clashes[0]]}. Leave one out, or name its column as another quantity.")
+        raise InputError(
+            f"{names} give different values of {column} at {joined.index[clashes[0]]}. Leave one out, or name its column as another quantity."
+        )
     seconds = epoch_seconds(joined.index)
     places = (seconds - seconds[0]) // step
     if places[-1] > MOST_ROWS:
-        raise InputError(f"{column} runs from {joined.index[0]} to {joined.index[-1]}, past the limit of {MOST_ROWS:,} steps.")
+        raise InputError(
+            f"{column} runs from {joined.index[0]} to {joined.index[-1]}, past the limit of {MOST_ROWS:,} steps."
+        )
     values = np.full(places[-1] + 1, np.nan)
     values[places] = joined.to_numpy()
     return pd.Series(values, instants(seconds[0] + step * np.arange(len(values)), zone))
 
 
-def _filled(column: str, series: pd.Series, index: pd.DatetimeIndex, step: int, fill: bool, report: list[str]) -> Floats:
+def _filled(
+    column: str, series: pd.Series, index: pd.DatetimeIndex, step: int, fill: bool, report: list[str]
+) -> Floats:
     """A short gap holds the last value, and a long one repeats the day before. Nothing is taken from after a gap."""
     offset = round((index[0] - series.index[0]).total_seconds()) // step
     values, day = series.to_numpy()[: offset + len(index)].copy(), DAY_SECONDS // step
@@ -118,10 +141,14 @@ def _filled(column: str, series: pd.Series, index: pd.DatetimeIndex, step: int, 
         if (end - first) * step <= max(SHORT_GAP_SECONDS, step):
             values[first:end] = values[first - 1]
         elif fill or end <= offset:
-            values[first:end] = np.resize(values[first - day : first], end - first) if first >= day else values[first - 1]
+            values[first:end] = (
+                np.resize(values[first - day : first], end - first) if first >= day else values[first - 1]
+            )
             report += [f"filled a long gap in {column} {dates(first, end)} from the day before"] * bool(end > offset)
         else:
-            raise InputError(f"{column} has a gap {dates(first, end)}. Add the missing data, or give --fill to repeat the day before.")
+            raise InputError(
+                f"{column} has a gap {dates(first, end)}. Add the missing data, or give --fill to repeat the day before."
+            )
     if missing:
         report.append(f"filled {missing} missing readings of {column} from the past")
     return values[offset:]
@@ -135,12 +162,18 @@ def _site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report: list
         report.append("load = import - export + PV")
     elif load is None:
         load, pv = values["import_kw"], values.get("export_kw", none)
-        report.append("a net-metered site: the import stands for the load" + ", and the export for PV" * ("export_kw" in values))
+        report.append(
+            "a net-metered site: the import stands for the load" + ", and the export for PV" * ("export_kw" in values)
+        )
     frame = pd.DataFrame({"load_kw": load, "pv_kw": pv}, index)
     for column in frame:
         if negative := int((frame[column] < -1e-9).sum()):
             report.append(f"set {negative} negative values of {column} to 0")
-    return frame.clip(lower=0).assign(buy_price=values.get("price", none), sell_price=values.get("sell_price", none)).round(9)
+    return (
+        frame.clip(lower=0)
+        .assign(buy_price=values.get("price", none), sell_price=values.get("sell_price", none))
+        .round(9)
+    )
 
 
 def _summary(site: Site) -> list[str]:

@@ -47,7 +47,9 @@ def _read(paths: list[Path], hints: Hints) -> pd.DataFrame:
 def _at_french_prices(frame: pd.DataFrame, fetch: Fetch, years: list[int], shift: pd.Timedelta) -> pd.DataFrame:
     prices = _read([path for year in years for path in fetch(_ENTSOE.format(year=year))], Hints())["price"]
     hours = (frame.index.tz_convert("UTC") + shift).floor("h")
-    return frame[["load_kw", "pv_kw"]].clip(lower=0).assign(buy_price=prices.tz_convert("UTC").reindex(hours).to_numpy())
+    return (
+        frame[["load_kw", "pv_kw"]].clip(lower=0).assign(buy_price=prices.tz_convert("UTC").reindex(hours).to_numpy())
+    )
 
 
 def _seattle(fetch: Fetch, zone: str) -> pd.DataFrame:
@@ -56,11 +58,15 @@ def _seattle(fetch: Fetch, zone: str) -> pd.DataFrame:
 
 
 def _aargau(fetch: Fetch, zone: str) -> pd.DataFrame:
-    return _at_french_prices(_read(fetch(_AEW), Hints(zone, stamps="end"))["2019":], fetch, [2021, 2022], pd.Timedelta(weeks=156))
+    return _at_french_prices(
+        _read(fetch(_AEW), Hints(zone, stamps="end"))["2019":], fetch, [2021, 2022], pd.Timedelta(weeks=156)
+    )
 
 
 def _london(fetch: Fetch, zone: str) -> pd.DataFrame:
-    return _at_french_prices(_read(fetch(_ENPHASE), Hints(zone)), fetch, [2021, 2022, 2023, 2024], pd.Timedelta(weeks=156))
+    return _at_french_prices(
+        _read(fetch(_ENPHASE), Hints(zone)), fetch, [2021, 2022, 2023, 2024], pd.Timedelta(weeks=156)
+    )
 
 
 def _sydney(fetch: Fetch, zone: str) -> pd.DataFrame:
@@ -71,9 +77,24 @@ def _sydney(fetch: Fetch, zone: str) -> pd.DataFrame:
 
 
 OPEN_SITES = {
-    "seattle": OpenSite("A house with PV; 2022 at 5 min", f"Craig A. Hobbs, MIT licence. {_FRENCH_PRICES}", "America/Los_Angeles", _seattle),
-    "aargau": OpenSite("A business with a large PV plant; 2019 at 15 min", f"AEW Energie AG, public domain. {_FRENCH_PRICES}", "Europe/Zurich", _aargau),
-    "london": OpenSite("A frugal house with PV; 2019 to 2021 at 15 min", f"Damon Hart-Davis, CC0. {_FRENCH_PRICES}", "Europe/London", _london),
+    "seattle": OpenSite(
+        "A house with PV; 2022 at 5 min",
+        f"Craig A. Hobbs, MIT licence. {_FRENCH_PRICES}",
+        "America/Los_Angeles",
+        _seattle,
+    ),
+    "aargau": OpenSite(
+        "A business with a large PV plant; 2019 at 15 min",
+        f"AEW Energie AG, public domain. {_FRENCH_PRICES}",
+        "Europe/Zurich",
+        _aargau,
+    ),
+    "london": OpenSite(
+        "A frugal house with PV; 2019 to 2021 at 15 min",
+        f"Damon Hart-Davis, CC0. {_FRENCH_PRICES}",
+        "Europe/London",
+        _london,
+    ),
     "sydney": OpenSite(
         "A house with PV scaled to 4 kW; October 2011 to March 2012 at 30 min",
         "Ausgrid, Solar home electricity data, under Ausgrid's terms; through Pierre Haessig's solar-home benchmark.",
@@ -93,7 +114,9 @@ def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, 
     """One of `OPEN_SITES`. ``EMS_GYM_CACHE`` moves the cache, and ``EMS_GYM_DATA_URL`` names a mirror."""
     source, path = OPEN_SITES[check_choice("open site", name, OPEN_SITES)], cached_path(name)
     if not path.exists():
-        frame = source.build(lambda prefix: _fetch(name, prefix, path.parent.parent / "sources", on_download), source.zone)
+        frame = source.build(
+            lambda prefix: _fetch(name, prefix, path.parent.parent / "sources", on_download), source.zone
+        )
         Site(frame.assign(sell_price=0.0).round(6)).write(path)
     return Site.read(path, source.zone)
 
@@ -102,20 +125,30 @@ def _fetch(name: str, prefix: str, folder: Path, on_download: Callable[[int, int
     import pooch
 
     pooch.get_logger().setLevel("WARNING")
-    checksums = dict(line.split() for line in resources.files(__package__).joinpath("checksums.txt").read_text().splitlines())
+    checksums = dict(
+        line.split() for line in resources.files(__package__).joinpath("checksums.txt").read_text().splitlines()
+    )
     wanted = [Path(source) for source in _sources(prefix, checksums)]
     host, paths = (os.environ.get("EMS_GYM_DATA_URL") or _HOST).rstrip("/"), []
     for source in wanted:
         url = f"{host}/{source.as_posix()}"
         try:
-            found = pooch.retrieve(url, f"sha256:{checksums[source.name]}", source.name, folder, downloader=pooch.HTTPDownloader(timeout=30))
+            found = pooch.retrieve(
+                url,
+                f"sha256:{checksums[source.name]}",
+                source.name,
+                folder,
+                downloader=pooch.HTTPDownloader(timeout=30),
+            )
         except OSError as error:
             raise InputError(
                 f"Cannot download {name} from {host} ({type(error).__name__}); are you offline? Without a network, run "
                 "`ems-gym compare demo` on the synthetic site, or give the path of a site file."
             ) from error
         except ValueError as error:
-            raise InputError(f"{url} does not match its checksum, so it was not used. Try again, or use a site file.") from error
+            raise InputError(
+                f"{url} does not match its checksum, so it was not used. Try again, or use a site file."
+            ) from error
         paths.append(Path(found))
         on_download(len(paths), len(wanted))
     return paths

@@ -37,7 +37,12 @@ class Site:
 
     @classmethod
     def read(
-        cls, path: str | os.PathLike[str], tz: str | None = None, *, dates: str | None = None, decimal: str | None = None
+        cls,
+        path: str | os.PathLike[str],
+        tz: str | None = None,
+        *,
+        dates: str | None = None,
+        decimal: str | None = None,
     ) -> "Site":
         """Read a site file, however it was saved.
 

@@ -52,7 +52,7 @@ class Period:
     def covers(self, index: pd.DatetimeIndex) -> np.ndarray:
         (first, end), minute = self._minutes(), 60 * index.hour + index.minute
         within = (minute >= first) & (minute < end) if first < end else (minute >= first) | (minute < end)
-        return np.asarray(within & index.weekday.isin(self._weekdays()) & index.month.isin(self.months))
+        return np.asarray(within & index.day_of_week.isin(self._weekdays()) & index.month.isin(self.months))
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,12 @@ class Episodes:
     """The episodes that an environment can run. The tables hold each site once, however many environments read them."""
 
     def __init__(
-        self, site: Site | Sequence[Site] | None, settings: Settings, start: Date | None, days: int | None, dates: Dates | None
+        self,
+        site: Site | Sequence[Site] | None,
+        settings: Settings,
+        start: Date | None,
+        days: int | None,
+        dates: Dates | None,
     ) -> None:
         sites = list(site) if isinstance(site, list | tuple) else [site]
         if not sites:

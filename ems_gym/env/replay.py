@@ -51,7 +51,9 @@ class Settings:
 def as_site(site: Any) -> Site:
     """The site itself, or the demo site for ``None``."""
     if site is not None and not isinstance(site, Site):
-        raise InputError(f"site must be an ems_gym.Site, not {type(site).__name__}. Use Site.read(path) or Site(frame).")
+        raise InputError(
+            f"site must be an ems_gym.Site, not {type(site).__name__}. Use Site.read(path) or Site(frame)."
+        )
     return site or Site.demo()
 
 
@@ -115,7 +117,8 @@ class Replay:
         """The first day's index and the number of days: by default, every whole day after some history."""
         days = None if days is None else check_count("days", days)
         if start is None:
-            first = max(0, min(HISTORY_DAYS, self.whole_days - (days or (self.whole_days + 1) // 2)))
+            history = HISTORY_DAYS if self.whole_days > HISTORY_DAYS + 1 or days else self.whole_days // 2
+            first = max(0, min(history, self.whole_days - (days or 1)))
         else:
             first = self.day_index("start", start)
         if not 0 <= first < self.whole_days:

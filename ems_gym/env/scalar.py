@@ -71,7 +71,9 @@ class EMSEnv(gym.Env[Observation, Any]):
         self._row = self._end_row = 0
         self._shown: list[dict[str, float]] = []
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observation, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
         super().reset(seed=seed)
         episode = self._episodes.draw(self.np_random)
         self._row, self._end_row, self._shown = episode.first_row, episode.end_row, []

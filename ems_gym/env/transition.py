@@ -20,7 +20,9 @@ INFO_KEYS = (
 
 
 @kernel
-def transition(plant: Plant, market: Floats, row: int, energy_kwh: float, action: float) -> tuple[float, tuple[float, ...]]:
+def transition(
+    plant: Plant, market: Floats, row: int, energy_kwh: float, action: float
+) -> tuple[float, tuple[float, ...]]:
     """The reward, and the values of `INFO_KEYS`."""
     net, buy, sell, level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours

@@ -61,7 +61,9 @@ class EMSVectorEnv(VectorEnv):
             seed = [None if seed is None else int(seed) + env for env in range(self.num_envs)]
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if len(seed) != self.num_envs or mask.shape != (self.num_envs,):
-            raise InputError(f"A list of seeds and a reset_mask need one entry for each of {self.num_envs} environments.")
+            raise InputError(
+                f"A list of seeds and a reset_mask need one entry for each of {self.num_envs} environments."
+            )
         for env in np.flatnonzero(mask).tolist():
             if seed[env] is not None or env not in self._rngs:
                 self._rngs[env] = seeding.np_random(seed[env])[0]

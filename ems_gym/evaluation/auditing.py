@@ -54,7 +54,13 @@ def audit(
         raise InputError(f"audit takes a policy, or a function from a site to a policy, not {policy!r}.")
     replay = Replay(as_site(site), Settings.of(**settings))
     first_day, length = replay.episode_days(start, days)
-    task = Task(replay.site, replay.settings, replay.date(first_day), days or min(length, _DEFAULT_DAYS), check_count("seed", seed, 0))
+    task = Task(
+        replay.site,
+        replay.settings,
+        replay.date(first_day),
+        days or min(length, _DEFAULT_DAYS),
+        check_count("seed", seed, 0),
+    )
     rows = replay.episode_rows(first_day, task.days)
 
     def decisions(on: Site, steps: int) -> Floats:
@@ -67,7 +73,12 @@ def audit(
 
     def finding(verdict: str, step: int, cause: str) -> Audit:
         time = replay.time(rows.start + step)
-        return Audit(verdict, f"{verdict.capitalize()}: the decision at step {step} ({time:%Y-%m-%d %H:%M}) changed {cause}", step, time)
+        return Audit(
+            verdict,
+            f"{verdict.capitalize()}: the decision at step {step} ({time:%Y-%m-%d %H:%M}) changed {cause}",
+            step,
+            time,
+        )
 
     def unsteady(steps: int, repeats: int) -> Audit | None:
         for _ in range(repeats):
@@ -85,7 +96,9 @@ def audit(
         for sign in (1, -1):
             step = first_change(_changed_future(replay, rows.start + cut, sign, rng), cut + 1)
             if step is not None:
-                return unsteady(cut + 1, _REPEATS) or finding("look-ahead", step, f"when only what was still hidden at step {cut} was changed.")
+                return unsteady(cut + 1, _REPEATS) or finding(
+                    "look-ahead", step, f"when only what was still hidden at step {cut} was changed."
+                )
     return Audit("passed", f"Passed: no decision changed when the future was changed at {cuts} cut points.")
 
 

@@ -1,8 +1,8 @@
 """The result folder.
 
-    results.json          the summary, its ``format_version``, and which file holds each run
-    runs/<key>.npz        one run's trace, named by a hash of all that decides it
-    episodes/<key>.npz    one site's data for the episode, with the perfect-foresight plan
+results.json          the summary, its ``format_version``, and which file holds each run
+runs/<key>.npz        one run's trace, named by a hash of all that decides it
+episodes/<key>.npz    one site's data for the episode, with the perfect-foresight plan
 """
 
 import hashlib
@@ -35,7 +35,9 @@ RunKeys = dict[str, dict[str, list[str]]]
 
 
 def key_of(*facts: Any) -> str:
-    return hashlib.sha256(json.dumps([FORMAT_VERSION, *facts], sort_keys=True, default=asdict).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps([FORMAT_VERSION, *facts], sort_keys=True, default=asdict).encode()).hexdigest()[
+        :32
+    ]
 
 
 def _save_arrays(path: Path, arrays: dict[str, Any]) -> None:
@@ -68,7 +70,9 @@ def prepare(folder: Path) -> None:
     """Fail before the work and not after it, and never replace a file that this release could not have written."""
     if (folder / "results.json").exists():
         _read_index(folder)
-    write_atomically(folder / "runs" / "README.txt", "Each file is one run. Open the folder with ems_gym.load_results.\n")
+    write_atomically(
+        folder / "runs" / "README.txt", "Each file is one run. Open the folder with ems_gym.load_results.\n"
+    )
 
 
 def save_results(folder: Path, result: Comparison | Study, runs: RunKeys) -> None:
@@ -79,7 +83,12 @@ def save_results(folder: Path, result: Comparison | Study, runs: RunKeys) -> Non
         times = {"time": seconds, "utc_offset": local_seconds(seconds, trace.index.tz) - seconds}
         _save_arrays(folder / "episodes" / f"{key}.npz", times | {name: trace[name].to_numpy() for name in trace})
         files[one.site] = {"episode": key, "runs": runs[one.site]}
-    content = {"format_version": FORMAT_VERSION, "ems_gym_version": version("ems-gym"), **result.summary(), "files": files}
+    content = {
+        "format_version": FORMAT_VERSION,
+        "ems_gym_version": version("ems-gym"),
+        **result.summary(),
+        "files": files,
+    }
     write_atomically(folder / "results.json", json.dumps(content, indent=1, allow_nan=False))
 
 
@@ -88,9 +97,13 @@ def _read_index(folder: Path) -> dict[str, Any]:
         content = json.loads((folder / "results.json").read_bytes())
         found = content["format_version"]
     except _DAMAGE as error:
-        raise InputError(f"{folder} is no result folder: its results.json is missing or not ours. Name another.") from error
+        raise InputError(
+            f"{folder} is no result folder: its results.json is missing or not ours. Name another."
+        ) from error
     if found != FORMAT_VERSION:
-        raise InputError(f"{folder} has format version {found}, and this release reads {FORMAT_VERSION}. Upgrade ems-gym.")
+        raise InputError(
+            f"{folder} has format version {found}, and this release reads {FORMAT_VERSION}. Upgrade ems-gym."
+        )
     return content
 
 
@@ -100,10 +113,14 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison | Study:
     content = _read_index(folder)
     try:
         if "sites" in content:
-            return Study({site: _comparison(folder, own, content["files"][site]) for site, own in content["sites"].items()})
+            return Study(
+                {site: _comparison(folder, own, content["files"][site]) for site, own in content["sites"].items()}
+            )
         return _comparison(folder, content, content["files"][content["site"]])
     except _DAMAGE as error:
-        raise InputError(f"{folder} is incomplete or damaged ({error}). Run the same comparison again to mend it.") from error
+        raise InputError(
+            f"{folder} is incomplete or damaged ({error}). Run the same comparison again to mend it."
+        ) from error
 
 
 def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) -> Comparison:

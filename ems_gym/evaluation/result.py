@@ -17,7 +17,17 @@ from ems_gym.evaluation.bootstrap import ratio_interval
 from ems_gym.evaluation.bound import Foresight
 from ems_gym.evaluation.run import TRACE, Run
 
-_NUMBERS = ("bill", "saving_percent", "score", "seconds", "score_low", "score_high", "final_kwh", "excess_kwh", "curtailed_kwh")
+_NUMBERS = (
+    "bill",
+    "saving_percent",
+    "score",
+    "seconds",
+    "score_low",
+    "score_high",
+    "final_kwh",
+    "excess_kwh",
+    "curtailed_kwh",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,8 +69,12 @@ class Comparison:
         runs = dict(zip(self.seeds, self._runs[check_choice("policy", policy, self._runs)], strict=True))
         run = runs.get(self.seeds[0] if seed is None else seed)
         if run is None or run.error:
-            raise InputError(f"{policy} has no trace: " + (f"it failed with {run.error}" if run else f"the seeds are {self.seeds}."))
-        return plan[["load_kw", "pv_kw", "buy_price", "sell_price"]].assign(**dict(zip(TRACE, run.trace.T, strict=True)))
+            raise InputError(
+                f"{policy} has no trace: " + (f"it failed with {run.error}" if run else f"the seeds are {self.seeds}.")
+            )
+        return plan[["load_kw", "pv_kw", "buy_price", "sell_price"]].assign(
+            **dict(zip(TRACE, run.trace.T, strict=True))
+        )
 
     @property
     def daily_savings(self) -> pd.DataFrame:
@@ -129,10 +143,15 @@ class Comparison:
         row: dict[str, Any] = dict.fromkeys(_NUMBERS)
         row["seconds"] = float(np.mean([run.seconds for run in runs]))
         if name in self._savings:
-            trace, hours = np.mean([run.trace for run in runs], axis=0), pd.Timedelta(self.settings.step).total_seconds() / 3600
+            trace, hours = (
+                np.mean([run.trace for run in runs], axis=0),
+                pd.Timedelta(self.settings.step).total_seconds() / 3600,
+            )
             own = dict(zip(TRACE, trace.T, strict=True))
             row["bill"], row["final_kwh"] = math.fsum(own["bill"]), float(own["energy_kwh"][-1])
-            row["excess_kwh"], row["curtailed_kwh"] = (hours * float(own[key].sum()) for key in ("excess_kw", "curtailed_kw"))
+            row["excess_kwh"], row["curtailed_kwh"] = (
+                hours * float(own[key].sum()) for key in ("excess_kw", "curtailed_kw")
+            )
             row["score"], row["score_low"], row["score_high"] = self._score(self._savings[name])
             if self.no_battery_bill:
                 row["saving_percent"] = 100 * float(self._savings[name].mean(axis=0).sum()) / abs(self.no_battery_bill)
@@ -153,7 +172,16 @@ class Comparison:
         for first, second in itertools.combinations([name for name in self._ranking if name in self._savings], 2):
             difference, low, high = self._score(self._savings[first] - self._savings[second])
             distinct = low is not None and low > 0
-            pairs.append({"first": first, "second": second, "difference": difference, "low": low, "high": high, "distinct": distinct})
+            pairs.append(
+                {
+                    "first": first,
+                    "second": second,
+                    "difference": difference,
+                    "low": low,
+                    "high": high,
+                    "distinct": distinct,
+                }
+            )
         return pairs
 
 
@@ -174,8 +202,14 @@ class Study:
         scores = self.scores.dropna(how="all")
         ranks = scores.rank(axis=1, ascending=False, method="min")
         failures = pd.DataFrame([one.table["error"].notna() for one in self.comparisons.values()]).sum()
-        columns = {"score": scores.mean(skipna=False), "worst_score": scores.min(skipna=False), "mean_rank": ranks.mean(skipna=False)}
-        return pd.DataFrame(columns | {"wins": (ranks == 1).sum(), "failures": failures}).sort_values("score", ascending=False, kind="stable")
+        columns = {
+            "score": scores.mean(skipna=False),
+            "worst_score": scores.min(skipna=False),
+            "mean_rank": ranks.mean(skipna=False),
+        }
+        return pd.DataFrame(columns | {"wins": (ranks == 1).sum(), "failures": failures}).sort_values(
+            "score", ascending=False, kind="stable"
+        )
 
     def summary(self) -> dict[str, Any]:
         """The figures as plain values, as ``--json`` prints them."""

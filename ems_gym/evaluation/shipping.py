@@ -11,7 +11,6 @@ import uuid
 from functools import cache
 from importlib.metadata import packages_distributions, version
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
 
@@ -96,7 +95,10 @@ def fingerprint(policy: Policy) -> str:
     survey = _survey(policy)
     if survey.has_loose_code:
         return uuid.uuid4().hex
-    digest, parts = hashlib.sha256(survey.state.getvalue()), {_package_code(name) for name in ("ems_gym", *_ALWAYS_USED)}
+    digest, parts = (
+        hashlib.sha256(survey.state.getvalue()),
+        {_package_code(name) for name in ("ems_gym", *_ALWAYS_USED)},
+    )
     for name, module in survey.modules.items():
         if _is_users(module):
             parts.add(_source(_with_named_neighbours(Path(str(module.__file__)))))
@@ -123,7 +125,13 @@ def _source(files: list[Path]) -> str:
 def _package_code(top: str) -> str:
     """A library's version. The source itself counts for this project, and for any package that is edited in place."""
     names, folders = _distributions().get(top, []), getattr(sys.modules.get(top), "__path__", [])
-    edited = [Path(folder) for folder in folders if "ems-gym" in names or not Path(folder).is_relative_to(sysconfig.get_path("purelib"))]
+    edited = [
+        Path(folder)
+        for folder in folders
+        if "ems-gym" in names or not Path(folder).is_relative_to(sysconfig.get_path("purelib"))
+    ]
     if not names:
         return top
-    return repr([top, *sorted({version(name) for name in names}), *(_source(sorted(folder.rglob("*.py"))) for folder in edited)])
+    return repr(
+        [top, *sorted({version(name) for name in names}), *(_source(sorted(folder.rglob("*.py"))) for folder in edited)]
+    )

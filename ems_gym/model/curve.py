@@ -90,6 +90,8 @@ def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
         for t in range(costs.shape[1]):
             cost = 0.0
             for j in range(slopes.shape[2]):
-                cost += slopes[s, t, j] * (min(max(power_kw[s, t], knots[s, t, j]), knots[s, t, j + 1]) - knots[s, t, j])
+                cost += slopes[s, t, j] * (
+                    min(max(power_kw[s, t], knots[s, t, j]), knots[s, t, j + 1]) - knots[s, t, j]
+                )
             costs[s, t] += cost
     return costs

@@ -31,14 +31,20 @@ def new_axes(title: str, x: str, y: str) -> Axes:
 def save(axes: Axes, path: Path) -> None:
     buffer, figure = io.BytesIO(), axes.get_figure(root=True)
     assert figure is not None
-    figure.savefig(buffer, format=path.suffix[1:].lower(), metadata={"Software": None} if path.suffix == ".png" else None)
+    figure.savefig(
+        buffer, format=path.suffix[1:].lower(), metadata={"Software": None} if path.suffix == ".png" else None
+    )
     write_atomically(path, buffer.getvalue())
 
 
 def draw_tuning(result: Comparison | Study, setting: str, values: Sequence[str], path: Path) -> None:
     """The score, with its 95 % interval, at each value of a setting."""
     sites = comparisons_in(result)
-    axes = new_axes(f"Score by {setting}" + (f" on {sites[0].site}" if len(sites) == 1 else ""), setting, "score, with 95 % interval")
+    axes = new_axes(
+        f"Score by {setting}" + (f" on {sites[0].site}" if len(sites) == 1 else ""),
+        setting,
+        "score, with 95 % interval",
+    )
     for one in sites:
         table = one.table
         errors = (table["score_high"] - table["score"]).fillna(0)

@@ -46,7 +46,11 @@ def write_report(folder: Path, result: Comparison | Study) -> None:
 
 def _render(template: str, **values: Any) -> str:
     loader = jinja2.PackageLoader(__package__)
-    return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined).get_template(template).render(values)
+    return (
+        jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+        .get_template(template)
+        .render(values)
+    )
 
 
 def _site_page(result: Comparison) -> str:
@@ -73,7 +77,11 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
 
     def course(name: str | None, savings: Floats) -> dict[str, Any]:
         trace = result.trace(name)
-        return {"daily": savings.round(6).tolist(), "power": _packed(trace["power_kw"]), "energy": _packed(trace["energy_kwh"])}
+        return {
+            "daily": savings.round(6).tolist(),
+            "power": _packed(trace["power_kw"]),
+            "energy": _packed(trace["energy_kwh"]),
+        }
 
     return {
         "first": int(seconds[0]),
@@ -96,7 +104,10 @@ def _packed(series: Any) -> dict[str, Any]:
     """Sixteen bits for a value, deflated: finer than any screen, and small enough for years of steps."""
     values = series.to_numpy()
     unit = float(np.abs(values).max()) / 32767 or 1.0
-    return {"unit": unit, "data": base64.b64encode(zlib.compress((values / unit).round().astype("<i2").tobytes())).decode()}
+    return {
+        "unit": unit,
+        "data": base64.b64encode(zlib.compress((values / unit).round().astype("<i2").tobytes())).decode(),
+    }
 
 
 def _summary_csv(result: Comparison | Study) -> str:
@@ -109,5 +120,7 @@ def _summary_csv(result: Comparison | Study) -> str:
     writer.writerow(["site", "policy", "no_battery_bill", "bound", *_CSV_COLUMNS])
     for one in comparisons_in(result):
         for name, row in one._rows.items():
-            writer.writerow(map(cell, [one.site, name, one.no_battery_bill, one.bound, *(row[key] for key in _CSV_COLUMNS)]))
+            writer.writerow(
+                map(cell, [one.site, name, one.no_battery_bill, one.bound, *(row[key] for key in _CSV_COLUMNS)])
+            )
     return buffer.getvalue()

@@ -86,8 +86,14 @@ def remarks(result: Comparison) -> list[str]:
         lines += [f"{name} failed with {row['error']}"] if row["error"] else []
         lines += [f"{name}: {note}" for note in row["notes"]]
         lines += [f"{name}: {row['unconverged']} plans did not converge."] if row["unconverged"] else []
-        lines += [f"{name}: the load exceeded the import limit by {row['excess_kwh']:,.1f} kWh in all."] if row["excess_kwh"] else []
+        lines += (
+            [f"{name}: the load exceeded the import limit by {row['excess_kwh']:,.1f} kWh in all."]
+            if row["excess_kwh"]
+            else []
+        )
     plan_bill = result._foresight.plan_bill
     if plan_bill - result.bound > 0.005:
-        lines.append(f"Some prices make the bill non-convex: the bound is {result.bound:,.2f}, and its plan is billed {plan_bill:,.2f}.")
+        lines.append(
+            f"Some prices make the bill non-convex: the bound is {result.bound:,.2f}, and its plan is billed {plan_bill:,.2f}."
+        )
     return lines

@@ -12,7 +12,9 @@ from ems_gym.data.reading.table import Table
 from ems_gym.data.reading.words import Unit
 from ems_gym.errors import InputError
 
-_VALUE = re.compile(r"value|valeur|wert|waarde|volume|menge|quantit|hoeveelheid|reading|amount|energ|power|puissance|leistung|vermogen|state")
+_VALUE = re.compile(
+    r"value|valeur|wert|waarde|volume|menge|quantit|hoeveelheid|reading|amount|energ|power|puissance|leistung|vermogen|state"
+)
 _SITE_PRICES = ("buy price", "sell price")
 
 
@@ -59,19 +61,25 @@ def choose(table: Table, hints: Hints) -> Choice:
         if own and quantity not in named.values():
             named.setdefault(own[0], quantity)
     sources = [Source(at, quantity, True) for at, quantity in named.items()]
-    sources += [Source(at, quantity) for at, quantity in headed.items() if at not in named and quantity not in named.values()]
+    sources += [
+        Source(at, quantity) for at, quantity in headed.items() if at not in named and quantity not in named.values()
+    ]
     varied = label is not None and len(set(table.cells(label))) > 1
     if label is not None and not named and (not sources or (varied and len(sources) == 1)):
         sources = [Source(sources[0].column if sources else _value_column(table, numeric), None)]
     else:
         label = None
     if not sources:
-        said = {quantity for cell in table.preamble if (quantity := words.quantity_in(cell))} - {"export"}  # "Export of ..."
+        said = {quantity for cell in table.preamble if (quantity := words.quantity_in(cell))} - {
+            "export"
+        }  # "Export of ..."
         if len(said) != 1:
             raise unknown_columns(table)
         sources = [Source(_value_column(table, numeric), said.pop())]
     unit = stated.pop() if len(stated) == 1 else None
-    return Choice(tuple(table.header), table.sheet.separator, layout.name, tuple(time), tuple(sources), label, unit_column, unit)
+    return Choice(
+        tuple(table.header), table.sheet.separator, layout.name, tuple(time), tuple(sources), label, unit_column, unit
+    )
 
 
 def label_quantity(label: str, hints: Hints) -> str | None:

@@ -65,8 +65,12 @@ def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
             groups[choose(table, hints)].append(table)
     every = [(table, choice) for choice, parts in groups.items() for table in parts]
     for quantity, wanted in hints.columns.items():
-        if not any(choice.label is not None or (quantity, True) in [s[1:] for s in choice.sources] for _, choice in every):
-            raise InputError(f"--{quantity.replace('_', '-')} {wanted!r} names no column. {every[0][0].name} has {every[0][0].headings}.")
+        if not any(
+            choice.label is not None or (quantity, True) in [s[1:] for s in choice.sources] for _, choice in every
+        ):
+            raise InputError(
+                f"--{quantity.replace('_', '-')} {wanted!r} names no column. {every[0][0].name} has {every[0][0].headings}."
+            )
     if hints.time and all(table.find(hints.time.replace(",", "+").split("+")[0]) is None for table, _ in every):
         raise InputError(f"--time {hints.time!r} names no column. {every[0][0].name} has {every[0][0].headings}.")
     return [_read_group(parts, choice, hints) for choice, parts in groups.items()]
@@ -90,20 +94,27 @@ def _read_group(parts: list[Table], choice: Choice, hints: Hints) -> Export:
 
     counters = _counters(series, hints.counters)
     if not all(counters):
-        side = side or ("end" if are_ends else intervals.stamp_side(name, local_seconds(seconds[[0, -1]], zone), steps))
+        written = (
+            (np.array([stamps.seconds.min(), stamps.seconds.max()]) + steps.finest // 4) // steps.finest * steps.finest
+        )
+        side = side or (
+            "end" if are_ends else intervals.stamp_side(name, steps, written, local_seconds(seconds[[0, -1]], zone))
+        )
     lengths = steps.before if side == "end" else steps.after
     starts = seconds - lengths if side == "end" else seconds
     understood, means = [f"a known layout: {layout.name}"] if layout.name else [], []
     for own, is_counter in zip(series, counters, strict=True):
         values = own.values
         if is_counter:
-            values = np.roll(intervals.counter_energies(own.heading, values, seconds, steps), side == "end")
+            values = np.roll(intervals.counter_energies(own.heading, values, seconds, steps), int(side == "end"))
         values = values * own.unit.factor * (3600 / lengths if own.unit.kind == "energy" else 1)
         means.append(own._replace(values=intervals.spread(starts, lengths, values, steps.finest)))
     columns, used = combined(name, means)
     for own, is_counter in zip(series, counters, strict=True):
         if own.heading in used:
-            understood.append(f"{own.quantity.replace('_', ' ')}: {own.heading!r} in {own.unit.name}{', a counter' * is_counter}")
+            understood.append(
+                f"{own.quantity.replace('_', ' ')}: {own.heading!r} in {own.unit.name}{', a counter' if is_counter else ''}"
+            )
     index = instants(starts[0] + steps.finest * np.arange(len(means[0].values)), zone)
     frame, step = tidied(pd.DataFrame(columns, index), inferred), steps.finest
     if steps.coarsest > step and set(frame) - set(PRICES):  # splitting a long reading would show a policy the future
@@ -154,7 +165,9 @@ def _read_rows(parts: list[Table], choice: Choice, hints: Hints, inferred: list[
     return _Rows(stamps, codes, series)
 
 
-def _one_row_for_each_instant(name: str, seconds: Ints, series: list[Series], inferred: list[str]) -> tuple[Ints, list[Series]]:
+def _one_row_for_each_instant(
+    name: str, seconds: Ints, series: list[Series], inferred: list[str]
+) -> tuple[Ints, list[Series]]:
     distinct, places = np.unique(seconds, return_inverse=True)
     merged, repeats = [], 0
     for own in series:
@@ -179,4 +192,6 @@ def _counters(series: list[Series], said: bool | None) -> list[bool]:
     if said is not None:
         return [said and own.unit.kind == "energy" for own in series]
     some = any(own.unit.kind == "energy" and intervals.is_counter(own.heading, own.values) for own in series)
-    return [some and own.unit.kind == "energy" and intervals.is_counter(own.heading, own.values, True) for own in series]
+    return [
+        some and own.unit.kind == "energy" and intervals.is_counter(own.heading, own.values, True) for own in series
+    ]

@@ -29,33 +29,43 @@ def spacing(name: str, seconds: Ints) -> Spacing:
     if not step:
         raise InputError(f"{name} holds fewer than two readings.")
     if step > LONGEST_STEP_SECONDS or DAY_SECONDS % step:
-        raise InputError(f"{name} has a reading every {step_text(step)}. The step must divide a day and be at most 6 hours.")
+        raise InputError(
+            f"{name} has a reading every {step_text(step)}. The step must divide a day and be at most 6 hours."
+        )
     lengths = np.diff(seconds)
     edges = np.flatnonzero(np.diff(lengths, prepend=0, append=0))
     runs = np.repeat(np.diff(edges), np.diff(edges))
     is_step = (runs >= _RUN) & (lengths <= 3600) & (3600 % lengths == 0)
-    is_step |= lengths == step if not is_step.any() or step > 3600 else False
+    if not is_step.any() or step > 3600:
+        is_step |= lengths == step
     latest = np.maximum.accumulate(np.where(is_step, np.arange(len(lengths)), is_step.argmax()))
     steps = lengths[latest]
     finest, coarsest = int(np.gcd.reduce(steps)), int(np.lcm.reduce(np.unique(steps)))
     steps = np.minimum(steps, lengths)
     if (lengths % finest).any():
         odd = np.datetime64(int(seconds[1:][(lengths % finest) > 0][0]), "s")
-        raise InputError(f"{name}: the reading at {odd} UTC is off the step of {step_text(step)}. Export at a regular step.")
+        raise InputError(
+            f"{name}: the reading at {odd} UTC is off the step of {step_text(step)}. Export at a regular step."
+        )
     if (seconds[-1] - seconds[0]) // finest > MOST_ROWS:
         first, last = (np.datetime64(int(second), "s") for second in seconds[[0, -1]])
-        raise InputError(f"{name} runs from {first} to {last}, past the limit of {MOST_ROWS:,} steps. Remove any stray date.")
+        raise InputError(
+            f"{name} runs from {first} to {last}, past the limit of {MOST_ROWS:,} steps. Remove any stray date."
+        )
     return Spacing(np.r_[steps[0], steps], np.r_[steps, steps[-1]], finest, coarsest)
 
 
-def stamp_side(name: str, local: Ints, steps: Spacing) -> str:
-    """Whether stamps are starts or ends, from where the first and the last fall within their days."""
-    first, last = local[0] % DAY_SECONDS, local[-1] % DAY_SECONDS
-    if first == 0 or last == DAY_SECONDS - steps.after[-1]:
-        return "start"
-    if first == steps.before[0] or last == 0:
-        return "end"
-    raise InputError(f"{name}: cannot tell whether a time is the start or the end of its reading. Give --stamps start or --stamps end.")
+def stamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
+    """Whether stamps are starts or ends, from where the first and the last fall within their days on some clock."""
+    for span in spans:
+        first, last = span % DAY_SECONDS
+        if first == 0 or last == DAY_SECONDS - steps.after[-1]:
+            return "start"
+        if first == steps.before[0] or last == 0:
+            return "end"
+    raise InputError(
+        f"{name}: cannot tell whether a time is the start or the end of its reading. Give --stamps start or --stamps end."
+    )
 
 
 def is_counter(heading: str, values: Floats, among_counters: bool = False) -> bool:
@@ -66,7 +76,9 @@ def is_counter(heading: str, values: Floats, among_counters: bool = False) -> bo
         return rises > 3 * falls and np.count_nonzero(values) > 0
     if words.COUNTER.search(name) or among_counters:
         return falls <= rises / 10
-    return rises >= 12 and falls <= rises / 100 or (rises >= 2 and not falls and np.nanmin(values) > 20 * changes.max())
+    return (rises >= 12 and falls <= rises / 100) or (
+        rises >= 2 and not falls and np.nanmin(values) > 20 * changes.max()
+    )
 
 
 def counter_energies(heading: str, values: Floats, seconds: Ints, steps: Spacing) -> Floats:

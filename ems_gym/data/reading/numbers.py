@@ -8,7 +8,25 @@ import numpy as np
 from ems_gym.compiled import Floats
 from ems_gym.errors import InputError
 
-_MISSING = ["", "-", "--", "–", "—", "?", "na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none", "unknown", "unavailable"]
+_MISSING = [
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "n/e",
+    "n.a.",
+    "#n/a",
+    "#nv",
+    "nan",
+    "null",
+    "none",
+    "unknown",
+    "unavailable",
+]
 _DRESSING = re.compile(r"""[\s'’"=€$£]|(?<=\d)\s*[kKM]?[Ww]h?$""")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
@@ -20,7 +38,13 @@ _SAMPLE, _CHUNK = 20_000, 200_000
 
 def _bare(cell: str) -> str:
     text = _DRESSING.sub("", cell).replace("−", "-").replace("–", "-")
-    return f"-{text[1:-1]}" if text[:1] == "(" and text[-1:] == ")" else f"-{text[:-1]}" if text[-1:] == "-" != text else text
+    return (
+        f"-{text[1:-1]}"
+        if text[:1] == "(" and text[-1:] == ")"
+        else f"-{text[:-1]}"
+        if text[-1:] == "-" != text
+        else text
+    )
 
 
 def is_number(cell: str) -> bool:
@@ -31,7 +55,9 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def parse_columns(name: str, columns: Sequence[tuple[str, np.ndarray]], separator: str, decimal: str | None) -> list[Floats]:
+def parse_columns(
+    name: str, columns: Sequence[tuple[str, np.ndarray]], separator: str, decimal: str | None
+) -> list[Floats]:
     """The values of columns of text, each given with its heading. What is missing becomes NaN."""
     samples = [[_bare(cell) for cell in cells[:: 1 + len(cells) // _SAMPLE].tolist()] for _, cells in columns]
     evidence = [_evident_mark(sample) for sample in samples]
@@ -62,7 +88,9 @@ def _likely_mark(where: str, sample: list[str], separator: str) -> str:
         return "."
     if separator != "," and not any(re.fullmatch(r"[+-]?[1-9]\d*", cell) for cell in sample):
         return doubtful[-4]
-    raise InputError(f"{where}: {doubtful} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,")
+    raise InputError(
+        f"{where}: {doubtful} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,"
+    )
 
 
 def _parse(where: str, cells: np.ndarray, mark: str) -> Floats:
@@ -78,7 +106,9 @@ def _parse(where: str, cells: np.ndarray, mark: str) -> Floats:
         values = np.array([known[cell] for cell in texts])
     huge = np.abs(values) > 1e15
     if huge.any():
-        raise InputError(f"{where}: {cells[huge][0][:40]!r} is infinite or too large for a reading. Correct or empty that cell.")
+        raise InputError(
+            f"{where}: {cells[huge][0][:40]!r} is infinite or too large for a reading. Correct or empty that cell."
+        )
     return values
 
 
@@ -87,5 +117,7 @@ def _parse_one(where: str, cell: str, mark: str) -> float:
     if is_missing(text):
         return np.nan
     if not _NUMBER[mark].fullmatch(text):
-        raise InputError(f"{where}: {cell[:40]!r} is not a number with the decimal mark {mark!r}. Correct or empty that cell.")
+        raise InputError(
+            f"{where}: {cell[:40]!r} is not a number with the decimal mark {mark!r}. Correct or empty that cell."
+        )
     return float(text.replace("," if mark == "." else ".", "").replace(",", "."))

@@ -30,7 +30,9 @@ def combined(name: str, series: list[Series]) -> tuple[dict[str, Floats], set[st
             present = np.count_nonzero(~np.isnan(stack), axis=0)
             # Registers take turns, and phases run together. Fewer than usual means that a reading is missing.
             usual = max(1, int(np.median(present[present > 0]))) if present.any() else 1
-            columns[quantity if quantity in PRICES else f"{quantity}_kw"] = np.where(present >= usual, np.nansum(stack, axis=0), np.nan)
+            columns[quantity if quantity in PRICES else f"{quantity}_kw"] = np.where(
+                present >= usual, np.nansum(stack, axis=0), np.nan
+            )
             used |= {one.heading for one in own}
     return columns, used
 
@@ -40,7 +42,11 @@ def _parts(name: str, quantity: str, own: list[Series]) -> list[Series]:
     names = [words.plain(one.heading) for one in own]
     wholes = [one for one, text in zip(own, names, strict=True) if not words.REGISTER.search(text)]
     stems = {" ".join(words.REGISTER.sub(" ", text).split()) for text in names}
-    if quantity not in PRICES and len(set(names)) == len(names) and (len(wholes) == 1 or (len(stems) == 1 and not wholes)):
+    if (
+        quantity not in PRICES
+        and len(set(names)) == len(names)
+        and (len(wholes) == 1 or (len(stems) == 1 and not wholes))
+    ):
         return wholes or own
     raise InputError(
         f"{name}: several columns may hold the {quantity.replace('_', ' ')}: {', '.join(repr(one.heading) for one in own[:20])}. "

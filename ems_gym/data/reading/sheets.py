@@ -31,7 +31,16 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, csv.Error, UnicodeError, NotImplementedError)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    csv.Error,
+    UnicodeError,
+    NotImplementedError,
+)
 
 
 @dataclass(frozen=True)
@@ -96,7 +105,9 @@ def _archive(path: Path) -> list[Sheet]:
         with zipfile.ZipFile(path) as archive:
             return archive.open(name)
 
-    names = [member.filename for member in members if re.fullmatch(r"(?!__MACOSX).*\.(csv|tsv|txt)", member.filename, re.I)]
+    names = [
+        member.filename for member in members if re.fullmatch(r"(?!__MACOSX).*\.(csv|tsv|txt)", member.filename, re.I)
+    ]
     return [_text_sheet(f"{path}/{name}", partial(open_member, name)) for name in names]
 
 
@@ -106,7 +117,9 @@ def _check_extent(name: str, worksheet: bytes) -> None:
     letters = set(re.findall(rb'c r="([A-Z]{1,3})\d', worksheet))
     columns = max((sum((c - 64) * 26**place for place, c in enumerate(word[::-1])) for word in letters), default=0)
     if rows * columns > _MOST_CELLS:
-        raise InputError(f"{name} is too large: a worksheet may span {_MOST_CELLS:,} cells. Delete stray cells, or save as CSV.")
+        raise InputError(
+            f"{name} is too large: a worksheet may span {_MOST_CELLS:,} cells. Delete stray cells, or save as CSV."
+        )
 
 
 def _worksheets(path: Path) -> list[Sheet]:

@@ -31,12 +31,16 @@ def read_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     empty, series = np.isnan(values).all(axis=0), np.zeros(len(stamps.seconds), np.int64)
     seconds, zone, _ = timeline(table.name, stamps, table.header[time[0]], hints.tz, series, empty, may_be_ends=False)
     kept = seconds != NONE
-    return pd.DataFrame({name: own[kept] for name, own in zip(found, values, strict=True)}, instants(seconds[kept], zone)), notes
+    return pd.DataFrame(
+        {name: own[kept] for name, own in zip(found, values, strict=True)}, instants(seconds[kept], zone)
+    ), notes
 
 
 def _named_columns(table: Table) -> dict[str, int]:
     headings = [plain(heading).replace(" ", "") for heading in table.header]
-    found = {name: [at for at, text in enumerate(headings) if text == name.replace("_", "")] for name in (*COLUMNS, MARKET)}
+    found = {
+        name: [at for at, text in enumerate(headings) if text == name.replace("_", "")] for name in (*COLUMNS, MARKET)
+    }
     missing = [name for name in COLUMNS if not found[name]]
     if missing:
         raise InputError(

@@ -26,7 +26,18 @@ _FILLERS = (
     "zondag st nd rd er at um om of le den"
 )
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONE_HOURS |= {
+    "eet": 2,
+    "eest": 3,
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+}
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?\s?m\.?|uhr|uur|[hu]\b)?\s*"
     r"(?:(?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?:\s*\(?[a-z]{3,4}\)?|\[.*\])?|\(?(?P<zone>[a-z]{1,4})\)?)?"
@@ -34,7 +45,10 @@ _CLOCK = re.compile(
 )
 _RESPELLINGS = (
     (re.compile(r"^(\d{8})[ tT_]?(\d\d)(\d\d)(\d\d)?(?!\d)"), lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}"),
-    (re.compile(r"(?:(?<=\d[ tT])|(?<=\d, ))(\d\d?)[.hu] ?(\d\d)(?:\.(\d\d))?(?![\d.])"), lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}"),
+    (
+        re.compile(r"(?:(?<=\d[ tT])|(?<=\d, ))(\d\d?)[.hu] ?(\d\d)(?:\.(\d\d))?(?![\d.])"),
+        lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}",
+    ),
     (re.compile(r"(?<= )(\d\d?) ?(h\b|[ap]m\b)", re.I), lambda m: f"{m[1]}:00 {m[2]}"),
 )
 _TIME_FIRST = re.compile(r"(\S+(?: ?[ap]m)?),? +(.+)", re.I)
@@ -142,7 +156,10 @@ class StampReader:
 
     def add(self, texts: Iterable[str]) -> None:
         dates, clocks = self._dates, self._clocks
-        codes = [(dates.setdefault(date, len(dates)), clocks.setdefault(clock, len(clocks))) for date, clock in map(_split, texts)]
+        codes = [
+            (dates.setdefault(date, len(dates)), clocks.setdefault(clock, len(clocks)))
+            for date, clock in map(_split, texts)
+        ]
         self._chunks.append(np.array(codes, np.int32).reshape(-1, 2))
 
     def finish(self, order: str | None, notes: list[str]) -> tuple[Stamps, np.ndarray]:
@@ -158,7 +175,9 @@ class StampReader:
             date, clock = dates[date_codes[row]], clocks[clock_codes[row]]
             if re.match(r"\W*\d", date) or (not date.strip() and clock != "0:00"):
                 text = date + clock * (clock != "0:00")
-                raise InputError(f"{self._name}: cannot read the time {text[:60]!r}. Correct it, or name another column with --time.")
+                raise InputError(
+                    f"{self._name}: cannot read the time {text[:60]!r}. Correct it, or name another column with --time."
+                )
         if not valid.any():
             raise InputError(f"{self._name}: the time column holds no dates. Name the right one with --time.")
         date_codes, clock_codes = date_codes[valid], clock_codes[valid]
@@ -167,14 +186,20 @@ class StampReader:
         shown = np.unique(clock_codes)
         to_midnight = seconds[shown].max() == DAY_SECONDS and seconds[shown].min() > 0
         marks = "start" if ranges[shown].any() else "end" if to_midnight else None
-        return Stamps(days[date_codes, reading] * DAY_SECONDS + seconds[clock_codes], offsets[clock_codes], marks), valid
+        return Stamps(
+            days[date_codes, reading] * DAY_SECONDS + seconds[clock_codes], offsets[clock_codes], marks
+        ), valid
 
     def _date_order(self, days: Ints, texts: list[str], order: str | None, notes: list[str]) -> int:
         orders = ["day-first", "month-first"]
-        possible = [reading for reading in (0, 1) if (days[:, reading] != NONE).all() and order in (None, orders[reading])]
+        possible = [
+            reading for reading in (0, 1) if (days[:, reading] != NONE).all() and order in (None, orders[reading])
+        ]
         if not possible:
             reading = orders.index(order) if order else int((days == NONE).sum(axis=0).argmin())
-            raise InputError(f"{self._name}: {texts[days[:, reading].argmin()]!r} is no {orders[reading]} date. Correct it, or check --dates.")
+            raise InputError(
+                f"{self._name}: {texts[days[:, reading].argmin()]!r} is no {orders[reading]} date. Correct it, or check --dates."
+            )
         if len(possible) == 1 or (days[:, 0] == days[:, 1]).all():
             return possible[0]
         example = texts[int((days[:, 0] != days[:, 1]).argmax())]

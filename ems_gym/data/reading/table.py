@@ -36,7 +36,9 @@ class Table:
         width = len(self.header)
         for number, row in enumerate(itertools.islice(self.sheet.rows(), self.skip, None), self.skip + 1):
             if len(row) > width and "".join(row[width:]).strip() and any(map(is_stamp, row)):
-                raise InputError(f"{self.name}, line {number}: more values than headings. Is the separator also the decimal mark?")
+                raise InputError(
+                    f"{self.name}, line {number}: more values than headings. Is the separator also the decimal mark?"
+                )
             yield row if len(row) >= width else row + [""] * (width - len(row))
 
     def cells(self, column: int) -> list[str]:

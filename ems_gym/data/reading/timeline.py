@@ -35,7 +35,9 @@ def commonest_step(seconds: Ints) -> int:
     return int(values[counts.argmax()]) if len(values) else 0
 
 
-def timeline(name: str, stamps: Stamps, heading: str, tz: str | None, series: Ints, empty: np.ndarray, may_be_ends: bool) -> Timeline:
+def timeline(
+    name: str, stamps: Stamps, heading: str, tz: str | None, series: Ints, empty: np.ndarray, may_be_ends: bool
+) -> Timeline:
     """``series`` tells apart rows that rightly share a stamp, and ``empty`` marks those without a reading."""
     shown, offsets = stamps.seconds, stamps.offsets
     if np.ptp(shown) > MOST_YEARS * 366 * DAY_SECONDS or not 0 <= shown.min() <= shown.max() < 2**32:
@@ -54,7 +56,9 @@ def timeline(name: str, stamps: Stamps, heading: str, tz: str | None, series: In
 
     written_in = next((zone for words, zone in _ZONES_IN_HEADINGS.items() if re.search(words, heading.lower())), tz)
     if written_in is None:
-        raise InputError(f"{name}: the times have no UTC offset. Name their time zone, as in --tz Europe/Paris (tz= in Python).")
+        raise InputError(
+            f"{name}: the times have no UTC offset. Name their time zone, as in --tz Europe/Paris (tz= in Python)."
+        )
     clock_zone, step = zone_named(written_in), commonest_step(shown)
     seconds, faults = _localised(shown, clock_zone, series, empty)
     are_ends = False
@@ -78,11 +82,16 @@ def _localised(shown: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray) ->
     first, second = (
         naive.tz_localize(zone, ambiguous=np.full(len(shown), summer), nonexistent="NaT") for summer in (True, False)
     )
-    early, late = np.minimum(epoch_seconds(first), epoch_seconds(second)), np.maximum(epoch_seconds(first), epoch_seconds(second))
+    early, late = (
+        np.minimum(epoch_seconds(first), epoch_seconds(second)),
+        np.maximum(epoch_seconds(first), epoch_seconds(second)),
+    )
     seconds = np.where(first.isna(), NONE, early)
     changes = np.diff(shown)
     repeated = np.flatnonzero(early != late)[:: -1 if (changes < 0).sum() > (changes > 0).sum() else 1]
-    occurrence = pd.DataFrame({"series": series[repeated], "time": shown[repeated]}).groupby(["series", "time"]).cumcount()
+    occurrence = (
+        pd.DataFrame({"series": series[repeated], "time": shown[repeated]}).groupby(["series", "time"]).cumcount()
+    )
     again = repeated[occurrence.to_numpy() % 2 == 1]
     seconds[again] = late[again]
     keys = np.sort((seconds * (series.max() + 1) + series)[seconds != NONE])

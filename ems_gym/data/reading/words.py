@@ -20,8 +20,12 @@ _IMPORT = re.compile(
     r"\blevering|\bgeleverd|(aus dem|vom) netz|(du|depuis le) reseau|van (het )?net|grid (supply|cons|us)|"
     r"consommation reseau|netz?verbr|\b1 8 \d"
 )
-_PV = re.compile(r"\bpv|solar|solaire|produc|produi|produ[kz]|generat|erzeug|ertrag|yield|opwek|opgewekt|opbrengst|\bzon(ne|\b)|photovolt")
-_LOAD = re.compile(r"\bload|consum|conso|verbrauch|verbruik|\bhome\b|house|\bhaus|maison|\bhuis|usage|demand|\blast(gang)?\b|\bused?\b")
+_PV = re.compile(
+    r"\bpv|solar|solaire|produc|produi|produ[kz]|generat|erzeug|ertrag|yield|opwek|opgewekt|opbrengst|\bzon(ne|\b)|photovolt"
+)
+_LOAD = re.compile(
+    r"\bload|consum|conso|verbrauch|verbruik|\bhome\b|house|\bhaus|maison|\bhuis|usage|demand|\blast(gang)?\b|\bused?\b"
+)
 _GRID = re.compile(r"\bgrid|\bnetz|\bnet\b|netvermogen|reseau")
 
 REGISTER = re.compile(
@@ -80,7 +84,7 @@ def is_only_unit(text: str) -> bool:
 
 
 def quantity_in(text: str) -> str | None:
-    """"load", "pv", "import", "export", "grid" (signed), "price" or "sell_price"."""
+    """ "load", "pv", "import", "export", "grid" (signed), "price" or "sell_price"."""
     words, unit = plain(text), unit_in(text)
     if _PRICE.search(words) or (unit and unit.kind == "price"):
         return None if _OTHER.search(words) else "sell_price" if _EXPORT.search(words) else "price"

@@ -1,0 +1,174 @@
+import runpy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from controllers import ControlProblem, Quadratic, solve
+from controllers.general.quadratic import scenario_qps
+from controllers.hedging.iteration import Hedging
+from controllers.hedging.qp import QpsolversProx
+from controllers.hedging.tree import mean, project, tree_of, variance
+from ems_gym import InputError
+from tests.support import ROOT
+
+
+def random_problem(seed, delay=1, scenarios=4, steps=6, scale=1.0):
+    """Two states and two controls. The second state feels no disturbance, so it can be steered to a fixed end."""
+    rng = np.random.default_rng(seed)
+    coins = rng.integers(2, size=(scenarios, steps))
+    root = rng.normal(size=(scenarios, steps, 4, 3))
+    A = np.triu(np.eye(2) * 0.9 + 0.1 * rng.normal(size=(steps, 2, 2)))
+    return ControlProblem(
+        initial_state=[0.5, 0.0],
+        A=A,
+        B=rng.normal(size=(steps, 2, 2)),
+        disturbance=np.stack([0.2 * coins, 0 * coins], axis=-1),
+        C=np.r_[np.zeros((4, 2)), [[0.1, 0.3]]],
+        D=np.r_[np.eye(2), -np.eye(2), [[1, 1]]],
+        E=[-1, -1, -1, -1, -0.6],
+        F=[[0, 1]],
+        G=[0],
+        cost=Quadratic(scale * 0.2 * root @ root.swapaxes(-1, -2), scale * rng.normal(size=(scenarios, steps, 4))),
+        terminal_cost=Quadratic(scale * np.eye(2), scale * rng.normal(size=(scenarios, 2))),
+        observations=coins,
+        weights=rng.dirichlet(np.full(scenarios, 4)),
+        delay=delay,
+        step=0.5,
+    )
+
+
+@pytest.mark.parametrize("solver", ["proxqp", "piqp", "interior"])
+@pytest.mark.parametrize("alpha", [0, 2])
+@pytest.mark.parametrize("delay", [0, 1, 3])
+def test_hedging_reaches_the_whole_qp(solver, alpha, delay):
+    problem = random_problem(delay + alpha, delay)
+    hedged, whole = (
+        solve(problem, alpha=alpha, solver=solver),
+        solve(problem, alpha=alpha, solver="clarabel", whole=True),
+    )
+    assert hedged.converged
+    assert hedged.objective == pytest.approx(whole.objective, abs=2e-4)
+    np.testing.assert_allclose(hedged.plan, whole.plan, atol=5e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.parametrize("solver", ["proxqp", "interior"])
+def test_the_unit_of_the_cost_does_not_matter(scale, solver):
+    scaled = solve(random_problem(0, scale=scale), solver=solver)
+    assert scaled.converged
+    assert scaled.objective / scale == pytest.approx(solve(random_problem(0), whole=True).objective, abs=2e-4)
+
+
+@pytest.mark.parametrize("delay", [0, 1, 3])
+def test_scenarios_share_a_node_exactly_while_they_agree(delay):
+    observed = np.random.default_rng(0).integers(2, size=(20, 7, 2)).astype(float)
+    leaders = tree_of(observed, np.full(20, 0.05), delay).leaders
+    for first, second, t in np.ndindex(20, 20, 7):
+        known = max(t - delay + 1, 0)
+        assert (leaders[first, t] == leaders[second, t]) == np.array_equal(
+            observed[first, :known], observed[second, :known]
+        )
+
+
+def test_a_larger_alpha_never_gives_a_larger_variance():
+    problem = random_problem(7, delay=0)
+    spreads = [variance(problem._tree, solve(problem, alpha=alpha).plan.reshape(4, -1)) for alpha in (0, 0.3, 1, 5, 50)]
+    assert (np.diff(spreads) < 0).all()
+
+
+@pytest.mark.parametrize("alpha", [0, 3])
+def test_the_iterates_are_those_of_the_papers_three_lines(alpha):
+    problem, r = random_problem(1), 0.7
+    tree, prox = problem._tree, QpsolversProx(scenario_qps(problem), "piqp")
+    hedging = Hedging(prox, tree, alpha, r, relaxation=1.0)
+    z = multiplier = np.zeros(tree.leaders.shape)
+    for _ in range(8):
+        x = prox(project(tree, z) - multiplier / r, r)  # completes the square of <lambda, x> + r/2 |x - N z|^2
+        multiplier = multiplier + r * (x - project(tree, x))
+        z = z - x + (alpha * mean(tree, 2 * x - z) + r * project(tree, 2 * x - z)) / (r + alpha)
+        hedging.advance()
+        np.testing.assert_allclose([hedging.x, hedging.z], [x, z], atol=1e-6)
+    np.testing.assert_allclose(multiplier, -r * (z - project(tree, z)), atol=1e-6)
+
+
+def test_the_interior_solver_matches_scipy_on_a_cost_that_is_not_quadratic():
+    shocks = np.array([[0.0, 0.3, -0.2, 0.1], [0.5, -0.4, 0.2, 0.0]])
+
+    def cost(points, scenarios):
+        grown = np.exp(points * [1, -2] + shocks[scenarios, :, None])
+        return grown.sum(axis=-1), grown * [1, -2], grown[..., None] * np.diag([1, 4])
+
+    def objective(free):
+        plan = np.array([free[:4], [free[0], *free[4:]]])
+        states = 1 + np.cumsum(plan + shocks, axis=1) - plan - shocks
+        return cost(np.stack([states, plan], axis=-1), [0, 1])[0].sum() / 2 + 0.2 * plan.var(axis=0).sum()
+
+    problem = ControlProblem(
+        initial_state=[1.0],
+        A=[[1]],
+        B=[[1]],
+        disturbance=shocks[..., None],
+        D=[[1], [-1]],
+        E=[-0.4, -0.4],
+        cost=cost,
+        observations=shocks,
+    )
+    reference = minimize(objective, np.zeros(7), bounds=[(-0.4, 0.4)] * 7, tol=1e-13)
+    assert solve(problem, alpha=0.4).objective == pytest.approx(reference.fun, abs=1e-4)
+    with pytest.raises(InputError, match="interior"):
+        solve(problem, solver="proxqp")
+
+
+def one_shock(**changes):
+    shocks = np.array([[1.0], [-1.0]])
+    given = {"initial_state": [0.0], "A": [[1]], "B": [[1]], "disturbance": shocks[..., None], "observations": shocks}
+    return ControlProblem(**given | {"cost": Quadratic(np.eye(2)), "F": [[1]], "G": [0]} | changes)
+
+
+@pytest.mark.parametrize("how", [{}, {"whole": True}, {"solver": "interior"}])
+def test_scenarios_that_are_feasible_only_alone_are_never_solved(how):
+    with pytest.raises(InputError, match="together"):
+        solve(one_shock(delay=1), **how)
+    np.testing.assert_allclose(solve(one_shock(delay=0), **how).plan.ravel(), [-1, 1], atol=1e-3)
+
+
+def test_an_infeasible_scenario_is_named():
+    with pytest.raises(InputError, match="scenario 1"):
+        solve(one_shock(delay=0, D=[[1]], E=[-0.5]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"weights": [0.5, 0.6]}, "sum to one"),
+        ({"weights": [1.0]}, "weights has the shape"),
+        ({"A": np.eye(2)}, r"A has the shape \(2, 2\)"),
+        ({"disturbance": np.zeros((3, 1, 1))}, "disturbance has the shape"),
+        ({"B": [[np.nan]]}, "B is not finite"),
+        ({"cost": Quadratic(-np.eye(2))}, "not convex in scenario 0"),
+        ({"cost": lambda points, scenarios: (0, 0, 0)}, "cost must be"),
+        ({"delay": -1}, "delay"),
+    ],
+)
+def test_a_malformed_problem_names_the_array(changes, message):
+    with pytest.raises(InputError, match=message):
+        one_shock(**changes)
+
+
+def test_running_out_of_iterations_is_not_convergence():
+    assert not solve(random_problem(0), max_iterations=3).converged
+
+
+def test_the_hot_water_example_heats_ahead_of_the_showers():
+    example = runpy.run_path(str(ROOT / "examples" / "hot_water.py"))
+    solution, temperatures = example["solution"], example["temperatures"]
+    assert solution.converged
+    assert np.ptp(solution.plan[:, :8], axis=0).max() < 1e-9
+    assert temperatures[0, 7] > 60
+    assert temperatures.min() > 45
+    clairvoyant = solve(
+        replace(example["problem"], observations=np.arange(4)[:, None] * np.ones(24), delay=0), tolerance=1e-3
+    )
+    assert clairvoyant.objective < solution.objective

@@ -1,0 +1,147 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import stable_baselines3 as sb3
+from stable_baselines3.common.env_checker import check_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
+
+from controllers import Agent
+from controllers.rl.training import train
+from controllers.rl.vec_env import SB3VecEnv
+from ems_gym import Battery, DiscreteActions, InputError, Site, audit, compare
+from tests.support import cli, house, started
+
+TRAINING = {"site": house(), "dates": ("2023-03-08", "2023-03-20"), "days": 1}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return sb3.PPO("MlpPolicy", gym.make("EMS-v0", **TRAINING), n_steps=64, seed=0).learn(64)
+
+
+def test_the_environment_passes_their_check_and_runs_in_their_workers():
+    check_env(gym.make("EMS-v0"))
+    workers = make_vec_env("ems_gym:EMS-v0", 2, vec_env_cls=SubprocVecEnv, env_kwargs=TRAINING)
+    try:
+        assert sb3.PPO("MlpPolicy", workers, n_steps=32).learn(64).num_timesteps == 64
+    finally:
+        workers.close()
+
+
+def test_the_adapter_resets_and_bootstraps_like_their_own():
+    ours, theirs = (
+        SB3VecEnv(gym.make_vec("EMS-v0", 3, **TRAINING)),
+        make_vec_env(lambda: gym.make("EMS-v0", **TRAINING), 3),
+    )
+    ours.seed(4)
+    theirs.seed(4)
+    np.testing.assert_array_equal(ours.reset(), theirs.reset())
+    ends = 0
+    for actions in np.random.default_rng(0).uniform(-1, 1, (50, 3, 1)):
+        (*one, infos), (*other, their_infos) = ours.step(actions), theirs.step(actions)
+        for first, second in zip(one, other, strict=True):
+            np.testing.assert_array_equal(first, second)
+        for env in np.flatnonzero(one[2]):
+            ends += infos[env]["TimeLimit.truncated"]
+            np.testing.assert_array_equal(infos[env]["terminal_observation"], their_infos[env]["terminal_observation"])
+    assert ends == 6
+
+
+def test_a_plain_model_acts_as_it_would_alone_from_memory_a_file_or_a_worker(model, tmp_path):
+    model.save(tmp_path / "plain")
+    agents = {"memory": Agent(model), "file": Agent(path=tmp_path / "plain.zip")}
+    (tmp_path / "plain.zip").unlink()
+    env = started(house(), start="2023-03-29", days=2)
+    bill = sum(env.step(model.predict(env.view.observation, deterministic=True)[0])[4]["bill"] for _ in range(48))
+    table = compare(house(), agents, days=2, jobs=2).table
+    assert table["bill"].tolist() == pytest.approx([bill, bill])
+    assert table["notes"].tolist() == [[], []]
+    assert audit(house(), agents["file"], cuts=2).passed
+
+
+def test_discrete_and_normalised_models_act_as_they_were_trained():
+    env = VecNormalize(make_vec_env(lambda: DiscreteActions(gym.make("EMS-v0", **TRAINING), [-0.3, 0.1, 0.2])))
+    model, view = (
+        sb3.DQN("MlpPolicy", env, buffer_size=100, seed=0).learn(50),
+        started(house(), start="2023-04-01").view,
+    )
+    choice, _ = model.predict(env.normalize_obs(view.observation), deterministic=True)
+    assert Agent(model).act(view)[0] == pytest.approx([-0.3, 0.1, 0.2][choice])
+
+
+def test_days_that_were_trained_on_are_flagged(model):
+    with pytest.warns(UserWarning, match="trained on"):
+        notes = compare(house(), {"agent": Agent(model)}, start="2023-03-19", days=2).table.loc["agent", "notes"]
+    assert "2023-03-08 to 2023-03-19" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("site", "settings", "message"),
+    [
+        (house(), {"battery": Battery(5)}, r"capacity_kwh 13.0 \(here 5.0\)"),
+        (house("30min"), {}, "step"),
+        (house(), {"information": "hazard-decision"}, "information"),
+    ],
+)
+def test_a_mismatch_is_a_clear_error(model, site, settings, message):
+    with pytest.raises(InputError, match=message):
+        Agent(model).reset(started(site, **settings).view)
+
+
+def test_another_observation_version_or_file_is_refused(model, monkeypatch):
+    monkeypatch.setattr("ems_gym.env.observation.VERSION", 2)
+    with pytest.raises(InputError, match="observation version 1"):
+        Agent(model).reset(started(house()).view)
+    with pytest.raises(InputError, match="not a saved"):
+        Agent(path=__file__)
+
+
+@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 100_000), ("sac", 12_000), ("dqn", 15_000)])
+def test_train_then_compare(algorithm, steps, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    house().write("house.csv")
+    trained = cli("train", "house.csv", "--algorithm", algorithm, "--until", "2023-04-01", "--steps", steps)
+    result = json.loads(cli(*trained.out.split("Next: ems-gym ")[1].split(), "--json").out)["controllers"][
+        "agent:path=agent.zip"
+    ]
+    assert (result["error"], result["notes"]) == (None, [])
+    assert Path("agent-learning.png").exists()
+    assert algorithm != "ppo" or result["score"] > 0.3
+
+
+def test_training_sees_nothing_from_until_on_and_ctrl_c_keeps_the_best(tmp_path):
+    def interrupt(share):
+        if share > 0.7:
+            raise KeyboardInterrupt
+
+    changed, weights = house().frame, []
+    changed.loc["2023-04-01":] *= 3
+    for site in (house(), Site(changed)):
+        training = train([site], tmp_path / "agent.zip", until="2023-04-01", steps=70_000, progress=interrupt)
+        kept = sb3.PPO.load(tmp_path / "agent.zip")
+        assert training.interrupted
+        assert kept.num_timesteps == max(training.curve, key=lambda point: point[1])[0]
+        weights.append(kept.policy.parameters_to_vector())
+    np.testing.assert_array_equal(*weights)
+
+
+def test_without_the_extra_the_rest_works_and_train_says_what_to_install():
+    code = """
+import sys
+sys.modules["stable_baselines3"] = sys.modules["torch"] = None
+from controllers import *
+from ems_gym import compare
+from ems_gym.cli import main
+print(compare(None, {"rule": Rule()}, days=1).days)
+sys.argv = ["ems-gym", "train"]
+main()
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (2, "1\n")
+    assert "ems-gym[rl]" in result.stderr

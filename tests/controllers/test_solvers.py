@@ -1,0 +1,129 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controllers.hedging.tree import project, variance
+from controllers.hedging.whole import solve_whole
+from controllers.scenarios.model import Scenarios
+from controllers.solvers.certificate import expected_cost
+from controllers.solvers.exact import ExactSolver
+from controllers.solvers.planning import make_solver, plan_on_tree
+from controllers.solvers.problem import BatteryProblem
+from controllers.solvers.segments import segment_qps
+from controllers.solvers.smoothed import smoothed_costs
+from ems_gym import Battery, Grid
+from ems_gym.compiled import thread_limit
+from ems_gym.model.curve import curve_costs
+from ems_gym.model.physics import plant_of
+from tests.strategies import battery_problems
+
+
+@pytest.mark.parametrize("solver", ["proxqp", "piqp", "clarabel", "interior"])
+@given(battery_problems(), st.sampled_from([0.003, 0.1, 3.0]))
+def test_solvers_agree_from_cold_and_warm(solver, problem, r):
+    exact, other, rng = ExactSolver(problem), make_solver(solver, problem), np.random.default_rng(0)
+    target = np.zeros(problem.net_kw.shape)
+
+    def objective(power):
+        return (curve_costs(problem.curves, power) + r / 2 * (power - target) ** 2).mean()
+
+    for _ in range(3):
+        ours, theirs = exact(target, r), other(target, r)
+        # Smoothing moves the cost of a step by up to its price times the root of mu.
+        assert objective(theirs) == pytest.approx(objective(ours), abs=1e-3 if solver == "interior" else 1e-4)
+        assert np.abs(theirs - ours).max() < (0.5 if solver == "interior" else 0.02)
+        target = target + rng.normal(0, 1, target.shape)
+
+
+@settings(max_examples=300)
+@given(battery_problems(), st.sampled_from([0.001, 0.1, 10.0]), st.sampled_from([0.001, 0.1, 5.0]))
+def test_a_warm_start_changes_nothing(problem, r, move):
+    warm, rng, target = ExactSolver(problem), np.random.default_rng(1), np.zeros(problem.net_kw.shape)
+    for _ in range(8):
+        power = warm(target, r)
+        np.testing.assert_allclose(power, ExactSolver(problem)(target, r), atol=1e-7)
+        path = problem.energy_kwh + problem.plant.step_hours * power.cumsum(axis=1)
+        assert -1e-7 <= path.min() <= path.max() <= problem.plant.capacity_kwh + 1e-7
+        np.testing.assert_allclose(path[:, -1], problem.energy_kwh, atol=1e-7)
+        target = target + rng.normal(0, move, target.shape)
+
+
+@given(battery_problems())
+def test_the_smoothed_costs_have_the_derivatives_that_they_claim(problem):
+    power = np.random.default_rng(0).normal(0, 0.5, problem.net_kw.shape)
+
+    def at(shift):
+        data = problem.plant, problem.curves, problem.net_kw, problem.buy_price, problem.sell_price
+        values, gradients, hessians = smoothed_costs(*data, power + shift, np.arange(2), np.full(2, 0.05))
+        return np.array([values, gradients[..., 1], hessians[..., 1, 1]])
+
+    np.testing.assert_allclose((at(1e-5) - at(-1e-5))[:2] / 2e-5, at(0)[1:], atol=1e-6)
+    assert at(0)[2].min() >= 0
+
+
+def day_on_a_tree(seed, size=1.0, price=0.15, grid=None, delay=1, paths=4):
+    rng, hours = np.random.default_rng(seed), np.arange(24)
+    load = size * rng.exponential(1.0, (paths, 24))
+    load[:, :3] = load[0, :3]
+    pv = size * np.maximum(np.sin((hours - 6) * np.pi / 12), 0) * rng.uniform(0.5, 5, (paths, 1))
+    scenarios = Scenarios(load, rng.dirichlet(np.full(paths, 3)), pv, rng.dirichlet(np.full(paths, 3)))
+    plant = plant_of(Battery(13 * size, 7.2 * size, 8 * size), grid or Grid(), 1.0)
+    buy = price * rng.normal(1, 0.6, 24)
+    return BatteryProblem(plant, rng.choice([0, 5, 13]) * size, scenarios.net_kw, buy, 0 * buy), scenarios.tree(delay)
+
+
+def assert_near_the_whole_qp(problem, tree, alpha, solver, tolerance=0.005):
+    def gain(plan):
+        return (
+            expected_cost(problem, tree, 0 * plan)
+            - expected_cost(problem, tree, plan)
+            - alpha / 2 * variance(tree, plan)
+        )
+
+    solution = plan_on_tree(problem, tree, alpha, solver).solution
+    best = gain(solve_whole(segment_qps(problem), tree, alpha, "piqp"))
+    floor = 24 * 2e-5 * problem.price_scale * problem.power_scale
+    assert solution.converged
+    assert best * (1 - tolerance) - floor <= gain(solution.plan) <= best * (1 + 1e-4) + floor
+    np.testing.assert_allclose(project(tree, solution.plan), solution.plan, atol=1e-9 * problem.power_scale)
+    assert (solution.plan <= problem.curves.knots[..., -1]).all()
+    assert solution.violation < 1e-9 * problem.plant.capacity_kwh
+
+
+@pytest.mark.parametrize("alpha", [0, 5])
+@pytest.mark.parametrize("price", [0.03, 30])
+@pytest.mark.parametrize("size", [0.1, 1, 300])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_plans_are_within_half_a_percent_at_any_scale(alpha, price, size, seed):
+    assert_near_the_whole_qp(*day_on_a_tree(seed, size, price), alpha, "exact")
+
+
+@pytest.mark.parametrize("solver", ["exact", "proxqp", "piqp", "interior"])
+@pytest.mark.parametrize(("alpha", "grid", "delay"), [(0, Grid(), 1), (5, Grid(2.0, 1.0), 1), (0.5, Grid(3.0), 0)])
+def test_every_solver_reaches_the_whole_qp(solver, alpha, grid, delay):
+    problem, tree = day_on_a_tree(2, grid=grid, delay=delay, paths=3)
+    assert_near_the_whole_qp(problem, tree, alpha, solver, 0.02 if solver == "interior" else 0.005)
+
+
+def test_a_plan_that_is_cut_short_says_so_and_is_still_feasible():
+    solution = plan_on_tree(*day_on_a_tree(0), 5, "exact", max_iterations=2).solution
+    assert (solution.converged, solution.iterations) == (False, 2)
+    assert solution.violation < 1e-9
+
+
+def test_free_energy_plans_to_idle():
+    problem, tree = day_on_a_tree(0)
+    solution = plan_on_tree(replace(problem, buy_price=np.zeros(24)), tree, 5, "exact").solution
+    assert solution.converged
+    assert not solution.plan.any()
+
+
+def test_threads_do_not_change_a_plan():
+    plans = []
+    for threads in (1, 2):
+        with thread_limit(threads):
+            plans.append(plan_on_tree(*day_on_a_tree(0, paths=10), 5, "exact").solution.plan)
+    np.testing.assert_array_equal(*plans)

@@ -1,0 +1,80 @@
+import gzip
+import socket
+import tarfile
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pandas as pd
+import pytest
+
+from ems_gym.data.open_sites import OPEN_SITES, open_site
+from tests.support import DATA, cli, measured, needs_data
+
+
+def sources():
+    """The files as their repositories hold them, by name."""
+    raw = DATA / "raw"
+    packed = {"B.csv": "aew-b.csv.gz", "data_2011-2012.csv": "ausgrid-customer12.csv.gz"}
+    packed |= {f"{year}_prices_raw.csv": f"entsoe-fr-{year}.csv.gz" for year in range(2021, 2025)}
+    files = {name: gzip.decompress((raw / file).read_bytes()) for name, file in packed.items()}
+    with tarfile.open(raw / "tesla-seattle-2022.tar.xz") as archive:
+        files |= {member.name: archive.extractfile(member).read() for member in archive if member.isfile()}
+    return files | {"net_energy_2019_2020_2021.xz": (raw / "16ww-enphase.csv.xz").read_bytes()}
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """The files that a loopback server offers in place of the real sources."""
+    files = {}
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            content = files.get(self.path.rsplit("/", 1)[-1])
+            self.send_response(404 if content is None else 200)
+            self.end_headers()
+            self.wfile.write(content or b"")
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("EMS_GYM_DATA_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("EMS_GYM_CACHE", str(tmp_path))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield files
+        server.shutdown()
+
+
+@needs_data
+@pytest.mark.parametrize("name", OPEN_SITES)
+def test_a_built_site_equals_the_reference_and_is_cached(name, mirror):
+    mirror.update(sources())
+    built = open_site(name)
+    pd.testing.assert_frame_equal(
+        built.frame.tz_convert("UTC"), measured(name).frame.tz_convert("UTC"), rtol=0, atol=1e-12
+    )
+    mirror.clear()
+    assert cli("compare", name, "-c", "rule", "--days", 1).status == 0
+
+
+def test_a_changed_source_is_refused_and_not_kept(mirror, tmp_path):
+    mirror["B.csv"] = b"something else"
+    result = cli("compare", "aargau")
+    assert (result.status, "checksum" in result.err) == (2, True)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_offline_it_names_the_alternative(mirror, monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("EMS_GYM_DATA_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        result = cli("compare", "seattle")
+    assert result.status == 2
+    assert "offline" in result.err
+    assert "compare demo" in result.err
+
+
+def test_the_list_gives_every_credit():
+    listed = cli("data").out
+    assert all(word in listed for word in (*OPEN_SITES, "Hobbs", "AEW", "CC0", "Ausgrid", "ENTSO-E"))

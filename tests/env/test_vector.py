@@ -1,0 +1,87 @@
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from ems_gym import Battery, DiscreteActions, Grid, InputError, ShapedReward, VectorDiscreteActions, VectorShapedReward
+from tests.support import flat_site, house
+
+SETTINGS = [
+    {"site": house(), "days": 1},
+    {
+        "site": [house(), house(first="2023-03-20")],
+        "dates": ("2023-03-24", "2023-03-28"),
+        "days": 1,
+        "grid": Grid(2, 1),
+        "battery": Battery(wear_cost=0.03),
+        "information": "hazard-decision",
+        "prices": "day-ahead",
+    },
+]
+
+
+def assert_alike(first, second, steps=80):
+    np.testing.assert_array_equal(first.reset(seed=3)[0], second.reset(seed=3)[0])
+    first.action_space.seed(0)
+    ends = 0
+    for _ in range(steps):
+        actions = first.action_space.sample()
+        (*ours, our_info), (*theirs, their_info) = first.step(actions), second.step(actions)
+        for one, other in zip(
+            [*ours, *(our_info[key] for key in their_info)], [*theirs, *their_info.values()], strict=True
+        ):
+            np.testing.assert_array_equal(one, other)
+        ends += ours[3].sum()
+    assert ends >= first.num_envs
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_the_native_form_equals_gymnasiums_own_through_resets(settings):
+    assert_alike(gym.make_vec("EMS-v0", 5, **settings), gym.make_vec("EMS-v0", 5, "sync", **settings))
+
+
+def test_worker_processes_find_the_environment_by_its_long_id():
+    workers = gym.make_vec("ems_gym:EMS-v0", 2, "async", {"context": "spawn"}, **SETTINGS[0])
+    try:
+        assert_alike(gym.make_vec("EMS-v0", 2, **SETTINGS[0]), workers)
+    finally:
+        workers.close()
+
+
+def test_scalar_and_vector_wrappers_agree():
+    native = VectorShapedReward(VectorDiscreteActions(gym.make_vec("EMS-v0", 3, **SETTINGS[1])))
+    assert_alike(native, gym.make_vec("EMS-v0", 3, "sync", wrappers=[DiscreteActions, ShapedReward], **SETTINGS[1]))
+
+
+def test_the_shaped_reward_by_hand():
+    env = ShapedReward(
+        DiscreteActions(gym.make("EMS-v0", site=flat_site(load=9.0, step="1h")), [-0.125, 0]), credit=0.5
+    )
+    env.reset(seed=0)
+    assert env.step(0)[1] == pytest.approx(0.9 - 0.5)
+    assert env.step(1)[1] == 0
+    with pytest.raises(InputError, match="0 to 1"):
+        env.step(-1)
+
+
+def test_a_nan_moves_no_environment():
+    env, twin = (gym.make_vec("EMS-v0", 2, site=house()) for _ in range(2))
+    env.reset(seed=0)
+    twin.reset(seed=0)
+    with pytest.raises(InputError):
+        env.step([[1.0], [np.nan]])
+    np.testing.assert_array_equal(env.step([[0.0], [0.0]])[0], twin.step([[0.0], [0.0]])[0])
+
+
+def test_more_environments_do_not_copy_the_data():
+    def held(count):
+        tracemalloc.start()
+        env = gym.make_vec("EMS-v0", count)
+        env.reset(seed=0)
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        return size
+
+    held(1)
+    assert held(1024) < 1.5 * held(1)

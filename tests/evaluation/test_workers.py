@@ -1,0 +1,177 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from distributed import Client, LocalCluster
+
+from controllers import MPC, VPPHA
+from ems_gym import Battery, compare
+from ems_gym.policy import load_policy
+from tests.support import cli, house
+
+MINE = """
+import os, pathlib, time
+from ems_gym import Policy
+from {helper} import KW
+
+class Mine(Policy):
+    def __init__(self, log="", gate=""):
+        self.log, self.gate = log, gate
+    def reset(self, view, seed=None):
+        self.seed = seed
+        if self.log:
+            with open(self.log, "a") as file:
+                print(seed, os.getpid(), sep=":", file=file)
+        for _ in range(1200 if self.gate and seed == 1 else 0):
+            time.sleep(0 if pathlib.Path(self.gate).exists() else 0.1)
+    def power(self, view):
+        return KW * (1 + self.seed) * (1 if view.time.hour < 6 else -1)
+
+class Fatal(Policy):
+    def power(self, view):
+        os._exit(9)
+"""
+
+
+@pytest.fixture
+def mine(tmp_path, monkeypatch, request):
+    """A user's policy file, which imports a neighbour."""
+    helper = f"helper_{abs(hash(request.node.name))}"
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code" / f"{helper}.py").write_text("KW = 0.5")
+    (tmp_path / "code" / "mine.py").write_text(MINE.format(helper=helper))
+    house().write(tmp_path / "house.csv")
+    return tmp_path / "code" / "mine.py"
+
+
+def bills(study):
+    return {site: one.table["bill"].to_dict() for site, one in study.comparisons.items()}
+
+
+def lines(path):
+    return path.read_text().split() if path.exists() else []
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_bills_are_identical_here_on_threads_and_on_processes(mine):
+    sites, options = [house(), house("30min")], {"days": 2, "seeds": 2}
+    policies = {"mine": load_policy(f"{mine}:Mine"), "mpc": MPC(), "vppha": VPPHA()}
+    expected = bills(compare(sites, policies, **options))
+    with ThreadPoolExecutor(2) as threads:
+        assert bills(compare(sites, policies, executor=threads, **options)) == expected
+    assert bills(compare(sites, policies, jobs=2, **options)) == expected
+
+
+def test_a_policy_that_kills_its_process_takes_no_other_result_with_it(mine):
+    table = compare(house(), {name: load_policy(f"{mine}:{name}") for name in ("Fatal", "Mine")}, days=1, jobs=2).table
+    assert table["error"].notna().tolist() == [True, False]
+
+
+def test_a_cluster_without_our_files_gives_the_same_bills_though_a_worker_is_killed(mine, tmp_path):
+    log, gate = tmp_path / "log", tmp_path / "gate"
+    spec, options = f"{mine}:Mine:log={log},gate={gate}", {"days": 2, "seeds": 3}
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", processes=True, dashboard_address=None, silence_logs=50)
+    with cluster, Client(cluster) as client, ThreadPoolExecutor(1) as background:
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--host",
+            "127.0.0.1",
+        ]
+        workers = [
+            subprocess.Popen([*command, "--nthreads", "1", "--no-nanny", "--no-dashboard"], stderr=subprocess.DEVNULL)
+            for _ in range(2)
+        ]
+        try:
+            client.wait_for_workers(2, timeout=120)
+            arguments = ["compare", tmp_path / "house.csv", "-c", "vppha", "--days", 2, "--json"]
+            remote, local = (
+                json.loads(cli(*arguments, *more).out) for more in (["--scheduler", cluster.scheduler_address], [])
+            )
+            assert remote["controllers"]["vppha"]["bill"] == local["controllers"]["vppha"]["bill"]
+
+            policies = {"mine": load_policy(spec)}
+            mine.parent.rename(tmp_path / "gone")
+            held = background.submit(
+                compare, [house()], policies, executor=client.get_executor(pure=False), seed=1, **options
+            )
+            wait_until(lambda: any(line.startswith("1:") for line in lines(log)))  # seed 1 waits at the gate
+            next(worker for worker in workers if f"1:{worker.pid}" in lines(log)).kill()
+            gate.touch()
+            result = held.result(timeout=120)
+            assert sum(line.startswith("1:") for line in lines(log)) == 2
+            assert bills(result) == bills(compare([house()], policies, seed=1, **options))
+        finally:
+            gate.touch()
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_after_a_stop_the_same_command_does_only_what_is_missing(stop, mine, tmp_path):
+    log, gate = tmp_path / "log", tmp_path / "gate"
+    arguments = [
+        "compare",
+        tmp_path / "house.csv",
+        "-c",
+        f"{mine}:Mine:log={log},gate={gate}",
+        "--seeds",
+        "3",
+        "--out",
+        tmp_path / "out",
+    ]
+    first = subprocess.Popen(
+        [sys.executable, "-m", "ems_gym", *arguments],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    try:
+        wait_until(lambda: len(lines(log)) == 2)
+        first.send_signal(stop)
+        assert first.wait(60) != 0
+    finally:
+        first.kill()
+    gate.touch()
+    assert cli(*arguments).status == 0
+    assert len(lines(log)) == 2 + 2
+
+
+def test_a_run_is_reused_only_for_the_same_data_settings_and_code(mine, tmp_path):
+    def ran(site=None, **options):
+        before = len(lines(tmp_path / "log"))
+        compare(
+            site or house(),
+            {"mine": load_policy(f"{mine}:Mine:log={tmp_path / 'log'}")},
+            **{"days": 1} | options,
+            out=tmp_path / "out",
+        )
+        return len(lines(tmp_path / "log")) > before
+
+    assert [ran(), ran(), ran(battery=Battery(5)), ran(days=2), ran(seed=1), ran(house("30min")), ran()] == [
+        1,
+        0,
+        1,
+        1,
+        1,
+        1,
+        0,
+    ]
+    for file in mine.parent.glob("*.py"):
+        file.write_text(file.read_text() + "\n# edited")
+        assert [ran(), ran()] == [1, 0]
+    for file in (tmp_path / "out" / "runs").glob("*.npz"):
+        file.write_bytes(file.read_bytes()[:50])
+    assert ran()

@@ -1,0 +1,88 @@
+import csv
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from controllers import Rule
+from ems_gym import Policy, Site, compare
+from tests.support import Steady, flat_site, house
+
+NASTY = "<script>window.ran=1</script><b>x"
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+
+
+class Restless(Policy):
+    """Random powers, which no compression can shrink."""
+
+    def reset(self, view, seed=None):
+        self.rng = np.random.default_rng(seed)
+
+    def power(self, view):
+        return self.rng.uniform(-7, 7)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("report")
+    policies = {"<b>rule</b>": Rule(), "=1+1": Steady(-0.1), NASTY: Steady(np.nan)}
+    compare([Site(house("10min").frame, NASTY), Site(house().frame, "=1+1")], policies, start="2023-03-24", out=out)
+    return out
+
+
+@pytest.fixture
+def page():
+    """A phone's screen. Any console error, or any request but for a page itself, fails the test."""
+    if BROWSER is None:
+        pytest.skip("no Chromium is installed")
+    faults = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=BROWSER, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
+        page = browser.new_page(viewport={"width": 375, "height": 700}, timezone_id="Asia/Tokyo")
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: request.url.startswith("file:") or faults.append(request.url))
+        yield page
+        browser.close()
+    assert faults == []
+
+
+def test_the_page_works_on_a_phone_and_names_stay_text(folder, page):
+    page.goto((folder / "report.html").as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    page.get_by_role("link", name=NASTY).click()
+    page.wait_for_selector("#steps .scatterlayer path")
+    assert page.inner_text("h1").endswith("controlled by <b>rule</b>.")
+    assert page.evaluate("[window.ran, document.querySelector('b')]") == [None, None]
+    assert "<b>rule</b>" in page.locator("#cumulative .legendtext").all_text_contents()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.locator(".main-svg").count() >= 4
+
+
+def test_the_step_view_shows_the_trace_and_zooms(folder, page):
+    page.goto((folder / "sites" / "1.html").as_uri())
+    page.wait_for_selector("#steps .scatterlayer path")
+    load = page.evaluate("document.getElementById('steps').data[1]")
+    assert load["x"][0] == "2023-03-24T00:00:00"
+    np.testing.assert_allclose(load["y"][:50], house("10min").frame["load_kw"]["2023-03-24":][:50], atol=1e-3)
+    page.select_option("#policy", "=1+1")
+    page.wait_for_function("document.getElementById('steps').data[4].name === '=1+1'")
+    page.click("#all")
+    page.wait_for_function("document.getElementById('steps').data[1].x.at(-1) > '2023-04-09'")
+    area = page.locator("#steps .nsewdrag").first
+    area.drag_to(area, source_position={"x": 100, "y": 40}, target_position={"x": 160, "y": 40}, force=True)
+    page.wait_for_function("document.getElementById('steps').data[1].x.at(-1) < '2023-04-07'")
+
+
+def test_a_formula_stays_text_in_the_csv(folder):
+    with (folder / "summary.csv").open() as file:
+        cells = {cell for row in csv.reader(file) for cell in row}
+    assert "'=1+1" in cells
+    assert "=1+1" not in cells
+
+
+def test_two_years_of_five_policies_fit_in_10_mb(tmp_path):
+    noise = np.random.default_rng(0).random((3, 730 * 144))
+    compare(flat_site(*noise, days=730), {str(at): Restless() for at in range(5)}, days=730, out=tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 10_000_000

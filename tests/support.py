@@ -1,0 +1,72 @@
+"""Small sites, and ways to run things, that many tests share."""
+
+import contextlib
+import io
+import sys
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+
+from ems_gym import Policy, Site
+from ems_gym.cli import main
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the measured data is not in ../shared/data")
+
+
+def flat_site(load=1.0, pv=0.0, buy=0.2, sell=0.0, days=2, step="10min", start="2024-01-08", tz="Europe/Paris"):
+    """Each value is a number, or a list that repeats."""
+    end = pd.Timestamp(start) + pd.Timedelta(days=days)
+    index = pd.date_range(start, end, freq=step, tz=tz, inclusive="left")
+    values = {"load_kw": load, "pv_kw": pv, "buy_price": buy, "sell_price": sell}
+    return Site(pd.DataFrame({name: np.resize(value, len(index)) for name, value in values.items()}, index))
+
+
+@cache
+def house(step="1h", first="2023-03-01", last="2023-04-09"):
+    """Forty synthetic days across a clock change."""
+    return Site(Site.demo().frame[first:last].resample(step).mean().round(4), "house")
+
+
+@cache
+def measured(name):
+    return Site.read(DATA / "sites" / f"{name}.csv.gz")
+
+
+def started(site, seed=0, **settings):
+    env = gym.make("EMS-v0", site=site, **settings).unwrapped
+    env.reset(seed=seed)
+    return env
+
+
+def play(env, actions):
+    """The infos of these actions, or of one action until the end."""
+    actions = [actions] * env.steps_left if np.isscalar(actions) else actions
+    return pd.DataFrame([env.step(np.array([action]))[4] for action in actions])
+
+
+def cli(*arguments):
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", ["ems-gym", *map(str, arguments)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main()
+    return SimpleNamespace(status=stop.value.code or 0, out=out.getvalue(), err=err.getvalue())
+
+
+class Steady(Policy):
+    def __init__(self, power_kw=0.0):
+        self.power_kw = power_kw
+
+    def power(self, view):
+        return self.power_kw
