@@ -28,7 +28,7 @@ Progress = Callable[[str, float], None]
 def compare(site: Site | None, policies: Mapping[str, Policy], **options: Any) -> Comparison: ...
 @overload
 def compare(site: Sequence[Site], policies: Mapping[str, Policy], **options: Any) -> Study: ...
-def compare(  # type: ignore[misc]
+def compare(
     site: Site | Sequence[Site] | None,
     policies: Mapping[str, Policy],
     *,

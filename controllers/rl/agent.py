@@ -58,7 +58,8 @@ class Agent(Policy):
         space, actions = self._model.observation_space, self._model.action_space
         if space.shape != view.observation.shape:
             raise InputError(
-                f"The agent observes {space.shape} values and EMS-v0 gives {view.observation.shape}. Train it on EMS-v0."
+                f"The agent observes {space.shape} values and EMS-v0 gives {view.observation.shape}. "
+                "Train it on EMS-v0."
             )
         self._levels = getattr(actions, "levels", None)
         if self._levels is None and actions.shape != (1,):

@@ -63,7 +63,7 @@ class Chain:
         return int(_states(fast[-1:], slow[-1:], self._calendar.slot[last - offset :], self._edges)[0])
 
     def ahead(self, now: int, steps: int) -> tuple[Floats, Ints]:
-        """For each step from row ``now``: each state's equally likely net loads, and the time of the next measurement."""
+        """For each step from ``now``: each state's equally likely net loads, and the next reading's time of day."""
         rows = np.arange(now, now + steps) - self._calendar.first_row
         slot = self._calendar.slot
         return self._usual[rows, None, None] + self._outcomes[slot[rows - self._lag]], slot[rows + 1 - self._lag]

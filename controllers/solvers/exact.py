@@ -27,11 +27,24 @@ class ExactSolver:
     def __call__(self, target: Floats, r: float) -> Floats:
         plant, curves = self._problem.plant, self._problem.curves
         power = np.empty(target.shape)
-        limits = (self._problem.energy_kwh / plant.step_hours, plant.capacity_kwh / plant.step_hours)
-        arrays = (curves.knots, curves.slopes, target, self._costates, self._contacts, power)
-        on_every_core(
-            lambda first, end: _solve_all(first, end, r, *limits, *arrays), len(target), _SCENARIOS_FOR_A_THREAD
-        )
+        energy, capacity = self._problem.energy_kwh / plant.step_hours, plant.capacity_kwh / plant.step_hours
+
+        def solve(first: int, end: int) -> None:
+            _solve_all(
+                first,
+                end,
+                r,
+                energy,
+                capacity,
+                curves.knots,
+                curves.slopes,
+                target,
+                self._costates,
+                self._contacts,
+                power,
+            )
+
+        on_every_core(solve, len(target), _SCENARIOS_FOR_A_THREAD)
         return power
 
 

@@ -60,7 +60,10 @@ def _final_error_kwh(problem: BatteryProblem, power: Floats) -> float:
 
 
 def plan_alone(problem: BatteryProblem, solver: str) -> Plan:
-    """Minimise the cost plus eps/2 |power|^2. Without that term, solvers would differ on ties, such as dumping energy."""
+    """Minimise the cost plus eps/2 |power|^2.
+
+    Without that term, solvers would differ on ties, such as dumping energy.
+    """
     target, eps = np.zeros(problem.net_kw.shape), _TIE_BREAK * problem.price_scale / problem.power_scale
     power = make_solver(solver, problem)(target, eps)
     cost = problem.plant.step_hours * float(curve_costs(problem.curves, power).sum())
@@ -81,7 +84,7 @@ def plan_on_tree(
     hedging, feasible = Hedging(make_solver(solver, problem), tree, alpha, r), FeasibleSet(problem, tree)
     best = hedging.y
     idle = upper = expected_cost(problem, tree, best)
-    floor = _FLOOR * problem.price_scale * problem.power_scale * best.shape[1]
+    floor = _FLOOR * problem.price_scale * problem.power_scale * len(problem.buy_price)
     lower, converged, stride = -np.inf, False, _CHECK_EVERY
     while not converged and hedging.iterations < max_iterations:
         hedging.advance(min(stride, max_iterations - hedging.iterations))

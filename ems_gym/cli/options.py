@@ -67,13 +67,13 @@ class Running:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Offer each field of a dataclass parameter as an option, and hand the command the filled dataclass."""
     parameters = inspect.signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
     members = {name: inspect.signature(kind).parameters for name, kind in groups.items()}
     flat = [p for p in parameters if p.name not in groups] + [p for own in members.values() for p in own.values()]
 
     @functools.wraps(command)
     def flattened(**given: Any) -> None:
-        filled = {name: kind(**{field: given.pop(field) for field in members[name]}) for name, kind in groups.items()}  # type: ignore[operator]
+        filled = {name: kind(**{field: given.pop(field) for field in members[name]}) for name, kind in groups.items()}
         command(**given, **filled)
 
     flattened.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]

@@ -49,7 +49,8 @@ def command(
     draw_learning_curve(f"{algorithm.upper()} on {', '.join(site.name for site in loaded[:4])}", training.curve, figure)
     best = max(score for _, score in training.curve)
     print(
-        f"{'Stopped early. ' * training.interrupted}Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days."
+        f"{'Stopped early. ' * training.interrupted}Kept the best checkpoint in {out}: "
+        f"it scores {best:.3f} on the validation days."
     )
     print(f"The learning curve is {figure}")
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]

@@ -82,7 +82,8 @@ def _powers_to_use(have: set[str]) -> list[str]:
             return powers
     if have >= {"import_kw", "pv_kw"}:
         raise InputError(
-            "With PV and import but no export, the load is unknown. Add the export; or, if the import column is all that "
+            "With PV and import but no export, the load is unknown. Add the export; "
+            "or, if the import column is all that "
             "the building uses, name it with --load."
         )
     if not have & {"load_kw", "import_kw"}:
@@ -107,7 +108,8 @@ def _merged(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> p
     if len(clashes):
         names = " and ".join(one.name for one in exports if column in one.frame)
         raise InputError(
-            f"{names} give different values of {column} at {joined.index[clashes[0]]}. Leave one out, or name its column as another quantity."
+            f"{names} give different values of {column} at {joined.index[clashes[0]]}. "
+            "Leave one out, or name its column as another quantity."
         )
     seconds = epoch_seconds(joined.index)
     places = (seconds - seconds[0]) // step
@@ -130,11 +132,15 @@ def _filled(
     missing = int(np.isnan(values[offset:]).sum())
 
     def dates(first: int, end: int) -> str:
-        return f"from {series.index[first]:%Y-%m-%d %H:%M} to {series.index[end - 1] + pd.Timedelta(seconds=step):%Y-%m-%d %H:%M}"
+        return (
+            f"from {series.index[first]:%Y-%m-%d %H:%M} to "
+            f"{series.index[end - 1] + pd.Timedelta(seconds=step):%Y-%m-%d %H:%M}"
+        )
 
     if 2 * missing > len(index) and np.diff(gaps).max() * step > SHORT_GAP_SECONDS:
         raise InputError(
-            f"{column} has a gap {dates(*gaps[np.diff(gaps).argmax()])}, and over half of it is missing, which is past the "
+            f"{column} has a gap {dates(*gaps[np.diff(gaps).argmax()])}, and "
+            "over half of it is missing, which is past the "
             "limit of --fill. Remove any stray date, or import the parts apart."
         )
     for first, end in gaps:
@@ -147,7 +153,8 @@ def _filled(
             report += [f"filled a long gap in {column} {dates(first, end)} from the day before"] * bool(end > offset)
         else:
             raise InputError(
-                f"{column} has a gap {dates(first, end)}. Add the missing data, or give --fill to repeat the day before."
+                f"{column} has a gap {dates(first, end)}. Add the missing data, "
+                "or give --fill to repeat the day before."
             )
     if missing:
         report.append(f"filled {missing} missing readings of {column} from the past")
@@ -180,7 +187,8 @@ def _summary(site: Site) -> list[str]:
     frame, hours = site.frame, site.step_seconds / 3600
     end = frame.index[-1] + pd.Timedelta(hours=hours)
     return [
-        f"span: {frame.index[0]:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}, {len(frame):,} steps of {step_text(site.step_seconds)}",
+        f"span: {frame.index[0]:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}, "
+        f"{len(frame):,} steps of {step_text(site.step_seconds)}",
         f"totals: load {hours * frame['load_kw'].sum():,.1f} kWh, PV {hours * frame['pv_kw'].sum():,.1f} kWh",
         f"mean prices for a kWh: buy {frame['buy_price'].mean():.4f}, sell {frame['sell_price'].mean():.4f}",
     ]

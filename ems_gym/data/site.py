@@ -74,7 +74,7 @@ class Site:
         parts = [seconds, local_seconds(seconds, self._frame.index.tz), *(self._frame[c].to_numpy() for c in COLUMNS)]
         digest = hashlib.sha256()
         for part in parts:
-            digest.update(np.ascontiguousarray(part))
+            digest.update(part.tobytes())
         return digest.hexdigest()
 
     def write(self, path: str | os.PathLike[str]) -> None:

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
@@ -69,7 +69,7 @@ class Episodes:
         energy = rng.uniform(0, self.plant.capacity_kwh) if self._random_energy else self._battery.start_kwh
         return Episode(site, self.offsets[site] + rows.start, self.offsets[site] + rows.stop, energy)
 
-    def spaces(self) -> tuple[Box, Box]:
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """The observation space and the action space of one environment.
 
         The first carries ``names`` and a ``provenance``. Stable-Baselines3 saves it with every model, so any agent

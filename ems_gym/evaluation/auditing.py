@@ -83,7 +83,10 @@ def audit(
     def unsteady(steps: int, repeats: int) -> Audit | None:
         for _ in range(repeats):
             if (step := first_change(replay.site, steps)) is not None:
-                cause = "on the same data and seed, so the audit can say no more. Draw random numbers from the seed given to reset."
+                cause = (
+                    "on the same data and seed, so the audit can say no more. Draw "
+                    "random numbers from the seed given to reset."
+                )
                 return finding("non-deterministic", step, cause)
         return None
 

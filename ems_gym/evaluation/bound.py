@@ -47,7 +47,10 @@ def perfect_foresight(
     final_kwh: float | None = None,
     **settings: Any,
 ) -> Foresight:
-    """The bound for an episode, which takes the settings of `compare`. The end is free unless ``final_kwh`` is given."""
+    """The bound for an episode, which takes the settings of `compare`.
+
+    The end is free unless ``final_kwh`` is given.
+    """
     replay = Replay(as_site(site), Settings.of(**settings))
     return foresee(replay, replay.episode_rows(*replay.episode_days(start, days)), final_kwh)
 

@@ -102,7 +102,7 @@ class Comparison:
         return f"{self.site}, {self.days} days from {self.start}\n{self.table[list(_NUMBERS[:4])]}"
 
     def _by_day(self, values: Floats) -> Floats:
-        return np.bincount(self._day_of_step, values)
+        return np.bincount(self._day_of_step, values).astype(np.float64)
 
     @cached_property
     def _day_of_step(self) -> np.ndarray:

@@ -34,7 +34,10 @@ def answer(result: Comparison) -> str:
         return f"{battery} could have saved nothing in these {result.days} days, even with perfect foresight."
     saving = result.no_battery_bill - row["bill"]
     if row["score"] <= 0:
-        return f"{battery} would have saved nothing in {result.days} days: the best controller, {best}, adds {abs(saving):,.2f} to the bill."
+        return (
+            f"{battery} would have saved nothing in {result.days} days: the best "
+            f"controller, {best}, adds {abs(saving):,.2f} to the bill."
+        )
     share = f" ({row['saving_percent']:.0f} % of the bill)" if result.no_battery_bill > 0 else ""
     return f"{battery} would have saved {saving:,.2f}{share} in {result.days} days, controlled by {best}."
 
@@ -44,7 +47,10 @@ def study_answer(study: Study) -> str:
     if table.empty:
         return "No policy has a score on every site."
     best, sites = table.iloc[0], len(study.comparisons)
-    return f"{table.index[0]} leads over {sites} sites, with a mean score of {best['score']:.3f}; it is first on {best['wins']:.0f}."
+    return (
+        f"{table.index[0]} leads over {sites} sites, with a mean score of {best['score']:.3f}; "
+        f"it is first on {best['wins']:.0f}."
+    )
 
 
 def rows(result: Comparison) -> list[list[str]]:
@@ -73,7 +79,8 @@ def verdicts(result: Comparison) -> list[str]:
     if result.days < LEAST_DAYS:
         return [f"With under {LEAST_DAYS} days, policies cannot be told apart."]
     return [
-        f"{pair['first']} and {pair['second']} cannot be told apart: {pair['difference']:+.3f} ({pair['low']:+.3f} to {pair['high']:+.3f})."
+        f"{pair['first']} and {pair['second']} cannot be told apart: "
+        f"{pair['difference']:+.3f} ({pair['low']:+.3f} to {pair['high']:+.3f})."
         for pair in pairs
         if not pair["distinct"]
     ] or ["Every pair differs by more than its 95 % interval."]
@@ -94,6 +101,7 @@ def remarks(result: Comparison) -> list[str]:
     plan_bill = result._foresight.plan_bill
     if plan_bill - result.bound > 0.005:
         lines.append(
-            f"Some prices make the bill non-convex: the bound is {result.bound:,.2f}, and its plan is billed {plan_bill:,.2f}."
+            "Some prices make the bill non-convex: the bound is "
+            f"{result.bound:,.2f}, and its plan is billed {plan_bill:,.2f}."
         )
     return lines

@@ -47,15 +47,33 @@ def counters():
 
 ENDS_ON_THE_OLD_CLOCK = (INDEX.tz_localize(None) + STEP).strftime("%d.%m.%Y %H:%M")
 METERS = {
-    "german, with a row of units": table("Anlage 12\nDatum und Uhrzeit;Netzbezug;Einspeisung\n[dd.MM.yyyy];[Wh];[Wh]", at("%d.%m.%Y %H:%M"), TAKEN * 250, GIVEN * 250),
-    "french, with end stamps": table("Horodatage;Énergie soutirée (kWh);Énergie injectée (kWh)", at("%d/%m/%Y %H:%M", 1), TAKEN / 4, GIVEN / 4),
+    "german, with a row of units": table(
+        "Anlage 12\nDatum und Uhrzeit;Netzbezug;Einspeisung\n[dd.MM.yyyy];[Wh];[Wh]",
+        at("%d.%m.%Y %H:%M"),
+        TAKEN * 250,
+        GIVEN * 250,
+    ),
+    "french, with end stamps": table(
+        "Horodatage;Énergie soutirée (kWh);Énergie injectée (kWh)", at("%d/%m/%Y %H:%M", 1), TAKEN / 4, GIVEN / 4
+    ),
     "ends on the clock of the interval": table("Zeit;Bezug kW;Einspeisung kW", ENDS_ON_THE_OLD_CLOCK, TAKEN, GIVEN),
     "dutch, long": long_table(),
     "counters for two tariffs": counters(),
-    "a range of clock times": table("Datum;Zeit;Verbrauch [kW];Einspeisung [kW]", at("%d.%m.%Y"), at("%H:%M-") + at("%H:%M", 1), TAKEN, GIVEN),
-    "seconds since 1970, export negative": table("timestamp,importW,exportW", (INDEX.as_unit("s").asi8 + 2).astype(str), TAKEN * 1000, GIVEN * -1000, sep=","),
-    "utc in the heading, and costs": table("Time (UTC),From grid (MW),To grid (MW),Import cost (EUR)", INDEX.tz_convert("UTC").strftime("%Y-%m-%d %H:%M"), TAKEN / 1000, GIVEN / 1000, TAKEN, sep=","),
-}  # fmt: skip
+    "a range of clock times": table(
+        "Datum;Zeit;Verbrauch [kW];Einspeisung [kW]", at("%d.%m.%Y"), at("%H:%M-") + at("%H:%M", 1), TAKEN, GIVEN
+    ),
+    "seconds since 1970, export negative": table(
+        "timestamp,importW,exportW", (INDEX.as_unit("s").asi8 + 2).astype(str), TAKEN * 1000, GIVEN * -1000, sep=","
+    ),
+    "utc in the heading, and costs": table(
+        "Time (UTC),From grid (MW),To grid (MW),Import cost (EUR)",
+        INDEX.tz_convert("UTC").strftime("%Y-%m-%d %H:%M"),
+        TAKEN / 1000,
+        GIVEN / 1000,
+        TAKEN,
+        sep=",",
+    ),
+}
 
 
 @pytest.fixture

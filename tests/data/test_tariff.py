@@ -23,7 +23,10 @@ def test_a_market_tariff_does_not_stack_even_through_a_file(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_toml_file_holds_the_battery_the_grid_and_the_tariff(tmp_path, encoding):
-    content = "# été\n[battery]\ncapacity_kwh = 5\n[grid]\nexport_limit_kw = 3\n[tariff]\nbuy = 0.3\n[[tariff.periods]]\nprice = 0.1\n"
+    content = (
+        "# été\n[battery]\ncapacity_kwh = 5\n[grid]\nexport_limit_kw = "
+        "3\n[tariff]\nbuy = 0.3\n[[tariff.periods]]\nprice = 0.1\n"
+    )
     (tmp_path / "home.toml").write_text(content, encoding)
     config = read_config(tmp_path / "home.toml")
     assert (config.battery, config.grid, config.tariff) == (

@@ -69,7 +69,8 @@ def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
             choice.label is not None or (quantity, True) in [s[1:] for s in choice.sources] for _, choice in every
         ):
             raise InputError(
-                f"--{quantity.replace('_', '-')} {wanted!r} names no column. {every[0][0].name} has {every[0][0].headings}."
+                f"--{quantity.replace('_', '-')} {wanted!r} names no column. "
+                f"{every[0][0].name} has {every[0][0].headings}."
             )
     if hints.time and all(table.find(hints.time.replace(",", "+").split("+")[0]) is None for table, _ in every):
         raise InputError(f"--time {hints.time!r} names no column. {every[0][0].name} has {every[0][0].headings}.")
@@ -113,7 +114,8 @@ def _read_group(parts: list[Table], choice: Choice, hints: Hints) -> Export:
     for own, is_counter in zip(series, counters, strict=True):
         if own.heading in used:
             understood.append(
-                f"{own.quantity.replace('_', ' ')}: {own.heading!r} in {own.unit.name}{', a counter' if is_counter else ''}"
+                f"{own.quantity.replace('_', ' ')}: {own.heading!r} in "
+                f"{own.unit.name}{', a counter' if is_counter else ''}"
             )
     index = instants(starts[0] + steps.finest * np.arange(len(means[0].values)), zone)
     frame, step = tidied(pd.DataFrame(columns, index), inferred), steps.finest
@@ -177,10 +179,11 @@ def _one_row_for_each_instant(
         clashes = filled[values[places[filled]] != own.values[filled]]
         if len(clashes):
             raise InputError(
-                f"{name}: {own.heading!r} has two different values at {np.datetime64(int(seconds[clashes[0]]), 's')} UTC. "
+                f"{name}: {own.heading!r} has two different values at "
+                f"{np.datetime64(int(seconds[clashes[0]]), 's')} UTC. "
                 "Remove one, or check --tz if the clock was put back then."
             )
-        repeats = max(repeats, len(filled) - np.count_nonzero(~np.isnan(values)))
+        repeats = max(repeats, len(filled) - int((~np.isnan(values)).sum()))
         merged.append(own._replace(values=values[distinct != NONE]))
     if repeats:
         inferred.append(f"dropped {repeats} rows that repeat others")

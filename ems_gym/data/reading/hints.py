@@ -30,7 +30,7 @@ class Hints:
     def __post_init__(self) -> None:
         kinds = {"time": str | None, "columns": dict, "unit": str | list | tuple, "counters": bool | None}
         for name, kind in kinds.items():
-            if not isinstance(getattr(self, name), kind):  # type: ignore[arg-type]
+            if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} cannot be {getattr(self, name)!r}.")
         if self.tz is not None:
             zone_named(self.tz)

@@ -64,20 +64,21 @@ def stamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
         if first == steps.before[0] or last == 0:
             return "end"
     raise InputError(
-        f"{name}: cannot tell whether a time is the start or the end of its reading. Give --stamps start or --stamps end."
+        f"{name}: cannot tell whether a time is the start or the end of its reading. "
+        "Give --stamps start or --stamps end."
     )
 
 
 def is_counter(heading: str, values: Floats, among_counters: bool = False) -> bool:
-    """Whether energies are a running total: they hardly ever fall, and either the heading says so or they go on rising."""
+    """Whether energies are a running total: they hardly ever fall, and the heading says so or they keep rising."""
     changes, name = np.diff(values[~np.isnan(values)]), words.plain(heading)
-    rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+    rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
     if words.DAILY_COUNTER.search(name):
-        return rises > 3 * falls and np.count_nonzero(values) > 0
+        return rises > 3 * falls
     if words.COUNTER.search(name) or among_counters:
         return falls <= rises / 10
     return (rises >= 12 and falls <= rises / 100) or (
-        rises >= 2 and not falls and np.nanmin(values) > 20 * changes.max()
+        rises >= 2 and not falls and bool(np.nanmin(values) > 20 * changes.max())
     )
 
 

@@ -33,7 +33,7 @@ _NUMBER = {
     mark: re.compile(rf"[+-]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?")
     for mark, group in (".,", ",.")
 }
-_SAMPLE, _CHUNK = 20_000, 200_000
+_SAMPLE, _CHUNK = 5000, 200_000
 
 
 def _bare(cell: str) -> str:
@@ -61,7 +61,7 @@ def parse_columns(
     """The values of columns of text, each given with its heading. What is missing becomes NaN."""
     samples = [[_bare(cell) for cell in cells[:: 1 + len(cells) // _SAMPLE].tolist()] for _, cells in columns]
     evidence = [_evident_mark(sample) for sample in samples]
-    shared = set(evidence) - {None}
+    shared = {mark for mark in evidence if mark}
     parsed = []
     for (heading, cells), sample, own in zip(columns, samples, evidence, strict=True):
         where = f"{name}, column {heading!r}"

@@ -49,7 +49,8 @@ def _parts(name: str, quantity: str, own: list[Series]) -> list[Series]:
     ):
         return wholes or own
     raise InputError(
-        f"{name}: several columns may hold the {quantity.replace('_', ' ')}: {', '.join(repr(one.heading) for one in own[:20])}. "
+        f"{name}: several columns may hold the {quantity.replace('_', ' ')}: "
+        f"{', '.join(repr(one.heading) for one in own[:20])}. "
         f"Choose one with --{quantity.replace('_', '-')}."
     )
 

@@ -28,7 +28,7 @@ def read_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     time, notes = table.time_columns(None), list[str]()
     stamps, cells = read_columns(parts, time, list(found.values()), hints.dates, notes)
     values = parse_columns(table.name, list(zip(found, cells, strict=True)), table.sheet.separator, hints.decimal)
-    empty, series = np.isnan(values).all(axis=0), np.zeros(len(stamps.seconds), np.int64)
+    empty, series = np.logical_and.reduce(np.isnan(values)), np.zeros(len(stamps.seconds), np.int64)
     seconds, zone, _ = timeline(table.name, stamps, table.header[time[0]], hints.tz, series, empty, may_be_ends=False)
     kept = seconds != NONE
     return pd.DataFrame(
@@ -44,7 +44,8 @@ def _named_columns(table: Table) -> dict[str, int]:
     missing = [name for name in COLUMNS if not found[name]]
     if missing:
         raise InputError(
-            f"{table.name} has no column {', '.join(missing)}; it has {table.headings}. Add what is missing, or make a site "
+            f"{table.name} has no column {', '.join(missing)}; it has {table.headings}. "
+            "Add what is missing, or make a site "
             "file from a meter's export with `ems-gym import`."
         )
     for name, places in found.items():

@@ -198,7 +198,8 @@ class StampReader:
         if not possible:
             reading = orders.index(order) if order else int((days == NONE).sum(axis=0).argmin())
             raise InputError(
-                f"{self._name}: {texts[days[:, reading].argmin()]!r} is no {orders[reading]} date. Correct it, or check --dates."
+                f"{self._name}: {texts[days[:, reading].argmin()]!r} is no {orders[reading]} date. "
+                "Correct it, or check --dates."
             )
         if len(possible) == 1 or (days[:, 0] == days[:, 1]).all():
             return possible[0]
@@ -206,7 +207,8 @@ class StampReader:
         unbroken = [reading for reading in possible if np.ptp(days[:, reading]) < len(np.unique(days[:, reading]))]
         if len(unbroken) != 1:
             raise InputError(
-                f"{self._name}: the date {example!r} is ambiguous. Say which it is with --dates day-first or --dates month-first."
+                f"{self._name}: the date {example!r} is ambiguous. Say which it is "
+                "with --dates day-first or --dates month-first."
             )
         notes.append(f"dates such as {example} are {orders[unbroken[0]]}: only then do the days follow one another")
         return unbroken[0]

@@ -43,7 +43,8 @@ def timeline(
     if np.ptp(shown) > MOST_YEARS * 366 * DAY_SECONDS or not 0 <= shown.min() <= shown.max() < 2**32:
         first, last = (np.datetime64(int(second), "s") for second in (shown.min(), shown.max()))
         raise InputError(
-            f"{name} runs from {first} to {last}, past the limit of {MOST_YEARS} years from 1970 on. Remove the stray date."
+            f"{name} runs from {first} to {last}, past the limit of {MOST_YEARS} years from 1970 on. "
+            "Remove the stray date."
         )
     if (shown % 60).any() and np.median(np.abs(np.diff(np.unique(shown), append=shown.max()))) >= 55:
         shown = (shown + 30) // 60 * 60  # a logger that wakes a few seconds late
@@ -70,7 +71,8 @@ def timeline(
     skipped = (seconds == NONE) & ~empty
     if skipped.any():
         raise InputError(
-            f"{name}: {np.datetime64(int(shown[skipped][0]), 's')} does not exist in {written_in}, where the clock skips it. "
+            f"{name}: {np.datetime64(int(shown[skipped][0]), 's')} does not "
+            f"exist in {written_in}, where the clock skips it. "
             "Check --tz; for a meter that ignores summer time, give its fixed offset, as in --tz +01:00."
         )
     return Timeline(seconds, zone_named(tz or written_in), are_ends)

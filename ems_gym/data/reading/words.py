@@ -29,7 +29,8 @@ _LOAD = re.compile(
 _GRID = re.compile(r"\bgrid|\bnetz|\bnet\b|netvermogen|reseau")
 
 REGISTER = re.compile(
-    r"\b([tl] ?[1-3]|(tariff?|tarief|phase|fase|rate|string) ?\d|day|night|dag|nacht|tag|jour|nuit|h[pct]|nt|(off ?)?peak|"
+    r"\b([tl] ?[1-3]|(tariff?|tarief|phase|fase|rate|string) ?\d|day|night|"
+    r"dag|nacht|tag|jour|nuit|h[pct]|nt|(off ?)?peak|"
     r"heures? (pleines?|creuses?)|normaal|dal|piek|hoog|laag|high|low|hochtarif|niedertarif)\b|(?<=\b[12] 8) [1-9]\b"
 )
 """What tells apart the parts of one quantity, such as its day and night registers."""
