@@ -1,8 +1,16 @@
 """What the benchmarks share: the sites, their episodes, and writing a table into the docs."""
 
+import argparse
+import contextlib
 import re
-from collections.abc import Iterable, Sequence
+import subprocess
+import sys
+import time
+import timeit
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+
+import psutil
 
 from ems_gym import Site
 from ems_gym.data.open_sites import OPEN_SITES, open_site
@@ -24,10 +32,8 @@ def load_site(name: str) -> Site:
     """A site file, "demo", or an open site, which is downloaded unless a copy lies beside the checkout."""
     if name == "demo":
         return Site.demo()
-    if name not in OPEN_SITES:
-        return Site.read(name)
-    local = LOCAL_SITES / f"{name}.csv.gz"
-    return Site.read(local) if local.exists() else open_site(name)
+    source = site_argument(name)
+    return open_site(source) if source in OPEN_SITES else Site.read(source)
 
 
 def publish(page: str, name: str, headings: Sequence[str], rows: Iterable[Sequence[str]], write: bool) -> None:
@@ -45,3 +51,41 @@ def publish(page: str, name: str, headings: Sequence[str], rows: Iterable[Sequen
         if not found:
             raise SystemExit(f"{path} has no marker <!-- {name} -->.")
         write_atomically(path, text)
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The shortest of several runs, which is the one least disturbed by the rest of the machine."""
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def run_command(*arguments: object) -> tuple[float, float]:
+    """The seconds of an ``ems-gym`` command, and the peak MB of all its processes together."""
+    began, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [sys.executable, "-m", "ems_gym", *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            peak = max(peak, sum(one.memory_info().rss for one in [process, *process.children(recursive=True)]))
+        with contextlib.suppress(psutil.TimeoutExpired):
+            if process.wait(0.2):
+                raise SystemExit(f"ems-gym {' '.join(map(str, arguments))} failed.")
+    return time.perf_counter() - began, peak / 1e6
+
+
+def site_argument(name: str) -> str:
+    local = LOCAL_SITES / f"{name}.csv.gz"
+    return str(local) if local.exists() else name
+
+
+def run_parts(
+    description: str, headings: Sequence[str], parts: Sequence[Callable[..., Iterable[Sequence[str]]]]
+) -> None:
+    """A script's main: each part gives the rows of a table of its own name."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
+    parser.add_argument("--write", action="store_true", help="put the tables in the docs")
+    arguments = parser.parse_args()
+    for part in parts:
+        if part.__name__ in (arguments.only or [part.__name__]):
+            publish("benchmarks.md", part.__name__, headings, list(part()), arguments.write)

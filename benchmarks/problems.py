@@ -1,0 +1,27 @@
+"""Planning problems as the policies meet them."""
+
+import gymnasium as gym
+import numpy as np
+from common import load_site
+
+from controllers.hedging.tree import Tree
+from controllers.scenarios.calendar import price_outlook
+from controllers.scenarios.model import ScenarioModel
+from controllers.solvers.problem import BatteryProblem
+from ems_gym.model.physics import plant_of
+
+DAYS = {"seattle": "2022-04-12", "aargau": "2019-04-09"}
+
+
+def planning_problem(name: str, reduced: int = 15, days: int = 1) -> tuple[BatteryProblem, Tree]:
+    """A spring day at 10 minutes. For a longer horizon, days are drawn one after another."""
+    env = gym.make("EMS-v0", site=load_site(name), start=DAYS[name], days=1, step="10min")
+    env.reset(seed=0)
+    view, model = env.unwrapped.view, ScenarioModel(0)
+    first, *later = (model.scenarios(view, max(100, 4 * reduced), reduced) for _ in range(days))
+    scenarios = first._replace(
+        load_kw=np.hstack([one.load_kw for one in (first, *later)]),
+        pv_kw=np.hstack([one.pv_kw for one in (first, *later)]),
+    )
+    plant = plant_of(view.battery, view.grid, view.step_hours)
+    return BatteryProblem(plant, view.energy_kwh, scenarios.net_kw, *price_outlook(view, 144 * days)), scenarios.tree(1)

@@ -1,0 +1,91 @@
+"""How time and memory grow with the work."""
+
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import psutil
+from common import best_seconds, load_site, run_command, run_parts
+from problems import planning_problem
+
+from controllers import MPC, VPPHA, Rule
+from controllers.solvers.planning import plan_on_tree
+from ems_gym import Site, compare
+
+Rows = Iterator[list[str]]
+Cost = tuple[float, float]
+
+
+def cost(work: Callable[[], object], repeats: int = 3) -> Cost:
+    """The seconds, and the peak MB of arrays."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return best_seconds(work, repeats), peak / 1e6
+
+
+def row(work: str, small: Cost, large: Cost) -> list[str]:
+    cells = [f"{seconds:,.{2 if seconds < 10 else 0}f} s, {megabytes:,.0f} MB" for seconds, megabytes in (small, large)]
+    return [work, *cells, f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.1f}"]
+
+
+def growth() -> Rows:
+    def plan(**size: int) -> Cost:
+        problem, tree = planning_problem("seattle", **size)
+        plan_on_tree(problem, tree, 5, "exact", max_iterations=1)
+        return cost(partial(plan_on_tree, problem, tree, 5, "exact"))
+
+    yield row("a plan: 225 to 2,209 scenarios", plan(), plan(reduced=47))
+    yield row("a plan: 144 to 1,440 steps", plan(), plan(days=10))
+    london = partial(compare, load_site("london"), {"vppha": VPPHA()}, start="2019-03-01")
+    yield row("VPPHA on london: 20 to 200 days", cost(partial(london, days=20), 1), cost(partial(london, days=200), 1))
+    make = partial(gym.make_vec, "EMS-v0", site=Site.demo())
+    yield row(
+        "making 1,024 to 10,240 environments",
+        cost(lambda: make(1024).reset(seed=0)),
+        cost(lambda: make(10_240).reset(seed=0)),
+    )
+
+
+def importing() -> Rows:
+    def imported(years: int) -> Cost:
+        with tempfile.TemporaryDirectory() as folder:
+            path, rng = Path(folder, "meter.csv"), np.random.default_rng(0)
+            clocks = pd.date_range("2000", periods=1440, freq="min").strftime("%H:%M").tolist()
+            with path.open("w") as file:
+                file.write("Zeit;Verbrauch (kW);Erzeugung (kW)\n")
+                for day in pd.date_range("2014", periods=round(365.25 * years)).strftime("%d.%m.%Y"):
+                    values = zip(clocks, *rng.exponential(1, (2, 1440)).tolist(), strict=True)
+                    file.writelines(
+                        f"{day} {clock};" + f"{load:.3f};{pv:.3f}\n".replace(".", ",") for clock, load, pv in values
+                    )
+            return run_command("import", path, "-o", Path(folder, "site.csv"), "--tz", "+01:00", "--price", 0.25)
+
+    yield row("importing 1 to 10 years of one-minute data", imported(1), imported(10))
+
+
+def sites() -> Rows:
+    def study(count: int) -> Cost:
+        before, began = psutil.Process().memory_info().rss, time.perf_counter()
+        generated = [Site.demo(seed + 1) for seed in range(count)]
+        result = compare(
+            generated, {"rule": Rule(), "mpc": MPC(), "vppha": VPPHA()}, start="2023-05-01", days=7, jobs=2
+        )
+        print(result)
+        return time.perf_counter() - began, (psutil.Process().memory_info().rss - before) / 1e6
+
+    small, large = study(10), study(100)
+    yield row("10 to 100 generated sites: rule, MPC and VPPHA for a week, 2 jobs", small, large)
+    projected = tuple(many + (many - few) / 90 * 9900 for few, many in zip(small, large, strict=True))
+    yield row("100 to 10,000 sites, on the line through those two", large, (projected[0], projected[1]))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, ["work", "small", "large", "times the time", "times the memory"], [growth, importing, sites])
