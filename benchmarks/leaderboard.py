@@ -21,7 +21,8 @@ AFTER_TRAINING = {
     "london": ("2019-07-01", 178),
     "sydney": ("2012-01-01", 91),
 }
-SEEDS = {"ppo": 3, "sac": 1, "dqn": 1}
+RUNS = [(name, algorithm, 0) for algorithm in ("ppo", "sac", "dqn") for name in AFTER_TRAINING]
+RUNS += [(name, "ppo", seed) for name in ("seattle", "aargau") for seed in (1, 2)]
 SOLAR_HOME = {
     "start": "2011-11-29",
     "days": 30,
@@ -81,14 +82,8 @@ def planners(jobs: int, write: bool) -> None:
 
 
 def agents(jobs: int, write: bool) -> None:
-    runs = [
-        (name, algorithm, seed)
-        for algorithm, seeds in SEEDS.items()
-        for name in AFTER_TRAINING
-        for seed in range(seeds)
-    ]
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-        paths = dict(zip(runs, pool.map(trained, *zip(*runs, strict=True)), strict=True))
+        paths = dict(zip(RUNS, pool.map(trained, *zip(*RUNS, strict=True)), strict=True))
     columns = {}
     for name, episode in AFTER_TRAINING.items():
         own = {f"{algorithm} {seed}": Agent(path) for (site, algorithm, seed), path in paths.items() if site == name}

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ems_gym.env.wrappers import CREDIT
-
 _GAMMA = 0.985
 _CHOICES = (-1, -0.8, -0.65, -0.5, 0, 0.15, 0.3, 0.5, 0.8, 1)
 
@@ -18,7 +16,6 @@ class Recipe:
     settings: Callable[[], dict[str, Any]]
     levels: tuple[float, ...] = ()
     """The relative actions to choose among, or none for continuous ones."""
-    credit: float = CREDIT
 
 
 def _falling(rate: float) -> Any:
@@ -32,13 +29,13 @@ def _ppo() -> dict[str, Any]:
     from torch.nn import ReLU
 
     return {
-        "n_steps": 64,
-        "batch_size": 2048,
-        "n_epochs": 4,
+        "n_steps": 16,
+        "batch_size": 1024,
+        "n_epochs": 3,
         "gamma": _GAMMA,
-        "gae_lambda": 0.4,
-        "learning_rate": _falling(2e-3),
-        "policy_kwargs": {"net_arch": [64, 64], "activation_fn": ReLU},
+        "gae_lambda": 0.7,
+        "learning_rate": _falling(1e-3),
+        "policy_kwargs": {"net_arch": [64, 64], "activation_fn": ReLU, "log_std_init": -1.3},
     }
 
 
@@ -55,11 +52,11 @@ def _off_policy() -> dict[str, Any]:
 
 
 RECIPES = {
-    "ppo": Recipe("PPO", 4_000_000, 256, _ppo, _CHOICES),
-    "sac": Recipe("SAC", 700_000, 64, lambda: _off_policy() | {"tau": 0.02, "ent_coef": "auto_0.02"}),
+    "ppo": Recipe("PPO", 4_000_000, 256, _ppo),
+    "sac": Recipe("SAC", 500_000, 64, lambda: _off_policy() | {"tau": 0.02, "ent_coef": "auto_0.02"}),
     "dqn": Recipe(
         "DQN",
-        2_000_000,
+        1_200_000,
         64,
         lambda: _off_policy() | {"target_update_interval": 6400, "exploration_fraction": 0.3},
         _CHOICES,

@@ -22,7 +22,7 @@ from ems_gym.files import write_atomically
 
 _CHECKPOINTS = 20
 _VALIDATION_SPELLS, _SPELL_DAYS, _LEAST_DAYS = 6, 4, 6
-_VARIANTS = 12
+_VARIANTS = 20
 
 
 @dataclass
@@ -74,7 +74,7 @@ def train(
         env = RelativeActions(EMSVectorEnv(count, site, **episode, **settings))
         return VectorDiscreteActions(env, recipe.levels) if recipe.levels else env
 
-    env = VectorShapedReward(environment(recipe.environments, variants, dates=(None, None)), recipe.credit)
+    env = VectorShapedReward(environment(recipe.environments, variants, dates=(None, None)))
     space: Any = env.single_observation_space
     space.provenance["dates"] = [[split.seen.name, split.first, split.last] for split in splits]
     episodes = [(split.seen, spell) for split in splits for spell in split.spells]
@@ -142,13 +142,16 @@ def _split(site: Site, until: Date | None, settings: Settings) -> _Split:
 def _variants(site: Site, count: int, rng: np.random.Generator) -> list[Site]:
     """The site, and others that pair its load with the prices and the sun of other training days, somewhat rescaled.
 
-    Half a year is few enough days for a network to learn them by heart.
+    Prices also move by up to two hours, and their daily swing is stretched.
+    Without this, half a year is few enough days for a network to learn them by heart.
     """
     day, variants = 86_400 // site.step_seconds, [site]
     for _ in range(count - 1):
         frame = site.frame
         prices = ["buy_price", "sell_price"]
-        frame[prices] = np.roll(frame[prices].to_numpy(), 7 * day * rng.integers(1 + len(frame) // (7 * day)), axis=0)
+        shift = 7 * day * rng.integers(1 + len(frame) // (7 * day)) + rng.integers(-2, 3) * day // 24
+        level = frame[prices].rolling(day, center=True, min_periods=1).mean()
+        frame[prices] = np.roll(level + (frame[prices] - level) * rng.uniform(0.7, 1.8), shift, axis=0)
         frame["pv_kw"] = np.roll(frame["pv_kw"].to_numpy(), day * rng.integers(-40, 41)) * rng.uniform(0.7, 1.2)
         frame["load_kw"] *= rng.uniform(0.8, 1.25)
         variants.append(Site(frame, site.name))

@@ -7,7 +7,7 @@ from typer import Option
 from ems_gym.cli.options import POLICY_HELP, Running, Setup, SitesArgument, grouped
 
 _DEFAULT_POLICIES = ["rule", "mpc", "pha", "vppha", "sdp"]
-_DEMO_DAYS = 28
+_DEMO_START, _DEMO_DAYS = "2023-02-13", 56
 
 
 @grouped
@@ -22,12 +22,12 @@ def command(
 ) -> None:
     """Score policies on the same episode, between no battery and perfect foresight.
 
-    Without -c it runs rule, mpc, pha, vppha and sdp. With no arguments at all it runs four weeks of the synthetic site.
+    Without -c it runs rule, mpc, pha, vppha and sdp. With no arguments at all it runs eight weeks of the synthetic site.
     """
     from dataclasses import replace
 
     from ems_gym.cli.running import finish, run_policies
 
     if not (sites or controller or setup.config or running.start) and running.days is None:
-        running = replace(running, start="2023-04-17", days=_DEMO_DAYS)
+        running = replace(running, start=_DEMO_START, days=_DEMO_DAYS)
     finish(run_policies(sites, controller or _DEFAULT_POLICIES, setup, running), running)

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.compiled import Floats
-from ems_gym.data.clock import DAY_SECONDS, epoch_seconds, instants, step_text
+from ems_gym.data.clock import epoch_seconds, instants, step_text
+from ems_gym.data.gaps import filled
 from ems_gym.data.reading.export import Export, read_exports
 from ems_gym.data.reading.hints import PRICES, Hints
 from ems_gym.data.reading.sheets import MOST_ROWS
@@ -18,8 +19,6 @@ from ems_gym.data.resample import resample
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
 from ems_gym.errors import InputError
-
-SHORT_GAP_SECONDS = 2 * 3600
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def import_site(
             raise InputError(
                 f"The times of {column} are shifted against those of {powers[0]}. Check --tz and --stamps."
             )
-        values[column] = _filled(column, own, index, step, fill, report)
+        values[column] = filled(column, own, index, step, fill, report)
     site = Site(_site_frame(values, index, report), name)
     site = tariff.apply(site) if tariff else site
     return Imported(site, [*report, *_summary(site)])
@@ -120,45 +119,6 @@ def _merged(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> p
     values = np.full(places[-1] + 1, np.nan)
     values[places] = joined.to_numpy()
     return pd.Series(values, instants(seconds[0] + step * np.arange(len(values)), zone))
-
-
-def _filled(
-    column: str, series: pd.Series, index: pd.DatetimeIndex, step: int, fill: bool, report: list[str]
-) -> Floats:
-    """A short gap holds the last value, and a long one repeats the day before. Nothing is taken from after a gap."""
-    offset = round((index[0] - series.index[0]).total_seconds()) // step
-    values, day = series.to_numpy()[: offset + len(index)].copy(), DAY_SECONDS // step
-    gaps = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False)).reshape(-1, 2)
-    missing = int(np.isnan(values[offset:]).sum())
-
-    def dates(first: int, end: int) -> str:
-        return (
-            f"from {series.index[first]:%Y-%m-%d %H:%M} to "
-            f"{series.index[end - 1] + pd.Timedelta(seconds=step):%Y-%m-%d %H:%M}"
-        )
-
-    if 2 * missing > len(index) and np.diff(gaps).max() * step > SHORT_GAP_SECONDS:
-        raise InputError(
-            f"{column} has a gap {dates(*gaps[np.diff(gaps).argmax()])}, and "
-            "over half of it is missing, which is past the "
-            "limit of --fill. Remove any stray date, or import the parts apart."
-        )
-    for first, end in gaps:
-        if (end - first) * step <= max(SHORT_GAP_SECONDS, step):
-            values[first:end] = values[first - 1]
-        elif fill or end <= offset:
-            values[first:end] = (
-                np.resize(values[first - day : first], end - first) if first >= day else values[first - 1]
-            )
-            report += [f"filled a long gap in {column} {dates(first, end)} from the day before"] * bool(end > offset)
-        else:
-            raise InputError(
-                f"{column} has a gap {dates(first, end)}. Add the missing data, "
-                "or give --fill to repeat the day before."
-            )
-    if missing:
-        report.append(f"filled {missing} missing readings of {column} from the past")
-    return values[offset:]
 
 
 def _site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report: list[str]) -> pd.DataFrame:

@@ -59,6 +59,14 @@ def test_gaps_are_filled_from_the_past_and_long_ones_only_on_request(tmp_path):
     assert load[200:240] == load[104:144]
 
 
+def test_nights_that_an_inverter_leaves_out_are_dark():
+    sun = pd.Series(np.sin((INDEX.hour - 8) * np.pi / 8), INDEX, name="PV (kW)").round(3).between_time("08:00", "16:00")
+    sun.to_csv("pv.csv")
+    METER.to_csv("meter.csv")
+    assert "13 nights" in run_import("meter.csv", "pv.csv", "--price", 0.2, "--stamps", "start").out
+    assert Site.read("site.csv").frame["pv_kw"].sum() == pytest.approx(sun.sum())
+
+
 def test_fill_does_not_bridge_to_a_stray_date():
     pd.concat([METER, METER[:1].shift(2000, "D")]).to_csv("meter.csv")
     assert "stray date" in run_import("meter.csv", "--price", 0.2, "--fill").err

@@ -57,6 +57,9 @@ METERS = {
         "Horodatage;Énergie soutirée (kWh);Énergie injectée (kWh)", at("%d/%m/%Y %H:%M", 1), TAKEN / 4, GIVEN / 4
     ),
     "ends on the clock of the interval": table("Zeit;Bezug kW;Einspeisung kW", ENDS_ON_THE_OLD_CLOCK, TAKEN, GIVEN),
+    "00:00 under the date that it ends": table(
+        "Datum;Uhrzeit;Bezug kW;Einspeisung kW", at("%d.%m.%Y"), ENDS_ON_THE_OLD_CLOCK.str[-5:], TAKEN, GIVEN
+    ),
     "dutch, long": long_table(),
     "counters for two tariffs": counters(),
     "a range of clock times": table(
@@ -119,6 +122,23 @@ def test_a_row_for_each_day_and_a_column_for_each_time(read):
     frame = read(f"Date,Channel,{clocks}\n{rows}")
     assert frame.index[0].isoformat() == "2024-01-13T00:00:00+01:00"
     np.testing.assert_allclose(frame["load_kw"], TAKEN[:48])
+
+
+@pytest.mark.parametrize("hour", ["{0}", "{1}", "{0:02} - {1:02}"])
+def test_a_column_of_whole_hours(hour, read):
+    frame = read(
+        table("Date;Hour;Price EUR/kWh", ["2024-01-15"] * 24, [hour.format(at, at + 1) for at in range(24)], TAKEN[:24])
+    )
+    assert frame.index[0].isoformat() == "2024-01-15T00:00:00+01:00"
+    np.testing.assert_allclose(frame["price"], TAKEN[:24])
+
+
+def test_a_consumption_that_stops_during_export_is_the_import(read):
+    net = TAKEN - GIVEN
+    frame = read(
+        table("Tijd;Verbruik kW;Teruglevering kW;Opwek kW", at("%Y-%m-%d %H:%M"), net.clip(0), (-net).clip(0), GIVEN)
+    )
+    assert set(frame) == {"import_kw", "export_kw", "pv_kw"}
 
 
 def test_a_counter_that_starts_anew_each_day(read):

@@ -140,7 +140,7 @@ def _read_rows(parts: list[Table], choice: Choice, hints: Hints, inferred: list[
     extras = [at for at in (choice.label, choice.unit_column) if at is not None]
     wanted = [source.column for source in choice.sources]
     stamps, cells = read_columns(parts, list(choice.time), extras + wanted, hints.dates, inferred)
-    texts = {at: pd.factorize(cells.pop(0).astype(object)) for at in extras}
+    texts = {at: _distinct(cells.pop(0)) for at in extras}
     values = parse_columns(name, [(choice.header[at], cells.pop(0)) for at in wanted], choice.separator, hints.decimal)
     codes, labels = texts[choice.label] if choice.label is not None else (np.zeros(len(stamps.seconds), np.int64), [""])
     if len(labels) > _MOST_LABELS:
@@ -151,9 +151,12 @@ def _read_rows(parts: list[Table], choice: Choice, hints: Hints, inferred: list[
         for code, label in enumerate(labels):
             quantity = source.quantity or label_quantity(label, hints)
             own = column if len(labels) == 1 else np.where(codes == code, column, np.nan)
-            if quantity is None or np.isnan(own).all():
+            if np.isnan(own).all():
                 continue
-            heading = f"{label.strip()} {choice.header[source.column]}".strip()
+            if quantity is None:
+                inferred.append(f"left out the rows labelled {label[:60]!r}; name them with a flag if they count")
+                continue
+            heading = f"{label} {choice.header[source.column]}".strip()
             fallbacks = [choice.stated_unit]
             if choice.unit_column is not None:
                 unit_codes, unit_names = texts[choice.unit_column]
@@ -165,6 +168,13 @@ def _read_rows(parts: list[Table], choice: Choice, hints: Hints, inferred: list[
     if not series:
         raise unknown_columns(parts[0])
     return _Rows(stamps, codes, series)
+
+
+def _distinct(cells: np.ndarray) -> tuple[Ints, list[str]]:
+    """A code for each cell, and the text of each code. Case, spacing and punctuation make no difference."""
+    codes, texts = pd.factorize(cells.astype(object))
+    _, firsts, merged = np.unique([words.plain(text) for text in texts], return_index=True, return_inverse=True)
+    return merged[codes], [texts[at].strip() for at in firsts]
 
 
 def _one_row_for_each_instant(

@@ -1,4 +1,4 @@
-"""From an export's columns to one signed-right series for each quantity."""
+"""From an export's columns to one series, with the right sign, for each quantity."""
 
 from typing import NamedTuple
 
@@ -63,7 +63,13 @@ def tidied(frame: pd.DataFrame, inferred: list[str]) -> pd.DataFrame:
             inferred.append(f"{name} is written as negative numbers, so its sign was turned")
     powers = set(frame) - set(PRICES)
     if "load_kw" in frame and "export_kw" in frame and not powers & {"import_kw", "pv_kw", "grid_kw"}:
-        frame = frame.rename(columns={"load_kw": "import_kw"})  # a utility's "consumption" beside its "feed-in"
+        frame = frame.rename(columns={"load_kw": "import_kw"})
+        inferred.append("with an export and no PV, the consumption was taken for the import")
+    elif powers == {"load_kw", "export_kw", "pv_kw"}:
+        exporting = frame["export_kw"] > 0.1 * frame["export_kw"].max()
+        if frame["load_kw"][exporting].median() < 0.05 * frame["load_kw"][~exporting].median():
+            frame = frame.rename(columns={"load_kw": "import_kw"})
+            inferred.append("the consumption stops whenever there is export, so it was taken for the import")
     for name in ("import_kw", "load_kw"):
         alone = powers == {name} or (name == "import_kw" and not powers & {"export_kw", "grid_kw"})
         if name in frame and alone and (frame[name] < 0).mean() > 0.01:

@@ -141,8 +141,18 @@ def has_clock(cell: str) -> bool:
 
 def clock_text(cell: str) -> str | None:
     """The cell in the spelling 7:30, if it is a time of day or a range of two."""
-    text = re.sub(r"^(\d\d?)[hu] ?(\d\d)?$", lambda m: f"{m[1]}:{m[2] or '00'}", cell.strip())
+    text = re.sub(r"^(\d\d?)(?:[hu] ?(\d\d)?)?$", lambda m: f"{m[1]}:{m[2] or '00'}", cell.strip())
+    text = re.sub(r"^(\d\d?)\s*-\s*(\d\d?)$", r"\1:00 - \2:00", text)
     return text if _parse_clock(text)[0] != NONE else None
+
+
+def _midnight_closes_its_day(day: Ints, second: Ints) -> bool:
+    """Whether each 00:00 stands next to the last time of its own date, as in 23:45, 00:00, and so means 24:00."""
+    runs = np.flatnonzero(np.diff(second, prepend=-1) | np.diff(day, prepend=0))
+    day, second = day[runs], second[runs]
+    late, same_day = second == second.max(), day[1:] == day[:-1]
+    beside_late = np.r_[False, late[:-1] & same_day] | np.r_[late[1:] & same_day, False]
+    return bool(second.max() >= 18 * 3600 and (second == 0).any() and beside_late[second == 0].all())
 
 
 class StampReader:
@@ -171,8 +181,11 @@ class StampReader:
         if len(set(offsets.tolist())) > 6 and offsets.max() <= 0:  # 00:15-00:30 is a range, not an offset
             offsets, ranges = np.full_like(offsets, NONE), np.ones_like(ranges)
         valid = (days.max(axis=1) != NONE)[date_codes] & (seconds != NONE)[clock_codes]
+        last_valid = len(valid) - 1 - valid[::-1].argmax()
         for row in np.flatnonzero(~valid):
             date, clock = dates[date_codes[row]], clocks[clock_codes[row]]
+            if row > last_valid and re.search(r"[^\W\d]{4}", date):
+                continue  # a footer, such as "365 days in all"
             if re.match(r"\W*\d", date) or (not date.strip() and clock != "0:00"):
                 text = date + clock * (clock != "0:00")
                 raise InputError(
@@ -183,12 +196,12 @@ class StampReader:
         date_codes, clock_codes = date_codes[valid], clock_codes[valid]
         used = np.unique(date_codes)
         reading = self._date_order(days[used], [dates[code].strip() for code in used], order, notes)
-        shown = np.unique(clock_codes)
-        to_midnight = seconds[shown].max() == DAY_SECONDS and seconds[shown].min() > 0
-        marks = "start" if ranges[shown].any() else "end" if to_midnight else None
-        return Stamps(
-            days[date_codes, reading] * DAY_SECONDS + seconds[clock_codes], offsets[clock_codes], marks
-        ), valid
+        day, second = days[date_codes, reading], seconds[clock_codes]
+        if _midnight_closes_its_day(day, second):
+            second[second == 0] = DAY_SECONDS
+        to_midnight = second.max() == DAY_SECONDS and second.min() > 0
+        marks = "start" if ranges[clock_codes].any() else "end" if to_midnight else None
+        return Stamps(day * DAY_SECONDS + second, offsets[clock_codes], marks), valid
 
     def _date_order(self, days: Ints, texts: list[str], order: str | None, notes: list[str]) -> int:
         orders = ["day-first", "month-first"]

@@ -15,7 +15,7 @@ from ems_gym.data.reading.sheets import Sheet, sheets
 from ems_gym.data.reading.stamps import StampReader, Stamps, clock_text, has_clock, is_stamp
 from ems_gym.errors import InputError
 
-_HEAD_ROWS, _CHUNK_ROWS, _MOST_COLUMNS = 120, 20_000, 2000
+_HEAD_ROWS, _CHUNK_ROWS, _MOST_COLUMNS, _TIME_WITHIN = 120, 20_000, 2000, 40
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,9 @@ class Table:
             columns = [at for at in range(len(self.header)) if _mostly(test, self.cells(at), self.header[at])]
             return sorted(columns, key=lambda at: bool(words.END.search(words.plain(self.header[at]))))
 
-        dates, clocks = holding(_is_time_cell), holding(lambda cell, _: clock_text(cell))
+        dates, clocks = holding(_is_time_cell), holding(_is_clock_cell)
         timed = [at for at in dates if any(map(has_clock, self.cells(at)))]
+        timed = [at for at in timed if len(set(self.cells(at))) > 1] or timed * (not clocks)  # not "exported at"
         if timed or (dates and clocks):
             return timed[:1] or [dates[0], clocks[0]]
         raise InputError(
@@ -124,6 +125,10 @@ def _is_time_cell(cell: str, heading: str) -> bool:
     return is_stamp(cell) and (not is_number(cell) or bool(words.TIME.search(words.plain(heading))))
 
 
+def _is_clock_cell(cell: str, heading: str) -> bool:
+    return clock_text(cell) is not None and (not is_number(cell) or bool(words.HOUR.search(words.plain(heading))))
+
+
 def _mostly(test: Callable[[str, str], object], cells: list[str], heading: str) -> bool:
     sample = cells[:12]
     return 2 * sum(bool(test(cell, heading)) for cell in sample) > len(sample)
@@ -134,7 +139,7 @@ def _table(sheet: Sheet) -> Table | None:
     top = [(at, [cell.strip(" \t\ufeff\xa0") for cell in row]) for at, row in itertools.islice(filled, _HEAD_ROWS)]
     if any(len(row) > _MOST_COLUMNS for _, row in top):
         raise InputError(f"{sheet.name} is too large: the limit is {_MOST_COLUMNS} columns.")
-    stamped = [[at for at, cell in enumerate(row[:12]) if is_stamp(cell)] for _, row in top]
+    stamped = [[at for at, cell in enumerate(row[:_TIME_WITHIN]) if is_stamp(cell)] for _, row in top]
     counts = Counter(itertools.chain.from_iterable(stamped))
     if not counts:
         return None
@@ -159,7 +164,7 @@ def _header(above: list[list[str]], width: int) -> list[str]:
     if not above or len(above[-1]) < 2:
         return [str(number + 1) for number in range(width)]
     header = above.pop()
-    units = sum(map(words.is_only_unit, header))
+    units = sum(words.is_only_unit(cell) or bool(re.fullmatch(r"\W+", cell)) for cell in header)
     if above and units and 2 * units >= sum(map(bool, header[1:])) and sum(map(bool, above[-1])) >= max(units, 2):
         header = [" ".join(pair).strip() for pair in itertools.zip_longest(above.pop(), header, fillvalue="")]
     return header
@@ -167,7 +172,9 @@ def _header(above: list[list[str]], width: int) -> list[str]:
 
 def _unfolded(table: Table) -> Table:
     """Turn a table with a row for each day and a column for each time into one with a row for each time."""
-    clocks = {at: text for at, heading in enumerate(table.header) if (text := clock_text(heading))}
+    clocks = {
+        at: text for at, heading in enumerate(table.header) if not is_number(heading) and (text := clock_text(heading))
+    }
     if len(clocks) < 12:
         return table
     if re.fullmatch(r"0?0:00(:00)?", clocks[max(clocks)]):

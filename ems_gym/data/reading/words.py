@@ -38,6 +38,7 @@ COUNTER = re.compile(r"\bindex|stand\b|cumul|kumul|counter|lifetime|\b[12] 8 \d"
 DAILY_COUNTER = re.compile(r"today|daily|heute|\btages|aujourd|du jour|vandaag|\bdag(opbr|verbr)")
 END = re.compile(r"\b(end|ending|until|to|fin|bis|ende|tot|einde?|eind\w+|end(time|date|zeit\w*|datum))\b")
 START = re.compile(r"\b(start\w*|begin\w*|from|debut|von|ab|van|vanaf)\b")
+HOUR = re.compile(r"^(hour|heure|stunde|uur)\b")
 TIME = re.compile(r"time|dat(e|um)|zeit|heure|tijd|stamp|epoch|start|debut|\bmtu\b|period|interval|\bts\b|\bdt\b")
 
 _AMOUNT = re.compile(r"(?<![a-z])(?:(k|kilo|m|mega)?w(?:atts?)?[ -]?(h|hours?)?)(?![a-z])")

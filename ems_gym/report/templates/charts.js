@@ -2,7 +2,7 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const element = (id) => document.getElementById(id);
 const CONFIG = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
-const FORESIGHT = { ...data.foresight, name: "perfect foresight", colour: "#8a949e" };
+const FORESIGHT = { ...data.foresight, name: "foresight", colour: "#8a949e" };
 const MOST_POINTS = 1500;
 const DAY = 86400e3;
 
