@@ -10,12 +10,12 @@ from controllers.scenarios.model import ScenarioModel
 from controllers.solvers.problem import BatteryProblem
 from ems_gym.model.physics import plant_of
 
-DAYS = {"seattle": "2022-04-12", "aargau": "2019-04-09"}
+YEARS = {"seattle": 2022, "aargau": 2019}
 
 
-def planning_problem(name: str, reduced: int = 15, days: int = 1) -> tuple[BatteryProblem, Tree]:
-    """A spring day at 10 minutes. For a longer horizon, days are drawn one after another."""
-    env = gym.make("EMS-v0", site=load_site(name), start=DAYS[name], days=1, step="10min")
+def planning_problem(name: str, reduced: int = 15, days: int = 1, month: int = 4) -> tuple[BatteryProblem, Tree]:
+    """A day at 10 minutes. For a longer horizon, days are drawn one after another."""
+    env = gym.make("EMS-v0", site=load_site(name), start=f"{YEARS[name]}-{month:02}-12", days=1, step="10min")
     env.reset(seed=0)
     view, model = env.unwrapped.view, ScenarioModel(0)
     first, *later = (model.scenarios(view, max(100, 4 * reduced), reduced) for _ in range(days))

@@ -85,23 +85,28 @@ def environment() -> Rows:
 
 def one_scenario() -> Rows:
     """From cold, on one core. The peers' times leave out building their matrices."""
-    problem, _ = planning_problem("seattle")
-    singles = [replace(problem, net_kw=problem.net_kw[s : s + 1].copy()) for s in range(0, 225, 28)]
-    r, target = problem.price_scale / problem.power_scale, np.zeros((1, 144))
-    exact = [ExactSolver(one)(target, r) for one in singles]
-    ours = best_seconds(lambda: [ExactSolver(one)(target, r) for one in singles], 200) / len(singles)
-    peers = {}
+    target, cases = np.zeros((1, 144)), []
+    for month in (1, 4, 7, 10):
+        problem, _ = planning_problem("seattle", month=month)
+        for s, share in ((0, 0.01), (100, 0.25), (200, 1.0)):
+            one = replace(problem, net_kw=problem.net_kw[s : s + 1].copy())
+            cases.append((one, segment_qps(one)[0], share * one.price_scale / one.power_scale))
+    stated = [qp.as_problem(qp.P / r + qp.R, qp.proximal_gradient(target[0], r)) for _, qp, r in cases]
+
+    def exact() -> list[np.ndarray]:
+        return [ExactSolver(one)(target, r)[0] for one, _, r in cases]
+
+    def peer(name: str) -> list[np.ndarray]:
+        return [qpsolvers.solve_problem(one, name).x for one in stated]
+
+    ours, peers = best_seconds(exact, 200) / len(cases), {}
     for name in ("proxqp", "piqp", "clarabel"):
-        qps = [segment_qps(one)[0] for one in singles]
-        stated = [qp.as_problem(qp.P / r + qp.R, qp.proximal_gradient(target[0], r)) for qp in qps]
-        options = {"eps_abs": 1e-6} if name == "proxqp" else {}
-        error = max(
-            abs(qp.controls @ qpsolvers.solve_problem(one, name, **options).x + qp.offset - best).max()
-            for qp, one, best in zip(qps, stated, exact, strict=True)
-        )
-        seconds = best_seconds(lambda: [qpsolvers.solve_problem(one, name, **options) for one in stated])  # noqa: B023
-        peers[name] = seconds / len(singles)
-        print(f"{name}: {peers[name] * 1e6:,.0f} µs, within {error:.0e} kW of exact")
+        peers[name] = best_seconds(partial(peer, name), 1 if name == "proxqp" else 10) / len(cases)
+        errors = [
+            abs(qp.controls @ x + qp.offset - best).max()
+            for (_, qp, _), x, best in zip(cases, peer(name), exact(), strict=True)
+        ]
+        print(f"{name}: {peers[name] * 1e6:,.0f} µs, within {max(errors):.0e} kW of exact")
     fastest = min(peers, key=peers.__getitem__)
     yield [
         "one scenario, 144 steps, cold",

@@ -25,14 +25,13 @@ _WORDS = {"true": True, "false": False, "none": None}
 class Policy(ABC):
     """Chooses the battery's power from a `View`. A subclass writes `power`, and `reset` if it keeps any state."""
 
-    notes: tuple[str, ...] = ()
-    """What the policy had to say about its run. A comparison shows it."""
+    _notes: tuple[str, ...] = ()
     unconverged: int = 0
     """How many of its plans stopped short of their tolerance. A comparison shows it."""
 
     def reset(self, view: View, seed: int | None = None) -> None:
         """Start an episode. The same seed must give the same decisions."""
-        self.notes, self.unconverged = (), 0
+        vars(self).update(_notes=(), unconverged=0)  # also where the subclass is a frozen dataclass
 
     @abstractmethod
     def power(self, view: View) -> float:
@@ -47,8 +46,8 @@ class Policy(ABC):
 
     def note(self, text: str) -> None:
         """Say something once, as a warning and in the comparison."""
-        if text not in self.notes:
-            self.notes = (*self.notes, text)
+        if text not in self._notes:
+            vars(self)["_notes"] = (*self._notes, text)
             warnings.warn(f"{type(self).__name__}: {text}", Notice, stacklevel=2)
 
 

@@ -10,6 +10,7 @@ from ems_gym.cli.progress import progress_bars
 from ems_gym.data.config import Config, read_config
 from ems_gym.data.joining import import_site
 from ems_gym.data.open_sites import OPEN_SITES, open_site
+from ems_gym.data.reading.site_file import is_site_file
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError
 
@@ -38,14 +39,15 @@ def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, A
             raise InputError(
                 f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
             )
-        if own_file or (config.files and not name):
+        own_data = config.files and (own_file or not name)
+        if own_data and (len(config.files) > 1 or config.fill or not is_site_file(config.files[0])):
             imported = import_site(
                 config.files, config.hints, config.tariff, config.fill, (own_file or config.files[0]).stem
             )
             print(*imported.report, sep="\n", file=sys.stderr)
             sites.append(imported.site)
         else:
-            site = _site(name or "demo", config)
+            site = _site(str(config.files[0]) if own_data else name or "demo", config)
             sites.append(config.tariff.apply(site) if config.tariff else site)
         equipment.add((overruled(config.battery, setup), overruled(config.grid, setup)))
     if len(equipment) > 1:

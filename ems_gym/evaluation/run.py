@@ -60,7 +60,7 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
     # With one BLAS thread, sums are added in the same order however many cores there are.
     with threadpool_limits(1, "blas"):
         try:
-            policy.notes, policy.unconverged = (), 0
+            Policy.reset(policy, view)  # clears the notes, which an override may not do
             policy.reset(view, seed=task.seed)
             for step in range(len(trace)):
                 info = env.step(policy.act(view))[4]
@@ -69,4 +69,4 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
                     progress(step / len(trace))
         except (Exception, SystemExit) as error:
             return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
-    return Run(trace, time.perf_counter() - began, tuple(policy.notes), int(policy.unconverged))
+    return Run(trace, time.perf_counter() - began, policy._notes, int(policy.unconverged))

@@ -103,3 +103,12 @@ def test_one_command_goes_from_an_export_and_a_tariff_to_a_comparison(tmp_path):
         0.3 / 4 * (METER["Import (kW)"] - METER["Export (kW)"]).clip(lower=0).sum()
     )
     assert [result["settings"]["battery"][key] for key in ("capacity_kwh", "max_charge_kw")] == [4, 2]
+
+
+def test_a_tariff_given_to_both_import_and_compare_counts_once(tmp_path):
+    METER.assign(**{"Price (ct/kWh)": 10}).to_csv("meter.csv")
+    (tmp_path / "home.toml").write_text('[data]\nfiles = ["site.csv"]\n[tariff]\nmarkup = 0.15\ntax = 0.2')
+    assert run_import("meter.csv", "--config", "home.toml").status == 0
+    once, twice = (json.loads(cli("compare", name, "-c", "rule", "--json").out) for name in ("site.csv", "home.toml"))
+    assert once["no_battery_bill"] == twice["no_battery_bill"]
+    assert Site.read("site.csv").frame["buy_price"].iloc[0] == pytest.approx(0.3)

@@ -1,4 +1,5 @@
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from controllers import MPC, Rule
-from ems_gym import Battery, Grid, InputError, compare, load_results, perfect_foresight
+from ems_gym import Battery, Grid, InputError, Policy, compare, load_results, perfect_foresight
 from ems_gym.evaluation.bootstrap import ratio_interval
 from tests.support import Steady, flat_site, house, measured, needs_data, started
 
@@ -38,6 +39,17 @@ def test_the_default_episode_is_every_whole_day_after_some_history():
         ("2023-03-29", 12),
         ("2024-01-10", 3),
     ]
+
+
+def test_a_frozen_dataclass_can_be_a_policy_and_leave_a_note():
+    @dataclass(frozen=True)
+    class Frozen(Policy):
+        def power(self, view):
+            self.note("idling")
+            return 0.0
+
+    with pytest.warns(UserWarning, match="idling"):
+        assert compare(house(), {"frozen": Frozen()}, days=1).table.loc["frozen", "notes"] == ["idling"]
 
 
 def test_with_nothing_to_save_the_score_is_null():

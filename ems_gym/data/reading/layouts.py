@@ -16,6 +16,7 @@ class Layout:
 
 
 LAYOUTS = (
+    Layout("a site file", ("load kw", "pv kw", "buy price"), {"price": "buy price"}, stamps="start"),
     Layout("Enedis", ("identifiant prm", "horodate", "production"), {"export": "valeur"}, "Europe/Paris", stamps="end"),
     Layout("Enedis", ("identifiant prm", "horodate"), {"import": "valeur"}, "Europe/Paris", stamps="end"),
     Layout("Octopus", ("consumption kwh", "start end"), {"import": "consumption"}),

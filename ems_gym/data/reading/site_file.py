@@ -36,8 +36,16 @@ def read_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     ), notes
 
 
+def is_site_file(path: Path) -> bool:
+    return {name.replace("_", "") for name in COLUMNS} <= set(_squeezed_headings(tables(path)[0]))
+
+
+def _squeezed_headings(table: Table) -> list[str]:
+    return [plain(heading).replace(" ", "") for heading in table.header]
+
+
 def _named_columns(table: Table) -> dict[str, int]:
-    headings = [plain(heading).replace(" ", "") for heading in table.header]
+    headings = _squeezed_headings(table)
     found = {
         name: [at for at, text in enumerate(headings) if text == name.replace("_", "")] for name in (*COLUMNS, MARKET)
     }
