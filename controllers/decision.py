@@ -17,10 +17,12 @@ def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell
     """
     count = segment_count(plant)
     knots, slopes = np.empty((len(net_kw), count + 1)), np.empty((len(net_kw), count))
+    low = high = 0.0
     for k in range(len(net_kw)):
         fill_curve(plant, net_kw[k], buy, sell, knots[k], slopes[k])
-    low = max(knots[:, 0].min(), -energy_kwh / plant.step_hours)
-    high = min(knots[:, count].max(), (plant.capacity_kwh - energy_kwh) / plant.step_hours)
+        low, high = min(low, knots[k, 0]), max(high, knots[k, count])
+    low = max(low, -energy_kwh / plant.step_hours)
+    high = min(high, (plant.capacity_kwh - energy_kwh) / plant.step_hours)
     for _ in range(_BISECTIONS):
         power = 0.5 * (low + high)
         value = _between_cells((energy_kwh + plant.step_hours * power) / plant.capacity_kwh, values)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,10 +21,11 @@ _threads: ContextVar[int] = ContextVar("threads", default=numba.config.NUMBA_NUM
 
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and cache on disk where any folder can be written."""
+    build = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+        return cast(Function, build(cache=True))
     except RuntimeError:
-        return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
+        return cast(Function, build())
 
 
 @contextmanager
@@ -50,7 +51,10 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 def on_every_core(work: Callable[[int, int], object], items: int, least: int = 1) -> None:
     """Call ``work(first, end)`` on slices of ``range(items)``, each of at least ``least`` items."""
-    parts = max(1, min(cores(), items // least))
+    parts = min(cores(), items // least)
+    if parts < 2:
+        work(0, items)
+        return
     edges = [items * part // parts for part in range(parts + 1)]
     others = [_pool(os.getpid()).submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
     work(0, edges[1])

@@ -35,7 +35,8 @@ def grow(features: Floats, targets: Floats, rng: np.random.Generator) -> Forest:
     first, end = np.zeros(shape, np.int64), np.full(shape, count)
     threshold, samples = np.zeros(shape), np.empty((TREES, count), np.int64)
     for tree in range(TREES):
-        samples[tree] = np.arange(count)
+        for sample in range(count):
+            samples[tree, sample] = sample
         node, nodes = 0, 1
         while node < nodes:
             own = samples[tree, first[tree, node] : end[tree, node]]

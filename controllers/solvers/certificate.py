@@ -75,5 +75,10 @@ def least_cost(problem: BatteryProblem, tree: Tree, tolls: Floats) -> float:
 def _cheapest(
     first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, tolls: Floats, plan: Floats
 ) -> None:
+    tolled = np.empty(slopes.shape[1:])
     for s in range(first, end):
-        plan[s] = cheapest_powers(plant, knots[s], slopes[s] + tolls[s].reshape(-1, 1), energy, energy)
+        for t in range(tolled.shape[0]):
+            for j in range(tolled.shape[1]):
+                tolled[t, j] = slopes[s, t, j] + tolls[s, t]
+        for t, power in enumerate(cheapest_powers(plant, knots[s], tolled, energy, energy)):
+            plan[s, t] = power

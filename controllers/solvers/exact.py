@@ -8,36 +8,63 @@ search for its constant costate, and runs the recursion only on stretches that f
 Within this file costates are divided by r and energies by the step, so that both are in kW.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from controllers.solvers.problem import BatteryProblem
-from ems_gym.compiled import Floats, kernel, on_every_core
+from ems_gym.compiled import Floats, Ints, kernel, on_every_core
 
 _NEWTON_STEPS = 6
 _SCENARIOS_FOR_A_THREAD = 24
 
 
+class _Response(NamedTuple):
+    """One scenario: u_t(p) = lowest[t] + the sum over segments j of clip(p - onsets[t, j], 0, widths[t, j])."""
+
+    onsets: Floats
+    widths: Floats
+    lowest: Floats
+    capacity: float
+    slack: float
+    """The rounding error allowed in an energy."""
+
+
+class _Solution(NamedTuple):
+    costate: Floats
+    contact: NDArray[np.int8]
+    """-1 after a step where the costate falls, 1 where it rises, and 0 where it stays."""
+    power: Floats
+
+
+class _Stretch(NamedTuple):
+    """Some steps, with the energies before and after them."""
+
+    first: int
+    end: int
+    before: float
+    after: float
+
+
 class ExactSolver:
     def __init__(self, problem: BatteryProblem) -> None:
-        self._problem = problem
-        self._costates = np.zeros(problem.net_kw.shape)
-        self._contacts = np.zeros(problem.net_kw.shape, np.int8)
+        self._curves, hours = problem.curves, problem.plant.step_hours
+        self._energy, self._capacity = problem.energy_kwh / hours, problem.plant.capacity_kwh / hours
+        self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
 
     def __call__(self, target: Floats, r: float) -> Floats:
-        plant, curves = self._problem.plant, self._problem.curves
-        power = np.empty(target.shape)
-        energy, capacity = self._problem.energy_kwh / plant.step_hours, plant.capacity_kwh / plant.step_hours
+        power, (knots, slopes, _) = np.empty(target.shape), self._curves
 
         def solve(first: int, end: int) -> None:
             _solve_all(
                 first,
                 end,
                 r,
-                energy,
-                capacity,
-                curves.knots,
-                curves.slopes,
+                self._energy,
+                self._capacity,
+                knots,
+                slopes,
                 target,
                 self._costates,
                 self._contacts,
@@ -62,11 +89,9 @@ def _solve_all(
     contacts: NDArray[np.int8],
     power: Floats,
 ) -> None:
-    steps, count = slopes.shape[1:]
-    # u_t(p) = lowest_t + sum over segments of clip(p - onset, 0, width)
+    steps, count = slopes.shape[1], slopes.shape[2]
     onsets, widths, lowest = np.empty((steps, count)), np.empty((steps, count)), np.empty(steps)
-    work = np.empty((4, 4 * count * (steps + 1)))
-    starts = np.empty(steps + 1, np.int64)
+    work, starts = np.empty((4, 4 * count * (steps + 1))), np.empty(steps + 1, np.int64)
     for s in range(first, end):
         for t in range(steps):
             lowest[t] = knots[s, t, 0]
@@ -74,27 +99,22 @@ def _solve_all(
             for j in range(count):
                 onsets[t, j] = slopes[s, t, j] * (1 / r) + knots[s, t, j] - target[s, t]
                 widths[t, j] = knots[s, t, j + 1] - knots[s, t, j]
-        _solve(onsets, widths, lowest, energy, capacity, costates[s], contacts[s], power[s], work, starts)
+        slack = 1e-11 * min(capacity, knots[s, 0, count] - knots[s, 0, 0] + 1.0)
+        _solve(
+            _Response(onsets, widths, lowest, capacity, slack),
+            energy,
+            _Solution(costates[s], contacts[s], power[s]),
+            work,
+            starts,
+        )
         for t in range(steps):
             costates[s, t] *= r
 
 
 @kernel
-def _solve(
-    onsets: Floats,
-    widths: Floats,
-    lowest: Floats,
-    energy: float,
-    capacity: float,
-    costate: Floats,
-    contact: NDArray[np.int8],
-    power: Floats,
-    work: Floats,
-    starts: NDArray[np.int64],
-) -> None:
-    """One scenario. ``contact`` is -1 after a step where the costate falls and 1 where it rises."""
-    steps = len(lowest)
-    slack = 1e-11 * min(capacity, widths[0].sum() + 1.0)
+def _solve(response: _Response, energy: float, solution: _Solution, work: Floats, starts: Ints) -> None:
+    """Solve each stretch of the last solution in turn, joining it to the one before while their costates disagree."""
+    steps, costate, contact = len(response.lowest), solution.costate, solution.contact
     solved = end = 0  # starts[:solved] are the stretches so far, which reach to `end`
     budget = 2 * steps  # steps of recursion to spend on stretches before solving the whole anew
     while end < steps:
@@ -104,16 +124,13 @@ def _solve(
             end += 1
         fresh = True
         while True:
-            before = energy if first == 0 else capacity * (contact[first - 1] > 0)
-            after = energy if end == steps else capacity * (contact[end - 1] > 0)
-            found = fresh and _constant(
-                onsets, widths, lowest, first, end, before, after, capacity, slack, costate, power
-            )
+            before = energy if first == 0 else response.capacity * (contact[first - 1] > 0)
+            after = energy if end == steps else response.capacity * (contact[end - 1] > 0)
+            stretch = _Stretch(first + 0, end + 0, before, after)  # numba would compile again for a literal 0
+            found = fresh and _constant(response, stretch, costate, solution.power)
             if not found:
                 budget -= end - first
-                found = _recurse(
-                    onsets, widths, lowest, first, end, before, after, capacity, slack, costate, contact, power, work
-                )
+                found = _recurse(response, stretch, solution, work)
             if first == 0 and end == steps:
                 return
             if found and (first == 0 or contact[first - 1] * (costate[first] - costate[first - 1]) >= 0):
@@ -133,20 +150,9 @@ def _solve(
 
 
 @kernel
-def _constant(
-    onsets: Floats,
-    widths: Floats,
-    lowest: Floats,
-    first: int,
-    end: int,
-    before: float,
-    after: float,
-    capacity: float,
-    slack: float,
-    costate: Floats,
-    power: Floats,
-) -> bool:
+def _constant(response: _Response, stretch: _Stretch, costate: Floats, power: Floats) -> bool:
     """Search one costate that takes the energy from ``before`` to ``after`` within its limits."""
+    (onsets, widths, lowest, capacity, slack), (first, end, before, after) = response, stretch
     p = costate[first]
     for _ in range(_NEWTON_STEPS):
         level, least, most, rising = before, before, before, 0
@@ -156,11 +162,10 @@ def _constant(
                 beyond = p - onsets[t, j]
                 u += min(max(beyond, 0.0), widths[t, j])
                 rising += (beyond >= 0) & (beyond < widths[t, j])
-            power[t] = u
+            costate[t], power[t] = p, u
             level += u
             least, most = min(least, level), max(most, level)
         if abs(level - after) <= slack:
-            costate[first:end] = p
             return least >= -slack and most <= capacity + slack
         if rising == 0:
             return False
@@ -169,28 +174,16 @@ def _constant(
 
 
 @kernel
-def _recurse(
-    onsets: Floats,
-    widths: Floats,
-    lowest: Floats,
-    first: int,
-    end: int,
-    before: float,
-    after: float,
-    capacity: float,
-    slack: float,
-    costate: Floats,
-    contact: NDArray[np.int8],
-    power: Floats,
-    work: Floats,
-) -> bool:
+def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: Floats) -> bool:
     """Solve a stretch from nothing. Returns whether ``after`` can be reached.
 
     Forward, the energy Q_t(p) = clip(Q_t-1(p) + u_t(p), 0, capacity) is held as sorted points p and the change of its
     slope at each, with its values ``low`` and ``high`` at the two infinities. Backward, the costate is clipped to
     where Q_t is not.
     """
+    (onsets, widths, lowest, capacity, slack), (costate, contact, power) = response, solution
     points, bends, floors, ceilings = work[0], work[1], work[2], work[3]
+    first, end, before, after = stretch
     left = right = end - first + 1
     low = high = before
     reachable = True

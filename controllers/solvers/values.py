@@ -72,8 +72,9 @@ def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, tolls: Floats) -> 
     """
     scenarios, steps, count = curves.slopes.shape
     after, slopes = np.empty((steps, scenarios, CELLS + 1)), np.empty(count)
-    after[-1] = to_go
     for s in range(scenarios):
+        for level in range(CELLS + 1):
+            after[-1, s, level] = to_go[s, level]
         for t in range(steps - 1, 0, -1):
             for j in range(count):
                 slopes[j] = curves.slopes[s, t, j] + tolls[s, t]

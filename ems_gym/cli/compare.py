@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Score policies on the same episode, between no battery and perfect foresight.
 
-    Without -c it runs rule, mpc, pha, vppha and sdp. With no arguments at all it runs eight weeks of the synthetic site.
+    Without -c it runs rule, mpc, pha, vppha and sdp. With no arguments it runs eight weeks of the synthetic site.
     """
     from dataclasses import replace
 
