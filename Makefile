@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test clean
 
 demo: .venv/.demo
-	$(BIN)/ems-gym compare --out demo
+	$(BIN)/ems-gym compare --jobs 2 --out demo
 
 test: .venv/.test
 	$(BIN)/ruff check .

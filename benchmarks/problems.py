@@ -1,5 +1,7 @@
 """Planning problems as the policies meet them."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 from common import load_site
@@ -8,6 +10,7 @@ from controllers.hedging.tree import Tree
 from controllers.scenarios.calendar import price_outlook
 from controllers.scenarios.model import ScenarioModel
 from controllers.solvers.problem import BatteryProblem
+from ems_gym.errors import Notice
 from ems_gym.model.physics import plant_of
 
 YEARS = {"seattle": 2022, "aargau": 2019}
@@ -15,6 +18,7 @@ YEARS = {"seattle": 2022, "aargau": 2019}
 
 def planning_problem(name: str, reduced: int = 15, days: int = 1, month: int = 4) -> tuple[BatteryProblem, Tree]:
     """A day at 10 minutes. For a longer horizon, days are drawn one after another."""
+    warnings.simplefilter("ignore", Notice)  # splitting readings flatters a score, and these problems are only timed
     env = gym.make("EMS-v0", site=load_site(name), start=f"{YEARS[name]}-{month:02}-12", days=1, step="10min")
     env.reset(seed=0)
     view, model = env.unwrapped.view, ScenarioModel(0)

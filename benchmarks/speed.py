@@ -135,12 +135,12 @@ def whole_seconds(problem: BatteryProblem, tree: Tree, alpha: float, best: float
     qp = whole_qp(segment_qps(problem), tree, alpha)
     stated, times = qp.as_problem(qp.P, qp.q), {}
     for name in names:
-        for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+        for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8):
             began = time.perf_counter()
             solution = qpsolvers.solve_problem(stated, name, **peer_settings(name, tolerance))
             seconds = time.perf_counter() - began
             if (
-                solution.found
+                solution.x is not None
                 and abs(
                     gain(problem, tree, alpha, (qp.controls @ solution.x + qp.offset).reshape(tree.leaders.shape))
                     / best
@@ -154,13 +154,14 @@ def whole_seconds(problem: BatteryProblem, tree: Tree, alpha: float, best: float
 
 
 def one_plan() -> Rows:
-    """Ours stops on a proof of 0.1 %, and the peers are told the answer. ProxQP takes minutes on the whole QP."""
+    """Ours stops on a proof of 0.1 %. A peer counts if it is that near, even where it reports a failure."""
     for name in ("seattle", "aargau"):
         problem, tree = planning_problem(name)
         for alpha in (0, 5):
-            best = gain(problem, tree, alpha, plan_on_tree(problem, tree, alpha, "exact", 2e-5, 20_000).solution.plan)
+            best = gain(problem, tree, alpha, plan_on_tree(problem, tree, alpha, "exact", 2e-5, 3000).solution.plan)
             ours = best_seconds(lambda: plan_on_tree(replace(problem), tree, alpha, "exact", 1e-3))  # noqa: B023
             peers = whole_seconds(problem, tree, alpha, best, ["piqp", "clarabel"])
+            print(name, alpha, peers, flush=True)
             fastest = min(peers, key=peers.__getitem__)
             yield [
                 f"225 by 144, {name}, alpha {alpha}",

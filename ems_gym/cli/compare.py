@@ -7,7 +7,7 @@ from typer import Option
 from ems_gym.cli.options import POLICY_HELP, Running, Setup, SitesArgument, grouped
 
 _DEFAULT_POLICIES = ["rule", "mpc", "pha", "vppha", "sdp"]
-_DEMO_START, _DEMO_DAYS = "2023-02-13", 56
+_DEMO_START, _DEMO_DAYS = "2023-02-20", 28
 
 
 @grouped
@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Score policies on the same episode, between no battery and perfect foresight.
 
-    Without -c it runs rule, mpc, pha, vppha and sdp. With no arguments it runs eight weeks of the synthetic site.
+    Without -c it runs rule, mpc, pha, vppha and sdp. With no arguments it runs four weeks of the synthetic site.
     """
     from dataclasses import replace
 

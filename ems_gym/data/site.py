@@ -82,7 +82,7 @@ class Site:
         content = bytearray(",".join(["time", *self._frame]).encode() + b"\n")
         for first in range(0, len(self._frame), 100_000):
             part = self._frame.iloc[first : first + 100_000]
-            cells = [_iso_stamps(part.index), *(map(repr, part[name].tolist()) for name in part)]
+            cells = [_iso_stamps(part.index), *(_texts(part[name]) for name in part)]
             content += ("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode()
         write_atomically(path, _COMPRESSORS.get(Path(path).suffix.lower(), bytes)(bytes(content)))
 
@@ -92,6 +92,12 @@ class Site:
     def __repr__(self) -> str:
         first, last = self._frame.index[[0, -1]]
         return f"<Site {self.name!r}: {first:%Y-%m-%d} to {last:%Y-%m-%d}, every {step_text(self.step_seconds)}>"
+
+
+def _texts(values: pd.Series) -> list[str]:
+    """The shortest spellings that read back exactly. Readings repeat, so each is spelt once."""
+    codes, distinct = values.factorize()
+    return np.array([repr(value) for value in distinct.tolist()], object)[codes].tolist()
 
 
 def _iso_stamps(index: pd.DatetimeIndex) -> list[str]:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -146,6 +146,12 @@ def clock_text(cell: str) -> str | None:
     return text if _parse_clock(text)[0] != NONE else None
 
 
+def _factorised(texts: Sequence[str]) -> tuple[Ints, list[str]]:
+    """A code for each text, and the text of each code."""
+    codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts)), list(codes)
+
+
 def _midnight_closes_its_day(day: Ints, second: Ints) -> bool:
     """Whether each 00:00 stands next to the last time of its own date, as in 23:45, 00:00, and so means 24:00."""
     runs = np.flatnonzero(np.diff(second, prepend=-1) | np.diff(day, prepend=0))
@@ -164,13 +170,21 @@ class StampReader:
         self._clocks: dict[str, int] = {}
         self._chunks: list[np.ndarray] = []
 
-    def add(self, texts: Iterable[str]) -> None:
-        dates, clocks = self._dates, self._clocks
+    def add(self, texts: Sequence[str]) -> None:
+        # Most files have the clock at the same place in every row, and then only distinct parts need a look.
+        first_date = _split(texts[0])[0]
+        cut = len(first_date)
+        dates, clocks = _factorised([text[:cut] for text in texts]), _factorised([text[cut:] for text in texts])
+        if not (
+            all(_split(date + clocks[1][0]) == (date, clocks[1][0]) for date in dates[1])
+            and all(_split(first_date + clock) == (first_date, clock) for clock in clocks[1])
+        ):
+            dates, clocks = map(_factorised, zip(*map(_split, texts), strict=True))
         codes = [
-            (dates.setdefault(date, len(dates)), clocks.setdefault(clock, len(clocks)))
-            for date, clock in map(_split, texts)
+            np.array([known.setdefault(text, len(known)) for text in distinct], np.int32)[own]
+            for known, (own, distinct) in ((self._dates, dates), (self._clocks, clocks))
         ]
-        self._chunks.append(np.array(codes, np.int32).reshape(-1, 2))
+        self._chunks.append(np.column_stack(codes))
 
     def finish(self, order: str | None, notes: list[str]) -> tuple[Stamps, np.ndarray]:
         """The stamps, and which rows have one. Rows of words, such as totals or a repeated header, have none."""

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from ems_gym.data.reading.sheets import Sheet, sheets
 from ems_gym.data.reading.stamps import StampReader, Stamps, clock_text, has_clock, is_stamp
 from ems_gym.errors import InputError
 
-_HEAD_ROWS, _CHUNK_ROWS, _MOST_COLUMNS, _TIME_WITHIN = 120, 20_000, 2000, 40
+_HEAD_ROWS, _CHUNK_ROWS, _MOST_COLUMNS, _TIME_WITHIN = 120, 50_000, 2000, 40
 
 
 @dataclass(frozen=True)
@@ -96,15 +97,16 @@ def read_columns(
     """The stamps and the wanted columns' text, through tables that share a header."""
     reader = StampReader(group_name(parts))
     chunks: list[list[np.ndarray]] = [[] for _ in wanted]
-    rows, undated = itertools.chain.from_iterable(table.rows() for table in parts), 0
+    rows, undated = map(itemgetter(*wanted, *time), itertools.chain.from_iterable(table.rows() for table in parts)), 0
     while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
+        last = [row[-1] for row in chunk]
         if len(time) == 1:
-            reader.add([row[time[0]] for row in chunk])
+            reader.add(last)
         else:
-            clocks = {cell: clock_text(cell) or cell for cell in {row[time[1]] for row in chunk}}
-            reader.add([f"{row[time[0]].removesuffix(' 00:00:00')} {clocks[row[time[1]]]}" for row in chunk])
-        for column, own in zip(wanted, chunks, strict=True):
-            own.append(np.array([row[column] for row in chunk], np.dtypes.StringDType()))
+            clocks = {cell: clock_text(cell) or cell for cell in set(last)}
+            reader.add([f"{row[-2].removesuffix(' 00:00:00')} {clocks[row[-1]]}" for row in chunk])
+        for at, own in enumerate(chunks):
+            own.append(np.array([row[at] for row in chunk], np.dtypes.StringDType()))
     stamps, dated = reader.finish(dates, notes)
     columns = []
     while chunks:
