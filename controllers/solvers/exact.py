@@ -29,6 +29,8 @@ class _Response(NamedTuple):
     capacity: float
     slack: float
     """The rounding error allowed in an energy."""
+    segments: tuple[int, ...]
+    """0, 1, 2 and perhaps 3. The length of a tuple is known when compiling, so that loops over it are unrolled."""
 
 
 class _Solution(NamedTuple):
@@ -55,6 +57,7 @@ class ExactSolver:
 
     def __call__(self, target: Floats, r: float) -> Floats:
         power, (knots, slopes, _) = np.empty(target.shape), self._curves
+        segments = tuple(range(slopes.shape[2]))
 
         def solve(first: int, end: int) -> None:
             _solve_all(
@@ -63,6 +66,7 @@ class ExactSolver:
                 r,
                 self._energy,
                 self._capacity,
+                segments,
                 knots,
                 slopes,
                 target,
@@ -82,6 +86,7 @@ def _solve_all(
     r: float,
     energy: float,
     capacity: float,
+    segments: tuple[int, ...],
     knots: Floats,
     slopes: Floats,
     target: Floats,
@@ -89,7 +94,7 @@ def _solve_all(
     contacts: NDArray[np.int8],
     power: Floats,
 ) -> None:
-    steps, count = slopes.shape[1], slopes.shape[2]
+    steps, count = slopes.shape[1], len(segments)
     onsets, widths, lowest = np.empty((steps, count)), np.empty((steps, count)), np.empty(steps)
     work, starts = np.empty((4, 4 * count * (steps + 1))), np.empty(steps + 1, np.int64)
     for s in range(first, end):
@@ -101,7 +106,7 @@ def _solve_all(
                 widths[t, j] = knots[s, t, j + 1] - knots[s, t, j]
         slack = 1e-11 * min(capacity, knots[s, 0, count] - knots[s, 0, 0] + 1.0)
         _solve(
-            _Response(onsets, widths, lowest, capacity, slack),
+            _Response(onsets, widths, lowest, capacity, slack, segments),
             energy,
             _Solution(costates[s], contacts[s], power[s]),
             work,
@@ -152,13 +157,13 @@ def _solve(response: _Response, energy: float, solution: _Solution, work: Floats
 @kernel
 def _constant(response: _Response, stretch: _Stretch, costate: Floats, power: Floats) -> bool:
     """Search one costate that takes the energy from ``before`` to ``after`` within its limits."""
-    (onsets, widths, lowest, capacity, slack), (first, end, before, after) = response, stretch
+    (onsets, widths, lowest, capacity, slack, segments), (first, end, before, after) = response, stretch
     p = costate[first]
     for _ in range(_NEWTON_STEPS):
         level, least, most, rising = before, before, before, 0
         for t in range(first, end):
             u = lowest[t]
-            for j in range(onsets.shape[1]):
+            for j in range(len(segments)):
                 beyond = p - onsets[t, j]
                 u += min(max(beyond, 0.0), widths[t, j])
                 rising += (beyond >= 0) & (beyond < widths[t, j])
@@ -181,7 +186,7 @@ def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: 
     slope at each, with its values ``low`` and ``high`` at the two infinities. Backward, the costate is clipped to
     where Q_t is not.
     """
-    (onsets, widths, lowest, capacity, slack), (costate, contact, power) = response, solution
+    (onsets, widths, lowest, capacity, slack, segments), (costate, contact, power) = response, solution
     points, bends, floors, ceilings = work[0], work[1], work[2], work[3]
     first, end, before, after = stretch
     left = right = end - first + 1
@@ -190,13 +195,13 @@ def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: 
     for t in range(first, end):
         low += lowest[t]
         high += lowest[t]
-        for j in range(onsets.shape[1]):
+        for j in range(len(segments)):
             high += widths[t, j]
         at = right
-        for j in range(onsets.shape[1]):
+        for j in range(len(segments)):
             right += 2 * (widths[t, j] > 0)
         free = right
-        for j in range(onsets.shape[1] - 1, -1, -1):  # merge the step's own sorted points, from the right
+        for j in range(len(segments) - 1, -1, -1):  # merge the step's own sorted points, from the right
             if widths[t, j] > 0:
                 for side in range(2):
                     point = onsets[t, j] + widths[t, j] * (1 - side)
@@ -237,7 +242,7 @@ def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: 
             contact[t] = np.sign(p - clipped)
         p = costate[t] = clipped
         u = lowest[t]
-        for j in range(onsets.shape[1]):
+        for j in range(len(segments)):
             u += min(max(p - onsets[t, j], 0.0), widths[t, j])
         power[t] = u
     return reachable

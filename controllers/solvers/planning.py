@@ -80,7 +80,7 @@ def plan_on_tree(
 ) -> Plan:
     """Hedge until a feasible plan provably gains, over an idle battery, all but ``tolerance`` of the optimum."""
     curvature = problem.price_scale / problem.power_scale
-    r = curvature * (0.25 + 0.75 * alpha / (alpha + 3 * curvature))  # found by trial, on houses and a business
+    r = curvature * (0.25 + 0.5 * alpha / (alpha + 3 * curvature))  # found by trial, on houses and a business
     hedging, feasible = Hedging(make_solver(solver, problem), tree, alpha, r), FeasibleSet(problem, tree)
     best = hedging.y
     idle = upper = expected_cost(problem, tree, best)
