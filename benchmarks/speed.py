@@ -139,15 +139,10 @@ def whole_seconds(problem: BatteryProblem, tree: Tree, alpha: float, best: float
             began = time.perf_counter()
             solution = qpsolvers.solve_problem(stated, name, **peer_settings(name, tolerance))
             seconds = time.perf_counter() - began
-            if (
-                solution.x is not None
-                and abs(
-                    gain(problem, tree, alpha, (qp.controls @ solution.x + qp.offset).reshape(tree.leaders.shape))
-                    / best
-                    - 1
-                )
-                <= 1e-3
-            ):
+            if solution.x is None:
+                continue
+            plan = (qp.controls @ solution.x + qp.offset).reshape(tree.leaders.shape)
+            if abs(gain(problem, tree, alpha, plan) / best - 1) <= 1e-3:
                 times[name] = seconds
                 break
     return times

@@ -60,5 +60,5 @@ def draw_learning_curve(title: str, curve: Sequence[tuple[int, float]], path: Pa
     axes.plot([steps / 1e6 for steps, _ in curve], [score for _, score in curve], marker=".")
     steps, best = max(curve, key=lambda point: point[1])
     axes.plot(steps / 1e6, best, "*", markersize=14, label=f"kept: {best:.3f}")
-    axes.legend(loc="lower right")
+    axes.legend()
     save(axes, path)

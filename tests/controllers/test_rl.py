@@ -11,11 +11,11 @@ from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 
-from controllers import Agent
+from controllers import Agent, Rule
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import Battery, DiscreteActions, InputError, Site, audit, compare
-from tests.support import cli, house, started
+from tests.support import cli, flat_site, house, started
 
 TRAINING = {"site": house(), "dates": ("2023-03-08", "2023-03-20"), "days": 1}
 
@@ -102,7 +102,7 @@ def test_another_observation_version_or_file_is_refused(model, monkeypatch):
         Agent(path=__file__)
 
 
-@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 100_000), ("sac", 12_000), ("dqn", 15_000)])
+@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 5000), ("sac", 12_000), ("dqn", 15_000)])
 def test_train_then_compare(algorithm, steps, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     house().write("house.csv")
@@ -112,7 +112,14 @@ def test_train_then_compare(algorithm, steps, tmp_path, monkeypatch):
     ]
     assert (result["error"], result["notes"]) == (None, [])
     assert Path("agent-learning.png").exists()
-    assert algorithm != "ppo" or result["score"] > 0.3
+
+
+def test_ppo_learns_the_arbitrage_that_the_rule_it_starts_from_ignores(tmp_path):
+    site = flat_site(load=3.0, buy=[0.1] * 6 + [0.3] * 18, days=40, step="1h")
+    train([site], tmp_path / "agent.zip", until="2024-02-05", steps=150_000)
+    scores = compare(site, {"agent": Agent(tmp_path / "agent.zip"), "rule": Rule()}, start="2024-02-05").table["score"]
+    assert scores["rule"] < 0.1
+    assert scores["agent"] > 0.5
 
 
 def test_training_sees_nothing_from_until_on_and_ctrl_c_keeps_the_best(tmp_path):
