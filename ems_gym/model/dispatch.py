@@ -16,21 +16,27 @@ def cheapest_powers(plant: Plant, knots: Floats, slopes: Floats, initial_kwh: fl
     """The optimal power at each step for one scenario's curves. A ``final_kwh`` of NaN leaves the end free."""
     steps, count = slopes.shape
     power = knots[:, 0].copy()
-    price, size = np.empty(steps * count), np.empty(steps * count)
-    origin = np.empty(steps * count, np.int64)
-    first = end = 0  # the open offers, cheapest first
+    price, size = np.empty(2 * steps * count), np.empty(2 * steps * count)
+    origin = np.empty(2 * steps * count, np.int64)
+    first = end = steps * count  # the open offers, cheapest first, with room on both sides
     # Energies are divided by the step, so that they add to powers.
     least = most = initial_kwh / plant.step_hours
     for t in range(steps):
         for j in range(count):
             width = knots[t, j + 1] - knots[t, j]
             if width > 0:
-                at = end
-                while at > first and price[at - 1] > slopes[t, j]:
-                    price[at], size[at], origin[at] = price[at - 1], size[at - 1], origin[at - 1]
-                    at -= 1
-                price[at], size[at], origin[at] = slopes[t, j], width, t
-                end += 1
+                slope = slopes[t, j]
+                if first < end and slope < price[(first + end) // 2]:  # make room from the nearer end
+                    at = first = first - 1
+                    while price[at + 1] <= slope:
+                        price[at], size[at], origin[at] = price[at + 1], size[at + 1], origin[at + 1]
+                        at += 1
+                else:
+                    at, end = end, end + 1
+                    while at > first and price[at - 1] > slope:
+                        price[at], size[at], origin[at] = price[at - 1], size[at - 1], origin[at - 1]
+                        at -= 1
+                price[at], size[at], origin[at] = slope, width, t
         least += knots[t, 0]
         most += knots[t, count]
         floor, ceiling = 0.0, plant.capacity_kwh / plant.step_hours
