@@ -18,6 +18,7 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7},
     "proxqp": {"eps_abs": 1e-7, "check_duality_gap": True, "eps_duality_gap_abs": 1e-6, "eps_duality_gap_rel": 1e-8},
 }
+_GAP = 1e-4
 
 
 class SolverError(RuntimeError):
@@ -115,9 +116,13 @@ class ProxsuiteProx:
         api, plan = proxsuite.proxqp, np.array([qp.offset for qp in self._scenarios])
         free = [(s, qp, qp.proximal_gradient(target[s], r)) for s, qp in enumerate(self._scenarios) if len(qp.q)]
         if self._batch is None or (r != self._r and any(qp.P.nnz for qp in self._scenarios)):
-            self._batch, self._r = api.dense.BatchQP(len(free)), r
+            self._batch, self._r = api.dense.BatchQP(2 * len(free)), r
             for _, qp, gradient in free:
                 self._batch.insert(self._build(qp, gradient, r, precondition=True))
+            # Only `insert` takes a QP with box constraints, but the batch does not count it, and solves as many as it
+            # has counted. Empty ones at the end raise the count.
+            while self._batch.size() < len(free):
+                self._batch.init_qp_in_place(1, 0, 0)
         else:
             for at, (_, _, gradient) in enumerate(free):
                 self._batch.get(at).update(g=gradient)
@@ -127,12 +132,16 @@ class ProxsuiteProx:
             solver.settings.initial_guess = (
                 guess.WARM_START_WITH_PREVIOUS_RESULT if _solved(solver) else guess.NO_INITIAL_GUESS
             )
-            # ProxQP can stall or call a feasible problem infeasible. Then start afresh, and then without its scaling.
-            for precondition in (True, False):
-                if not _solved(solver):
+            # ProxQP can stall, call a feasible problem infeasible, or stop short of a bound with small residuals.
+            # Then start afresh, and then without its scaling.
+            info = solver.results.info
+            trusted = _solved(solver) and abs(info.duality_gap) <= _GAP * (1 + abs(info.objValue))
+            for precondition, tighter in ((True, 0.01), (False, 1.0)):
+                if not trusted:
                     solver = self._build(qp, gradient, r, precondition)
-                    solver.settings.max_iter = 10_000
+                    solver.settings.eps_abs *= tighter
                     solver.solve()
+                    trusted = _solved(solver)
             if not _solved(solver):
                 raise SolverError(
                     f"ProxQP failed on scenario {s} with {solver.results.info.status.name}. Try another solver."
@@ -148,8 +157,6 @@ class ProxsuiteProx:
         solver = dense.QP(len(gradient), len(qp.b), len(qp.low), boxed, kind, dense.DenseBackend.PrimalDualLDLT)
         solver.settings.eps_abs, solver.settings.eps_rel = self._accuracy, 0.0
         solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-14
-        solver.settings.check_duality_gap = True  # small residuals alone let it stop short of a bound
-        solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = self._accuracy, self._accuracy
         solver.settings.max_iter, solver.settings.max_iter_in = 300, 100
         constraints = [qp.A.toarray(), qp.b, qp.C.toarray(), np.maximum(qp.low, -1e20), np.minimum(qp.high, 1e20)]
         box = [qp.floor, qp.ceiling] if boxed else []

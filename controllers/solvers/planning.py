@@ -28,7 +28,10 @@ TOLERANCE = 0.005
 _FLOOR = 0.004
 """Where little can be saved, the tolerance is relative to this share of a typical bill instead."""
 _CHECK_EVERY = 10
-"""A check costs as much as five iterations, so it comes less often while the gap is wide."""
+"""A check costs several iterations of the exact solver, so it comes less often while the gap is wide.
+
+Beside an iteration of any other solver it costs nothing, and follows each one.
+"""
 _TIE_BREAK = 0.01
 
 
@@ -85,7 +88,7 @@ def plan_on_tree(
     best = hedging.y
     idle = upper = expected_cost(problem, tree, best)
     floor = _FLOOR * problem.price_scale * problem.power_scale * len(problem.buy_price)
-    lower, converged, stride = -np.inf, False, _CHECK_EVERY
+    lower, converged, stride = -np.inf, False, _CHECK_EVERY if solver == "exact" else 1
     while not converged and hedging.iterations < max_iterations:
         hedging.advance(min(stride, max_iterations - hedging.iterations))
         power = feasible.clip(hedging.y)
@@ -95,8 +98,9 @@ def plan_on_tree(
         lower = max(lower, least_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y))
         gap = (upper - lower) / (tolerance * (idle - upper + floor))
         converged = bool(gap <= 1)
-        stride = _CHECK_EVERY * (1 + (gap > 3) + (gap > 10)) if hedging.iterations > stride else _CHECK_EVERY
-        if solver == "interior":  # it solves the smoothed bill, so the gap on the exact one need not close
+        if solver == "exact" and hedging.iterations > stride:
+            stride = _CHECK_EVERY * (1 + (gap > 3) + (gap > 10))
+        elif solver == "interior":  # it solves the smoothed bill, so the gap on the exact one need not close
             converged = converged or hedging.residuals[0] <= 0.1 * tolerance * problem.power_scale
     objective, error = problem.plant.step_hours * upper, _final_error_kwh(problem, best)
     return Plan(

@@ -1,10 +1,12 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controllers.hedging.qp import ProxsuiteProx
 from controllers.hedging.tree import project, variance
 from controllers.hedging.whole import solve_whole
 from controllers.scenarios.model import Scenarios
@@ -106,6 +108,17 @@ def test_plans_are_within_half_a_percent_at_any_scale(alpha, price, size, seed):
 def test_every_solver_reaches_the_whole_qp(solver, alpha, grid, delay):
     problem, tree = day_on_a_tree(2, grid=grid, delay=delay, paths=3)
     assert_near_the_whole_qp(problem, tree, alpha, solver, 0.02 if solver == "interior" else 0.005)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_proxsuite_builds_each_scenario_once_and_then_only_updates_it(threads):
+    with (
+        thread_limit(threads),
+        mock.patch.object(ProxsuiteProx, "_build", autospec=True, side_effect=ProxsuiteProx._build) as build,
+    ):
+        solution = plan_on_tree(*day_on_a_tree(0, paths=3), 5, "proxqp").solution
+    assert solution.iterations >= 10
+    assert 9 <= build.call_count < 2 * 9
 
 
 def test_a_plan_that_is_cut_short_says_so_and_is_still_feasible():
