@@ -77,8 +77,8 @@ def _cheapest(
 ) -> None:
     tolled = np.empty(slopes.shape[1:])
     for s in range(first, end):
-        for t in range(tolled.shape[0]):
-            for j in range(tolled.shape[1]):
+        for t in range(slopes.shape[1]):
+            for j in range(slopes.shape[2]):
                 tolled[t, j] = slopes[s, t, j] + tolls[s, t]
         for t, power in enumerate(cheapest_powers(plant, knots[s], tolled, energy, energy)):
             plan[s, t] = power
