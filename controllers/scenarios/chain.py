@@ -12,13 +12,13 @@ from controllers.scenarios.calendar import Calendar
 from ems_gym.compiled import Floats, Ints, kernel
 
 WINDOW_DAYS = 91
-_HALF_LIFE_DAYS = 30
+_HALF_LIFE_DAYS = 18
 _FAST_CLASSES, _SLOW_CLASSES = 7, 3
 STATES = _FAST_CLASSES * _SLOW_CLASSES
 _MEMORY_HOURS = 4
 _CLASS_HOURS, _TRANSITION_HOURS = 0.35, 2.0
 """Moments this near in time of day are pooled, to form the classes and to count their transitions."""
-_OUTCOMES = 4
+_OUTCOMES = 8
 
 
 class Chain:
