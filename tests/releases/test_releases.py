@@ -1,0 +1,108 @@
+"""The two promises to users: a release's programs keep working, and what it stored keeps opening."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ems_gym import Site, load_results
+from tests.releases.interface import interface
+from tests.support import cli, started
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/figures.json"))
+BILLED = ("bill", "final_kwh", "excess_kwh", "curtailed_kwh", "error")
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def figures(request, tmp_path, monkeypatch):
+    """A release's figures, with a copy of its files as the working folder."""
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "release"))
+    return json.loads(Path("figures.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def today():
+    return interface()
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def released(request):
+    return json.loads((request.param / "interface.json").read_text())
+
+
+def assert_holds(found, expected, where=""):
+    """All that is expected is there. Dictionaries may have gained keys."""
+    if isinstance(expected, dict):
+        for key in expected:
+            assert_holds(found[key], expected[key], f"{where}/{key}")
+    elif isinstance(expected, list):
+        for at, pair in enumerate(zip(found, expected, strict=True)):
+            assert_holds(*pair, f"{where}/{at}")
+    else:
+        assert found == (pytest.approx(expected, abs=1e-9) if isinstance(expected, float) else expected), where
+
+
+def assert_takes_the_same_calls(now, then, what):
+    for place, (name, kind, default) in enumerate(then):
+        (own,) = [one for one in now if one[0] == name] or [None]
+        assert own is not None, f"{what} lost {name}"
+        assert default is None or own[2] == default, f"{what} changed the default of {name}"
+        assert kind == "KEYWORD_ONLY" or (now.index(own), own[1]) == (place, kind), f"{what} moved {name}"
+    added = [one for one in now if one[0] not in {name for name, _, _ in then}]
+    assert all(default is not None for _, _, default in added), f"{what} needs a new argument"
+
+
+def test_every_released_name_and_argument_is_still_there(released, today):
+    assert set(released["names"]) <= set(today["names"])
+    for name, arguments in released["arguments"].items():
+        assert_takes_the_same_calls(today["arguments"][name], arguments, name)
+
+
+def test_every_released_attribute_and_method_is_still_there(released, today):
+    for owner, members in released["members"].items():
+        assert set(members) <= set(today["members"][owner]), owner
+        for name, arguments in members.items():
+            if arguments is not None:
+                assert_takes_the_same_calls(today["members"][owner][name], arguments, f"{owner}.{name}")
+
+
+@pytest.mark.parametrize("kind", ["keys", "flags"])
+def test_every_released_key_column_and_flag_is_still_there(kind, released, today):
+    for owner, names in released[kind].items():
+        assert set(names) <= set(today[kind][owner]), owner
+
+
+def test_a_released_site_file_reads_and_is_written_the_same(figures):
+    site = Site.read("site.csv")
+    site.write("again.csv")
+    assert site.digest == figures["site_digest"]
+    assert Path("again.csv").read_bytes() == Path("site.csv").read_bytes()
+
+
+def test_released_toml_files_and_agents_give_their_bills(figures):
+    for words, expected in figures["commands"].items():
+        found = json.loads(cli(*words.split(), "--json").out)
+        assert_holds(found, {key: expected[key] for key in ("no_battery_bill", "bound", "settings", "data_sha256")})
+        for name, row in expected["controllers"].items():
+            # A network's float32 sums differ in their last bits from one processor to another.
+            assert {key: found["controllers"][name][key] for key in BILLED} == pytest.approx(
+                {key: row[key] for key in BILLED}, abs=1e-4 if "agent" in name else 1e-9
+            )
+
+
+def test_released_result_folders_open_with_their_figures(figures):
+    for name, expected in figures["folders"].items():
+        result = load_results(name)
+        assert_holds(result.summary(), expected["summary"])
+        for site, sums in expected["trace_sums"].items():
+            comparison = result.comparisons[site] if site else result
+            assert_holds({policy: comparison.trace(policy).sum() for policy in sums}, sums)
+
+
+def test_the_released_observation_is_unchanged(figures):
+    env = started(Site.read("site.csv"), start="2023-03-25", days=2, prices="day-ahead")
+    observations = [env.view.observation, *(env.step([0.1])[0] for _ in range(36))]
+    assert list(env.observation_space.names) == figures["observation_names"]
+    np.testing.assert_allclose(observations[::12], figures["every_12th_observation"], atol=1e-6)
