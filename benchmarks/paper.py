@@ -10,10 +10,10 @@ import pandas as pd
 from common import EPISODES, OUT, ROOT, load_site, publish
 
 from controllers import MPC, PHA, VPPHA
-from controllers.scenarios.model import ScenarioModel
+from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym import InputError, Site, compare
 from ems_gym.env.replay import Replay, Settings
-from ems_gym.evaluation.result import Comparison
+from ems_gym.evaluation.comparison import Comparison
 from ems_gym.report.figures import new_axes, save
 
 ALPHAS = (0, 0.5, 1, 2, 5, 10)

@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from common import load_site
 
-from controllers.hedging.tree import Tree
-from controllers.scenarios.calendar import price_outlook
-from controllers.scenarios.model import ScenarioModel
-from controllers.solvers.problem import BatteryProblem
+from controllers.forecasting.calendar import price_outlook
+from controllers.forecasting.scenarios import ScenarioModel
+from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.tree import Tree
 from ems_gym.errors import Notice
 from ems_gym.model.physics import plant_of
 

@@ -15,7 +15,7 @@ from common import best_seconds, load_site, run_command, run_parts
 from problems import planning_problem
 
 from controllers import MPC, VPPHA, Rule
-from controllers.solvers.planning import plan_on_tree
+from controllers.optimization.battery.planning import plan_on_tree
 from ems_gym import Site, compare
 
 Rows = Iterator[list[str]]

@@ -19,13 +19,13 @@ import qpsolvers
 from common import EPISODES, ROOT, best_seconds, load_site, run_command, run_parts, site_argument
 from problems import planning_problem
 
-from controllers.hedging.tree import Tree, variance
-from controllers.hedging.whole import whole_qp
-from controllers.solvers.certificate import expected_cost
-from controllers.solvers.exact import ExactSolver
-from controllers.solvers.planning import make_solver, plan_on_tree
-from controllers.solvers.problem import BatteryProblem
-from controllers.solvers.segments import segment_qps
+from controllers.optimization.battery.certificate import expected_cost
+from controllers.optimization.battery.exact import ExactSolver
+from controllers.optimization.battery.planning import make_solver, plan_on_tree
+from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.battery.segments import segment_qps
+from controllers.optimization.qp.whole import whole_qp
+from controllers.optimization.tree import Tree, variance
 from ems_gym.compiled import thread_limit
 
 Rows = Iterator[list[str]]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.optimization.battery.planning import Plan, plan_alone
+from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import Planner
-from controllers.scenarios.model import ScenarioModel, Scenarios
-from controllers.solvers.planning import Plan, plan_alone
-from controllers.solvers.problem import BatteryProblem
 from ems_gym.env.view import View
 from ems_gym.errors import check_choice
 

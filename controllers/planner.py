@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 
-from controllers.decision import best_power
-from controllers.hedging.qp import check_solver
-from controllers.scenarios.calendar import has_history, price_outlook, row_now
-from controllers.scenarios.model import ScenarioModel, Scenarios
-from controllers.scenarios.next_step import NextStep
-from controllers.solvers.planning import SOLVERS, Plan
-from controllers.solvers.problem import BatteryProblem
-from controllers.solvers.values import worth
+from controllers.dynamic.decision import best_power
+from controllers.dynamic.values import worth
+from controllers.forecasting.calendar import has_history, price_outlook, row_now
+from controllers.forecasting.next_step import NextStep
+from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.optimization.battery.planning import SOLVERS, Plan
+from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.qp.problem import check_solver
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_number
 from ems_gym.model.physics import plant_of

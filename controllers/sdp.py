@@ -1,10 +1,10 @@
 """Stochastic dynamic programming."""
 
-from controllers.decision import best_power
-from controllers.scenarios.calendar import calendar_around, day_steps, has_history, price_outlook, row_now
-from controllers.scenarios.chain import STATES, WINDOW_DAYS, Chain
-from controllers.scenarios.next_step import NextStep
-from controllers.solvers.values import final_to_go, on_chain, worth
+from controllers.dynamic.decision import best_power
+from controllers.dynamic.values import final_to_go, on_chain, worth
+from controllers.forecasting.calendar import calendar_around, day_steps, has_history, price_outlook, row_now
+from controllers.forecasting.chain import STATES, WINDOW_DAYS, Chain
+from controllers.forecasting.next_step import NextStep
 from ems_gym.env.view import View
 from ems_gym.errors import check_number
 from ems_gym.model.physics import plant_of

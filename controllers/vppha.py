@@ -1,9 +1,9 @@
 """Variance-penalised progressive hedging."""
 
+from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.optimization.battery.planning import Plan, plan_on_tree
+from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import Planner
-from controllers.scenarios.model import ScenarioModel, Scenarios
-from controllers.solvers.planning import Plan, plan_on_tree
-from controllers.solvers.problem import BatteryProblem
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_count, check_number
 

@@ -8,7 +8,6 @@ from ems_gym.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from ems_gym.comparing import compare as compare
-    from ems_gym.data.reading.export import read_export as read_export
     from ems_gym.data.site import Site as Site
     from ems_gym.data.tariff import Period as Period
     from ems_gym.data.tariff import Tariff as Tariff
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from ems_gym.evaluation.auditing import audit as audit
     from ems_gym.evaluation.bound import perfect_foresight as perfect_foresight
     from ems_gym.evaluation.folder import load_results as load_results
+    from ems_gym.importing.export import read_export as read_export
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid
     from ems_gym.policy import Policy as Policy
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "data.reading.export": ["read_export"],
+        "importing.export": ["read_export"],
         "data.site": ["Site"],
         "data.tariff": ["Period", "Tariff"],
         "env.view": ["View"],

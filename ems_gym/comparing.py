@@ -15,9 +15,9 @@ from ems_gym.env.replay import Replay, Settings, as_site
 from ems_gym.errors import InputError, check_count
 from ems_gym.evaluation import folder
 from ems_gym.evaluation.bound import foresee
-from ems_gym.evaluation.result import Comparison, Study
+from ems_gym.evaluation.comparison import Comparison, Study
+from ems_gym.evaluation.policy_code import fingerprint
 from ems_gym.evaluation.run import Run, Task
-from ems_gym.evaluation.shipping import fingerprint
 from ems_gym.evaluation.workers import run_here, run_on, run_on_processes
 from ems_gym.policy import Policy
 

@@ -3,7 +3,7 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from controllers.solvers.problem import BatteryProblem
+from controllers.optimization.battery.problem import BatteryProblem
 from ems_gym import Battery, Grid
 from ems_gym.model.physics import plant_of
 

@@ -44,9 +44,9 @@ def command(
 ) -> None:
     """Join the exports of meters, inverters and price portals into a site file."""
     from ems_gym.cli.loading import config_of
-    from ems_gym.data.config import expand
-    from ems_gym.data.joining import import_site
     from ems_gym.data.tariff import Tariff
+    from ems_gym.importing.config import expand
+    from ems_gym.importing.joining import import_site
 
     config, paths = config_of(reading), [path for pattern in files for path in expand(pattern)]
     if any(out.resolve() == path.resolve() for path in paths):

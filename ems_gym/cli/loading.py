@@ -7,12 +7,12 @@ from typing import Any
 
 from ems_gym.cli.options import Reading, Setup
 from ems_gym.cli.progress import progress_bars
-from ems_gym.data.config import Config, read_config
-from ems_gym.data.joining import import_site
 from ems_gym.data.open_sites import OPEN_SITES, open_site
-from ems_gym.data.reading.site_file import is_site_file
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError
+from ems_gym.importing.config import Config, read_config
+from ems_gym.importing.joining import import_site
+from ems_gym.importing.site_file import is_site_file
 
 
 def overruled(base: Any, options: Any) -> Any:

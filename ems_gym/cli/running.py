@@ -14,7 +14,7 @@ from ems_gym.cli.options import Running, Setup
 from ems_gym.cli.progress import progress_bars
 from ems_gym.comparing import compare
 from ems_gym.errors import InputError
-from ems_gym.evaluation.result import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
 from ems_gym.policy import load_policy
 from ems_gym.report.terminal import show
 

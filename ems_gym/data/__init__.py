@@ -1,1 +1,1 @@
-"""From files to a `Site`."""
+"""Sites, their tariffs and their clocks."""

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ems_gym.data.reading.export import read_exports
-from ems_gym.data.reading.hints import Hints
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, check_choice
+from ems_gym.importing.export import read_exports
+from ems_gym.importing.hints import Hints
 
 _HOST = "https://raw.githubusercontent.com"
 _BUILD = 1

@@ -15,10 +15,10 @@ import pandas as pd
 
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, step_seconds, step_text
 from ems_gym.data.demo import demo_frame
-from ems_gym.data.reading.hints import Hints
-from ems_gym.data.reading.site_file import COLUMNS, MARKET, read_site_file
 from ems_gym.errors import InputError, Notice
 from ems_gym.files import write_atomically
+from ems_gym.importing.hints import Hints
+from ems_gym.importing.site_file import COLUMNS, MARKET, read_site_file
 
 _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".xz": lzma.compress, ".bz2": bz2.compress}
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.compiled import Floats
-from ems_gym.data.reading.site_file import MARKET
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, check_choice, check_count, check_number
+from ems_gym.importing.site_file import MARKET
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*[-–]\s*(\d\d?)(?::([0-5]\d))?")

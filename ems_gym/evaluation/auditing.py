@@ -10,11 +10,11 @@ import pandas as pd
 
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import Date
-from ems_gym.data.reading.site_file import MARKET
 from ems_gym.data.site import Site
 from ems_gym.env.replay import Replay, Settings, as_site
 from ems_gym.errors import InputError, check_count
 from ems_gym.evaluation.run import Task
+from ems_gym.importing.site_file import MARKET
 from ems_gym.policy import Policy
 
 _DEFAULT_DAYS = 3

@@ -22,7 +22,7 @@ from ems_gym.data.clock import epoch_seconds, instants, local_seconds, zone_with
 from ems_gym.env.replay import Settings
 from ems_gym.errors import InputError
 from ems_gym.evaluation.bound import Foresight
-from ems_gym.evaluation.result import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
 from ems_gym.evaluation.run import TRACE, Run
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery

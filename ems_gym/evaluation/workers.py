@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from ems_gym.compiled import cores, thread_limit
 from ems_gym.errors import Notice
+from ems_gym.evaluation.policy_code import packed
 from ems_gym.evaluation.run import Run, Task, run
-from ems_gym.evaluation.shipping import packed
 from ems_gym.policy import Policy
 
 Job = tuple[Task, Policy]

@@ -7,9 +7,9 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ems_gym.evaluation.result import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
 from ems_gym.files import write_atomically
-from ems_gym.report.words import COLOURS
+from ems_gym.report.phrases import COLOURS
 
 FORMATS = (".png", ".svg", ".pdf")
 

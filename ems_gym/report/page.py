@@ -14,9 +14,9 @@ from plotly.offline import get_plotlyjs
 
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
-from ems_gym.evaluation.result import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
 from ems_gym.files import write_atomically
-from ems_gym.report import words
+from ems_gym.report import phrases
 
 _MOST_SITE_PAGES = 25
 _CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
@@ -34,12 +34,12 @@ def write_report(folder: Path, result: Comparison | Study) -> None:
     content = _render(
         "study.html",
         title=f"{len(sites)} sites",
-        answer=words.study_answer(result),
-        rows=words.study_rows(result),
+        answer=phrases.study_answer(result),
+        rows=phrases.study_rows(result),
         policies=list(result.scores),
-        scores=[[site, *(words.number(score, ".3f") for score in row)] for site, row in result.scores.iterrows()],
+        scores=[[site, *(phrases.number(score, ".3f") for score in row)] for site, row in result.scores.iterrows()],
         pages=pages,
-        remarks=[f"{one.site}: {line}" for one in sites for line in words.remarks(one)],
+        remarks=[f"{one.site}: {line}" for one in sites for line in phrases.remarks(one)],
     )
     write_atomically(folder / "report.html", content)
 
@@ -57,12 +57,12 @@ def _site_page(result: Comparison) -> str:
     return _render(
         "site.html",
         title=result.site,
-        answer=words.answer(result),
-        episode=words.episode_line(result),
+        answer=phrases.answer(result),
+        episode=phrases.episode_line(result),
         result=result,
-        rows=words.rows(result),
-        verdicts=words.verdicts(result),
-        remarks=words.remarks(result),
+        rows=phrases.rows(result),
+        verdicts=phrases.verdicts(result),
+        remarks=phrases.remarks(result),
         data=_chart_data(result),
         plotly=get_plotlyjs(),
         script=resources.files(__package__).joinpath("templates/charts.js").read_text("utf-8"),
@@ -91,7 +91,7 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
         "series": {name: _packed(plan[name]) for name in ("load_kw", "pv_kw", "buy_price")},
         "foresight": course(None, result._possible),
         "policies": [
-            {"name": name, "colour": words.COLOURS[at % len(words.COLOURS)]}
+            {"name": name, "colour": phrases.COLOURS[at % len(phrases.COLOURS)]}
             | {key: result._rows[name][key] for key in ("score", "score_low", "score_high")}
             | course(name, daily[name].to_numpy())
             for at, name in enumerate(result._ranking)

@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ems_gym.evaluation.result import Comparison, Study
-from ems_gym.report import words
+from ems_gym.evaluation.comparison import Comparison, Study
+from ems_gym.report import phrases
 
 _MOST_SITES_IN_FULL = 8
 
@@ -26,9 +26,11 @@ def show(result: Comparison | Study, console: Console) -> None:
             _show_comparison(one, console)
             console.print()
         else:
-            _say(console, [f"{one.site}: {line}" for line in words.remarks(one)], "yellow")
-    console.print(_table(["policy", "mean score", "worst", "mean rank", "wins", "failures"], words.study_rows(result)))
-    _say(console, [words.study_answer(result)], "bold")
+            _say(console, [f"{one.site}: {line}" for line in phrases.remarks(one)], "yellow")
+    console.print(
+        _table(["policy", "mean score", "worst", "mean rank", "wins", "failures"], phrases.study_rows(result))
+    )
+    _say(console, [phrases.study_answer(result)], "bold")
 
 
 def _say(console: Console, lines: list[str], style: str = "") -> None:
@@ -47,11 +49,11 @@ def _table(headings: list[str], rows: list[list[str]]) -> Table:
 
 
 def _show_comparison(result: Comparison, console: Console) -> None:
-    _say(console, [words.episode_line(result)])
-    table = _table(["policy", "bill", "saving", "score", "95 % interval", "seconds"], words.rows(result))
+    _say(console, [phrases.episode_line(result)])
+    table = _table(["policy", "bill", "saving", "score", "95 % interval", "seconds"], phrases.rows(result))
     for name, bill, score in (("perfect foresight", result.bound, "1"), ("no battery", result.no_battery_bill, "0")):
         table.add_row(name, f"{bill:,.2f}", "", score if result._can_save else "-", style="dim")
     console.print(table)
-    _say(console, [words.answer(result)], "bold")
-    _say(console, words.verdicts(result))
-    _say(console, words.remarks(result), "yellow")
+    _say(console, [phrases.answer(result)], "bold")
+    _say(console, phrases.verdicts(result))
+    _say(console, phrases.remarks(result), "yellow")

@@ -6,10 +6,10 @@ import pytest
 from scipy.optimize import minimize
 
 from controllers import ControlProblem, Quadratic, solve
-from controllers.general.quadratic import scenario_qps
-from controllers.hedging.iteration import Hedging
-from controllers.hedging.qp import QpsolversProx
-from controllers.hedging.tree import mean, project, tree_of, variance
+from controllers.optimization.general.quadratic import scenario_qps
+from controllers.optimization.hedging import Hedging
+from controllers.optimization.qp.problem import QpsolversProx
+from controllers.optimization.tree import mean, project, tree_of, variance
 from ems_gym import InputError
 from tests.support import ROOT
 

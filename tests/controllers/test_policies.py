@@ -114,7 +114,7 @@ def test_closed_loop_scores_agree_across_solvers(planner):
 
 
 def test_plans_that_did_not_converge_are_counted(monkeypatch):
-    monkeypatch.setattr("controllers.solvers.planning.plan_on_tree.__defaults__", (1e-9, 2))
+    monkeypatch.setattr("controllers.optimization.battery.planning.plan_on_tree.__defaults__", (1e-9, 2))
     assert compare(house(), {"vppha": VPPHA()}, days=3).table.loc["vppha", "unconverged"] == 3
 
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controllers.scenarios.drawing import best_mixing, draw_paths
-from controllers.scenarios.model import ScenarioModel
-from controllers.scenarios.next_step import NextStep
-from controllers.scenarios.quantiles import LEVELS, PERCENTS, quantile_curves
-from controllers.scenarios.reduction import fast_forward
+from controllers.forecasting.drawing import best_mixing, draw_paths
+from controllers.forecasting.next_step import NextStep
+from controllers.forecasting.quantiles import LEVELS, PERCENTS, quantile_curves
+from controllers.forecasting.reduction import fast_forward
+from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym import Site
 from tests.support import flat_site, house, play, started
 

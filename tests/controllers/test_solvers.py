@@ -6,16 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controllers.hedging.qp import ProxsuiteProx
-from controllers.hedging.tree import project, variance
-from controllers.hedging.whole import solve_whole
-from controllers.scenarios.model import Scenarios
-from controllers.solvers.certificate import expected_cost
-from controllers.solvers.exact import ExactSolver
-from controllers.solvers.planning import make_solver, plan_on_tree
-from controllers.solvers.problem import BatteryProblem
-from controllers.solvers.segments import segment_qps
-from controllers.solvers.smoothed import smoothed_costs
+from controllers.forecasting.scenarios import Scenarios
+from controllers.optimization.battery.certificate import expected_cost
+from controllers.optimization.battery.exact import ExactSolver
+from controllers.optimization.battery.planning import make_solver, plan_on_tree
+from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.battery.segments import segment_qps
+from controllers.optimization.battery.smoothed import smoothed_costs
+from controllers.optimization.qp.problem import ProxsuiteProx
+from controllers.optimization.qp.whole import solve_whole
+from controllers.optimization.tree import project, variance
 from ems_gym import Battery, Grid
 from ems_gym.compiled import thread_limit
 from ems_gym.model.curve import curve_costs

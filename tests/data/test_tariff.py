@@ -1,7 +1,7 @@
 import pytest
 
 from ems_gym import Battery, Grid, InputError, Period, Site, Tariff
-from ems_gym.data.config import read_config
+from ems_gym.importing.config import read_config
 from tests.support import flat_site
 
 

@@ -1,0 +1,1 @@
+"""What stored energy is worth, and the decision of one step that follows from it."""

@@ -1,0 +1,1 @@
+"""Progressive hedging with a variance penalty, and the solvers of one scenario that it calls."""

@@ -1,0 +1,84 @@
+"""Bounds on a battery problem's optimum: a feasible plan from above, and duality from below."""
+
+import numpy as np
+
+from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.tree import Tree, inner
+from ems_gym.compiled import Floats, Ints, kernel, on_every_core
+from ems_gym.model.curve import curve_costs
+from ems_gym.model.dispatch import cheapest_powers
+from ems_gym.model.physics import Plant
+
+
+class FeasibleSet:
+    """The non-anticipative plans that respect every limit in every scenario and end at the starting energy."""
+
+    def __init__(self, problem: BatteryProblem, tree: Tree) -> None:
+        self._energy = problem.energy_kwh / problem.plant.step_hours
+        capacity = problem.plant.capacity_kwh / problem.plant.step_hours
+        self._limits = _node_limits(problem.curves.knots, tree.leaders, self._energy, capacity)
+
+    def clip(self, plan: Floats) -> Floats:
+        """Clip a non-anticipative plan forward in time. It stays non-anticipative."""
+        return _clip(plan, self._limits, self._energy)
+
+
+@kernel
+def _node_limits(knots: Floats, leaders: Ints, energy: float, capacity: float) -> Floats:
+    """For each step: the range of power, and the range of energy after it from which the end can still be reached.
+
+    Both hold for all scenarios of a node. Energies are divided by the step.
+    """
+    scenarios, steps = leaders.shape
+    limits = np.empty((scenarios, steps, 4))
+    for t in range(steps - 1, -1, -1):
+        for s in range(scenarios):
+            own, shared = limits[s, t], limits[leaders[s, t], t]
+            own[0], own[1], own[2], own[3] = knots[s, t, 0], knots[s, t, -1], energy, energy
+            if t < steps - 1:
+                own[2] = max(0.0, limits[s, t + 1, 2] - limits[s, t + 1, 1])
+                own[3] = min(capacity, limits[s, t + 1, 3] - limits[s, t + 1, 0])
+            for low in (0, 2):
+                shared[low], shared[low + 1] = max(shared[low], own[low]), min(shared[low + 1], own[low + 1])
+        for s in range(scenarios):
+            for limit in range(4):
+                limits[s, t, limit] = limits[leaders[s, t], t, limit]
+    return limits
+
+
+@kernel
+def _clip(plan: Floats, limits: Floats, energy: float) -> Floats:
+    clipped = np.empty(plan.shape)
+    for s in range(plan.shape[0]):
+        level = energy
+        for t in range(plan.shape[1]):
+            power = min(max(plan[s, t], limits[s, t, 2] - level), limits[s, t, 3] - level)
+            clipped[s, t] = min(max(power, limits[s, t, 0]), limits[s, t, 1])
+            level += clipped[s, t]
+    return clipped
+
+
+def expected_cost(problem: BatteryProblem, tree: Tree, plan: Floats) -> float:
+    """The expected sum over steps of the cost for each hour."""
+    return float(tree.weights @ curve_costs(problem.curves, plan).sum(axis=1))
+
+
+def least_cost(problem: BatteryProblem, tree: Tree, tolls: Floats) -> float:
+    """The same sum at its least, if each scenario knew its future but paid ``tolls`` for each kWh that it charges."""
+    curves, plan = problem.curves, np.empty(tolls.shape)
+    arrays = (curves.knots, curves.slopes, tolls, plan)
+    on_every_core(lambda first, end: _cheapest(first, end, problem.plant, problem.energy_kwh, *arrays), len(plan), 24)
+    return expected_cost(problem, tree, plan) + inner(tree, tolls, plan)
+
+
+@kernel
+def _cheapest(
+    first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, tolls: Floats, plan: Floats
+) -> None:
+    tolled = np.empty(slopes.shape[1:])
+    for s in range(first, end):
+        for t in range(slopes.shape[1]):
+            for j in range(slopes.shape[2]):
+                tolled[t, j] = slopes[s, t, j] + tolls[s, t]
+        for t, power in enumerate(cheapest_powers(plant, knots[s], tolled, energy, energy)):
+            plan[s, t] = power

@@ -1,0 +1,92 @@
+"""The iteration: Douglas-Rachford splitting, which is PHA for alpha = 0 and VPPHA above.
+
+With N the projection on non-anticipative plans and E the mean over scenarios:
+
+    x = argmin f(x) + r/2 |x - z|^2                  scenario by scenario
+    y = (alpha E(2x - z) + r N(2x - z)) / (r + alpha)
+    z = z + relaxation (y - x)
+
+A relaxation of 1 is the paper's method, whose multiplier is -r (z - N z). Any below 2 has the same limit.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from controllers.optimization.tree import Tree, inner, mean, project
+from ems_gym.compiled import Floats, kernel
+
+Prox = Callable[[Floats, float], Floats]
+"""Given z and r, each scenario's plan that minimises its cost plus r/2 |plan - z|^2."""
+
+RELAXATION = 1.7
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The outcome of a solve."""
+
+    plan: Floats
+    """The controls, with the scenario on the first axis and the step on the second. They are non-anticipative."""
+    objective: float
+    """The plan's expected cost plus alpha/2 times its variance."""
+    primal_residual: float
+    """The root mean square of x - y, in the unit of the controls."""
+    dual_residual: float
+    """The same of the sum of the two subgradients, in the unit of the cost's slope."""
+    violation: float
+    """The most by which the plan breaks a constraint, such as the final state's."""
+    iterations: int
+    converged: bool
+
+
+class Hedging:
+    """The iterates, from z = 0. The start matters: it settles ties in favour of doing little."""
+
+    def __init__(self, prox: Prox, tree: Tree, alpha: float, r: float, relaxation: float = RELAXATION) -> None:
+        self._prox, self._tree, self._alpha, self._relaxation = prox, tree, float(alpha), relaxation
+        self.r = r
+        self.x = self.y = self.z = self._used_z = np.zeros(tree.leaders.shape)
+        self.iterations = 0
+
+    def advance(self, iterations: int = 1) -> None:
+        for _ in range(iterations):
+            self.x, self._used_z = self._prox(self.z, self.r), self.z
+            self.y, self.z = _reconcile(self._tree, self.x, self.z, self._alpha, self.r, self._relaxation)
+            self.iterations += 1
+
+    @property
+    def multipliers(self) -> Floats:
+        """A subgradient at y of the variance penalty and the non-anticipativity constraint."""
+        return self.r * (2 * self.x - self._used_z - self.y)
+
+    @property
+    def residuals(self) -> tuple[float, float]:
+        """The primal and the dual residual."""
+        primal = self.size(self.x - self.y)
+        return primal, self.r * primal
+
+    def size(self, plan: Floats) -> float:
+        """The weighted root mean square."""
+        return math.sqrt(inner(self._tree, plan, plan) / plan.shape[1])
+
+    def retune(self, r: float) -> None:
+        """Go on with another r, from the same plan and multipliers."""
+        self.z, self.r = self.y - self.multipliers / r, r
+
+
+@kernel
+def _reconcile(tree: Tree, x: Floats, z: Floats, alpha: float, r: float, relaxation: float) -> tuple[Floats, Floats]:
+    reflected = np.empty(x.shape)
+    for s in range(x.shape[0]):
+        for t in range(x.shape[1]):
+            reflected[s, t] = 2 * x[s, t] - z[s, t]
+    centre, y = mean(tree, reflected), project(tree, reflected)
+    pull, next_z = alpha / (r + alpha), reflected
+    for s in range(x.shape[0]):
+        for t in range(x.shape[1]):
+            y[s, t] += pull * (centre[t] - y[s, t])
+            next_z[s, t] = z[s, t] + relaxation * (y[s, t] - x[s, t])
+    return y, next_z

@@ -1,0 +1,1 @@
+"""Scenarios as quadratic programmes, with a file for each library that solves them."""

@@ -1,1 +1,0 @@
-"""One reader for site files and for the exports of meters, inverters and price portals."""

@@ -1,0 +1,53 @@
+"""What the user says about a file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ems_gym.data.clock import zone_named
+from ems_gym.errors import InputError, check_choice
+from ems_gym.importing.vocabulary import Unit, unit_in
+
+QUANTITIES = ("load", "pv", "import", "export", "grid", "price", "sell_price")
+PRICES = ("price", "sell_price")
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Each field is a flag of ``ems-gym import``, and a keyword of `read_export`."""
+
+    tz: str | None = None
+    time: str | None = None
+    """The time column, or a date column and a clock column joined by "+"."""
+    columns: dict[str, str] = field(default_factory=dict)
+    """For a quantity, its heading or number, optionally after "file:"."""
+    unit: str | Sequence[str] = ()
+    """Units for columns that name none, or "quantity=unit" to overrule a heading."""
+    stamps: str | None = None
+    dates: str | None = None
+    decimal: str | None = None
+    counters: bool | None = None
+
+    def __post_init__(self) -> None:
+        kinds = {"time": str | None, "columns": dict, "unit": str | list | tuple, "counters": bool | None}
+        for name, kind in kinds.items():
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(f"{name} cannot be {getattr(self, name)!r}.")
+        if self.tz is not None:
+            zone_named(self.tz)
+        for name, choices in (("stamps", ["start", "end"]), ("dates", ["day-first", "month-first"]), ("decimal", ".,")):
+            if getattr(self, name) is not None:
+                check_choice(f"--{name}", getattr(self, name), choices)
+        columns = {check_choice("quantity", quantity, QUANTITIES): str(name) for quantity, name in self.columns.items()}
+        object.__setattr__(self, "columns", columns)
+        self.units()
+
+    def units(self) -> list[tuple[str, Unit]]:
+        """Each given unit, after its quantity or after "" if it is for any."""
+        units = []
+        for text in [self.unit] if isinstance(self.unit, str) else self.unit:
+            quantity, _, name = str(text).rpartition("=")
+            unit = unit_in(name)
+            if unit is None:
+                raise InputError(f"Unknown --unit {text!r}. Use W, kW, Wh, kWh, /kWh, ct/kWh or /MWh, or as in load=W.")
+            units.append((quantity and check_choice("quantity", quantity, QUANTITIES), unit))
+        return units

@@ -1,0 +1,62 @@
+"""Site files: a time column and four named ones, however they were saved."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ems_gym.data.clock import instants
+from ems_gym.errors import InputError
+from ems_gym.importing.hints import Hints
+from ems_gym.importing.numbers import parse_columns
+from ems_gym.importing.stamps import NONE
+from ems_gym.importing.table import Table, read_columns, tables
+from ems_gym.importing.timeline import timeline
+from ems_gym.importing.vocabulary import plain
+
+COLUMNS = ("load_kw", "pv_kw", "buy_price", "sell_price")
+MARKET = "market_price"
+
+
+def read_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
+    """The rows as they stand, without any repair, and what had to be inferred."""
+    parts = tables(path)
+    table = parts[0]
+    if any(part.header != table.header for part in parts):
+        raise InputError(f"{path} holds tables with different headings. Join them with `ems-gym import`.")
+    found = _named_columns(table)
+    time, notes = table.time_columns(None), list[str]()
+    stamps, cells = read_columns(parts, time, list(found.values()), hints.dates, notes)
+    values = parse_columns(table.name, list(zip(found, cells, strict=True)), table.sheet.separator, hints.decimal)
+    empty, series = np.logical_and.reduce(np.isnan(values)), np.zeros(len(stamps.seconds), np.int64)
+    seconds, zone, _ = timeline(table.name, stamps, table.header[time[0]], hints.tz, series, empty, may_be_ends=False)
+    kept = seconds != NONE
+    return pd.DataFrame(
+        {name: own[kept] for name, own in zip(found, values, strict=True)}, instants(seconds[kept], zone)
+    ), notes
+
+
+def is_site_file(path: Path) -> bool:
+    return {name.replace("_", "") for name in COLUMNS} <= set(_squeezed_headings(tables(path)[0]))
+
+
+def _squeezed_headings(table: Table) -> list[str]:
+    return [plain(heading).replace(" ", "") for heading in table.header]
+
+
+def _named_columns(table: Table) -> dict[str, int]:
+    headings = _squeezed_headings(table)
+    found = {
+        name: [at for at, text in enumerate(headings) if text == name.replace("_", "")] for name in (*COLUMNS, MARKET)
+    }
+    missing = [name for name in COLUMNS if not found[name]]
+    if missing:
+        raise InputError(
+            f"{table.name} has no column {', '.join(missing)}; it has {table.headings}. "
+            "Add what is missing, or make a site "
+            "file from a meter's export with `ems-gym import`."
+        )
+    for name, places in found.items():
+        if len(places) > 1:
+            raise InputError(f"{table.name} has the column {name} twice. Remove one.")
+    return {name: places[0] for name, places in found.items() if places}

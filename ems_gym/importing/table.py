@@ -1,0 +1,196 @@
+"""Finding the table in a sheet: its preamble, its header, its time columns and its rows."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+from ems_gym.errors import InputError
+from ems_gym.importing import vocabulary
+from ems_gym.importing.numbers import is_number
+from ems_gym.importing.sheets import Sheet, sheets
+from ems_gym.importing.stamps import StampReader, Stamps, clock_text, has_clock, is_stamp
+
+_HEAD_ROWS, _CHUNK_ROWS, _MOST_COLUMNS, _TIME_WITHIN = 120, 50_000, 2000, 40
+
+
+@dataclass(frozen=True)
+class Table:
+    sheet: Sheet
+    preamble: list[str]
+    header: list[str]
+    head: list[list[str]]
+    """The first rows of data, each as long as the header."""
+    skip: int
+    """The rows of the sheet that come before the data."""
+
+    @property
+    def name(self) -> str:
+        return self.sheet.name
+
+    def rows(self) -> Iterator[list[str]]:
+        width = len(self.header)
+        for number, row in enumerate(itertools.islice(self.sheet.rows(), self.skip, None), self.skip + 1):
+            if len(row) > width and "".join(row[width:]).strip() and any(map(is_stamp, row)):
+                raise InputError(
+                    f"{self.name}, line {number}: more values than headings. Is the separator also the decimal mark?"
+                )
+            yield row if len(row) >= width else row + [""] * (width - len(row))
+
+    def cells(self, column: int) -> list[str]:
+        """The column's first cells that are not empty."""
+        return [row[column].strip() for row in self.head if row[column].strip()]
+
+    def find(self, wanted: str) -> int | None:
+        """The column with this heading, this number from 1, or alone in having these words in its heading."""
+        headings, key = [vocabulary.plain(heading) for heading in self.header], vocabulary.plain(wanted)
+        if key and key in headings:
+            return headings.index(key)
+        if key.isdigit():
+            return int(key) - 1 if 0 < int(key) <= len(headings) else None
+        partial = [at for at, heading in enumerate(headings) if key and f" {key} " in f" {heading} "]
+        return partial[0] if len(partial) == 1 else None
+
+    def time_columns(self, hint: str | None) -> list[int]:
+        """The column of the stamps, or those of the date and the clock. Starts are preferred to ends."""
+        if hint:
+            for names in ([hint], re.split("[+,]", hint)):
+                named = [at for at in map(self.find, names) if at is not None]
+                if len(named) == len(names):
+                    return named
+
+        def holding(test: Callable[[str, str], object]) -> list[int]:
+            columns = [at for at in range(len(self.header)) if _mostly(test, self.cells(at), self.header[at])]
+            return sorted(columns, key=lambda at: bool(vocabulary.END.search(vocabulary.plain(self.header[at]))))
+
+        dates, clocks = holding(_is_time_cell), holding(_is_clock_cell)
+        timed = [at for at in dates if any(map(has_clock, self.cells(at)))]
+        timed = [at for at in timed if len(set(self.cells(at))) > 1] or timed * (not clocks)  # not "exported at"
+        if timed or (dates and clocks):
+            return timed[:1] or [dates[0], clocks[0]]
+        raise InputError(
+            f"{self.name}: found no column with dates and times of day among {self.headings}. Name it with --time; "
+            "readings must be at most 6 hours apart."
+        )
+
+    @property
+    def headings(self) -> str:
+        return ", ".join(repr(heading[:60]) for heading in self.header[:24])
+
+
+def tables(path: Path) -> list[Table]:
+    """Every table of readings in a file."""
+    found = [table for sheet in sheets(path) if (table := _table(sheet))]
+    if not found:
+        raise InputError(f"{path}: found no rows with a date, a time and a value. Write times as in 2024-03-01 13:30.")
+    return found
+
+
+def read_columns(
+    parts: Sequence[Table], time: list[int], wanted: list[int], dates: str | None, notes: list[str]
+) -> tuple[Stamps, list[np.ndarray]]:
+    """The stamps and the wanted columns' text, through tables that share a header."""
+    reader = StampReader(group_name(parts))
+    chunks: list[list[np.ndarray]] = [[] for _ in wanted]
+    rows, undated = map(itemgetter(*wanted, *time), itertools.chain.from_iterable(table.rows() for table in parts)), 0
+    while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
+        last = [row[-1] for row in chunk]
+        if len(time) == 1:
+            reader.add(last)
+        else:
+            clocks = {cell: clock_text(cell) or cell for cell in set(last)}
+            reader.add([f"{row[-2].removesuffix(' 00:00:00')} {clocks[row[-1]]}" for row in chunk])
+        for at, own in enumerate(chunks):
+            own.append(np.array([row[at] for row in chunk], np.dtypes.StringDType()))
+    stamps, dated = reader.finish(dates, notes)
+    columns = []
+    while chunks:
+        cells = np.concatenate(chunks.pop(0))
+        undated = max(undated, sum(map(is_number, cells[~dated].tolist())))
+        columns.append(cells if dated.all() else cells[dated])
+    if undated:
+        notes.append(f"left out {undated} rows that have values but no time")
+    return stamps, columns
+
+
+def group_name(parts: Sequence[Table]) -> str:
+    return parts[0].name + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
+
+
+def _is_time_cell(cell: str, heading: str) -> bool:
+    """A bare number is a time only under a heading that says so."""
+    return is_stamp(cell) and (not is_number(cell) or bool(vocabulary.TIME.search(vocabulary.plain(heading))))
+
+
+def _is_clock_cell(cell: str, heading: str) -> bool:
+    return clock_text(cell) is not None and (
+        not is_number(cell) or bool(vocabulary.HOUR.search(vocabulary.plain(heading)))
+    )
+
+
+def _mostly(test: Callable[[str, str], object], cells: list[str], heading: str) -> bool:
+    sample = cells[:12]
+    return 2 * sum(bool(test(cell, heading)) for cell in sample) > len(sample)
+
+
+def _table(sheet: Sheet) -> Table | None:
+    filled = ((at, row) for at, row in enumerate(sheet.rows()) if "".join(row).strip())
+    top = [(at, [cell.strip(" \t\ufeff\xa0") for cell in row]) for at, row in itertools.islice(filled, _HEAD_ROWS)]
+    if any(len(row) > _MOST_COLUMNS for _, row in top):
+        raise InputError(f"{sheet.name} is too large: the limit is {_MOST_COLUMNS} columns.")
+    stamped = [[at for at, cell in enumerate(row[:_TIME_WITHIN]) if is_stamp(cell)] for _, row in top]
+    counts = Counter(itertools.chain.from_iterable(stamped))
+    if not counts:
+        return None
+    column = counts.most_common(1)[0][0]
+    is_data = [column in own and sum(map(bool, row)) > 1 for own, (_, row) in zip(stamped, top, strict=True)]
+    first = next((at for at in range(len(top)) if is_data[at] and column in [*stamped, [column]][at + 1]), None)
+    if first is None:
+        return None
+    while first and column in stamped[first - 1]:  # rows that have a time and no value yet
+        first -= 1
+    above = [row for _, row in top[:first]]
+    head = [row for own, (_, row) in zip(stamped[first:], top[first:], strict=True) if column in own]
+    header = _header(above, max(len(row) for row in head))
+    head = [row + [""] * (len(header) - len(row)) for row in head]
+    return _unfolded(Table(sheet, [cell for row in above for cell in row if cell], header, head, top[first][0]))
+
+
+def _header(above: list[list[str]], width: int) -> list[str]:
+    """Take the header off the rows above the data. A row of units joins the row above it."""
+    while above and sum(map(bool, above[-1])) < 2 and not above[-1][1:] and any(len(row) > 1 for row in above):
+        above.insert(0, above.pop())  # a remark between the header and the data
+    if not above or len(above[-1]) < 2:
+        return [str(number + 1) for number in range(width)]
+    header = above.pop()
+    units = sum(vocabulary.is_only_unit(cell) or bool(re.fullmatch(r"\W+", cell)) for cell in header)
+    if above and units and 2 * units >= sum(map(bool, header[1:])) and sum(map(bool, above[-1])) >= max(units, 2):
+        header = [" ".join(pair).strip() for pair in itertools.zip_longest(above.pop(), header, fillvalue="")]
+    return header
+
+
+def _unfolded(table: Table) -> Table:
+    """Turn a table with a row for each day and a column for each time into one with a row for each time."""
+    clocks = {
+        at: text for at, heading in enumerate(table.header) if not is_number(heading) and (text := clock_text(heading))
+    }
+    if len(clocks) < 12:
+        return table
+    if re.fullmatch(r"0?0:00(:00)?", clocks[max(clocks)]):
+        clocks[max(clocks)] = "24:00"
+    others = [at for at in range(len(table.header)) if at not in clocks]
+
+    def rows() -> Iterator[list[str]]:
+        for row in table.rows():
+            kept = [row[at] for at in others]
+            if any(map(is_stamp, kept)):
+                yield from ([*kept, clock, row[at]] for at, clock in clocks.items())
+
+    header = [*(table.header[at] for at in others), "clock", "value"]
+    head = list(itertools.islice(rows(), 4 * len(clocks)))
+    return Table(replace(table.sheet, rows=rows), table.preamble, header, head, 0)
