@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import timeit
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import psutil
@@ -41,7 +41,7 @@ def publish(page: str, name: str, headings: Sequence[str], rows: Iterable[Sequen
     table = "\n".join(f"| {' | '.join(row)} |" for row in [headings, ["---"] * len(headings), *rows])
     print(f"\n{table}\n", flush=True)
     if write:
-        path = ROOT / "docs" / page
+        path = ROOT / page
         text, found = re.subn(
             rf"(<!-- {name} -->\n).*?(<!-- end -->)",
             lambda marks: f"{marks[1]}{table}\n{marks[2]}",
@@ -78,14 +78,12 @@ def site_argument(name: str) -> str:
     return str(local) if local.exists() else name
 
 
-def run_parts(
-    description: str, headings: Sequence[str], parts: Sequence[Callable[..., Iterable[Sequence[str]]]]
-) -> None:
-    """A script's main: each part gives the rows of a table of its own name."""
+def run_parts(description: str, parts: Mapping[Callable[[], Iterable[Sequence[str]]], Sequence[str]]) -> None:
+    """A script's main. Each part gives the rows of a table of its own name, and comes with its headings."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts])
     parser.add_argument("--write", action="store_true", help="put the tables in the docs")
     arguments = parser.parse_args()
-    for part in parts:
-        if part.__name__ in (arguments.only or [part.__name__]):
-            publish("benchmarks.md", part.__name__, headings, list(part()), arguments.write)
+    for part, headings in parts.items():
+        if arguments.only is None or part.__name__ in arguments.only:
+            publish("docs/benchmarks.md", part.__name__, headings, list(part()), arguments.write)

@@ -11,9 +11,9 @@ from common import EPISODES, OUT, ROOT, load_site, publish
 
 from controllers import MPC, PHA, VPPHA
 from controllers.forecasting.scenarios import ScenarioModel
-from ems_gym import InputError, Site, compare
-from ems_gym.env.replay import Replay, Settings
-from ems_gym.evaluation.comparison import Comparison
+from ems_gym import Comparison, InputError, Site, compare
+from ems_gym.env.replay import Replay
+from ems_gym.env.settings import Settings
 from ems_gym.report.figures import new_axes, save
 
 ALPHAS = (0, 0.5, 1, 2, 5, 10)
@@ -91,8 +91,8 @@ def study(site: Site, seeds: int, jobs: int, out: Path, figures: Path) -> list[l
             leads[pair.second] = f"{-pair.difference:+.3f} ({-pair.high:+.3f} to {-pair.low:+.3f})"
     return [
         [
-            f"{site.name}, {days} days" * (name == "MPC"),
-            name + " (tuned)" * (name == f"VPPHA, alpha {best:g}"),
+            f"{site.name}, {days} days" if name == "MPC" else "",
+            f"{name} (tuned)" if name == f"VPPHA, alpha {best:g}" else name,
             f"{table.loc[name, 'saving_percent']:.2f} %",
             f"{etas[name]:+.1f}",
             f"{table.loc[name, 'score']:.3f}",
@@ -116,7 +116,7 @@ def main() -> None:
         rows += study(site, arguments.seeds, arguments.jobs, arguments.out / site.name, figures)
         print(f"The figures of {site.name} are in {figures}", flush=True)
     publish(
-        "method.md",
+        "docs/method.md",
         "paper",
         ["site", "policy", "bill reduced by", "eta", "score", "score over MPC's (95 % interval)"],
         rows,

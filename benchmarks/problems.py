@@ -9,9 +9,8 @@ from common import load_site
 from controllers.forecasting.calendar import price_outlook
 from controllers.forecasting.scenarios import ScenarioModel
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.tree import Tree
-from ems_gym.errors import Notice
-from ems_gym.model.physics import plant_of
+from controllers.optimization.tree import Tree, tree_of
+from ems_gym import Notice
 
 YEARS = {"seattle": 2022, "aargau": 2019}
 
@@ -27,5 +26,5 @@ def planning_problem(name: str, reduced: int = 15, days: int = 1, month: int = 4
         load_kw=np.hstack([one.load_kw for one in (first, *later)]),
         pv_kw=np.hstack([one.pv_kw for one in (first, *later)]),
     )
-    plant = plant_of(view.battery, view.grid, view.step_hours)
-    return BatteryProblem(plant, view.energy_kwh, scenarios.net_kw, *price_outlook(view, 144 * days)), scenarios.tree(1)
+    problem = BatteryProblem(view.plant, view.energy_kwh, scenarios.net_kw, *price_outlook(view, 144 * days))
+    return problem, tree_of(scenarios.observations, scenarios.weights, 1)

@@ -88,4 +88,5 @@ def sites() -> Rows:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, ["work", "small", "large", "times the time", "times the memory"], [growth, importing, sites])
+    headings = ("what grows", "before", "after", "times the time", "times the memory")
+    run_parts(__doc__, dict.fromkeys([growth, importing, sites], headings))

@@ -26,7 +26,7 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.qp.whole import whole_qp
 from controllers.optimization.tree import Tree, variance
-from ems_gym.compiled import thread_limit
+from ems_gym.threads import thread_limit
 
 Rows = Iterator[list[str]]
 PEERS = ROOT / ".peers"
@@ -174,7 +174,7 @@ def other_solvers() -> Rows:
         "one VPPHA plan through proxsuite",
         f"{seconds:.0f} s",
         f"exact: {exact * 1e3:.0f} ms",
-        f"1/{seconds / exact:.0f}",
+        f"{seconds / exact:.0f}",
     ]
 
     def interior_seconds(days: int) -> float:
@@ -188,7 +188,7 @@ def other_solvers() -> Rows:
         "interior, 9 scenarios of 1,440 steps",
         f"{long * 1e3:.0f} ms",
         f"144 steps: {short * 1e3:.0f} ms",
-        f"1/{long / short:.1f}",
+        f"{long / short:.1f}",
     ]
 
 
@@ -204,16 +204,26 @@ def commands() -> Rows:
         ("SDP on seattle, 365 days", ["compare", site_argument("seattle"), "--start", "2022-01-01", "-c", "sdp"]),
     ):
         seconds, megabytes = run_command(*arguments)
-        yield [work, f"{seconds:.0f} s, {megabytes:.0f} MB", "", ""]
+        yield [work, f"{seconds:.0f} s, {megabytes:.0f} MB"]
     seconds = best_seconds(
         lambda: subprocess.run([sys.executable, "-m", "ems_gym", "--help"], capture_output=True, check=True)
     )
-    yield ["`ems-gym --help`", f"{seconds:.2f} s", "", ""]
+    yield ["`ems-gym --help`", f"{seconds:.2f} s"]
 
 
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        ["work", "ours", "beside", "times as fast"],
-        [environment, one_scenario, one_plan, other_solvers, commands],
+        {
+            environment: ["stepping", "our rate", "the peer's rate", "ours is times as fast"],
+            one_scenario: ["problem", "our exact solver", "the fastest QP solver", "ours is times as fast"],
+            one_plan: [
+                "scenarios by steps",
+                "our hedging",
+                "the fastest solver of the whole QP",
+                "ours is times as fast",
+            ],
+            other_solvers: ["work", "its time", "held against", "it takes times as long"],
+            commands: ["command", "time and memory"],
+        },
     )

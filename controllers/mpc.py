@@ -13,9 +13,19 @@ _PATHS = {"sample": 1, "mean": 100}
 
 
 class MPC(Planner):
-    """Plan on one forecast as if it were certain: a drawn scenario as in the paper, or the ``"mean"`` of 100.
+    """Model predictive control: plan 24 hours on one forecast as if it were certain, and soon plan again.
 
-    ``feedback=True`` lets each step's power answer the last measurement.
+    Args:
+        forecast: "sample" is one drawn scenario, as in the paper, and "mean" is the mean of 100.
+        solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
+        replan_hours: How long to follow a plan, up to 24.
+        feedback: Let each step's power answer the last measurement, in place of following the plan's.
+
+    Examples:
+        >>> from controllers import MPC
+        >>> from ems_gym import compare
+        >>> compare(None, {"sample": MPC(), "mean": MPC(forecast="mean")}, days=7).ranking
+        ['mean', 'sample']
     """
 
     def __init__(
@@ -25,8 +35,9 @@ class MPC(Planner):
         self.forecast = check_choice("forecast", forecast, _PATHS)
 
     def _scenarios(self, model: ScenarioModel, view: View) -> Scenarios:
-        load, pv = (paths.sum(axis=0, keepdims=True) / len(paths) for paths in model.draw(view, _PATHS[self.forecast]))
-        return Scenarios(load, np.ones(1), pv, np.ones(1))
+        load, pv = model.draw(view, _PATHS[self.forecast])
+        certain = np.ones(1)
+        return Scenarios(load.mean(axis=0, keepdims=True), certain, pv.mean(axis=0, keepdims=True), certain)
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
         return plan_alone(problem, self.solver)

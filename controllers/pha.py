@@ -4,7 +4,15 @@ from controllers.vppha import VPPHA
 
 
 class PHA(VPPHA):
-    """`VPPHA` without the variance penalty: the least expected cost on the tree of scenarios."""
+    """The progressive hedging algorithm: the least expected cost on a tree of scenarios. It is `VPPHA` with alpha 0.
+
+    Args:
+        scenarios: How many paths of load, and of PV, to draw.
+        reduced: How many of each to keep. Every pair of them is a scenario.
+        solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
+        replan_hours: How long to follow a plan, up to 24.
+        feedback: Let each step's power answer the last measurement, in place of following the plan's.
+    """
 
     def __init__(
         self,

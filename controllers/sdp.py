@@ -2,21 +2,30 @@
 
 from controllers.dynamic.decision import best_power
 from controllers.dynamic.values import final_to_go, on_chain, worth
-from controllers.forecasting.calendar import calendar_around, day_steps, has_history, price_outlook, row_now
-from controllers.forecasting.chain import STATES, WINDOW_DAYS, Chain
+from controllers.forecasting.calendar import day_steps, has_history, history_steps, price_outlook, steps_ahead
+from controllers.forecasting.chain import Chain
 from controllers.forecasting.next_step import NextStep
+from controllers.forecasting.states import STATES
 from ems_gym.env.view import View
 from ems_gym.errors import check_number
-from ems_gym.model.physics import plant_of
 from ems_gym.policy import Policy
 
 _HORIZON_DAYS = 1.5
 
 
 class SDP(Policy):
-    """Value stored energy on a Markov chain of net load, and weigh that against a forecast of the coming step.
+    """Stochastic dynamic programming: weigh what stored energy is worth against a forecast of the coming step.
 
-    Both are learned from the site's past. The values are recomputed every ``replan_hours`` on the prices then known.
+    The worth comes from a Markov chain of net load. Both the chain and the forecast are learned from the site's past.
+
+    Args:
+        replan_hours: How often to work out the worth anew, up to 24. It is also done when prices are published.
+
+    Examples:
+        >>> from controllers import SDP, Rule
+        >>> from ems_gym import compare
+        >>> compare(None, {"rule": Rule(), "sdp": SDP()}, days=7).ranking
+        ['sdp', 'rule']
     """
 
     def __init__(self, *, replan_hours: float = 6.0) -> None:
@@ -24,33 +33,33 @@ class SDP(Policy):
 
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
-        self._plant = plant_of(view.battery, view.grid, view.step_hours)
-        self._next_step, self._fitted_rows, self._valued_rows = NextStep(), range(0), range(0)
+        self._next_step = NextStep()
+        self._fitted_steps = self._valued_steps = range(0)
         self._prices_end = 0
 
     def power(self, view: View) -> float:
-        if not hasattr(self, "_plant"):
+        if not hasattr(self, "_next_step"):
             self.reset(view)
-        now, known = row_now(view), len(view.buy_price)
-        published = now + known > self._prices_end + 1  # a day's prices at once
-        self._prices_end = now + known
-        if published or now not in self._valued_rows:
+        now, prices_end = view.step_number, view.step_number + len(view.buy_price)
+        published = prices_end > self._prices_end + 1  # a day's prices at once
+        self._prices_end = prices_end
+        if published or now not in self._valued_steps:
             if not has_history(self, view):
                 return 0.0
-            self._revalue(view, now)
-        values = self._values[now - self._valued_rows.start, self._chain.state(view.load_kw, view.pv_kw)]
+            self._revalue(view)
+        values = self._values[now - self._valued_steps.start, self._chain.state(view)]
         net_kw = self._next_step.net_loads(view)
-        return best_power(self._plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
+        return best_power(view.plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
 
-    def _revalue(self, view: View, now: int) -> None:
-        day = day_steps(view)
-        if now not in self._fitted_rows:
-            calendar, lag = calendar_around(view, WINDOW_DAYS, 4), int(view.information == "decision-hazard")
-            self._chain = Chain(view.load_kw, view.pv_kw, calendar, view.step_hours, lag)
-            self._fitted_rows = range(now, now + min(now, day))
+    def _revalue(self, view: View) -> None:
+        """While history is short, neither the chain nor the values are kept for longer than it is."""
+        history, day = history_steps(view), day_steps(view)
+        if view.step_number not in self._fitted_steps:
+            self._chain = Chain(view)
+            self._fitted_steps = steps_ahead(view, min(history, day))
         buy, sell = price_outlook(view, round(_HORIZON_DAYS * day))
-        net_kw, slots = self._chain.ahead(now, len(buy))
-        final = final_to_go(self._plant, buy, sell, STATES)
-        to_go = on_chain(self._plant, final, net_kw, self._chain.transitions, slots, buy, sell)
-        self._valued_rows = range(now, now + max(1, min(now, round(self.replan_hours / view.step_hours))))
-        self._values = worth(self._plant, to_go[: len(self._valued_rows)])
+        net_kw, slots = self._chain.ahead(view, len(buy))
+        final = final_to_go(view.plant, buy, sell, STATES)
+        to_go = on_chain(view.plant, final, net_kw, self._chain.transitions, slots, buy, sell)
+        self._valued_steps = steps_ahead(view, min(history, round(self.replan_hours / view.step_hours)))
+        self._values = worth(view.plant, to_go[: len(self._valued_steps)])

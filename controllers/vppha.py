@@ -1,20 +1,34 @@
 """Variance-penalised progressive hedging."""
 
+from controllers.forecasting.calendar import delay
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.battery.planning import Plan, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.tree import tree_of
 from controllers.planner import Planner
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_count, check_number
 
-_MOST_SCENARIOS, _MOST_REDUCED = 5000, 100
+_MOST_SCENARIOS = 5000
+_MOST_REDUCED = 100
 
 
 class VPPHA(Planner):
-    """Plan on a tree of scenarios, paying ``alpha``/2 for the variance of the power across them.
+    """Variance-penalised progressive hedging: plan on a tree of scenarios, and pay for powers that differ among them.
 
-    So many ``scenarios`` of load and of PV are drawn, each set is ``reduced``, and the two are crossed.
-    ``feedback=True`` lets each step's power answer the last measurement.
+    Args:
+        alpha: A plan pays alpha/2 for the variance of its power across scenarios, for each hour.
+        scenarios: How many paths of load, and of PV, to draw.
+        reduced: How many of each to keep. Every pair of them is a scenario.
+        solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
+        replan_hours: How long to follow a plan, up to 24.
+        feedback: Let each step's power answer the last measurement, in place of following the plan's.
+
+    Examples:
+        >>> from controllers import VPPHA
+        >>> from ems_gym import compare
+        >>> compare(None, {"plain": VPPHA(alpha=2), "feedback": VPPHA(alpha=2, feedback=True)}, days=4).ranking
+        ['feedback', 'plain']
     """
 
     def __init__(
@@ -39,5 +53,5 @@ class VPPHA(Planner):
         return model.scenarios(view, self.scenarios, self.reduced)
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
-        tree = scenarios.tree(delay=int(view.information == "decision-hazard"))
+        tree = tree_of(scenarios.observations, scenarios.weights, delay(view))
         return plan_on_tree(problem, tree, self.alpha, self.solver)

@@ -6,6 +6,8 @@ import gymnasium
 
 from ems_gym.lazy import lazy_exports
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
     from ems_gym.comparing import compare as compare
     from ems_gym.data.site import Site as Site
@@ -17,9 +19,12 @@ if TYPE_CHECKING:
     from ems_gym.env.wrappers import VectorDiscreteActions as VectorDiscreteActions
     from ems_gym.env.wrappers import VectorShapedReward as VectorShapedReward
     from ems_gym.errors import InputError as InputError
+    from ems_gym.errors import Notice as Notice
     from ems_gym.evaluation.auditing import audit as audit
     from ems_gym.evaluation.bound import perfect_foresight as perfect_foresight
+    from ems_gym.evaluation.comparison import Comparison as Comparison
     from ems_gym.evaluation.folder import load_results as load_results
+    from ems_gym.evaluation.study import Study as Study
     from ems_gym.importing.export import read_export as read_export
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid
@@ -28,19 +33,26 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "importing.export": ["read_export"],
-        "data.site": ["Site"],
-        "data.tariff": ["Period", "Tariff"],
-        "env.view": ["View"],
-        "env.wrappers": ["DiscreteActions", "ShapedReward", "VectorDiscreteActions", "VectorShapedReward"],
-        "errors": ["InputError"],
-        "evaluation.auditing": ["audit"],
-        "evaluation.bound": ["perfect_foresight"],
-        "comparing": ["compare"],
-        "evaluation.folder": ["load_results"],
-        "model.battery": ["Battery"],
-        "model.grid": ["Grid"],
-        "policy": ["Policy"],
+        "Battery": "model.battery",
+        "Comparison": "evaluation.comparison",
+        "DiscreteActions": "env.wrappers",
+        "Grid": "model.grid",
+        "InputError": "errors",
+        "Notice": "errors",
+        "Period": "data.tariff",
+        "Policy": "policy",
+        "ShapedReward": "env.wrappers",
+        "Site": "data.site",
+        "Study": "evaluation.study",
+        "Tariff": "data.tariff",
+        "VectorDiscreteActions": "env.wrappers",
+        "VectorShapedReward": "env.wrappers",
+        "View": "env.view",
+        "audit": "evaluation.auditing",
+        "compare": "comparing",
+        "load_results": "evaluation.folder",
+        "perfect_foresight": "evaluation.bound",
+        "read_export": "importing.export",
     },
 )
 

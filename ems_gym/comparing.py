@@ -5,29 +5,64 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, overload
+from typing import TypedDict, Unpack, overload
 
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
-from ems_gym.env.replay import Replay, Settings, as_site
-from ems_gym.errors import InputError, check_count
+from ems_gym.env.replay import as_sites
+from ems_gym.env.settings import Information, Prices, Settings, Step
+from ems_gym.errors import InputError, check_count, checks_keywords
 from ems_gym.evaluation import folder
-from ems_gym.evaluation.bound import foresee
-from ems_gym.evaluation.comparison import Comparison, Study
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.policy_code import fingerprint
 from ems_gym.evaluation.run import Run, Task
+from ems_gym.evaluation.study import Study
 from ems_gym.evaluation.workers import run_here, run_on, run_on_processes
+from ems_gym.model.battery import Battery
+from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
 
 Progress = Callable[[str, float], None]
 
 
+class _Options(TypedDict, total=False):
+    """The keywords of `compare`, for its two overloads."""
+
+    start: Date | None
+    days: int | None
+    seed: int
+    seeds: int
+    out: str | os.PathLike[str] | None
+    jobs: int
+    executor: Executor | None
+    progress: Progress | None
+    battery: Battery | None
+    grid: Grid | None
+    step: Step | None
+    information: Information | None
+    prices: Prices | None
+
+
+@dataclass
+class _Cell:
+    """One policy on one site and seed. It gets its run from the result folder or from a worker."""
+
+    episode: Episode
+    name: str
+    policy: Policy
+    task: Task
+    key: str = ""
+    run: Run | None = None
+
+
 @overload
-def compare(site: Site | None, policies: Mapping[str, Policy], **options: Any) -> Comparison: ...
+def compare(site: Site | None, policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Comparison: ...
 @overload
-def compare(site: Sequence[Site], policies: Mapping[str, Policy], **options: Any) -> Study: ...
+def compare(site: Sequence[Site], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
+@checks_keywords
 def compare(
     site: Site | Sequence[Site] | None,
     policies: Mapping[str, Policy],
@@ -40,80 +75,118 @@ def compare(
     jobs: int = 1,
     executor: Executor | None = None,
     progress: Progress | None = None,
-    **settings: Any,
+    battery: Battery | None = None,
+    grid: Grid | None = None,
+    step: Step | None = None,
+    information: Information | None = None,
+    prices: Prices | None = None,
 ) -> Comparison | Study:
-    """Run each policy on the same episode, and score it between no battery and perfect foresight.
+    """Run each policy on the same episode, and score it between no battery (0) and perfect foresight (1).
 
-    A list of sites gives a `Study`. The episode is by default every whole day after 28 of history; ``settings`` are
-    ``battery``, ``grid``, ``step``, ``information`` and ``prices``, as for the environment. Each policy runs on so many
-    ``seeds`` from ``seed`` on. One that raises is shown as failed.
+    Args:
+        site: A site, a list of sites, or ``None`` for the synthetic ``Site.demo()``.
+        policies: The policies by name. One that raises is shown as failed, and the others are kept.
+        start: The first date. By default, the one after 28 days of history.
+        days: The length. By default, every whole day that is left.
+        seed: The first seed that is given to the policies.
+        seeds: How many seeds to run each policy on.
+        out: A folder for the results and ``report.html``. Each run is saved as it ends, and is reused by a later
+            call with the same data, settings and code.
+        jobs: How many local processes to run on. Bills are the same however they are run.
+        executor: Where to run instead, such as a Dask client's ``get_executor(pure=False)``.
+        progress: Called with a policy's name and the share of its work that is done.
+        battery: The battery, by default ``Battery()``.
+        grid: The limits at the meter, by default none.
+        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
+        prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
 
-    Runs go to ``jobs`` local processes or to an ``executor``, with identical bills. With ``out``, each is saved as it
-    ends and reused by a later call with the same data, settings and code; the folder also gets ``report.html``.
-    ``progress`` is called with a policy's name and the share of its work that is done.
+    Returns:
+        A `Comparison` for one site, and a `Study` for a list.
+
+    Raises:
+        InputError: If an argument cannot be used, or the episode is not within the data.
+
+    Examples:
+        >>> from controllers import MPC, Rule
+        >>> from ems_gym import Battery, Site, compare
+        >>> result = compare(Site.demo(), {"rule": Rule(), "mpc": MPC()}, days=7, battery=Battery(capacity_kwh=5))
+        >>> result.table["score"].between(0, 1).to_dict()
+        {'rule': True, 'mpc': True}
     """
     _check_policies(policies)
     if check_count("jobs", jobs) > 1 and executor is not None:
         raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
     seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
-    several, shared = isinstance(site, list | tuple), Settings.of(**settings)
-    sites = _named(list(site) if isinstance(site, list | tuple) else [site])
-    blanks = {name: _blank(name, one, shared, start, days, seed_list) for name, one in sites.items()}
-    work = [
-        (place, name, Task(sites[place], blank.settings, blank.start, blank.days, one))
-        for place, blank in blanks.items()
-        for name in policies
+    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
+    sites = _named(as_sites(site))
+    episodes = [Episode.of(name, one, settings, start, days) for name, one in sites.items()]
+    cells = [
+        _Cell(episode, name, policy, Task(sites[episode.site], episode.settings, episode.start, episode.days, one))
+        for episode in episodes
+        for name, policy in policies.items()
         for one in seed_list
     ]
-
-    store, keys = None if out is None else Path(out), [""] * len(work)
-    runs: dict[int, Run] = {}
+    store = None if out is None else Path(out)
     if store:
         folder.prepare(store)
-        code = {name: fingerprint(policy) for name, policy in policies.items()}
-        keys = [
-            folder.key_of(
-                blanks[place].data_sha256, task.settings, task.start, task.days, task.seed, place, name, code[name]
-            )
-            for place, name, task in work
-        ]
-        runs = {at: found for at, key in enumerate(keys) if (found := folder.finished_run(store, key))}
-    missing = [at for at in range(len(work)) if at not in runs]
-    done = Counter(work[at][1] for at in runs)
+        _reuse(store, cells, policies)
+    _run_missing(cells, store, jobs, executor, progress)
 
-    def report(name: str, share: float = 0.0) -> None:
-        if progress:
-            progress(name, (done[name] + share) / (len(sites) * seeds))
-
-    for name in policies:
-        report(name)
-    todo = [(work[at][2], policies[work[at][1]]) for at in missing]
-    if executor is not None:
-        finished = run_on(executor, todo)
-    elif jobs > 1:
-        finished = run_on_processes(todo, jobs)
-    else:
-        finished = run_here(todo, lambda job, share: report(work[missing[job]][1], share))
-    with closing(finished):
-        for job, run in finished:
-            at = missing[job]
-            runs[at] = run
-            if store:
-                folder.save_run(store, keys[at], run)
-            done[work[at][1]] += 1
-            report(work[at][1])
-
-    run_keys: folder.RunKeys = {place: {} for place in sites}
-    for at, (place, name, _) in enumerate(work):
-        blanks[place]._runs.setdefault(name, []).append(runs[at])
-        run_keys[place].setdefault(name, []).append(keys[at])
-    result = Study(blanks) if several else next(iter(blanks.values()))
+    runs: dict[str, dict[str, list[Run]]] = {name: {} for name in sites}
+    keys: folder.RunKeys = {name: {} for name in sites}
+    for cell in cells:
+        assert cell.run is not None
+        runs[cell.episode.site].setdefault(cell.name, []).append(cell.run)
+        keys[cell.episode.site].setdefault(cell.name, []).append(cell.key)
+    comparisons = {episode.site: Comparison(episode, seed_list, runs[episode.site]) for episode in episodes}
+    result = Study(comparisons) if isinstance(site, list | tuple) else comparisons[episodes[0].site]
     if store:
         from ems_gym.report.page import write_report
 
-        folder.save_results(store, result, run_keys)
+        folder.save_results(store, result, keys)
         write_report(store, result)
     return result
+
+
+def _reuse(store: Path, cells: list[_Cell], policies: Mapping[str, Policy]) -> None:
+    """Give each cell its key in the folder, and its run if that has it."""
+    code = {name: fingerprint(policy) for name, policy in policies.items()}
+    for cell in cells:
+        episode = cell.episode
+        data = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
+        cell.key = folder.key_of(*data, cell.task.seed, cell.name, code[cell.name])
+        cell.run = folder.finished_run(store, cell.key)
+
+
+def _run_missing(
+    cells: list[_Cell], store: Path | None, jobs: int, executor: Executor | None, progress: Progress | None
+) -> None:
+    missing = [cell for cell in cells if cell.run is None]
+    needed = Counter(cell.name for cell in cells)
+    done = Counter(cell.name for cell in cells if cell.run is not None)
+
+    def report(name: str, share_of_a_run: float = 0.0) -> None:
+        if progress:
+            progress(name, (done[name] + share_of_a_run) / needed[name])
+
+    for name in needed:
+        report(name)
+    work = [(cell.task, cell.policy) for cell in missing]
+    if executor is not None:
+        finished = run_on(executor, work)
+    elif jobs > 1:
+        finished = run_on_processes(work, jobs)
+    else:
+        finished = run_here(work, lambda at, share: report(missing[at].name, share))
+    with closing(finished):
+        for at, run in finished:
+            cell = missing[at]
+            cell.run = run
+            if store:
+                folder.save_run(store, cell.key, run)
+            done[cell.name] += 1
+            report(cell.name)
 
 
 def _check_policies(policies: Mapping[str, Policy]) -> None:
@@ -126,33 +199,12 @@ def _check_policies(policies: Mapping[str, Policy]) -> None:
             )
 
 
-def _named(sites: list[Any]) -> dict[str, Site]:
+def _named(sites: list[Site]) -> dict[str, Site]:
     """Sites that share a name get a number."""
-    if not sites:
-        raise InputError("The list of sites is empty.")
     named: dict[str, Site] = {}
-    for at, site in enumerate(map(as_site, sites), 1):
+    for at, site in enumerate(sites, 1):
         name = site.name
         while name in named:
             name = f"{name} ({at})"
         named[name] = site
     return named
-
-
-def _blank(
-    name: str, site: Site, settings: Settings, start: Date | None, days: int | None, seeds: tuple[int, ...]
-) -> Comparison:
-    """A site's episode and bound, as yet without runs."""
-    replay = Replay(site, settings)
-    first, days = replay.episode_days(start, days)
-    settled = replace(settings, step=f"{replay.step_seconds}s")
-    return Comparison(
-        name,
-        site.digest,
-        settled,
-        replay.date(first),
-        days,
-        seeds,
-        foresee(replay, replay.episode_rows(first, days)),
-        {},
-    )

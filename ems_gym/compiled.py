@@ -1,11 +1,12 @@
-"""Compiling kernels, and spreading their work over cores."""
+"""Compiling kernels, with a cache on disk that follows their source."""
 
-import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache, partial
+import ast
+import hashlib
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,47 +17,47 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_threads: ContextVar[int] = ContextVar("threads", default=numba.config.NUMBA_NUM_THREADS)
-
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, release the GIL, and cache on disk where any folder can be written."""
-    build = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        return cast(Function, build(cache=True))
-    except RuntimeError:
-        return cast(Function, build())
+    """Compile on first use, release the GIL, and cache on disk where any folder can be written.
 
-
-@contextmanager
-def thread_limit(threads: int) -> Iterator[None]:
-    """Let `on_every_core` use this many threads."""
-    token = _threads.set(threads)
-    try:
-        yield
-    finally:
-        _threads.reset(token)
-
-
-def cores() -> int:
-    """The number of threads that work may use here. ``NUMBA_NUM_THREADS`` lowers it."""
-    return _threads.get()
+    A compiled kernel holds the kernels and constants that it uses, but numba watches only its own file. So the name
+    under which it is cached carries a hash of every file of ours that its module imports, directly or not.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    name, digest = function.__qualname__, _source_digest(function.__module__)
+    function.__qualname__ = f"{name}-{digest}"
+    with suppress(RuntimeError, OSError):  # no folder can be written, or there is no source to read
+        compiled.enable_caching()
+        module = function.__module__.rpartition(".")[2]
+        for file in Path(compiled.stats.cache_path).glob(f"{module}.{name}-*.nb[ci]"):
+            if digest not in file.name:
+                file.unlink()
+    function.__qualname__ = name
+    return cast(Function, compiled)
 
 
 @cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    # Plain threads rather than numba's: its OpenMP layer aborts in a forked process, which here gets a new pool.
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
+def _source_digest(module: str) -> str:
+    """A hash of a module's file, and of the files beside its package that it imports."""
+    path = Path(str(sys.modules[module].__file__))
+    root, reached = path.parents[module.count(".")], [path]
+    for file in reached:
+        reached += [other for other in _source(file, root)[1] if other not in reached]
+    return hashlib.sha256(b"".join(_source(file, root)[0] for file in reached)).hexdigest()[:12]
 
 
-def on_every_core(work: Callable[[int, int], object], items: int, least: int = 1) -> None:
-    """Call ``work(first, end)`` on slices of ``range(items)``, each of at least ``least`` items."""
-    parts = min(cores(), items // least)
-    if parts < 2:
-        work(0, items)
-        return
-    edges = [items * part // parts for part in range(parts + 1)]
-    others = [_pool(os.getpid()).submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
-    work(0, edges[1])
-    for other in others:
-        other.result()
+@cache
+def _source(file: Path, root: Path) -> tuple[bytes, list[Path]]:
+    """A file's text, and the files under ``root`` from which it takes names. Each is read once, as it is imported."""
+    text = file.read_bytes() if file.is_file() else b""
+    modules = []
+    for statement in ast.parse(text).body:
+        if isinstance(statement, ast.Import):
+            modules += [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom) and statement.module:
+            modules += [statement.module, *(f"{statement.module}.{alias.name}" for alias in statement.names)]
+    files = [root / f"{name.replace('.', '/')}.py" for name in dict.fromkeys(modules)]
+    return text, [one for one in files if one.is_file()]

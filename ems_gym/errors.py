@@ -1,9 +1,15 @@
 """The errors and warnings of both packages, and the checks that raise them."""
 
 import difflib
+import functools
+import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class InputError(ValueError):
@@ -11,7 +17,10 @@ class InputError(ValueError):
 
 
 class Notice(UserWarning):
-    """Something that the user should know about a result."""
+    """A warning about a result: something was assumed, repaired or left out, or a figure may flatter.
+
+    To stop at the first, call ``warnings.simplefilter("error", ems_gym.Notice)``.
+    """
 
 
 def check_number(
@@ -22,8 +31,11 @@ def check_number(
         number = float(value)
         if math.isfinite(number) and (number > low if above else number >= low) and number <= high:
             return number
-    limits = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
-    limits += [f"at most {high:g}"] if high < math.inf else []
+    limits = []
+    if low > -math.inf:
+        limits.append(f"above {low:g}" if above else f"at least {low:g}")
+    if high < math.inf:
+        limits.append(f"at most {high:g}")
     raise InputError(f"{name} must be a finite number {' and '.join(limits)}".rstrip() + f", not {value!r}.")
 
 
@@ -42,3 +54,16 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(value), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known) or 'there are none'}.")
+
+
+def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Answer a misspelt keyword with an `InputError` that suggests the right one, in place of a TypeError."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for name in kwargs:
+            check_choice("argument", name, known)
+        return function(*args, **kwargs)
+
+    return checked

@@ -6,10 +6,9 @@ from typing import Any
 
 
 def lazy_exports(
-    package: str, modules: dict[str, list[str]]
+    package: str, homes: dict[str, str]
 ) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
-    """The ``__all__``, ``__getattr__`` and ``__dir__`` of a package, given the names that each submodule exports."""
-    homes = {name: module for module, names in modules.items() for name in names}
+    """The ``__all__``, ``__getattr__`` and ``__dir__`` of a package, given the submodule that holds each name."""
 
     def find(name: str) -> Any:
         if name not in homes:

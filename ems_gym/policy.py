@@ -1,117 +1,83 @@
-"""The base class of policies, and finding one by name."""
+"""The base class of policies."""
 
-import hashlib
-import inspect
 import math
-import re
-import sys
-import types
 import warnings
 from abc import ABC, abstractmethod
-from importlib.metadata import entry_points
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.env.view import View
-from ems_gym.errors import InputError, Notice, check_choice
-
-_SPEC = re.compile(r"(?:(?P<file>.+?\.py):)?(?P<name>[^:]*)(?::(?P<settings>.*))?", re.DOTALL)
-_WORDS = {"true": True, "false": False, "none": None}
+from ems_gym.errors import InputError, Notice
 
 
 class Policy(ABC):
-    """Chooses the battery's power from a `View`. A subclass writes `power`, and `reset` if it keeps any state."""
+    """Chooses the battery's power from a `View`. A subclass writes `power`, and `reset` if it keeps any state.
+
+    Attributes:
+        unconverged (int): How many of its plans stopped short of their tolerance. A comparison shows it.
+
+    Examples:
+        >>> from ems_gym import Policy, compare
+        >>> class ForTheEvening(Policy):
+        ...     def power(self, view):
+        ...         return -1.0 if 17 <= view.time.hour < 22 else 0.3
+        >>> result = compare(None, {"mine": ForTheEvening()}, days=7)
+        >>> bool(result.table.loc["mine", "score"] > 0)
+        True
+    """
 
     _notes: tuple[str, ...] = ()
     unconverged: int = 0
-    """How many of its plans stopped short of their tolerance. A comparison shows it."""
 
     def reset(self, view: View, seed: int | None = None) -> None:
-        """Start an episode. The same seed must give the same decisions."""
+        """Start an episode.
+
+        Args:
+            view: What is known at the first step.
+            seed: The seed of all random draws. The same seed must give the same decisions.
+        """
         vars(self).update(_notes=(), unconverged=0)  # also where the subclass is a frozen dataclass
 
     @abstractmethod
     def power(self, view: View) -> float:
-        """The power to ask of the battery for this step, in kW. Charging is positive."""
+        """Decide one step.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The power to ask of the battery, in kW. Charging is positive.
+        """
 
     def act(self, view: View) -> NDArray[np.float32]:
-        """The same decision as an action of ``EMS-v0``."""
+        """Decide one step, for ``env.step``.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The decision of `power` as an action of ``EMS-v0``.
+
+        Raises:
+            InputError: If `power` returned NaN.
+        """
         power_kw = float(self.power(view))
         if math.isnan(power_kw):
             raise InputError(f"{type(self).__name__}.power returned NaN at {view.time}.")
         return np.array([view.battery.action(power_kw)], np.float32)
 
     def note(self, text: str) -> None:
-        """Say something once, as a warning and in the comparison."""
+        """Say something once, as a `Notice` and under the comparison's table.
+
+        Args:
+            text: A sentence.
+        """
         if text not in self._notes:
             vars(self)["_notes"] = (*self._notes, text)
             warnings.warn(f"{type(self).__name__}: {text}", Notice, stacklevel=2)
 
 
-def load_policy(spec: str) -> Policy:
-    """Build a policy from text such as ``vppha:alpha=2,solver=proxqp`` or ``mine.py:Mine``."""
-    parts = _SPEC.fullmatch(spec.strip())
-    assert parts is not None  # the pattern matches any text
-    if parts["file"]:
-        kind = _class_in_file(Path(parts["file"]), parts["name"])
-    elif parts["name"].endswith(".py"):
-        raise InputError(f"Name the class too, as in {parts['name']}:MyPolicy.")
-    else:
-        known = entry_points(group="ems_gym.policies")
-        kind = known[check_choice("policy", parts["name"].lower(), sorted(known.names))].load()
-    settings = _settings(parts["settings"] or "")
-    signature = inspect.signature(kind)
-    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
-        for name in settings:
-            check_choice(f"{parts['name']} setting", name, signature.parameters)
-    try:
-        signature.bind(**settings)
-        return kind(**settings)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"Cannot build the policy {spec!r}: {error}.") from error
-
-
-def _settings(text: str) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
-    for pair in re.split(r",(?=\s*\w+\s*=)", text) if text.strip() else []:
-        name, equals, value = (part.strip() for part in pair.partition("="))
-        if not equals:
-            raise InputError(f"Write a policy's settings as name=value, separated by commas, not {pair!r}.")
-        settings[name] = _value(value)
-    return settings
-
-
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return _WORDS.get(text.lower(), text)
-
-
-def _class_in_file(path: Path, name: str) -> type[Policy]:
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Give a policy as path/to/file.py:Class.")
-    path = path.resolve()
-    module = types.ModuleType(f"ems_gym_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # the file may import its neighbours
-    try:
-        # Compiled afresh: cached bytecode misses an edit of the same length within the same second.
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    except Exception as error:
-        raise InputError(f"Cannot load {path}: {type(error).__name__}: {error}") from error
-    policies = {
-        key: value
-        for key, value in vars(module).items()
-        if inspect.isclass(value) and issubclass(value, Policy) and value is not Policy
-    }
-    return policies[check_choice(f"subclass of ems_gym.Policy in {path.name}", name, policies)]
+def notes_of(policy: Policy) -> tuple[str, ...]:
+    """What a policy has said in this episode. This is no attribute, since users' subclasses may have any name."""
+    return vars(policy).get("_notes", ())

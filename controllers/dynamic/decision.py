@@ -29,7 +29,8 @@ def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell
         slope = 0.0
         for k in range(len(net_kw)):
             for j in range(count):  # beyond a grid limit the request is clipped, and asking for more changes nothing
-                slope += (slopes[k, j] - value) * ((knots[k, j] <= power) & (power < knots[k, j + 1]))
+                within = (knots[k, j] <= power) & (power < knots[k, j + 1])  # with `and`, it would branch
+                slope += slopes[k, j] - value if within else 0.0
         if slope > 0 or (slope == 0 and power > 0):
             high = power
         else:

@@ -36,7 +36,8 @@ def on_chain(
     count = segment_count(plant)
     after, to_go = np.zeros((steps, states, CELLS + 1)), to_go.copy()
     own_knots, own_slopes = np.empty(count + 1), np.empty(count)
-    knots, slopes = np.empty(outcomes * (count - 1) + 2), np.empty(outcomes * (count - 1) + 1)
+    inner_knots = outcomes * (count - 1)
+    knots, slopes = np.empty(inner_knots + 2), np.empty(inner_knots + 1)
     for t in range(steps - 1, -1, -1):
         for state in range(states):
             for following in range(states):
@@ -65,10 +66,10 @@ def on_chain(
 
 
 @kernel
-def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, tolls: Floats) -> Floats:
+def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, multipliers: Floats) -> Floats:
     """For each step and scenario, the cost to go after the step. ``to_go`` is that after the last.
 
-    Each scenario pays its ``tolls`` for each kWh that it charges.
+    Hedging's ``multipliers`` are added to the cost of each kWh charged.
     """
     scenarios, steps, count = curves.slopes.shape
     after, slopes = np.empty((steps, scenarios, CELLS + 1)), np.empty(count)
@@ -77,7 +78,7 @@ def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, tolls: Floats) -> 
             after[-1, s, level] = to_go[s, level]
         for t in range(steps - 1, 0, -1):
             for j in range(count):
-                slopes[j] = curves.slopes[s, t, j] + tolls[s, t]
+                slopes[j] = curves.slopes[s, t, j] + multipliers[s, t]
             _step_back(plant, curves.knots[s, t], slopes, after[t, s], after[t - 1, s])
     return after
 

@@ -14,36 +14,55 @@ _ENOUGH_DAYS = 7
 
 
 class Calendar(NamedTuple):
-    """The clock for a range of rows. Row 0 is the start of the View's arrays."""
+    """The local clock for a range of steps."""
 
-    first_row: int
+    first_step: int
+    """The `View.step_number` of the first entry."""
     day: Ints
     slot: Ints
     """The time of day on the local clock, in steps."""
     day_off: np.ndarray
 
 
-def row_now(view: View) -> int:
-    return len(view.past_buy_price)
-
-
 def day_steps(view: View) -> int:
     return round(24 / view.step_hours)
 
 
+def history_steps(view: View) -> int:
+    """How far the View reaches back. This is an amount of data, and no clock: a live View may drop old readings."""
+    return len(view.past_buy_price)
+
+
+def delay(view: View) -> int:
+    """The steps from the last measurement to the step being decided."""
+    return 1 if view.information == "decision-hazard" else 0
+
+
+def steps_ahead(view: View, count: int) -> range:
+    """The numbers of so many steps from this one on, and of this one at least."""
+    return range(view.step_number, view.step_number + max(count, 1))
+
+
+def measured_since(view: View, step: int) -> tuple[Floats, Floats]:
+    """The load and PV from this step number on, as far as the View has them."""
+    first = max(history_steps(view) - (view.step_number - step), 0)
+    return view.load_kw[first:], view.pv_kw[first:]
+
+
 def has_history(policy: Policy, view: View) -> bool:
     """Whether there is anything to fit on. The policy says so once if there is little."""
-    if row_now(view) < _ENOUGH_DAYS * day_steps(view):
+    if history_steps(view) < _ENOUGH_DAYS * day_steps(view):
         policy.note(f"It had under {_ENOUGH_DAYS} days of history: it idles with none, then uses what there is.")
-    return row_now(view) > 0
+    return history_steps(view) > 0
 
 
 def calendar_around(view: View, days_back: int, days_ahead: int) -> Calendar:
-    now, time, step_seconds = row_now(view), view.time, round(3600 * view.step_hours)
-    first = max(0, now - days_back * day_steps(view))
-    ahead = np.arange(first - now, days_ahead * day_steps(view))
+    """It reaches no further back than the View does."""
+    time, step_seconds = view.time, round(3600 * view.step_hours)
+    back = min(history_steps(view), days_back * day_steps(view))
+    ahead = np.arange(-back, days_ahead * day_steps(view))
     clock = clock_at(round(time.timestamp()) + step_seconds * ahead, time.tz)
-    return Calendar(first, clock.day, clock.second // step_seconds, clock.day_off)
+    return Calendar(view.step_number - back, clock.day, clock.second // step_seconds, clock.day_off)
 
 
 def price_outlook(view: View, steps: int) -> tuple[Floats, Floats]:

@@ -6,7 +6,9 @@ from controllers.forecasting.quantiles import rank_range, value_at
 from ems_gym.compiled import Floats, Ints, kernel
 
 MIXING_GRID = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6])
-_TRIAL_STARTS, _TRIAL_PATHS, _TRIAL_HOURS = 128, 6, 3
+_TRIAL_STARTS = 128
+_TRIAL_PATHS = 6
+_TRIAL_HOURS = 3
 
 
 @kernel
@@ -57,10 +59,13 @@ def best_mixing(curves: Floats, rows: Ints, values: Floats, starts: Ints, step_h
 
 @kernel
 def _error(curves: Floats, rows: Ints, mixing: Floats, values: Floats, starts: Ints, uniforms: Floats) -> float:
+    """The continuous ranked probability score, summed over the trials, their paths and their steps."""
     error = 0.0
     for trial, start in enumerate(starts):
         paths = draw_paths(curves, rows[start : start + uniforms.shape[2]], mixing, values[start], uniforms[trial])
         for path in range(len(paths)):
             for t in range(paths.shape[1]):
-                error += abs(paths[path, t] - values[start + 1 + t]) - 0.5 * abs(paths[path, t] - paths[path - 1, t])
+                miss = abs(paths[path, t] - values[start + 1 + t])
+                spread = abs(paths[path, t] - paths[path - 1, t])
+                error += miss - 0.5 * spread
     return error

@@ -20,7 +20,8 @@ def quantile_curves(values: Floats, days: Ints, slots: Ints, day_steps: int) -> 
     table[slots, days - days.min()] = values
     table.sort(axis=1)
     counts = np.count_nonzero(~np.isnan(table), axis=1)
-    curves = np.take_along_axis(table, -(-counts[:, None] * PERCENTS // 100) - 1, axis=1)
+    places = np.ceil(counts[:, None] * PERCENTS / 100).astype(np.int64)
+    curves = np.take_along_axis(table, places - 1, axis=1)
     filled = np.flatnonzero(counts)
     return curves[filled[np.searchsorted(filled, np.arange(day_steps), side="right") - 1]]
 

@@ -5,18 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.forecasting.calendar import Calendar, calendar_around, day_steps, row_now
+from controllers.forecasting.calendar import (
+    Calendar,
+    calendar_around,
+    day_steps,
+    delay,
+    history_steps,
+    measured_since,
+    steps_ahead,
+)
 from controllers.forecasting.drawing import best_mixing, draw_paths
 from controllers.forecasting.quantiles import quantile_curves
 from controllers.forecasting.reduction import fast_forward
-from controllers.optimization.tree import Tree, tree_of
 from ems_gym.compiled import Floats, kernel
 from ems_gym.env.view import View
 
-LOAD_DAYS, PV_DAYS = 56, 28
+LOAD_DAYS = 56
+PV_DAYS = 28
 """The trailing windows. PV follows the season more closely, and takes no days off."""
 _LEAST_CLUSTER_DAYS = 2
-_MEMORY_HOURS, _SHARPNESS = 1.5, 3.0
+_MEMORY_HOURS = 1.5
+_SHARPNESS = 3.0
+"""How soon a scenario's distance from the measurements is forgotten, and how much it lowers its chance."""
 _FITS_FOR_A_SEARCH = 7  # the mixing weight changes slowly, and its search costs more than the rest of a fit
 
 
@@ -37,9 +47,11 @@ class Scenarios(NamedTuple):
         """Of shape (scenarios, steps)."""
         return (self.load_kw[:, None] - self.pv_kw).reshape(-1, self.load_kw.shape[1])
 
-    def tree(self, delay: int) -> Tree:
+    @property
+    def observations(self) -> Floats:
+        """What each scenario shows at each step, of shape (scenarios, steps, 2)."""
         load, pv = np.broadcast_arrays(self.load_kw[:, None], self.pv_kw)
-        return tree_of(np.stack([load, pv], axis=-1).reshape(-1, load.shape[-1], 2), self.weights, delay)
+        return np.stack([load, pv], axis=-1).reshape(-1, load.shape[-1], 2)
 
     def nearest(self, load_kw: Floats, pv_kw: Floats) -> int:
         """The scenario whose first steps are nearest to these."""
@@ -70,7 +82,10 @@ def _reweighted(weights: Floats, distances: Floats) -> Floats:
 
 
 class PowerModel:
-    """Quantile curves and a mixing weight for each cluster of one measured power."""
+    """Quantile curves and a mixing weight for each cluster of one measured power.
+
+    ``measured`` begins where the calendar does, and its last ``days`` count. Without ``mixing``, that is searched for.
+    """
 
     def __init__(
         self,
@@ -82,58 +97,62 @@ class PowerModel:
         mixing: Floats | None,
     ) -> None:
         slots = round(24 / step_hours)
-        clusters = calendar.day_off & by_day_type
-        self._first_row, self._rows = calendar.first_row, calendar.slot + slots * clusters
-        first = max(calendar.first_row, len(measured) - days * slots)
-        values, past = measured[first:].copy(), slice(first - calendar.first_row, len(measured) - calendar.first_row)
-        members = [np.flatnonzero(clusters[past] == cluster) for cluster in range(1 + by_day_type)]
+        clusters = calendar.day_off.astype(int) if by_day_type else np.zeros_like(calendar.slot)
+        self._first_step = calendar.first_step
+        self._curve_of_step = clusters * slots + calendar.slot
+
+        past = slice(max(len(measured) - days * slots, 0), len(measured))
+        values, day, slot = measured[past].copy(), calendar.day[past], calendar.slot[past]
+        members = [np.flatnonzero(clusters[past] == cluster) for cluster in range(2 if by_day_type else 1)]
         members = [own if len(own) >= _LEAST_CLUSTER_DAYS * slots else np.arange(len(values)) for own in members]
-        self.curves = np.concatenate(
-            [quantile_curves(values[own], calendar.day[past][own], calendar.slot[past][own], slots) for own in members]
-        )
+        self.curves = np.concatenate([quantile_curves(values[own], day[own], slot[own], slots) for own in members])
         """The quantiles at each time of a working day, then of a day off."""
         if mixing is None:
-            mixing = np.repeat(
-                [best_mixing(self.curves, self._rows[past], values, own, step_hours) for own in members], slots
-            )
+            best = [best_mixing(self.curves, self._curve_of_step[past], values, own, step_hours) for own in members]
+            mixing = np.repeat(best, slots)
         self.mixing: Floats = mixing
 
-    def draw(self, measured: Floats, now: int, steps: int, count: int, rng: np.random.Generator) -> Floats:
-        """Paths for so many steps from row ``now``. A step that is already measured has its measured value."""
-        rows = self._rows[len(measured) - 1 - self._first_row : now + steps - self._first_row]
-        paths = draw_paths(self.curves, rows, self.mixing, measured[-1], rng.random((count, len(rows))))
-        return paths if len(measured) == now else np.insert(paths, 0, measured[-1], axis=1)
+    def draw(self, view: View, last_kw: float, count: int, rng: np.random.Generator) -> Floats:
+        """Paths for 24 hours that follow the last measurement. A step that is already measured has that value."""
+        now = view.step_number - self._first_step
+        rows = self._curve_of_step[now - delay(view) : now + day_steps(view)]
+        paths = draw_paths(self.curves, rows, self.mixing, last_kw, rng.random((count, len(rows))))
+        return paths if delay(view) else np.insert(paths, 0, last_kw, axis=1)
 
 
 class ScenarioModel:
     """Draws the next 24 hours of load and PV from what the View has shown."""
 
+    load: PowerModel
+    pv: PowerModel
+
     def __init__(self, seed: int | None) -> None:
         self._rng = np.random.default_rng(seed)
-        self._valid_rows, self._fits = range(0), 0
+        self._valid_steps = range(0)
+        self._fits = 0
 
     def fit(self, view: View) -> None:
+        """Fit on the past. The fit holds for a day, or for less while history is short."""
         calendar = calendar_around(view, LOAD_DAYS, 3)
-        now, search = row_now(view), self._fits % _FITS_FOR_A_SEARCH == 0
-        self.load: PowerModel = PowerModel(
-            view.load_kw, calendar, LOAD_DAYS, view.step_hours, True, None if search else self.load.mixing
-        )
-        self.pv: PowerModel = PowerModel(
-            view.pv_kw, calendar, PV_DAYS, view.step_hours, False, None if search else self.pv.mixing
-        )
+        load_kw, pv_kw = measured_since(view, calendar.first_step)
+        search = self._fits % _FITS_FOR_A_SEARCH == 0
+        load_mixing, pv_mixing = (None, None) if search else (self.load.mixing, self.pv.mixing)
+        self.load = PowerModel(load_kw, calendar, LOAD_DAYS, view.step_hours, by_day_type=True, mixing=load_mixing)
+        self.pv = PowerModel(pv_kw, calendar, PV_DAYS, view.step_hours, by_day_type=False, mixing=pv_mixing)
         self._fits += 1
-        self._valid_rows = range(now, now + max(1, min(now, day_steps(view))))  # sooner while history is short
+        self._valid_steps = steps_ahead(view, min(history_steps(view), day_steps(view)))
 
     def draw(self, view: View, count: int) -> tuple[Floats, Floats]:
         """Equally likely paths of load and of PV, each of shape (count, steps)."""
-        now, steps = row_now(view), day_steps(view)
-        if now not in self._valid_rows:
+        if view.step_number not in self._valid_steps:
             self.fit(view)
-        return self.load.draw(view.load_kw, now, steps, count, self._rng), self.pv.draw(
-            view.pv_kw, now, steps, count, self._rng
-        )
+        load = self.load.draw(view, view.load_kw[-1], count, self._rng)
+        pv = self.pv.draw(view, view.pv_kw[-1], count, self._rng)
+        return load, pv
 
     def scenarios(self, view: View, drawn: int, kept: int) -> Scenarios:
+        """Draw paths of load and of PV, and reduce each set to ``kept``."""
         load, pv = self.draw(view, drawn)
-        (load_kept, load_weights), (pv_kept, pv_weights) = fast_forward(load, kept), fast_forward(pv, kept)
+        load_kept, load_weights = fast_forward(load, kept)
+        pv_kept, pv_weights = fast_forward(pv, kept)
         return Scenarios(load[load_kept], load_weights, pv[pv_kept], pv_weights)

@@ -24,6 +24,10 @@ Prox = Callable[[Floats, float], Floats]
 RELAXATION = 1.7
 
 
+class SolverError(RuntimeError):
+    """A solver failed on a problem that has a solution."""
+
+
 @dataclass(frozen=True)
 class Solution:
     """The outcome of a solve."""
@@ -39,7 +43,9 @@ class Solution:
     violation: float
     """The most by which the plan breaks a constraint, such as the final state's."""
     iterations: int
+    """How many iterations of hedging it took."""
     converged: bool
+    """Whether it met its tolerance."""
 
 
 class Hedging:
@@ -79,12 +85,14 @@ class Hedging:
 
 @kernel
 def _reconcile(tree: Tree, x: Floats, z: Floats, alpha: float, r: float, relaxation: float) -> tuple[Floats, Floats]:
+    """The new y and z."""
     reflected = np.empty(x.shape)
     for s in range(x.shape[0]):
         for t in range(x.shape[1]):
             reflected[s, t] = 2 * x[s, t] - z[s, t]
     centre, y = mean(tree, reflected), project(tree, reflected)
-    pull, next_z = alpha / (r + alpha), reflected
+    pull = alpha / (r + alpha)
+    next_z = reflected  # its memory is free again
     for s in range(x.shape[0]):
         for t in range(x.shape[1]):
             y[s, t] += pull * (centre[t] - y[s, t])

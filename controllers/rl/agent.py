@@ -15,10 +15,11 @@ from controllers.rl.relative import absolute_actions
 from ems_gym.env import observation
 from ems_gym.env.view import View
 from ems_gym.errors import InputError
+from ems_gym.model.battery import requested_power
 from ems_gym.policy import Policy
 
 # A saved model does not name its algorithm, but each has a setting of its own. TD3 also loads DDPG.
-_TELLTALES = {
+_ALGORITHM_BY_SETTING = {
     "clip_range": "PPO",
     "gae_lambda": "A2C",
     "target_entropy": "SAC",
@@ -28,10 +29,13 @@ _TELLTALES = {
 
 
 class Agent(Policy):
-    """Acts deterministically with a model trained on ``EMS-v0``: the ``model`` itself, or the ``path`` it was saved to.
+    """A Stable-Baselines3 model that was trained on ``EMS-v0``, acting deterministically.
 
-    Loading a file runs pickle, so load only agents that you trust. For a model trained behind ``VecNormalize``, pass
-    the model with its environment still attached.
+    Loading a file runs pickle, so load only agents that you trust.
+
+    Args:
+        model: The model. If it was trained behind ``VecNormalize``, leave its environment attached.
+        path: In place of the model, the file that it was saved to.
     """
 
     def __init__(self, model: Any = None, path: str | os.PathLike[str] | None = None) -> None:
@@ -87,7 +91,7 @@ class Agent(Policy):
         action = float(np.asarray(choice if self._levels is None else self._levels[choice]).item())
         if self._relative:
             action = float(absolute_actions(np.array(action), view.observation))
-        return action * (view.battery.max_charge_kw if action > 0 else view.battery.max_discharge_kw)
+        return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
 
 
 def _read(path: Path) -> bytes:
@@ -100,7 +104,7 @@ def _read(path: Path) -> bytes:
 def _load(archive: bytes, name: str) -> Any:
     try:
         settings = json.loads(zipfile.ZipFile(io.BytesIO(archive)).read("data"))
-        algorithm = next(algorithm for setting, algorithm in _TELLTALES.items() if setting in settings)
+        algorithm = next(algorithm for setting, algorithm in _ALGORITHM_BY_SETTING.items() if setting in settings)
     except (zipfile.BadZipFile, KeyError, ValueError, StopIteration):
         raise InputError(f"{name} is not a saved PPO, A2C, SAC, TD3, DDPG or DQN model.") from None
     # Acting needs no buffers, and loading should not reseed the caller's global generators.

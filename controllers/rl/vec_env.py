@@ -12,6 +12,9 @@ class SB3VecEnv(VecEnv):
 
     A truncated environment resets within the same step and reports its last observation, from which the learner
     bootstraps. To keep training fast, infos hold nothing else.
+
+    Args:
+        env: The vector environment.
     """
 
     def __init__(self, env: VectorEnv) -> None:

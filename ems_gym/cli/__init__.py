@@ -16,18 +16,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for name, module in {
-    "compare": compare,
-    "import": importing,
-    "data": data,
-    "train": train,
-    "tune": tune,
-    "audit": audit,
-}.items():
-    app.command(name)(module.command)
+app.command("compare")(compare.command)
+app.command("import")(importing.command)
+app.command("data")(data.command)
+app.command("train")(train.command)
+app.command("tune")(tune.command)
+app.command("audit")(audit.command)
 
 
 def main() -> None:
+    """Run a command. A `Notice` is printed once, and an `InputError` as one line with exit status 2."""
     shown: set[str] = set()
 
     def show_notice(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:

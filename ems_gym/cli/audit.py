@@ -27,7 +27,7 @@ def command(
     """
     from ems_gym.cli.loading import load
     from ems_gym.evaluation.auditing import audit
-    from ems_gym.policy import load_policy
+    from ems_gym.specs import load_policy
 
     (loaded,), settings = load([site] if site else None, setup)
     try:

@@ -7,8 +7,6 @@ def command() -> None:
 
     for name, site in OPEN_SITES.items():
         path = cached_path(name)
-        print(
-            f"{name}\n  {site.what}.\n  {site.credit}\n  "
-            f"{f'Cached at {path}' if path.exists() else 'Not downloaded yet.'}\n"
-        )
+        state = f"Cached at {path}" if path.exists() else "Not downloaded yet."
+        print(f"{name}\n  {site.what}.\n  {site.credit}\n  {state}\n")
     print("The first use of a name, as in `ems-gym compare seattle`, downloads it. `demo` is synthetic and built in.")

@@ -33,22 +33,8 @@ def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, A
     """The sites, and the episode settings that they share."""
     sites, equipment = [], set()
     for name in names or [""]:
-        own_file = Path(name) if name.lower().endswith(".toml") else None
-        config = config_of(setup, own_file)
-        if own_file and not config.files:
-            raise InputError(
-                f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
-            )
-        own_data = config.files and (own_file or not name)
-        if own_data and (len(config.files) > 1 or config.fill or not is_site_file(config.files[0])):
-            imported = import_site(
-                config.files, config.hints, config.tariff, config.fill, (own_file or config.files[0]).stem
-            )
-            print(*imported.report, sep="\n", file=sys.stderr)
-            sites.append(imported.site)
-        else:
-            site = _site(str(config.files[0]) if own_data else name or "demo", config)
-            sites.append(config.tariff.apply(site) if config.tariff else site)
+        site, config = _site_and_config(name, setup)
+        sites.append(site)
         equipment.add((overruled(config.battery, setup), overruled(config.grid, setup)))
     if len(equipment) > 1:
         raise InputError(
@@ -62,6 +48,25 @@ def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, A
         "information": setup.information,
         "prices": setup.prices,
     }
+
+
+def _site_and_config(name: str, setup: Setup) -> tuple[Site, Config]:
+    """A site is a TOML file's data, or is named; with no name it is the data of --config, or else the demo."""
+    own_file = Path(name) if name.lower().endswith(".toml") else None
+    config = config_of(setup, own_file)
+    if own_file and not config.files:
+        raise InputError(
+            f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
+        )
+    if config.files and (own_file or not name):
+        first = config.files[0]
+        if len(config.files) > 1 or config.fill or not is_site_file(first):
+            imported = import_site(config.files, config.hints, config.tariff, config.fill, (own_file or first).stem)
+            print(*imported.report, sep="\n", file=sys.stderr)
+            return imported.site, config
+        name = str(first)
+    site = _site(name or "demo", config)
+    return config.tariff.apply(site) if config.tariff else site, config
 
 
 def _site(name: str, config: Config) -> Site:

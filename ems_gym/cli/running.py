@@ -14,23 +14,25 @@ from ems_gym.cli.options import Running, Setup
 from ems_gym.cli.progress import progress_bars
 from ems_gym.comparing import compare
 from ems_gym.errors import InputError
-from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
-from ems_gym.policy import load_policy
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.report.terminal import show
+from ems_gym.specs import load_policy
 
 
 def run_policies(names: list[str] | None, specs: list[str], setup: Setup, running: Running) -> Comparison | Study:
     with redirect_stdout(sys.stderr):
         policies = {spec: load_policy(spec) for spec in specs}
     sites, settings = load(names, setup)
+    site = sites if len(sites) > 1 else sites[0]
     given = {name: getattr(running, name) for name in ("start", "days", "seed", "seeds", "out", "jobs")}
     try:
         with _cluster(running.scheduler) as executor, progress_bars() as report:
-            return compare(
-                sites if len(sites) > 1 else sites[0], policies, executor=executor, progress=report, **given, **settings
-            )
+            return compare(site, policies, executor=executor, progress=report, **given, **settings)
     except KeyboardInterrupt:
-        print("Stopped." + " The same command goes on from the finished runs." * bool(running.out), file=sys.stderr)
+        print("Stopped.", file=sys.stderr)
+        if running.out:
+            print("The same command goes on from the finished runs.", file=sys.stderr)
         raise typer.Exit(130) from None
 
 
@@ -43,8 +45,9 @@ def finish(result: Comparison | Study, running: Running) -> None:
     if running.out:
         print(f"The report is {running.out / 'report.html'}", file=sys.stderr)
     errors = [(name, error) for one in comparisons_in(result) for name, error in one.table["error"].dropna().items()]
-    for name, error in errors if running.json else []:
-        print(f"{name} failed with {error}", file=sys.stderr)
+    if running.json:
+        for name, error in errors:
+            print(f"{name} failed with {error}", file=sys.stderr)
     if errors:
         raise typer.Exit(2 if all(error.startswith(InputError.__name__) for _, error in errors) else 1)
 

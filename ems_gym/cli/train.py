@@ -48,16 +48,12 @@ def command(
     figure = out.with_name(f"{out.stem}-learning.png")
     draw_learning_curve(f"{algorithm.upper()} on {', '.join(site.name for site in loaded[:4])}", training.curve, figure)
     best = max(score for _, score in training.curve)
-    print(
-        f"{'Stopped early. ' * training.interrupted}Kept the best checkpoint in {out}: "
-        f"it scores {best:.3f} on the validation days."
-    )
+    if training.interrupted:
+        print("Stopped early.")
+    print(f"Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days.")
     print(f"The learning curve is {figure}")
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]
-    words += [
-        word
-        for name, value in vars(setup).items()
-        if value is not None
-        for word in (f"--{name.replace('_', '-')}", str(value))
-    ]
+    for name, value in vars(setup).items():
+        if value is not None:
+            words += [f"--{name.replace('_', '-')}", str(value)]
     print(f"Next: {shlex.join(words)}")

@@ -33,7 +33,9 @@ def command(
         raise InputError(f"{setting} stands in both -c and --over. Take it out of -c.")
     plot = plot or (running.out or Path()) / "tune.png"
     check_choice("image format", plot.suffix.lower(), FORMATS)
-    specs = [f"{controller}{',' if re.search(r':[^:]*=', controller) else ':'}{setting}={value}" for value in values]
+    has_settings = re.search(r":[^:]*=", controller)
+    prefix = f"{controller}," if has_settings else f"{controller}:"
+    specs = [f"{prefix}{setting}={value}" for value in values]
     result = run_policies(sites, specs, setup, running)
     try:
         finish(result, running)

@@ -88,13 +88,21 @@ def step_seconds(step: Any) -> int:
     return int(seconds)
 
 
+def _as_pandas_names_it(zone: zoneinfo.ZoneInfo) -> dt.tzinfo:
+    """pandas 2 takes a name for a zone of pytz, and turns tables UTC if it joins one of those with one of zoneinfo."""
+    try:
+        return pd.DatetimeTZDtype(tz=zone.key).tz
+    except (KeyError, ValueError, TypeError):  # pytz has a database of its own, which may be older
+        return zone
+
+
 def zone_named(name: str | dt.tzinfo) -> dt.tzinfo:
     """A zone from its IANA name or from a fixed offset such as ``+01:00``."""
     if isinstance(name, dt.tzinfo):
         return name
     name = str(name).strip()
     try:
-        return zoneinfo.ZoneInfo(name)
+        return _as_pandas_names_it(zoneinfo.ZoneInfo(name))
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         try:
             return dt.timezone(dt.datetime.strptime(name.removeprefix("UTC"), "%z").utcoffset() or dt.timedelta())
@@ -115,5 +123,5 @@ def zone_with_offsets(seconds: Ints, offsets: Ints) -> dt.tzinfo:
             for at in probes
         )
         if likely and np.array_equal(local_seconds(seconds, zone) - seconds, offsets):
-            return zone
+            return _as_pandas_names_it(zone)
     raise InputError("The UTC offsets of the time stamps fit no time zone. Name the zone with --tz (tz= in Python).")

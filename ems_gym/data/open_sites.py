@@ -47,9 +47,8 @@ def _read(paths: list[Path], hints: Hints) -> pd.DataFrame:
 def _at_french_prices(frame: pd.DataFrame, fetch: Fetch, years: list[int], shift: pd.Timedelta) -> pd.DataFrame:
     prices = _read([path for year in years for path in fetch(_ENTSOE.format(year=year))], Hints())["price"]
     hours = (frame.index.tz_convert("UTC") + shift).floor("h")
-    return (
-        frame[["load_kw", "pv_kw"]].clip(lower=0).assign(buy_price=prices.tz_convert("UTC").reindex(hours).to_numpy())
-    )
+    buy_price = prices.tz_convert("UTC").reindex(hours).to_numpy()
+    return frame[["load_kw", "pv_kw"]].clip(lower=0).assign(buy_price=buy_price)
 
 
 def _seattle(fetch: Fetch, zone: str) -> pd.DataFrame:
@@ -58,15 +57,13 @@ def _seattle(fetch: Fetch, zone: str) -> pd.DataFrame:
 
 
 def _aargau(fetch: Fetch, zone: str) -> pd.DataFrame:
-    return _at_french_prices(
-        _read(fetch(_AEW), Hints(zone, stamps="end"))["2019":], fetch, [2021, 2022], pd.Timedelta(weeks=156)
-    )
+    frame = _read(fetch(_AEW), Hints(zone, stamps="end"))["2019":]
+    return _at_french_prices(frame, fetch, [2021, 2022], pd.Timedelta(weeks=156))
 
 
 def _london(fetch: Fetch, zone: str) -> pd.DataFrame:
-    return _at_french_prices(
-        _read(fetch(_ENPHASE), Hints(zone)), fetch, [2021, 2022, 2023, 2024], pd.Timedelta(weeks=156)
-    )
+    frame = _read(fetch(_ENPHASE), Hints(zone))
+    return _at_french_prices(frame, fetch, [2021, 2022, 2023, 2024], pd.Timedelta(weeks=156))
 
 
 def _sydney(fetch: Fetch, zone: str) -> pd.DataFrame:

@@ -5,7 +5,6 @@ import gzip
 import hashlib
 import lzma
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,19 +14,36 @@ import pandas as pd
 
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, step_seconds, step_text
 from ems_gym.data.demo import demo_frame
-from ems_gym.errors import InputError, Notice
+from ems_gym.errors import InputError
 from ems_gym.files import write_atomically
-from ems_gym.importing.hints import Hints
-from ems_gym.importing.site_file import COLUMNS, MARKET, read_site_file
 
+COLUMNS = ("load_kw", "pv_kw", "buy_price", "sell_price")
+MARKET = "market_price"
+_ROWS_AT_ONCE = 100_000
 _COMPRESSORS: dict[str, Callable[[bytes], bytes]] = {".gz": gzip.compress, ".xz": lzma.compress, ".bz2": bz2.compress}
 
 
 class Site:
     """Load, PV and prices at a regular step. A site never changes; build a new one from an edited ``site.frame``.
 
-    The frame has a zone-aware index of interval starts, the mean powers ``load_kw`` and ``pv_kw``, and ``buy_price``
-    and ``sell_price`` for each kWh. An optional ``market_price`` is what a market tariff is computed from.
+    Args:
+        frame: A table whose zone-aware index has the start of each interval. It holds the mean powers ``load_kw`` and
+            ``pv_kw``, and ``buy_price`` and ``sell_price`` for each kWh. An optional ``market_price`` is what a market
+            tariff is computed from.
+        name: What results call the site.
+
+    Attributes:
+        step_seconds: The length of an interval.
+
+    Raises:
+        InputError: If a column or a value is missing, or the times are not regular.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from ems_gym import Site
+        >>> times = pd.date_range("2024-05-01", periods=48, freq="1h", tz="Europe/Paris")
+        >>> Site(pd.DataFrame({"load_kw": 0.5, "pv_kw": 0.0, "buy_price": 0.3, "sell_price": 0.1}, times), "flat")
+        <Site 'flat': 2024-05-01 to 2024-05-02, every 60 min>
     """
 
     def __init__(self, frame: pd.DataFrame, name: str = "site") -> None:
@@ -46,20 +62,33 @@ class Site:
     ) -> "Site":
         """Read a site file, however it was saved.
 
-        ``tz`` is needed for stamps without offsets. ``dates`` ("day-first" or "month-first") and ``decimal``
-        ("." or ",") are needed only where the file leaves them open.
+        Args:
+            path: A file as `write` makes it. For a meter's own export, see `read_export`.
+            tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
+            dates: "day-first" or "month-first", where the file leaves it open.
+            decimal: The decimal mark, "." or ",", where the file leaves it open.
+
+        Returns:
+            The site, named after the file.
+
+        Raises:
+            InputError: If the file cannot be read, is ambiguous or has a gap. The message says what to do.
         """
-        frame, inferred = read_site_file(Path(path), Hints(tz=tz, dates=dates, decimal=decimal))
-        for text in inferred:
-            warnings.warn(f"{path}: {text}", Notice, stacklevel=2)
-        try:
-            return cls(frame, Path(path).name.split(".")[0] or "site")
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+        from ems_gym.importing.hints import Hints
+        from ems_gym.importing.site_file import read_site
+
+        return read_site(Path(path), Hints(tz=tz, dates=dates, decimal=decimal), cls)
 
     @classmethod
     def demo(cls, seed: int = 0) -> "Site":
-        """A generated year at 10 minutes. Each seed is another synthetic building."""
+        """A synthetic house with solar panels: the year 2023 at 10 minutes.
+
+        Args:
+            seed: Each seed is another building, with other weather and prices.
+
+        Returns:
+            The site.
+        """
         return cls(demo_frame(seed), f"synthetic {seed}" if seed else "synthetic demo")
 
     @property
@@ -78,13 +107,18 @@ class Site:
         return digest.hexdigest()
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write a site file, compressed if the name ends in .gz, .xz or .bz2."""
+        """Write a site file, which `read` gives back exactly.
+
+        Args:
+            path: The file. It is compressed if its name ends in .gz, .xz or .bz2.
+        """
         content = bytearray(",".join(["time", *self._frame]).encode() + b"\n")
-        for first in range(0, len(self._frame), 100_000):
-            part = self._frame.iloc[first : first + 100_000]
+        for first in range(0, len(self._frame), _ROWS_AT_ONCE):
+            part = self._frame.iloc[first : first + _ROWS_AT_ONCE]
             cells = [_iso_stamps(part.index), *(_texts(part[name]) for name in part)]
             content += ("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode()
-        write_atomically(path, _COMPRESSORS.get(Path(path).suffix.lower(), bytes)(bytes(content)))
+        compress = _COMPRESSORS.get(Path(path).suffix.lower())
+        write_atomically(path, compress(bytes(content)) if compress else bytes(content))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Site":
         return self  # Gymnasium copies an environment's arguments several times

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.compiled import Floats
-from ems_gym.data.site import Site
+from ems_gym.data.site import MARKET, Site
 from ems_gym.errors import InputError, check_choice, check_count, check_number
-from ems_gym.importing.site_file import MARKET
 
 _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*[-–]\s*(\d\d?)(?::([0-5]\d))?")
@@ -18,9 +17,15 @@ _HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*[-–]\s*(\d\d?)(?::([0-5]\d))?")
 
 @dataclass(frozen=True)
 class Period:
-    """A buy price for some ``hours`` of the local clock, such as "22:00-06:00", on some ``days`` of some ``months``.
+    """A buy price for some hours of the local clock, on some days of some months.
 
     A step belongs to the period if its start does. Days and months are those of the step itself, also after midnight.
+
+    Args:
+        price: The base price of a kWh.
+        hours: A range such as "22:00-06:00".
+        days: Names such as ``["sat", "sun"]``.
+        months: Numbers from 1 to 12.
     """
 
     price: float
@@ -40,7 +45,10 @@ class Period:
 
     def _minutes(self) -> tuple[int, int]:
         found = _HOURS.fullmatch(str(self.hours).strip())
-        first, end = (60 * int(found[at]) + int(found[at + 1] or 0) for at in (1, 3)) if found else (0, 0)
+        first = end = 0
+        if found:
+            first_hour, first_minute, end_hour, end_minute = map(int, found.groups("0"))
+            first, end = 60 * first_hour + first_minute, 60 * end_hour + end_minute
         if first == end or max(first, end) > 1440:
             raise InputError(f'A period\'s hours must be a range such as "22:00-06:00", not {self.hours!r}.')
         return first, end
@@ -50,18 +58,36 @@ class Period:
         return [_DAYS.index(check_choice("day", day, _DAYS)) for day in short]
 
     def covers(self, index: pd.DatetimeIndex) -> np.ndarray:
-        (first, end), minute = self._minutes(), 60 * index.hour + index.minute
+        """Which times lie within the period.
+
+        Args:
+            index: Times in the site's zone.
+
+        Returns:
+            True or false for each.
+        """
+        first, end = self._minutes()
+        minute = 60 * index.hour + index.minute
         within = (minute >= first) & (minute < end) if first < end else (minute >= first) | (minute < end)
         return np.asarray(within & index.day_of_week.isin(self._weekdays()) & index.month.isin(self.months))
 
 
 @dataclass(frozen=True)
 class Tariff:
-    """What a kWh costs and earns. ``buy`` and ``sell`` are each a number or "market".
+    """What a kWh costs and earns. It costs ``(base + markup) * (1 + tax)``.
 
-    A kWh costs ``(base + markup) * (1 + tax)``, where the base is the price of the first of the ``periods`` that
-    covers the step, or else ``buy``. The market price is the site's own buy price from before any tariff. With
-    ``sell=None`` the site keeps its export price.
+    Args:
+        buy: The base price, or "market" for the site's own buy price from before any tariff.
+        sell: The export price, or "market". With ``None`` the site keeps its own.
+        markup: What the supplier adds to each kWh.
+        tax: A share, such as 0.2.
+        periods: Times with another base price. The first that covers a step counts.
+
+    Examples:
+        >>> from ems_gym import Period, Site, Tariff
+        >>> night_rate = Tariff(buy=0.3, sell=0.05, periods=[Period(0.1, hours="23:00-06:00")])
+        >>> night_rate.apply(Site.demo()).frame["buy_price"].unique().tolist()
+        [0.1, 0.3]
     """
 
     buy: float | str = "market"
@@ -71,9 +97,10 @@ class Tariff:
     periods: Sequence[Period] = ()
 
     def __post_init__(self) -> None:
-        for name in ("buy", "sell"):
-            if getattr(self, name) != "market" and (name, getattr(self, name)) != ("sell", None):
-                check_number(f'The tariff\'s {name}, if not "market",', getattr(self, name))
+        if self.buy != "market":
+            check_number('The tariff\'s buy, if not "market",', self.buy)
+        if self.sell not in ("market", None):
+            check_number('The tariff\'s sell, if not "market",', self.sell)
         check_number("The tariff's markup", self.markup)
         check_number("The tariff's tax, a share such as 0.2,", self.tax, 0, 1)
         if not all(isinstance(period, Period) for period in self.periods):
@@ -81,10 +108,18 @@ class Tariff:
 
     @property
     def follows_market(self) -> bool:
+        """Whether it needs the site's own prices."""
         return "market" in (self.buy, self.sell)
 
     def apply(self, site: Site) -> Site:
-        """The site at these prices. It remembers its market prices, so that tariffs never stack."""
+        """Put a site on this tariff.
+
+        Args:
+            site: The site, which is not changed.
+
+        Returns:
+            The site at these prices. It remembers its market prices, so that tariffs never stack.
+        """
         frame = site.frame
         market = frame[MARKET if MARKET in frame else "buy_price"].to_numpy()
 

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Space
 
+from ems_gym.compiled import Floats
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.env import observation
-from ems_gym.env.replay import Replay, Settings, as_site
+from ems_gym.env.readings import Readings
+from ems_gym.env.replay import Replay, as_sites
+from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, check_count
 
 DEFAULT_DAYS = 7
@@ -37,29 +40,21 @@ class Episodes:
         days: int | None,
         dates: Dates | None,
     ) -> None:
-        sites = list(site) if isinstance(site, list | tuple) else [site]
-        if not sites:
-            raise InputError("The list of sites is empty.")
+        sites = as_sites(site)
         if dates is not None and (start is not None or not isinstance(dates, list | tuple) or len(dates) != 2):
             raise InputError("dates must be a pair (first, until), and takes the place of start.")
-        self.replays = [Replay(as_site(one), settings) for one in sites]
-        if len({replay.step_seconds for replay in self.replays}) > 1:
-            coarsest = max(replay.step_seconds for replay in self.replays)
+        self.replays = [Replay(one, settings) for one in sites]
+        readings = [replay.readings for replay in self.replays]
+        if len({own.step_seconds for own in readings}) > 1:
+            coarsest = max(own.step_seconds for own in readings)
             raise InputError(f"The sites have different steps. Give one for all, such as step='{coarsest / 60:g}min'.")
-        self.plant = self.replays[0].plant
+        self.plant = readings[0].plant
         self._battery = settings.battery
         self._random_energy = dates is not None and settings.battery.initial_kwh is None
         self._choices = [_choices(replay, start, days, dates) for replay in self.replays]
-        self.offsets = np.cumsum([0] + [replay.rows + 1 for replay in self.replays]).tolist()
-
-        observations, market = [], []
-        for replay in self.replays:
-            table, level = observation.observation_table(replay)
-            prices = [replay.buy_price[: len(level)], replay.sell_price[: len(level)], level]
-            observations.append(table)
-            market.append(np.column_stack([np.append(replay.net_kw, 0.0), *prices]))
-        self.observations = np.concatenate(observations)
-        self.market = np.concatenate(market)
+        self.offsets = np.cumsum([0] + [own.rows + 1 for own in readings]).tolist()
+        """Each site's first row. It also has a row for the moment after its last step."""
+        self.market = np.concatenate([_market(own) for own in readings])
         """For each row: net load, buy price, sell price and price level."""
 
     def draw(self, rng: np.random.Generator) -> Episode:
@@ -80,7 +75,7 @@ class Episodes:
         space.provenance = {
             "observation_version": observation.VERSION,
             "battery": asdict(self._battery),
-            "step_seconds": self.replays[0].step_seconds,
+            "step_seconds": self.replays[0].readings.step_seconds,
             "information": self.replays[0].settings.information,
             "dates": [
                 [replay.site.name, replay.date(earliest), replay.date(latest + days - 1)]
@@ -88,6 +83,12 @@ class Episodes:
             ],
         }
         return space, Box(-1.0, 1.0, (1,), np.float32)
+
+
+def _market(readings: Readings) -> Floats:
+    rows = readings.rows + 1
+    net_kw = np.append(readings.net_kw, 0.0)
+    return np.column_stack([net_kw, readings.buy_price[:rows], readings.sell_price[:rows], readings.price_level])
 
 
 def _choices(replay: Replay, start: Date | None, days: int | None, dates: Dates | None) -> tuple[int, int, int]:
@@ -102,4 +103,6 @@ def _choices(replay: Replay, start: Date | None, days: int | None, dates: Dates 
     if end - first < days:
         within = f" within the dates {since} to {until}" if dates else ""
         raise InputError(f"No episode of {days} days fits{within}: {replay.span}.")
-    return first if since is not None else min(_WARM_UP_DAYS, (end - days + 1) // 2), end - days, days
+    latest = end - days
+    earliest = first if since is not None else min(_WARM_UP_DAYS, (latest + 1) // 2)
+    return earliest, latest, days

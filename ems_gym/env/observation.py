@@ -4,15 +4,18 @@ All but the stored energy depend on the data alone, so they are tabulated once. 
 its decision is made.
 """
 
-from typing import Any
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.compiled import Floats, Ints, kernel
-from ems_gym.data.clock import DAY_SECONDS
-from ems_gym.env.replay import Replay
+from ems_gym.data.clock import DAY_SECONDS, Clock
 from ems_gym.model.physics import demand
+
+if TYPE_CHECKING:
+    from ems_gym.env.readings import Readings
 
 VERSION = 1
 LIMIT = 5.0
@@ -23,6 +26,12 @@ _NET_HOURS = ((0, 1), (1, 3), (3, 6), (6, 12), (12, 24))
 _PRICE_HOURS = ((0, 0.5), (0.5, 1), (1, 2), (2, 3), (3, 4), (4, 6), (6, 9), (9, 12), (12, 18), (18, 24))
 _RANK_HOURS = (3, 8, 24)
 
+_PRICE_NAMES = (
+    "buy_price",
+    "sell_price",
+    *(f"price_rise_{a:g}_{b:g}h" for a, b in _PRICE_HOURS),
+    *(f"price_{what}_{hours}h" for hours in _RANK_HOURS for what in ("rank", "low", "high")),
+)
 NAMES = (
     "energy",
     "balancing_action",
@@ -37,30 +46,17 @@ NAMES = (
     "clock_cos",
     "day_off",
     "day_off_tomorrow",
-    "buy_price",
-    "sell_price",
-    *(f"price_rise_{a:g}_{b:g}h" for a, b in _PRICE_HOURS),
-    *(f"price_{what}_{hours}h" for hours in _RANK_HOURS for what in ("rank", "low", "high")),
+    *_PRICE_NAMES,
 )
 
 
-def observation_table(replay: Replay) -> tuple[NDArray[np.float32], Floats]:
-    """The observation of each row, with the energy left at 0, and each row's price level."""
-    rows = replay.rows + 1
-    angle = 2 * np.pi * replay.clock.second[:rows] / DAY_SECONDS
-    weekday = replay.clock.weekday[:rows]
-    calendar = [np.sin(angle), np.cos(angle), replay.clock.day_off[:rows], (weekday == 4) | (weekday == 5)]
-    prices, level = _price_entries(
-        replay.buy_price,
-        replay.sell_price,
-        replay.prices_end,
-        np.array([_steps(replay, hours) for hours in _PRICE_HOURS]),
-        np.array([_steps(replay, (0, hours))[1] for hours in _RANK_HOURS]),
-    )
-    table = np.empty((rows, len(NAMES)), np.float32)
-    for column, entry in zip(table.T, [0.0, *_load_entries(replay), *calendar, *prices.T], strict=True):
-        column[:] = np.clip(entry, -LIMIT, LIMIT)
-    return table, level
+def observation_table(readings: "Readings") -> NDArray[np.float32]:
+    """The observation of each row, and of the moment after the last, with the energy left at 0."""
+    entries = _load_entries(readings) | _calendar_entries(readings) | _price_entries(readings)
+    table = np.zeros((readings.rows + 1, len(NAMES)), np.float32)
+    for name, values in entries.items():
+        table[:, NAMES.index(name)] = np.clip(values, -LIMIT, LIMIT)
+    return table
 
 
 def energy_entry(energy_kwh: Any, capacity_kwh: float) -> Any:
@@ -68,15 +64,26 @@ def energy_entry(energy_kwh: Any, capacity_kwh: float) -> Any:
     return 2 * energy_kwh / capacity_kwh - 1
 
 
-def _steps(replay: Replay, hours: tuple[float, float]) -> tuple[int, int]:
+def _steps(day_steps: int, hours: tuple[float, float]) -> tuple[int, int]:
     """The steps ahead that overlap a span of hours."""
-    return int(hours[0] * replay.day_steps // 24), int(np.ceil(hours[1] * replay.day_steps / 24))
+    return int(hours[0] * day_steps // 24), int(np.ceil(hours[1] * day_steps / 24))
 
 
-def _load_entries(replay: Replay) -> list[Floats]:
-    now = np.arange(replay.rows + 1)
-    seen = np.minimum(now + replay.revealed, replay.rows)
-    day, plant = replay.day_steps, replay.plant
+def _calendar_entries(readings: "Readings") -> dict[str, Any]:
+    day, second = (values[: readings.rows + 1] for values in readings.clock)
+    angle = 2 * np.pi * second / DAY_SECONDS
+    return {
+        "clock_sin": np.sin(angle),
+        "clock_cos": np.cos(angle),
+        "day_off": Clock(day, second).day_off,
+        "day_off_tomorrow": Clock(day + 1, second).day_off,
+    }
+
+
+def _load_entries(readings: "Readings") -> dict[str, Floats]:
+    now = np.arange(readings.rows + 1)
+    seen = np.minimum(now + readings.revealed, readings.rows)
+    day, plant = readings.day_steps, readings.plant
 
     def totals(values: Floats) -> Floats:
         return np.concatenate([[0.0], np.cumsum(values)])
@@ -94,21 +101,30 @@ def _load_entries(replay: Replay) -> list[Floats]:
             counts += high - low
         return sums / np.maximum(counts, 1)
 
-    net, pv = totals(replay.net_kw), totals(replay.pv_kw)
-    scale = np.maximum(recent(totals(np.abs(replay.net_kw)), _SCALE_DAYS * day), 1e-3 * plant.capacity_kwh)
+    net, pv = totals(readings.net_kw), totals(readings.pv_kw)
+    scale = np.maximum(recent(totals(np.abs(readings.net_kw)), _SCALE_DAYS * day), 1e-3 * plant.capacity_kwh)
     last = recent(net, 1)
     draws = [demand(plant, 0.0, power, 0.0) for power in (-plant.max_discharge_kw, 0.0, plant.max_charge_kw)]
-    three_hours = _steps(replay, (0, 3))[1]
-    return [
-        np.interp(-last, draws, [-1, 0, 1]),
-        np.arcsinh(2 * last / scale),
-        np.arcsinh(4 * (last - recent(net, 2)) / scale),
-        np.arcsinh(2 * recent(net, _steps(replay, (0, 1))[1]) / scale),
-        np.arcsinh(recent(pv, 1) / scale),
-        (recent(pv, three_hours) - usual(pv, -three_hours, 0)) / scale,
-        np.log(plant.capacity_kwh / (6 * scale)) / 2,
-        *(usual(net, *_steps(replay, hours)) / scale for hours in _NET_HOURS),
-    ]
+    one_hour, three_hours = math.ceil(day / 24), math.ceil(3 * day / 24)
+    return {
+        "balancing_action": np.interp(-last, draws, [-1, 0, 1]),
+        "net_load": np.arcsinh(2 * last / scale),
+        "net_load_change": np.arcsinh(4 * (last - recent(net, 2)) / scale),
+        "net_load_1h": np.arcsinh(2 * recent(net, one_hour) / scale),
+        "pv": np.arcsinh(recent(pv, 1) / scale),
+        "pv_surprise_3h": (recent(pv, three_hours) - usual(pv, -three_hours, 0)) / scale,
+        "battery_size": np.log(plant.capacity_kwh / (6 * scale)) / 2,
+        **{f"usual_net_load_{a:g}_{b:g}h": usual(net, *_steps(day, (a, b))) / scale for a, b in _NET_HOURS},
+    }
+
+
+def _price_entries(readings: "Readings") -> dict[str, Floats]:
+    spans = np.array([_steps(readings.day_steps, hours) for hours in _PRICE_HOURS])
+    reaches = np.array([math.ceil(hours * readings.day_steps / 24) for hours in _RANK_HOURS])
+    table = _price_table(
+        readings.buy_price, readings.sell_price, readings.prices_end, readings.price_level, spans, reaches
+    )
+    return dict(zip(_PRICE_NAMES, table.T, strict=True))
 
 
 @kernel
@@ -124,19 +140,30 @@ def fill_outlook(prices: Floats, now: int, known_end: int, day_steps: int, outlo
 
 
 @kernel
-def _price_entries(buy: Floats, sell: Floats, known_end: Ints, spans: Ints, reaches: Ints) -> tuple[Floats, Floats]:
-    day = reaches[-1]
-    entries = np.empty((len(known_end), 2 + len(spans) + 3 * len(reaches)))
-    levels, outlook = np.empty(len(known_end)), np.empty(day)
+def price_levels(buy: Floats, sell: Floats, known_end: Ints, day_steps: int) -> Floats:
+    """For each row, the mean absolute buy price of the next 24 hours, as far as it is known."""
+    levels, outlook = np.empty(len(known_end)), np.empty(day_steps)
     usual_level = 0.0
     for now in range(len(known_end)):
-        fill_outlook(buy, now, known_end[now], day, outlook)
+        fill_outlook(buy, now, known_end[now], day_steps, outlook)
         level = 0.0
         for price in outlook:
-            level += abs(price) / day
-        usual_level += (level - usual_level) / min(now + 1, _SCALE_DAYS * day)
-        level = max(level, 0.25 * usual_level, abs(sell[now]), 1e-9)  # a day near zero must not blow the entries up
-        levels[now], entries[now, 0], entries[now, 1] = level, 2 * (buy[now] / level - 1), sell[now] / level
+            level += abs(price) / day_steps
+        usual_level += (level - usual_level) / min(now + 1, _SCALE_DAYS * day_steps)
+        levels[now] = max(level, 0.25 * usual_level, abs(sell[now]), 1e-9)  # a day near zero must not blow ratios up
+    return levels
+
+
+@kernel
+def _price_table(buy: Floats, sell: Floats, known_end: Ints, levels: Floats, spans: Ints, reaches: Ints) -> Floats:
+    """A column for each of `_PRICE_NAMES`."""
+    day = reaches[-1]
+    entries, outlook = np.empty((len(known_end), len(_PRICE_NAMES))), np.empty(day)
+    for now in range(len(known_end)):
+        fill_outlook(buy, now, known_end[now], day, outlook)
+        level = levels[now]
+        entries[now, 0] = 2 * (buy[now] / level - 1)
+        entries[now, 1] = sell[now] / level
         column = 2
         for first, end in spans:
             rise = 0.0
@@ -144,12 +171,16 @@ def _price_entries(buy: Floats, sell: Floats, known_end: Ints, spans: Ints, reac
                 rise += outlook[ahead] - buy[now]
             entries[now, column] = 4 * rise / (end - first) / level
             column += 1
-        low, high, rank, done = 0.0, 0.0, 0.0, 0
+        low = high = rank = 0.0
+        done = 0
         for reach in reaches:
             for ahead in range(done, reach):
                 rise = outlook[ahead] - buy[now]
-                low, high, rank = min(low, rise), max(high, rise), rank - np.sign(rise)
-            entries[now, column], entries[now, column + 1] = rank / reach, 3 * low / level
+                low, high = min(low, rise), max(high, rise)
+                rank -= np.sign(rise)
+            entries[now, column] = rank / reach
+            entries[now, column + 1] = 3 * low / level
             entries[now, column + 2] = 3 * high / level
-            column, done = column + 3, reach
-    return entries, levels
+            column += 3
+            done = reach
+    return entries

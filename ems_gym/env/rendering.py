@@ -8,8 +8,15 @@ from numpy.typing import NDArray
 from ems_gym.env.view import View
 
 
-def draw_frame(view: View, steps: list[dict[str, float]]) -> NDArray[np.uint8]:
-    """Draw the powers and the stored energy of the given latest steps, above the prices."""
+def draw_frame(site: str, view: View, steps: list[dict[str, float]]) -> NDArray[np.uint8]:
+    """The figure as an RGB array."""
+    canvas = FigureCanvasAgg(draw_figure(site, view, steps))
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def draw_figure(site: str, view: View, steps: list[dict[str, float]]) -> Figure:
+    """The powers and the stored energy of the given latest steps, above the prices."""
     figure = Figure(figsize=(8, 4.8), dpi=80)
     power, energy, price = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     now = len(view.past_buy_price)
@@ -23,7 +30,7 @@ def draw_frame(view: View, steps: list[dict[str, float]]) -> NDArray[np.uint8]:
     power.stairs([step["power_kw"] for step in steps], hours(-len(steps), 0), color="#0072b2", label="battery")
     power.legend(loc="upper right")
     power.set(ylabel="kW", xlim=(-24, 24))
-    power.set_title(f"{view._replay.site.name}, {view.time:%a %Y-%m-%d %H:%M}", parse_math=False)
+    power.set_title(f"{site}, {view.time:%a %Y-%m-%d %H:%M}", parse_math=False)
     energy.stairs([step["energy_kwh"] for step in steps], hours(-len(steps), 0), fill=True, color="#0072b2")
     energy.set(ylabel="stored kWh", ylim=(0, view.battery.capacity_kwh))
     prices = np.concatenate([view.past_buy_price[past], view.buy_price])
@@ -31,6 +38,4 @@ def draw_frame(view: View, steps: list[dict[str, float]]) -> NDArray[np.uint8]:
     price.set(ylabel="buy price", xlabel="hours from now")
     for axes in (power, energy, price):
         axes.axvline(0, color="#999999", linewidth=0.8)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+    return figure

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.env.episodes import Dates, Episodes
-from ems_gym.env.replay import Settings
+from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.env.transition import INFO_KEYS, transition
 from ems_gym.env.view import View
-from ems_gym.errors import InputError, check_choice
+from ems_gym.errors import InputError, check_choice, checks_keywords
+from ems_gym.model.battery import Battery
+from ems_gym.model.grid import Grid
 
 Observation = NDArray[np.float32]
 
@@ -38,20 +40,35 @@ class EMSEnv(gym.Env[Observation, Any]):
 
     **Start and end.** An episode runs from local midnight to local midnight and ends by truncation.
 
-    **Arguments.**
+    Args:
+        site: A `Site`, or several to draw from. The default is the synthetic ``Site.demo()``.
+        start: The first date. Without it, ``reset`` draws one.
+        days: The length of an episode, 7 by default.
+        dates: ``(first, until)`` gives training episodes, with a random start and initial energy, that end before
+            ``until``. Either may be ``None``. A battery with ``initial_kwh`` keeps it.
+        render_mode: "rgb_array", to draw the last day.
+        battery: The battery, by default ``Battery()``.
+        grid: The limits at the meter, by default none.
+        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        information: "decision-hazard", the default, shows a step's load and PV after its decision, and
+            "hazard-decision" before.
+        prices: "24h", the default, shows the next 24 hours, and "day-ahead" shows tomorrow's from 13:00.
 
-    - ``site``: a `Site`, or several to draw from. The default is the synthetic ``Site.demo()``.
-    - ``start``, ``days``: the first date and the length, 7 days by default. Without ``start``, ``reset`` draws one.
-    - ``dates=(first, until)``: training episodes, with a random start and initial energy, that end before ``until``.
-      Either may be ``None``. A battery with ``initial_kwh`` keeps it.
-    - ``battery``, ``grid``: a `Battery` and a `Grid`.
-    - ``step``: by default 10 minutes, or the data's own step if that is longer.
-    - ``information``: "decision-hazard" shows a step's load and PV after its decision, "hazard-decision" before.
-    - ``prices``: "24h" shows the next 24 hours; "day-ahead" shows tomorrow's from 13:00.
+    Attributes:
+        view (View): What is known now, as a policy takes it.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("ems_gym:EMS-v0", start="2023-06-05", days=2)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step([0.5])
+        >>> info["power_kw"], info["energy_kwh"]
+        (3.6, 7.1)
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
+    @checks_keywords
     def __init__(
         self,
         site: Site | Sequence[Site] | None = None,
@@ -60,27 +77,51 @@ class EMSEnv(gym.Env[Observation, Any]):
         days: int | None = None,
         dates: Dates | None = None,
         render_mode: str | None = None,
-        **settings: Any,
+        battery: Battery | None = None,
+        grid: Grid | None = None,
+        step: Step | None = None,
+        information: Information | None = None,
+        prices: Prices | None = None,
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        self._episodes = Episodes(site, Settings.of(**settings), start, days, dates)
+        settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
+        self._episodes = Episodes(site, settings, start, days, dates)
         self.observation_space, self.action_space = self._episodes.spaces()
-        self.view = View(self._episodes)
-        self._row = self._end_row = 0
-        self._shown: list[dict[str, float]] = []
+        self._replay = self._episodes.replays[0]
+        self._offset = self._row = self._end_row = 0
+        self._energy_kwh = settings.battery.start_kwh
+        self._last_day: list[dict[str, float]] = []
+        self.view = View(self._replay.readings, 0, self._energy_kwh)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: Decides what is drawn: the site, the start and the energy, where they are left open.
+            options: Not used.
+
+        Returns:
+            The first observation, and an empty info.
+        """
         super().reset(seed=seed)
-        episode = self._episodes.draw(self.np_random)
-        self._row, self._end_row, self._shown = episode.first_row, episode.end_row, []
-        self.view._begin(episode)
-        return self.view.observation, {}
+        site, self._row, self._end_row, self._energy_kwh = self._episodes.draw(self.np_random)
+        self._replay, self._offset = self._episodes.replays[site], self._episodes.offsets[site]
+        self._last_day = []
+        return self._observe(), {}
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Run the battery for one step.
+
+        Args:
+            action: One number from -1 to 1.
+
+        Returns:
+            The observation, the reward, ``False`` for terminated, whether the episode is truncated, and the info.
+        """
         if self._row >= self._end_row:
             raise ResetNeeded("No episode is running: call reset().")
         try:
@@ -89,24 +130,31 @@ class EMSEnv(gym.Env[Observation, Any]):
             level = math.nan
         if not math.isfinite(level):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
-        view, episodes = self.view, self._episodes
-        reward, values = transition(episodes.plant, episodes.market, self._row, view._energy_kwh, level)
+        reward, values = transition(self._episodes.plant, self._episodes.market, self._row, self._energy_kwh, level)
         info = dict(zip(INFO_KEYS, values, strict=False))
         self._row += 1
-        view._now += 1
-        view._energy_kwh = info["energy_kwh"]
+        self._energy_kwh = info["energy_kwh"]
         if self.render_mode:
-            self._shown = [*self._shown, dict(info)][-round(24 / view.step_hours) :]
-        return view.observation, reward, False, self._row == self._end_row, info
+            self._last_day = [*self._last_day, dict(info)][-self._replay.readings.day_steps :]
+        return self._observe(), reward, False, self._row == self._end_row, info
+
+    def _observe(self) -> Observation:
+        self.view.move_to(self._replay.readings, self._row - self._offset, self._energy_kwh)
+        return self.view.observation
 
     @property
     def steps_left(self) -> int:
+        """The steps until the episode ends."""
         return self._end_row - self._row
 
     def render(self) -> Any:
-        """The last 24 hours and the known prices, as an RGB array."""
+        """Draw the last 24 hours and the known prices.
+
+        Returns:
+            An RGB array, or ``None`` without a ``render_mode``.
+        """
         if self.render_mode is None:
             return None
         from ems_gym.env.rendering import draw_frame
 
-        return draw_frame(self.view, self._shown)
+        return draw_frame(self._replay.site.name, self.view, self._last_day)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.compiled import Floats, kernel
+from ems_gym.model.battery import requested_power
 from ems_gym.model.physics import SMOOTHING, Plant, applied_power, cost_rate, demand
 
 INFO_KEYS = (
@@ -17,6 +18,7 @@ INFO_KEYS = (
     "stored_kwh",
     "price_level",
 )
+_ENERGY = INFO_KEYS.index("energy_kwh")
 
 
 @kernel
@@ -24,24 +26,22 @@ def transition(
     plant: Plant, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, tuple[float, ...]]:
     """The reward, and the values of `INFO_KEYS`."""
-    net, buy, sell, level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
+    net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
-    request = action * (plant.max_charge_kw if action > 0 else plant.max_discharge_kw)
-    power = applied_power(plant, energy_kwh, net, request)
-    wanted = demand(plant, net, power, 0.0)
-    meter = max(wanted, -plant.export_limit_kw)
-    bill = hours * cost_rate(plant, net, power, buy, sell, 0.0)
-    return -hours * cost_rate(plant, net, power, buy, sell, SMOOTHING), (
-        bill,
-        power,
-        meter,
-        min(max(energy_kwh + hours * power, 0.0), plant.capacity_kwh),
-        max(net - plant.import_limit_kw + min(wanted - net, 0.0), 0.0),
-        meter - wanted,
-        hours * cost_rate(plant, net, 0.0, buy, sell, 0.0) - bill,
-        hours * power,
-        level,
-    )
+    request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
+    power_kw = applied_power(plant, energy_kwh, net, request_kw)
+    stored_kwh = hours * power_kw
+    energy_after = min(max(energy_kwh + stored_kwh, 0.0), plant.capacity_kwh)
+
+    demand_kw = demand(plant, net, power_kw, 0.0)
+    meter_kw = max(demand_kw, -plant.export_limit_kw)
+    curtailed_kw = meter_kw - demand_kw
+    excess_kw = max(net - plant.import_limit_kw + min(demand_kw - net, 0.0), 0.0)  # charging never adds to it
+
+    bill = hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
+    saving = hours * cost_rate(plant, net, 0.0, buy, sell, 0.0) - bill
+    reward = -hours * cost_rate(plant, net, power_kw, buy, sell, SMOOTHING)
+    return reward, (bill, power_kw, meter_kw, energy_after, excess_kw, curtailed_kw, saving, stored_kwh, price_level)
 
 
 @kernel
@@ -55,6 +55,6 @@ def transition_all(
             rewards[env], values = transition(plant, market, rows[env], energies[env], actions[env])
             for key in range(len(values)):
                 info[key, env] = values[key]
-            energies[env] = values[3]
+            energies[env] = values[_ENERGY]
             rows[env] += 1
     return rewards, info

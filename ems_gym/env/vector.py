@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.env.episodes import Dates, Episodes
-from ems_gym.env.observation import energy_entry
-from ems_gym.env.replay import Settings
+from ems_gym.env.observation import energy_entry, observation_table
+from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.env.transition import INFO_KEYS, transition_all
-from ems_gym.errors import InputError, check_count
+from ems_gym.errors import InputError, check_count, checks_keywords
+from ems_gym.model.battery import Battery
+from ems_gym.model.grid import Grid
 
 Observations = NDArray[np.float32]
 _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
@@ -27,10 +29,31 @@ class EMSVectorEnv(VectorEnv):
 
     Environment ``i`` is seeded with ``seed + i``. One that was truncated resets on the next step, which ignores its
     action and gives it a reward of 0; ``reset(options={"reset_mask": mask})`` resets some at once.
+
+    Args:
+        num_envs: How many environments. They share one copy of the data.
+        site: A `Site`, or several for each environment to draw from.
+        start: The first date. Without it, each reset draws one.
+        days: The length of an episode, 7 by default.
+        dates: ``(first, until)`` gives training episodes within those dates.
+        render_mode: Must be ``None``: this form does not render.
+        battery: The battery, as for `EMSEnv`.
+        grid: The limits at the meter.
+        step: The length of a step.
+        information: When a step's load and PV are shown.
+        prices: How far ahead prices are shown.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("ems_gym:EMS-v0", num_envs=64)
+        >>> observations, info = envs.reset(seed=0)
+        >>> observations.shape
+        (64, 38)
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
+    @checks_keywords
     def __init__(
         self,
         num_envs: int = 1,
@@ -40,12 +63,18 @@ class EMSVectorEnv(VectorEnv):
         days: int | None = None,
         dates: Dates | None = None,
         render_mode: None = None,
-        **settings: Any,
+        battery: Battery | None = None,
+        grid: Grid | None = None,
+        step: Step | None = None,
+        information: Information | None = None,
+        prices: Prices | None = None,
     ) -> None:
         if render_mode is not None:
             raise InputError("The vector form does not render. Pass vectorization_mode='sync', or use gym.make.")
         self.num_envs = check_count("num_envs", num_envs)
-        self._episodes = Episodes(site, Settings.of(**settings), start, days, dates)
+        settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
+        self._episodes = Episodes(site, settings, start, days, dates)
+        self._observations = np.concatenate([observation_table(replay.readings) for replay in self._episodes.replays])
         self.single_observation_space, self.single_action_space = self._episodes.spaces()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -56,6 +85,15 @@ class EMSVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        """Start episodes.
+
+        Args:
+            seed: One seed for all, or one for each environment.
+            options: ``{"reset_mask": mask}`` leaves running those where the mask is false.
+
+        Returns:
+            The observations, and an empty info.
+        """
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else int(seed) + env for env in range(self.num_envs)]
@@ -71,6 +109,14 @@ class EMSVectorEnv(VectorEnv):
         return self._observe(), {}
 
     def step(self, actions: Any) -> tuple[Observations, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
+        """Run every battery for one step.
+
+        Args:
+            actions: A number from -1 to 1 for each environment.
+
+        Returns:
+            What `EMSEnv.step` returns, as arrays. Each key of the info has a mask, such as ``_bill``.
+        """
         if len(self._rngs) < self.num_envs:
             raise ResetNeeded("No episode is running: call reset().")
         levels = np.array(actions, np.float64).ravel()
@@ -90,6 +136,6 @@ class EMSVectorEnv(VectorEnv):
         _, self._rows[env], self._end_rows[env], self._energies[env] = self._episodes.draw(self._rngs[env])
 
     def _observe(self) -> Observations:
-        observations = self._episodes.observations.take(self._rows, axis=0)
+        observations = self._observations.take(self._rows, axis=0)
         observations[:, 0] = energy_entry(self._energies, self._episodes.plant.capacity_kwh)
         return observations

@@ -5,69 +5,111 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ems_gym.compiled import Floats
-from ems_gym.env.episodes import Episode, Episodes
+from ems_gym.data.clock import epoch_seconds
 from ems_gym.env.observation import energy_entry
+from ems_gym.env.readings import Readings
+from ems_gym.env.settings import Settings
 
 
 class View:
-    """What is known now. One live object that follows the environment through every step and reset.
+    """What is known now: arrays of readings, a position in them, and the settings.
 
-    The arrays are read-only. The past ones reach back before the episode, to the start of the data.
+    A policy is handed one, and ``env.unwrapped.view`` is the same live object through every step and reset. The arrays
+    are read-only. The past ones reach back before the episode, to the start of the data.
+
+    Attributes:
+        battery (Battery): The battery.
+        grid (Grid): The limits at the meter.
+        information (str): "decision-hazard", or "hazard-decision" if this step's load and PV are already known.
+        step_hours (float): The length of a step.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> env = gym.make("ems_gym:EMS-v0", start="2023-01-03")
+        >>> _ = env.reset()
+        >>> view = env.unwrapped.view
+        >>> view.time.isoformat(), view.energy_kwh, len(view.load_kw), len(view.buy_price)
+        ('2023-01-03T00:00:00+01:00', 6.5, 288, 144)
     """
 
-    def __init__(self, episodes: Episodes) -> None:
-        self._episodes = episodes
-        settings = episodes.replays[0].settings
-        self.battery, self.grid, self.information = settings.battery, settings.grid, settings.information
-        self.step_hours = episodes.plant.step_hours
-        self._begin(Episode(0, 0, 0, self.battery.start_kwh))
+    def __init__(self, readings: Readings, row: int, energy_kwh: float) -> None:
+        self.battery = readings.settings.battery
+        self.grid = readings.settings.grid
+        self.information = readings.settings.information
+        self.step_hours = readings.plant.step_hours
+        self.plant = readings.plant
+        self.move_to(readings, row, energy_kwh)
 
-    def _begin(self, episode: Episode) -> None:
-        self._replay = self._episodes.replays[episode.site]
-        self._offset = self._episodes.offsets[episode.site]
-        self._now = episode.first_row - self._offset
-        self._energy_kwh = episode.energy_kwh
+    def move_to(self, readings: Readings, row: int, energy_kwh: float) -> None:
+        """Stand at another step. This is for the environment: a policy that calls it looks ahead.
+
+        Args:
+            readings: A site's arrays, with the settings of this View.
+            row: The step to be decided.
+            energy_kwh: The stored energy.
+        """
+        self._readings = readings
+        self._row = row
+        self._energy_kwh = energy_kwh
 
     @property
     def time(self) -> pd.Timestamp:
         """The start of this step, in the site's zone."""
-        return self._replay.time(self._now)
+        return self._readings.time(self._row)
+
+    @property
+    def step_number(self) -> int:
+        """The steps since 1970: a clock that is much quicker to read than `time`."""
+        return self._readings.first_second // self._readings.step_seconds + self._row
 
     @property
     def energy_kwh(self) -> float:
+        """The stored energy."""
         return self._energy_kwh
 
     @property
     def observation(self) -> NDArray[np.float32]:
-        """The environment's observation."""
-        observation = self._episodes.observations[self._offset + self._now].copy()
+        """The environment's observation, which holds nothing that the other attributes do not."""
+        observation = self._readings.observations[self._row].copy()
         observation[0] = energy_entry(self._energy_kwh, self.battery.capacity_kwh)
         return observation
 
     @property
     def load_kw(self) -> Floats:
         """All measured load. The last is the step before, or this step under hazard-decision."""
-        return self._replay.load_kw[: self._now + self._replay.revealed]
+        return self._readings.load_kw[: self._row + self._readings.revealed]
 
     @property
     def pv_kw(self) -> Floats:
         """All measured PV, aligned with `load_kw`."""
-        return self._replay.pv_kw[: self._now + self._replay.revealed]
+        return self._readings.pv_kw[: self._row + self._readings.revealed]
 
     @property
     def past_buy_price(self) -> Floats:
         """Every buy price before this step."""
-        return self._replay.buy_price[: self._now]
+        return self._readings.buy_price[: self._row]
 
     @property
     def past_sell_price(self) -> Floats:
-        return self._replay.sell_price[: self._now]
+        """Every sell price before this step."""
+        return self._readings.sell_price[: self._row]
 
     @property
     def buy_price(self) -> Floats:
         """Buy prices from this step on, as far as they are known."""
-        return self._replay.buy_price[self._now : self._replay.prices_end[self._now]]
+        return self._readings.buy_price[self._row : self._readings.prices_end[self._row]]
 
     @property
     def sell_price(self) -> Floats:
-        return self._replay.sell_price[self._now : self._replay.prices_end[self._now]]
+        """Sell prices, aligned with `buy_price`."""
+        return self._readings.sell_price[self._row : self._readings.prices_end[self._row]]
+
+
+def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings) -> View:
+    """The View at the end of a regular table, whose last rows have prices but no load or PV.
+
+    It stands at the first of those rows or, under hazard-decision, at the last measured one.
+    """
+    first, second = epoch_seconds(frame.index[:2])
+    readings = Readings(frame, int(second - first), settings, live=True)
+    return View(readings, readings.rows - readings.revealed, energy_kwh)

@@ -1,5 +1,6 @@
 """A reward to train on, and discrete actions, for both forms of the environment."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ CREDIT = 0.8
 
 def _shaped(info: dict[str, Any], credit: float) -> Any:
     # In a vector form the level is 0 for an environment that is being reset, and so is its saving.
-    return info["saving"] / (info["price_level"] + (info["price_level"] == 0)) + credit * info["stored_kwh"]
+    return info["saving"] / (info["price_level"] + sys.float_info.min) + credit * info["stored_kwh"]
 
 
 class ShapedReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -26,6 +27,10 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     Most of the bill does not depend on the action, and charging pays only hours later. This removes the first and
     brings the second forward. The unit is a kWh at the day's price; ``info["bill"]`` stays exact.
+
+    Args:
+        env: ``EMS-v0``.
+        credit: What a stored kWh is taken to be worth, as a share of the day's price level.
     """
 
     def __init__(self, env: gym.Env[Any, Any], credit: float = CREDIT) -> None:
@@ -39,7 +44,12 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
 
 class VectorShapedReward(VectorWrapper):
-    """`ShapedReward` for a vector environment that resets on the next step."""
+    """`ShapedReward` for a vector environment that resets on the next step.
+
+    Args:
+        env: The vector form of ``EMS-v0``.
+        credit: What a stored kWh is taken to be worth, as a share of the day's price level.
+    """
 
     def __init__(self, env: VectorEnv, credit: float = CREDIT) -> None:
         super().__init__(env)
@@ -47,7 +57,9 @@ class VectorShapedReward(VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        return observations, _shaped(info, self._credit) if "saving" in info else rewards, terminated, truncated, info
+        if "saving" in info:
+            rewards = _shaped(info, self._credit)
+        return observations, rewards, terminated, truncated, info
 
 
 def _discrete_space(levels: int | Sequence[float]) -> Any:
@@ -70,7 +82,18 @@ def _continuous(space: Any, choices: Any) -> Any:
 
 
 class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
-    """A choice among ``levels``: a list of actions, or an odd number of them, spaced more closely near idle."""
+    """A choice among a few powers, for algorithms such as DQN.
+
+    Args:
+        env: ``EMS-v0``.
+        levels: A list of actions from -1 to 1, or an odd number of them, which are spaced more closely near idle.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from ems_gym import DiscreteActions
+        >>> DiscreteActions(gym.make("EMS-v0"), levels=5).action_space.levels.tolist()
+        [-1.0, -0.25, 0.0, 0.25, 1.0]
+    """
 
     def __init__(self, env: gym.Env[Any, Any], levels: int | Sequence[float] = 15) -> None:
         RecordConstructorArgs.__init__(self, levels=levels)
@@ -82,7 +105,12 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
 
 
 class VectorDiscreteActions(VectorActionWrapper):
-    """`DiscreteActions` for a vector environment."""
+    """`DiscreteActions` for a vector environment.
+
+    Args:
+        env: The vector form of ``EMS-v0``.
+        levels: A list of actions from -1 to 1, or an odd number of them.
+    """
 
     def __init__(self, env: VectorEnv, levels: int | Sequence[float] = 15) -> None:
         super().__init__(env)

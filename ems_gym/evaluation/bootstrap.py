@@ -18,18 +18,21 @@ def ratio_interval(gains: Floats, possible: Floats) -> tuple[float, float] | Non
     Plain percentiles cover too seldom with so few blocks, so the bootstrap's spread is widened by a Student quantile
     and by what blocks of that length miss of a first-order autoregression. The spread between seeds is added.
     """
-    days, daily = len(possible), gains.mean(axis=0)
+    days = len(possible)
     if days < LEAST_DAYS:
         return None
+    daily = gains.mean(axis=0)
     ratio = daily.sum() / possible.sum()
     errors = (daily - ratio * possible) / possible.sum()  # each day's effect on the ratio, to first order
     length = round(math.sqrt(days))
     blocks = errors[(np.arange(days)[:, None] + np.arange(length)) % days].sum(axis=1)
     drawn = np.random.default_rng(0).integers(days, size=(_RESAMPLES, days // length))
-    variance = blocks[drawn].sum(axis=1).var() * days / (length * (days // length)) * _shortfall(errors, length)
+    days_drawn = length * (days // length)
+    variance = blocks[drawn].sum(axis=1).var() * days / days_drawn * _shortfall(errors, length)
     if len(gains) > 1:
         variance += (gains.sum(axis=1) / possible.sum()).var(ddof=1) / len(gains)
-    half = stdtrit(1.5 * (days / length - 1), 0.975) * math.sqrt(variance)
+    degrees_of_freedom = 1.5 * (days / length - 1)  # overlapping blocks have half as many again as separate ones
+    half = stdtrit(degrees_of_freedom, 0.975) * math.sqrt(variance)
     return float(ratio - half), float(ratio + half)
 
 
@@ -37,7 +40,8 @@ def _shortfall(errors: Floats, length: int) -> float:
     """The true variance of the sum over what the blocks see of it, for an autoregression fitted to the errors."""
     days, size = len(errors), errors @ errors
     seen = errors[1:] @ errors[:-1] / size if size > 0 else 0.0
-    memory = min(max(seen + (1 + 3 * seen) / days, 0.0), 0.9)
+    unbiased = seen + (1 + 3 * seen) / days  # a short series shows too little of its correlation
+    memory = min(max(unbiased, 0.0), 0.9)
 
     def variance_for_a_day(span: int) -> float:
         lags = np.arange(1, span)

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ems_gym.compiled import Floats, kernel
-from ems_gym.data.clock import Date, instants
+from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
-from ems_gym.env.replay import Replay, Settings, as_site
-from ems_gym.errors import InputError, check_number
+from ems_gym.env.readings import Readings
+from ems_gym.env.replay import Replay, as_site
+from ems_gym.env.settings import Information, Prices, Settings, Step
+from ems_gym.errors import InputError, check_number, checks_keywords
+from ems_gym.model.battery import Battery
 from ems_gym.model.curve import cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
+from ems_gym.model.grid import Grid
 from ems_gym.model.physics import Plant, cost_rate
 
 
@@ -36,37 +39,66 @@ class Foresight:
 
     @property
     def no_battery_bill(self) -> float:
+        """The bill of the building without a battery."""
         return float(self.trace["idle_bill"].sum())
 
 
+@checks_keywords
 def perfect_foresight(
     site: Site | None = None,
     *,
     start: Date | None = None,
     days: int | None = None,
     final_kwh: float | None = None,
-    **settings: Any,
+    battery: Battery | None = None,
+    grid: Grid | None = None,
+    step: Step | None = None,
+    information: Information | None = None,
+    prices: Prices | None = None,
 ) -> Foresight:
-    """The bound for an episode, which takes the settings of `compare`.
+    """The least that any policy could pay: the best plan for an episode that is known in advance.
 
-    The end is free unless ``final_kwh`` is given.
+    Args:
+        site: The site, by default the synthetic ``Site.demo()``.
+        start: The first date, by default as for `compare`.
+        days: The length, by default all that is left.
+        final_kwh: The energy to end with. By default the end is free.
+        battery: The battery, by default ``Battery()``.
+        grid: The limits at the meter, by default none.
+        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
+        prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
+
+    Returns:
+        The plan, whose ``bill`` is the bound.
+
+    Raises:
+        InputError: If the episode is not within the data, or ``final_kwh`` cannot be reached.
+
+    Examples:
+        >>> from ems_gym import perfect_foresight
+        >>> plan = perfect_foresight(start="2023-06-05", days=7, final_kwh=6.5)
+        >>> plan.bill < plan.no_battery_bill, round(float(plan.trace["energy_kwh"].iloc[-1]), 6)
+        (True, 6.5)
     """
-    replay = Replay(as_site(site), Settings.of(**settings))
-    return foresee(replay, replay.episode_rows(*replay.episode_days(start, days)), final_kwh)
+    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
+    replay = Replay(as_site(site), settings)
+    return foresee(replay.readings, replay.episode_rows(*replay.episode_days(start, days)), final_kwh)
 
 
-def foresee(replay: Replay, rows: slice, final_kwh: float | None = None) -> Foresight:
-    plant, initial = replay.plant, replay.settings.battery.start_kwh
+def foresee(readings: Readings, rows: slice, final_kwh: float | None = None) -> Foresight:
+    """The best plan for these rows."""
+    plant, initial = readings.plant, readings.settings.battery.start_kwh
     final = math.nan if final_kwh is None else check_number("final_kwh", final_kwh, 0, plant.capacity_kwh)
-    net, buy, sell = (values[rows].copy() for values in (replay.net_kw, replay.buy_price, replay.sell_price))
+    net, buy, sell = (values[rows].copy() for values in (readings.net_kw, readings.buy_price, readings.sell_price))
     curves = cost_curves(plant, net[None], buy, sell)
     power = cheapest_powers(plant, curves.knots[0], curves.slopes[0], initial, final)
     energy = np.clip(initial + plant.step_hours * power.cumsum(), 0, plant.capacity_kwh)
-    if abs(energy[-1] - final) > 1e-6 * plant.capacity_kwh:
+    if final_kwh is not None and abs(energy[-1] - final) > 1e-6 * plant.capacity_kwh:
         raise InputError(f"The battery cannot reach final_kwh={final:g} in this episode, only {energy[-1]:g}.")
     columns = {
-        "load_kw": replay.load_kw[rows],
-        "pv_kw": replay.pv_kw[rows],
+        "load_kw": readings.load_kw[rows],
+        "pv_kw": readings.pv_kw[rows],
         "buy_price": buy,
         "sell_price": sell,
         "power_kw": power,
@@ -75,8 +107,7 @@ def foresee(replay: Replay, rows: slice, final_kwh: float | None = None) -> Fore
         "bill": _bills(plant, net, power, buy, sell),
         "idle_bill": _bills(plant, net, np.zeros_like(power), buy, sell),
     }
-    seconds = replay.first_second + replay.step_seconds * np.arange(rows.start, rows.stop)
-    return Foresight(pd.DataFrame(columns, instants(seconds, replay.zone)))
+    return Foresight(pd.DataFrame(columns, readings.times(rows)))
 
 
 @kernel

@@ -11,19 +11,21 @@ import json
 import os
 import zipfile
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ems_gym import __version__
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, zone_with_offsets
-from ems_gym.env.replay import Settings
+from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError
 from ems_gym.evaluation.bound import Foresight
-from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE, Run
+from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
@@ -35,9 +37,9 @@ RunKeys = dict[str, dict[str, list[str]]]
 
 
 def key_of(*facts: Any) -> str:
-    return hashlib.sha256(json.dumps([FORMAT_VERSION, *facts], sort_keys=True, default=asdict).encode()).hexdigest()[
-        :32
-    ]
+    """A file name that changes with any of these facts."""
+    text = json.dumps([FORMAT_VERSION, *facts], sort_keys=True, default=asdict)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def _save_arrays(path: Path, arrays: dict[str, Any]) -> None:
@@ -78,14 +80,14 @@ def prepare(folder: Path) -> None:
 def save_results(folder: Path, result: Comparison | Study, runs: RunKeys) -> None:
     files = {}
     for one in comparisons_in(result):
-        trace, key = one.trace(), key_of(one.data_sha256, one.settings, one.start, one.days, version("ems-gym"))
+        trace, key = one.trace(), key_of(one.data_sha256, one.settings, one.start, one.days, __version__)
         seconds = epoch_seconds(trace.index)
         times = {"time": seconds, "utc_offset": local_seconds(seconds, trace.index.tz) - seconds}
         _save_arrays(folder / "episodes" / f"{key}.npz", times | {name: trace[name].to_numpy() for name in trace})
         files[one.site] = {"episode": key, "runs": runs[one.site]}
     content = {
         "format_version": FORMAT_VERSION,
-        "ems_gym_version": version("ems-gym"),
+        "ems_gym_version": __version__,
         **result.summary(),
         "files": files,
     }
@@ -108,7 +110,24 @@ def _read_index(folder: Path) -> dict[str, Any]:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Comparison | Study:
-    """What `compare` returned when it wrote this folder. Nothing in it is run."""
+    """Open a result folder. Nothing in it is run.
+
+    Args:
+        folder: What was given to `compare` as ``out``.
+
+    Returns:
+        What `compare` returned when it wrote the folder.
+
+    Raises:
+        InputError: If it is no result folder, is damaged, or comes from a later release.
+
+    Examples:
+        >>> from controllers import Rule
+        >>> from ems_gym import compare, load_results
+        >>> _ = compare(None, {"rule": Rule()}, days=2, out="results")
+        >>> load_results("results").days
+        2
+    """
     folder = Path(folder)
     content = _read_index(folder)
     try:
@@ -129,13 +148,8 @@ def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) ->
     seconds = columns.pop("time")
     index = instants(seconds, zone_with_offsets(seconds, columns.pop("utc_offset")))
     given = summary["settings"]
-    return Comparison(
-        summary["site"],
-        summary["data_sha256"],
-        Settings(**given | {"battery": Battery(**given["battery"]), "grid": Grid(**given["grid"])}),
-        summary["start"],
-        summary["days"],
-        tuple(summary["seeds"]),
-        Foresight(pd.DataFrame(columns, index)),
-        {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()},
-    )
+    settings = Settings(**given | {"battery": Battery(**given["battery"]), "grid": Grid(**given["grid"])})
+    foresight = Foresight(pd.DataFrame(columns, index))
+    episode = Episode(summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight)
+    runs = {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()}
+    return Comparison(episode, tuple(summary["seeds"]), runs)

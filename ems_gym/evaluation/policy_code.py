@@ -95,10 +95,8 @@ def fingerprint(policy: Policy) -> str:
     survey = _survey(policy)
     if survey.has_loose_code:
         return uuid.uuid4().hex
-    digest, parts = (
-        hashlib.sha256(survey.state.getvalue()),
-        {_package_code(name) for name in ("ems_gym", *_ALWAYS_USED)},
-    )
+    digest = hashlib.sha256(survey.state.getvalue())
+    parts = {_package_code(name) for name in ("ems_gym", *_ALWAYS_USED)}
     for name, module in survey.modules.items():
         if _is_users(module):
             parts.add(_source(_with_named_neighbours(Path(str(module.__file__)))))
@@ -110,7 +108,8 @@ def fingerprint(policy: Policy) -> str:
 
 def _with_named_neighbours(root: Path) -> list[Path]:
     """A file and the neighbours that it names. A constant imported from one leaves no other trace of its origin."""
-    neighbours, reached = sorted(root.parent.glob("*.py")), [root] * root.is_file()
+    neighbours = sorted(root.parent.glob("*.py"))
+    reached = [root] if root.is_file() else []
     for file in reached:
         imports = " ".join(re.findall(r"(?m)^.*\bimport\b.*$", file.read_text(errors="replace")))
         reached += [other for other in neighbours if other not in reached and other.stem in re.findall(r"\w+", imports)]

@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from ems_gym.compiled import Floats
 from ems_gym.data.site import Site
-from ems_gym.env.replay import Settings
 from ems_gym.env.scalar import EMSEnv
+from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError
-from ems_gym.policy import Policy
+from ems_gym.policy import Policy, notes_of
 
 TRACE = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
 _STEPS_FOR_A_REPORT = 144
@@ -29,6 +29,7 @@ class Task:
     seed: int
 
     def environment(self) -> EMSEnv:
+        """The environment at the first step."""
         env = EMSEnv(self.site, start=self.start, days=self.days, **vars(self.settings))
         env.reset(seed=self.seed)
         return env
@@ -36,6 +37,8 @@ class Task:
 
 @dataclass(frozen=True)
 class Run:
+    """What a policy did on one episode."""
+
     trace: Floats
     """A row for each step and a column for each of `TRACE`. It is empty if the policy failed."""
     seconds: float
@@ -55,7 +58,8 @@ class Run:
 def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda share: None) -> Run:
     """Step the environment as a user would. Whatever the policy raises becomes the run's error."""
     env = task.environment()
-    view, trace = env.view, np.empty((env.steps_left, len(TRACE)))
+    view = env.view
+    trace = np.empty((env.steps_left, len(TRACE)))
     began = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
     with threadpool_limits(1, "blas"):
@@ -69,4 +73,4 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
                     progress(step / len(trace))
         except (Exception, SystemExit) as error:
             return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
-    return Run(trace, time.perf_counter() - began, policy._notes, int(policy.unconverged))
+    return Run(trace, time.perf_counter() - began, notes_of(policy), int(policy.unconverged))

@@ -17,11 +17,11 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from ems_gym.compiled import cores, thread_limit
 from ems_gym.errors import Notice
 from ems_gym.evaluation.policy_code import packed
 from ems_gym.evaluation.run import Run, Task, run
 from ems_gym.policy import Policy
+from ems_gym.threads import cores, thread_limit
 
 Job = tuple[Task, Policy]
 Finished = Generator[tuple[int, Run], None, None]
@@ -42,16 +42,16 @@ def run_here(jobs: Sequence[Job], progress: Callable[[int, float], None]) -> Fin
 
 
 def run_on(executor: Executor, jobs: Sequence[Job], threads: int = 1) -> Finished:
-    parcels: dict[int, bytes] = {}
+    pickles: dict[int, bytes] = {}
     flying: dict[Future[Run], int] = {}
     waiting = iter(enumerate(jobs))
     try:
         while True:
             for at, (task, policy) in itertools.islice(waiting, _MOST_IN_FLIGHT - len(flying)):
                 try:
-                    if id(policy) not in parcels:
-                        parcels[id(policy)] = packed(policy)
-                    flying[executor.submit(_run_packed, task, parcels[id(policy)], threads)] = at
+                    if id(policy) not in pickles:
+                        pickles[id(policy)] = packed(policy)
+                    flying[executor.submit(_run_packed, task, pickles[id(policy)], threads)] = at
                 except Exception as error:
                     yield at, Run.failed(error)
             if not flying:
@@ -106,6 +106,6 @@ def _follow_parent() -> None:
         os._exit(1)
 
 
-def _run_packed(task: Task, parcel: bytes, threads: int) -> Run:
+def _run_packed(task: Task, pickled: bytes, threads: int) -> Run:
     with thread_limit(threads):
-        return run(task, pickle.loads(parcel))
+        return run(task, pickle.loads(pickled))

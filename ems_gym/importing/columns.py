@@ -70,9 +70,8 @@ def choose(table: Table, hints: Hints) -> Choice:
     else:
         label = None
     if not sources:
-        said = {quantity for cell in table.preamble if (quantity := vocabulary.quantity_in(cell))} - {
-            "export"
-        }  # "Export of ..."
+        said = {quantity for cell in table.preamble if (quantity := vocabulary.quantity_in(cell))}
+        said.discard("export")  # as in the title "Export of your data"
         if len(said) != 1:
             raise unknown_columns(table)
         sources = [Source(_value_column(table, numeric), said.pop())]

@@ -43,36 +43,32 @@ def _config(content: dict[str, Any], folder: Path) -> Config:
     tariff = None
     if "tariff" in content:
         table = _table("tariff", content["tariff"], Tariff)
-        periods = table.pop("periods", [])
-        periods = [
-            Period(**_table("tariff.periods", one, Period))
-            for one in (periods if isinstance(periods, list) else [periods])
-        ]
+        periods = [Period(**_table("tariff.periods", one, Period)) for one in _as_list(table.pop("periods", []))]
         tariff = Tariff(**table, periods=periods)
     data = _table("data", content.get("data", {}), Hints, "files", "fill")
-    patterns, fill = data.pop("files", []), data.pop("fill", False)
+    patterns, fill = _as_list(data.pop("files", [])), data.pop("fill", False)
     if not isinstance(fill, bool):
         raise InputError(f"fill must be true or false, not {fill!r}.")
-    files = [
-        path
-        for pattern in (patterns if isinstance(patterns, list) else [patterns])
-        for path in expand(str(pattern), folder)
-    ]
-    battery, grid = (
-        _table("battery", content.get("battery", {}), Battery),
-        _table("grid", content.get("grid", {}), Grid),
-    )
-    return Config(Battery(**battery), Grid(**grid), tariff, tuple(files), Hints(**data), fill)
+    files = [path for pattern in patterns for path in expand(str(pattern), folder)]
+    battery = Battery(**_table("battery", content.get("battery", {}), Battery))
+    grid = Grid(**_table("grid", content.get("grid", {}), Grid))
+    return Config(battery, grid, tariff, tuple(files), Hints(**data), fill)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def expand(pattern: str, folder: Path = Path()) -> list[Path]:
     """The file of this name, the files in the folder of this name, or those that match it."""
     path = folder / pattern
     if path.is_dir():
-        return sorted(child for child in path.iterdir() if child.is_file() and not child.name.startswith(".")) or [path]
-    return (
-        [path] if path.exists() else [folder / name for name in sorted(glob.glob(pattern, root_dir=folder))] or [path]
-    )
+        found = [child for child in path.iterdir() if child.is_file() and not child.name.startswith(".")]
+    elif path.exists():
+        found = [path]
+    else:
+        found = [folder / name for name in glob.glob(pattern, root_dir=folder)]
+    return sorted(found) or [path]  # reading a path that gave nothing says what is wrong with it
 
 
 def _table(name: str, table: Any, kind: type, *more: str) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """Reading what a meter, an inverter or a price portal exports."""
 
+import datetime as dt
 import os
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ import pandas as pd
 from ems_gym.compiled import Floats, Ints
 from ems_gym.data.clock import instants, local_seconds, step_text
 from ems_gym.data.resample import resample
-from ems_gym.errors import InputError, Notice, check_choice
+from ems_gym.errors import InputError, Notice, checks_keywords
 from ems_gym.importing import intervals, vocabulary
 from ems_gym.importing.columns import Choice, choose, label_quantity, table_layout, unit_of, unknown_columns
 from ems_gym.importing.hints import PRICES, Hints
@@ -40,20 +42,53 @@ class Export:
     """What was decided or repaired on evidence that the user may want to check."""
 
 
-def read_export(path: str | os.PathLike[str], tz: str | None = None, **hints: Any) -> pd.DataFrame:
-    """Whichever of ``load_kw``, ``pv_kw``, ``import_kw``, ``export_kw``, ``price`` and ``sell_price`` a file holds.
+@checks_keywords
+def read_export(
+    path: str | os.PathLike[str],
+    tz: str | None = None,
+    *,
+    time: str | None = None,
+    columns: dict[str, str | int] | None = None,
+    unit: str | Sequence[str] = (),
+    stamps: str | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    counters: bool | None = None,
+) -> pd.DataFrame:
+    """Read what a meter, an inverter or a price portal exports. What cannot be inferred is asked for.
 
-    The index has the starts of the intervals, at the file's own step; a missing reading is NaN. Prices are for each
-    kWh. What cannot be inferred is asked for, and given as ``time=``, ``columns={"load": "Heading"}``, ``unit=``,
-    ``stamps=``, ``dates=``, ``decimal=`` or ``counters=``.
+    Args:
+        path: A text file or a workbook, which may be compressed.
+        tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
+        time: The heading of the time column, or those of a date and a clock joined by "+".
+        columns: For "load", "pv", "import", "export", "grid", "price" or "sell_price", its heading or its number.
+        unit: The unit of columns that name none, such as "kWh". "pv=W" also overrules a heading.
+        stamps: Whether a time is the "start" or the "end" of its reading.
+        dates: "day-first" or "month-first".
+        decimal: The decimal mark, "." or ",".
+        counters: Whether energies are running totals.
+
+    Returns:
+        Whichever of ``load_kw``, ``pv_kw``, ``import_kw``, ``export_kw``, ``price`` and ``sell_price`` the file holds.
+            The index has the start of each interval, at the file's own step. A missing reading is NaN, and prices are
+            for each kWh.
+
+    Raises:
+        InputError: If the file cannot be read or is ambiguous. The message names the argument to add, by its flag.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from ems_gym import read_export
+        >>> _ = Path("meter.csv").write_text("Zeit;Bezug (Wh)\\n13.05.2024 00:00;250\\n13.05.2024 00:15;100\\n")
+        >>> read_export("meter.csv", tz="Europe/Berlin")["import_kw"].tolist()
+        [1.0, 0.4]
     """
-    for name in hints:
-        check_choice("hint", name, [field.name for field in fields(Hints)])
-    exports = read_exports([Path(path)], Hints(tz=tz, **hints))
+    named: dict[str, Any] = {} if columns is None else columns
+    exports = read_exports([Path(path)], Hints(tz, time, named, unit, stamps, dates, decimal, counters))
     if len(exports) > 1:
         raise InputError(f"{path} holds several kinds of table. Join them with `ems-gym import`.")
     for text in exports[0].inferred:
-        warnings.warn(f"{path}: {text}", Notice, stacklevel=2)
+        warnings.warn(f"{path}: {text}", Notice, stacklevel=3)
     return exports[0].frame
 
 
@@ -63,18 +98,24 @@ def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
     for path in paths:
         for table in tables(path):
             groups[choose(table, hints)].append(table)
-    every = [(table, choice) for choice, parts in groups.items() for table in parts]
-    for quantity, wanted in hints.columns.items():
-        if not any(
-            choice.label is not None or (quantity, True) in [s[1:] for s in choice.sources] for _, choice in every
-        ):
-            raise InputError(
-                f"--{quantity.replace('_', '-')} {wanted!r} names no column. "
-                f"{every[0][0].name} has {every[0][0].headings}."
-            )
-    if hints.time and all(table.find(hints.time.replace(",", "+").split("+")[0]) is None for table, _ in every):
-        raise InputError(f"--time {hints.time!r} names no column. {every[0][0].name} has {every[0][0].headings}.")
+    _check_named_columns(groups, hints)
     return [_read_group(parts, choice, hints) for choice, parts in groups.items()]
+
+
+def _check_named_columns(groups: dict[Choice, list[Table]], hints: Hints) -> None:
+    """Each column that the user named must be in some file."""
+    found = [table for parts in groups.values() for table in parts]
+    named = {source.quantity for choice in groups for source in choice.sources if source.named}
+    any_labels = any(choice.label is not None for choice in groups)
+    unknown = [
+        f"--{quantity.replace('_', '-')} {wanted!r}"
+        for quantity, wanted in hints.columns.items()
+        if quantity not in named and not any_labels
+    ]
+    if hints.time and all(table.find(re.split("[+,]", hints.time)[0]) is None for table in found):
+        unknown.append(f"--time {hints.time!r}")
+    if unknown:
+        raise InputError(f"{unknown[0]} names no column. {found[0].name} has {found[0].headings}.")
 
 
 class _Rows(NamedTuple):
@@ -94,29 +135,27 @@ def _read_group(parts: list[Table], choice: Choice, hints: Hints) -> Export:
     steps = intervals.spacing(name, seconds)
 
     counters = _counters(series, hints.counters)
-    if not all(counters):
-        written = (
-            (np.array([stamps.seconds.min(), stamps.seconds.max()]) + steps.finest // 4) // steps.finest * steps.finest
-        )
-        side = side or (
-            "end" if are_ends else intervals.stamp_side(name, steps, written, local_seconds(seconds[[0, -1]], zone))
-        )
+    if side is None and not all(counters):
+        side = "end" if are_ends else _side_by_span(name, stamps, seconds, zone, steps)
     lengths = steps.before if side == "end" else steps.after
     starts = seconds - lengths if side == "end" else seconds
-    understood, means = [f"a known layout: {layout.name}"] if layout.name else [], []
+    means = []
     for own, is_counter in zip(series, counters, strict=True):
         values = own.values
         if is_counter:
-            values = np.roll(intervals.counter_energies(own.heading, values, seconds, steps), int(side == "end"))
-        values = values * own.unit.factor * (3600 / lengths if own.unit.kind == "energy" else 1)
+            values = intervals.counter_energies(own.heading, values, seconds, steps)
+            if side == "end":
+                values = np.roll(values, 1)
+        values = values * own.unit.factor
+        if own.unit.kind == "energy":
+            values = values * (3600 / lengths)
         means.append(own._replace(values=intervals.spread(starts, lengths, values, steps.finest)))
     columns, used = combined(name, means)
+    understood = [f"a known layout: {layout.name}"] if layout.name else []
     for own, is_counter in zip(series, counters, strict=True):
         if own.heading in used:
-            understood.append(
-                f"{own.quantity.replace('_', ' ')}: {own.heading!r} in "
-                f"{own.unit.name}{', a counter' if is_counter else ''}"
-            )
+            unit = f"{own.unit.name}, a counter" if is_counter else own.unit.name
+            understood.append(f"{own.quantity.replace('_', ' ')}: {own.heading!r} in {unit}")
     index = instants(starts[0] + steps.finest * np.arange(len(means[0].values)), zone)
     frame, step = tidied(pd.DataFrame(columns, index), inferred), steps.finest
     if steps.coarsest > step and set(frame) - set(PRICES):  # splitting a long reading would show a policy the future
@@ -132,7 +171,16 @@ def _read_group(parts: list[Table], choice: Choice, hints: Hints) -> Export:
 
 def _side_in_header(choice: Choice) -> str | None:
     own = vocabulary.plain(" ".join(choice.header[at] for at in choice.time))
-    return "end" if vocabulary.END.search(own) else "start" if vocabulary.START.search(own) else None
+    if vocabulary.END.search(own):
+        return "end"
+    return "start" if vocabulary.START.search(own) else None
+
+
+def _side_by_span(name: str, stamps: Stamps, seconds: Ints, zone: dt.tzinfo, steps: intervals.Spacing) -> str:
+    """Judge the first and the last stamp as written, with a logger's delay rounded off, then on the site's clock."""
+    written = np.array([stamps.seconds.min(), stamps.seconds.max()])
+    written = (written + steps.finest // 4) // steps.finest * steps.finest
+    return intervals.stamp_side(name, steps, written, local_seconds(seconds[[0, -1]], zone))
 
 
 def _read_rows(parts: list[Table], choice: Choice, hints: Hints, inferred: list[str]) -> _Rows:

@@ -14,7 +14,8 @@ _LONGEST_NIGHT_SECONDS = 19 * 3600
 def filled(column: str, series: pd.Series, index: pd.DatetimeIndex, step: int, fill: bool, report: list[str]) -> Floats:
     """A short gap holds the last value, and a long one repeats the day before. Nothing is taken from after a gap."""
     offset = round((index[0] - series.index[0]).total_seconds()) // step
-    values, day = series.to_numpy()[: offset + len(index)].copy(), DAY_SECONDS // step
+    values = series.to_numpy()[: offset + len(index)].copy()
+    day = DAY_SECONDS // step
     if column == "pv_kw" and (nights := _fill_nights(values, series.index.hour.to_numpy(), step)):
         report.append(f"took PV to be 0 on {nights} nights that have no readings")
     gaps = _gaps(values)
@@ -28,18 +29,17 @@ def filled(column: str, series: pd.Series, index: pd.DatetimeIndex, step: int, f
 
     if 2 * missing > len(index) and np.diff(gaps).max() * step > SHORT_GAP_SECONDS:
         raise InputError(
-            f"{column} has a gap {dates(*gaps[np.diff(gaps).argmax()])}, and "
-            "over half of it is missing, which is past the "
-            "limit of --fill. Remove any stray date, or import the parts apart."
+            f"{column} has a gap {dates(*gaps[np.diff(gaps).argmax()])}, and over half of it is missing, "
+            "which is past the limit of --fill. Remove any stray date, or import the parts apart."
         )
     for first, end in gaps:
         if (end - first) * step <= max(SHORT_GAP_SECONDS, step):
             values[first:end] = values[first - 1]
         elif fill or end <= offset:
-            values[first:end] = (
-                np.resize(values[first - day : first], end - first) if first >= day else values[first - 1]
-            )
-            report += [f"filled a long gap in {column} {dates(first, end)} from the day before"] * bool(end > offset)
+            before = values[first - day : first] if first >= day else values[first - 1]
+            values[first:end] = np.resize(before, end - first)
+            if end > offset:
+                report.append(f"filled a long gap in {column} {dates(first, end)} from the day before")
         else:
             raise InputError(
                 f"{column} has a gap {dates(first, end)}. Add the missing data, "

@@ -34,7 +34,11 @@ class Hints:
                 raise InputError(f"{name} cannot be {getattr(self, name)!r}.")
         if self.tz is not None:
             zone_named(self.tz)
-        for name, choices in (("stamps", ["start", "end"]), ("dates", ["day-first", "month-first"]), ("decimal", ".,")):
+        for name, choices in (
+            ("stamps", ["start", "end"]),
+            ("dates", ["day-first", "month-first"]),
+            ("decimal", [".", ","]),
+        ):
             if getattr(self, name) is not None:
                 check_choice(f"--{name}", getattr(self, name), choices)
         columns = {check_choice("quantity", quantity, QUANTITIES): str(name) for quantity, name in self.columns.items()}
@@ -49,5 +53,7 @@ class Hints:
             unit = unit_in(name)
             if unit is None:
                 raise InputError(f"Unknown --unit {text!r}. Use W, kW, Wh, kWh, /kWh, ct/kWh or /MWh, or as in load=W.")
-            units.append((quantity and check_choice("quantity", quantity, QUANTITIES), unit))
+            if quantity:
+                check_choice("quantity", quantity, QUANTITIES)
+            units.append((quantity, unit))
         return units

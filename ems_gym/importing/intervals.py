@@ -77,9 +77,9 @@ def is_counter(heading: str, values: Floats, among_counters: bool = False) -> bo
         return rises > 3 * falls
     if vocabulary.COUNTER.search(name) or among_counters:
         return falls <= rises / 10
-    return (rises >= 12 and falls <= rises / 100) or (
-        rises >= 2 and not falls and bool(np.nanmin(values) > 20 * changes.max())
-    )
+    if rises >= 12 and falls <= rises / 100:
+        return True
+    return rises >= 2 and not falls and bool(np.nanmin(values) > 20 * changes.max())  # few rows, far from zero
 
 
 def counter_energies(heading: str, values: Floats, seconds: Ints, steps: Spacing) -> Floats:

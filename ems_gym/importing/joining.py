@@ -36,18 +36,15 @@ def import_site(
     report = [line for one in exports for line in [one.name, *(f"  {text}" for text in one.understood + one.inferred)]]
     have = {column for one in exports for column in one.frame}
     powers = _powers_to_use(have)
-    prices = [name for name in PRICES if name in have and (tariff is None or tariff.follows_market or name != "price")]
-    if "price" not in prices and (tariff is None or tariff.follows_market):
+    needs_price = tariff is None or tariff.follows_market
+    prices = [name for name in PRICES if name in have and (needs_price or name == "sell_price")]
+    if needs_price and "price" not in prices:
         raise InputError(
             "No file holds prices. Add a price file, or give a flat --price 0.25, or a tariff with --config."
         )
     meters = [one for one in exports if set(one.frame) & set(powers)]
     step = math.lcm(*(one.step_seconds for one in meters))
-    zone = next(
-        (one.frame.index.tz for one in meters + exports if not isinstance(one.frame.index.tz, dt.timezone)),
-        meters[0].frame.index.tz,
-    )
-    zone = zone if _same_clock(meters[0].frame.index, zone) else meters[0].frame.index.tz
+    zone = _zone(meters + exports)
     series = {name: _merged(name, exports, step, zone) for name in powers + prices}
 
     first, last = max(own.index[0] for own in series.values()), min(own.index[-1] for own in series.values())
@@ -71,8 +68,13 @@ def import_site(
     return Imported(site, [*report, *_summary(site)])
 
 
-def _same_clock(index: pd.DatetimeIndex, zone: dt.tzinfo) -> bool:
-    return bool(index.tz_localize(None).equals(index.tz_convert(zone).tz_localize(None)))
+def _zone(exports: list[Export]) -> dt.tzinfo:
+    """The first file's zone. If that is a mere offset, another file may have the name of the same clock."""
+    index = exports[0].frame.index
+    zones = [one.frame.index.tz for one in exports]
+    named = next((zone for zone in zones if not isinstance(zone, dt.timezone)), index.tz)
+    same_clock = index.tz_localize(None).equals(index.tz_convert(named).tz_localize(None))
+    return named if same_clock else index.tz
 
 
 def _powers_to_use(have: set[str]) -> list[str]:
@@ -82,8 +84,7 @@ def _powers_to_use(have: set[str]) -> list[str]:
     if have >= {"import_kw", "pv_kw"}:
         raise InputError(
             "With PV and import but no export, the load is unknown. Add the export; "
-            "or, if the import column is all that "
-            "the building uses, name it with --load."
+            "or, if the import column is all that the building uses, name it with --load."
         )
     if not have & {"load_kw", "import_kw"}:
         raise InputError(
@@ -129,9 +130,8 @@ def _site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report: list
         report.append("load = import - export + PV")
     elif load is None:
         load, pv = values["import_kw"], values.get("export_kw", none)
-        report.append(
-            "a net-metered site: the import stands for the load" + ", and the export for PV" * ("export_kw" in values)
-        )
+        and_export = ", and the export for PV" if "export_kw" in values else ""
+        report.append(f"a net-metered site: the import stands for the load{and_export}")
     frame = pd.DataFrame({"load_kw": load, "pv_kw": pv}, index)
     for column in frame:
         if negative := int((frame[column] < -1e-9).sum()):

@@ -8,43 +8,26 @@ import numpy as np
 from ems_gym.compiled import Floats
 from ems_gym.errors import InputError
 
-_MISSING = [
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "n/e",
-    "n.a.",
-    "#n/a",
-    "#nv",
-    "nan",
-    "null",
-    "none",
-    "unknown",
-    "unavailable",
-]
+_MISSING = {"", "-", "--", "–", "—", "?"}
+_MISSING |= {"na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none", "unknown", "unavailable"}
 _DRESSING = re.compile(r"""[\s'’"=€$£]|(?<=\d)\s*[kKM]?[Ww]h?$""")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
-    mark: re.compile(rf"[+-]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?")
-    for mark, group in (".,", ",.")
+    mark: re.compile(rf"[+-]?(\d+|[1-9]\d{{0,2}}(\{thousands}\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?")
+    for mark, thousands in ((".", ","), (",", "."))
 }
+"""For each decimal mark, what a number looks like."""
 _SAMPLE, _CHUNK = 5000, 200_000
 
 
 def _bare(cell: str) -> str:
+    """The cell without spaces, currency or unit. Accounts write a negative number as (5) or 5-."""
     text = _DRESSING.sub("", cell).replace("−", "-").replace("–", "-")
-    return (
-        f"-{text[1:-1]}"
-        if text[:1] == "(" and text[-1:] == ")"
-        else f"-{text[:-1]}"
-        if text[-1:] == "-" != text
-        else text
-    )
+    if text.startswith("(") and text.endswith(")"):
+        return f"-{text[1:-1]}"
+    if len(text) > 1 and text.endswith("-"):
+        return f"-{text[:-1]}"
+    return text
 
 
 def is_number(cell: str) -> bool:
@@ -61,11 +44,12 @@ def parse_columns(
     """The values of columns of text, each given with its heading. What is missing becomes NaN."""
     samples = [[_bare(cell) for cell in cells[:: 1 + len(cells) // _SAMPLE].tolist()] for _, cells in columns]
     evidence = [_evident_mark(sample) for sample in samples]
-    shared = {mark for mark in evidence if mark}
+    evident = {mark for mark in evidence if mark}
+    mark_of_others = evident.pop() if len(evident) == 1 else None
     parsed = []
     for (heading, cells), sample, own in zip(columns, samples, evidence, strict=True):
         where = f"{name}, column {heading!r}"
-        mark = decimal or own or (next(iter(shared)) if len(shared) == 1 else _likely_mark(where, sample, separator))
+        mark = decimal or own or mark_of_others or _likely_mark(where, sample, separator)
         chunks = [_parse(where, cells[first : first + _CHUNK], mark) for first in range(0, len(cells), _CHUNK)]
         parsed.append(np.concatenate(chunks))
     return parsed
@@ -84,10 +68,13 @@ def _evident_mark(sample: list[str]) -> str | None:
 def _likely_mark(where: str, sample: list[str], separator: str) -> str:
     """For cells such as 1.234. Between commas, a point is decimal; so is a mark that no number lacks."""
     doubtful = next((cell for cell in sample if _EITHER_WAY.fullmatch(cell)), None)
-    if doubtful is None or (doubtful[-4] == "." and separator in ("", ",")):
+    if doubtful is None:
         return "."
+    mark = "." if "." in doubtful else ","
+    if mark == "." and separator in ("", ","):
+        return mark
     if separator != "," and not any(re.fullmatch(r"[+-]?[1-9]\d*", cell) for cell in sample):
-        return doubtful[-4]
+        return mark
     raise InputError(
         f"{where}: {doubtful} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,"
     )

@@ -42,12 +42,11 @@ def _parts(name: str, quantity: str, own: list[Series]) -> list[Series]:
     names = [vocabulary.plain(one.heading) for one in own]
     wholes = [one for one, text in zip(own, names, strict=True) if not vocabulary.REGISTER.search(text)]
     stems = {" ".join(vocabulary.REGISTER.sub(" ", text).split()) for text in names}
-    if (
-        quantity not in PRICES
-        and len(set(names)) == len(names)
-        and (len(wholes) == 1 or (len(stems) == 1 and not wholes))
-    ):
-        return wholes or own
+    if quantity not in PRICES and len(set(names)) == len(names):
+        if len(wholes) == 1:
+            return wholes
+        if not wholes and len(stems) == 1:
+            return own
     raise InputError(
         f"{name}: several columns may hold the {quantity.replace('_', ' ')}: "
         f"{', '.join(repr(one.heading) for one in own[:20])}. "

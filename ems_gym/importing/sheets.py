@@ -115,11 +115,19 @@ def _check_extent(name: str, worksheet: bytes) -> None:
     """A worksheet is loaded as a full rectangle, so one far-off cell could take all memory."""
     rows = max(map(int, re.findall(rb'row r="(\d{1,9})"', worksheet)), default=0)
     letters = set(re.findall(rb'c r="([A-Z]{1,3})\d', worksheet))
-    columns = max((sum((c - 64) * 26**place for place, c in enumerate(word[::-1])) for word in letters), default=0)
+    columns = max(map(_column_number, letters), default=0)
     if rows * columns > _MOST_CELLS:
         raise InputError(
             f"{name} is too large: a worksheet may span {_MOST_CELLS:,} cells. Delete stray cells, or save as CSV."
         )
+
+
+def _column_number(letters: bytes) -> int:
+    """A is 1, and AA is 27."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number
 
 
 def _worksheets(path: Path) -> list[Sheet]:
@@ -176,7 +184,8 @@ def _encoding(name: str, opener: Callable[[], Any]) -> str:
             if not ends and len(block) == _BLOCK:
                 raise InputError(f"{name} is no table: a line is too large, past the limit of {_BLOCK:,} bytes.")
             try:
-                is_utf8 = is_utf8 and decoder.decode(block) is not None
+                if is_utf8:
+                    decoder.decode(block)
             except UnicodeDecodeError:
                 is_utf8 = False
             block = file.read(_BLOCK)

@@ -1,12 +1,14 @@
 """Site files: a time column and four named ones, however they were saved."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ems_gym.data.clock import instants
-from ems_gym.errors import InputError
+from ems_gym.data.site import COLUMNS, MARKET, Site
+from ems_gym.errors import InputError, Notice
 from ems_gym.importing.hints import Hints
 from ems_gym.importing.numbers import parse_columns
 from ems_gym.importing.stamps import NONE
@@ -14,11 +16,19 @@ from ems_gym.importing.table import Table, read_columns, tables
 from ems_gym.importing.timeline import timeline
 from ems_gym.importing.vocabulary import plain
 
-COLUMNS = ("load_kw", "pv_kw", "buy_price", "sell_price")
-MARKET = "market_price"
+
+def read_site(path: Path, hints: Hints, kind: type[Site] = Site) -> Site:
+    """The site in a file, named after it. What had to be inferred is said in a `Notice`."""
+    frame, inferred = _read_rows(path, hints)
+    for text in inferred:
+        warnings.warn(f"{path}: {text}", Notice, stacklevel=3)
+    try:
+        return kind(frame, path.name.split(".")[0] or "site")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
-def read_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
+def _read_rows(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     """The rows as they stand, without any repair, and what had to be inferred."""
     parts = tables(path)
     table = parts[0]
@@ -31,9 +41,8 @@ def read_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     empty, series = np.logical_and.reduce(np.isnan(values)), np.zeros(len(stamps.seconds), np.int64)
     seconds, zone, _ = timeline(table.name, stamps, table.header[time[0]], hints.tz, series, empty, may_be_ends=False)
     kept = seconds != NONE
-    return pd.DataFrame(
-        {name: own[kept] for name, own in zip(found, values, strict=True)}, instants(seconds[kept], zone)
-    ), notes
+    columns = {name: own[kept] for name, own in zip(found, values, strict=True)}
+    return pd.DataFrame(columns, instants(seconds[kept], zone)), notes
 
 
 def is_site_file(path: Path) -> bool:
@@ -53,8 +62,7 @@ def _named_columns(table: Table) -> dict[str, int]:
     if missing:
         raise InputError(
             f"{table.name} has no column {', '.join(missing)}; it has {table.headings}. "
-            "Add what is missing, or make a site "
-            "file from a meter's export with `ems-gym import`."
+            "Add what is missing, or make a site file from a meter's export with `ems-gym import`."
         )
     for name, places in found.items():
         if len(places) > 1:

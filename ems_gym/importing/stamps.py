@@ -26,18 +26,8 @@ _FILLERS = (
     "zondag st nd rd er at um om of le den"
 )
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONE_HOURS |= {
-    "eet": 2,
-    "eest": 3,
-    "est": -5,
-    "edt": -4,
-    "cst": -6,
-    "cdt": -5,
-    "mst": -7,
-    "mdt": -6,
-    "pst": -8,
-    "pdt": -7,
-}
+_ZONE_HOURS |= {"eet": 2, "eest": 3}
+_ZONE_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?\s?m\.?|uhr|uur|[hu]\b)?\s*"
     r"(?:(?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?:\s*\(?[a-z]{3,4}\)?|\[.*\])?|\(?(?P<zone>[a-z]{1,4})\)?)?"
@@ -51,6 +41,8 @@ _RESPELLINGS = (
     ),
     (re.compile(r"(?<= )(\d\d?) ?(h\b|[ap]m\b)", re.I), lambda m: f"{m[1]}:00 {m[2]}"),
 )
+_NUMERIC_STAMP = re.compile(r"\s*(?:(?P<unix>[1-3]\d{9})(?:\d{3}|\.\d+)?|(?P<serial>[3-6]\d{4}(?:[.,]\d+)?))\s*")
+_SPREADSHEET_DAYS_TO_1970 = 25_569
 _TIME_FIRST = re.compile(r"(\S+(?: ?[ap]m)?),? +(.+)", re.I)
 
 
@@ -65,14 +57,23 @@ class Stamps(NamedTuple):
     """"start" if the stamps are ranges, "end" if they run to 24:00."""
 
 
+def _split_number(unix: str | None, serial: str) -> tuple[str, str]:
+    """Seconds since 1970 in UTC, or else a spreadsheet's days since 1900 on the local clock."""
+    if unix:
+        seconds, zone = int(unix), "z"
+    else:
+        days = float(serial.replace(",", ".")) - _SPREADSHEET_DAYS_TO_1970
+        seconds, zone = round(days * 1440) * 60, ""
+    day, second = divmod(seconds, DAY_SECONDS)
+    return day_text(day), f"{second // 3600}:{second // 60 % 60:02}:{second % 60:02}{zone}"
+
+
 def _split(text: str) -> tuple[str, str]:
+    """The date and the clock of a stamp. A date alone gets the clock 0:00."""
     colon = text.find(":")
     if colon < 0:
-        if number := re.fullmatch(r"\s*(?:([1-3]\d{9})(?:\d{3}|\.\d+)?|([3-6]\d{4}(?:[.,]\d+)?))\s*", text):
-            # seconds or milliseconds since 1970 in UTC, or a spreadsheet's days since 1900 on the local clock
-            seconds = int(number[1]) if number[1] else round((float(number[2].replace(",", ".")) - 25569) * 1440) * 60
-            day, second = divmod(seconds, DAY_SECONDS)
-            return day_text(day), f"{second // 3600}:{second // 60 % 60:02}:{second % 60:02}{'z' if number[1] else ''}"
+        if number := _NUMERIC_STAMP.fullmatch(text):
+            return _split_number(number["unix"], number["serial"])
         for pattern, respell in _RESPELLINGS:
             text = pattern.sub(respell, text.strip(), 1)
             if ":" in text:
@@ -85,8 +86,10 @@ def _split(text: str) -> tuple[str, str]:
 
 
 def _day(year: int, month: int, day: int) -> int:
+    if year < 100:
+        year += 2000
     try:
-        return (dt.date(year + 2000 * (year < 100), month, day) - dt.date(1970, 1, 1)).days
+        return (dt.date(year, month, day) - dt.date(1970, 1, 1)).days
     except (ValueError, OverflowError):
         return NONE
 
@@ -122,12 +125,16 @@ def _parse_clock(text: str) -> tuple[int, int, bool]:
         return NONE, NONE, False
     hour = int(found["hour"])
     if found["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (found["half"] == "p")
+        hour = hour % 12 + (12 if found["half"] == "p" else 0)
     second = 3600 * hour + 60 * int(found["minute"]) + round(float((found["second"] or "0").replace(",", ".")))
     offset = 3600 * _ZONE_HOURS[found["zone"]] if found["zone"] else NONE
     if found["sign"]:
-        offset = int(f"{found['sign']}1") * (3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0))
-    return (second if second <= DAY_SECONDS and int(found["minute"]) < 60 else NONE), offset, bool(found["until"])
+        offset = 3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
+        if found["sign"] == "-":
+            offset = -offset
+    if second > DAY_SECONDS or int(found["minute"]) >= 60:
+        second = NONE
+    return second, offset, bool(found["until"])
 
 
 def is_stamp(cell: str) -> bool:
@@ -201,7 +208,7 @@ class StampReader:
             if row > last_valid and re.search(r"[^\W\d]{4}", date):
                 continue  # a footer, such as "365 days in all"
             if re.match(r"\W*\d", date) or (not date.strip() and clock != "0:00"):
-                text = date + clock * (clock != "0:00")
+                text = date if clock == "0:00" else date + clock
                 raise InputError(
                     f"{self._name}: cannot read the time {text[:60]!r}. Correct it, or name another column with --time."
                 )
@@ -213,8 +220,11 @@ class StampReader:
         day, second = days[date_codes, reading], seconds[clock_codes]
         if _midnight_closes_its_day(day, second):
             second[second == 0] = DAY_SECONDS
-        to_midnight = second.max() == DAY_SECONDS and second.min() > 0
-        marks = "start" if ranges[clock_codes].any() else "end" if to_midnight else None
+        marks = None
+        if ranges[clock_codes].any():
+            marks = "start"
+        elif second.max() == DAY_SECONDS and second.min() > 0:
+            marks = "end"
         return Stamps(day * DAY_SECONDS + second, offsets[clock_codes], marks), valid
 
     def _date_order(self, days: Ints, texts: list[str], order: str | None, notes: list[str]) -> int:

@@ -16,7 +16,11 @@ from ems_gym.importing.numbers import is_number
 from ems_gym.importing.sheets import Sheet, sheets
 from ems_gym.importing.stamps import StampReader, Stamps, clock_text, has_clock, is_stamp
 
-_HEAD_ROWS, _CHUNK_ROWS, _MOST_COLUMNS, _TIME_WITHIN = 120, 50_000, 2000, 40
+_HEAD_ROWS = 120
+_CHUNK_ROWS = 50_000
+_MOST_COLUMNS = 2000
+_TIME_WITHIN = 40
+"""The time is looked for in so many columns from the left."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +74,13 @@ class Table:
 
         dates, clocks = holding(_is_time_cell), holding(_is_clock_cell)
         timed = [at for at in dates if any(map(has_clock, self.cells(at)))]
-        timed = [at for at in timed if len(set(self.cells(at))) > 1] or timed * (not clocks)  # not "exported at"
-        if timed or (dates and clocks):
-            return timed[:1] or [dates[0], clocks[0]]
+        varying = [at for at in timed if len(set(self.cells(at))) > 1]  # unlike a column "exported at"
+        if varying:
+            return varying[:1]
+        if dates and clocks:
+            return [dates[0], clocks[0]]
+        if timed:
+            return timed[:1]
         raise InputError(
             f"{self.name}: found no column with dates and times of day among {self.headings}. Name it with --time; "
             "readings must be at most 6 hours apart."
@@ -97,7 +105,7 @@ def read_columns(
     """The stamps and the wanted columns' text, through tables that share a header."""
     reader = StampReader(group_name(parts))
     chunks: list[list[np.ndarray]] = [[] for _ in wanted]
-    rows, undated = map(itemgetter(*wanted, *time), itertools.chain.from_iterable(table.rows() for table in parts)), 0
+    rows = map(itemgetter(*wanted, *time), itertools.chain.from_iterable(table.rows() for table in parts))
     while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
         last = [row[-1] for row in chunk]
         if len(time) == 1:
@@ -108,7 +116,7 @@ def read_columns(
         for at, own in enumerate(chunks):
             own.append(np.array([row[at] for row in chunk], np.dtypes.StringDType()))
     stamps, dated = reader.finish(dates, notes)
-    columns = []
+    columns, undated = [], 0
     while chunks:
         cells = np.concatenate(chunks.pop(0))
         undated = max(undated, sum(map(is_number, cells[~dated].tolist())))
@@ -119,7 +127,7 @@ def read_columns(
 
 
 def group_name(parts: Sequence[Table]) -> str:
-    return parts[0].name + (f" and {len(parts) - 1} more" if len(parts) > 1 else "")
+    return parts[0].name if len(parts) == 1 else f"{parts[0].name} and {len(parts) - 1} more"
 
 
 def _is_time_cell(cell: str, heading: str) -> bool:
@@ -138,6 +146,10 @@ def _mostly(test: Callable[[str, str], object], cells: list[str], heading: str) 
     return 2 * sum(bool(test(cell, heading)) for cell in sample) > len(sample)
 
 
+def _filled_cells(row: list[str]) -> int:
+    return sum(1 for cell in row if cell)
+
+
 def _table(sheet: Sheet) -> Table | None:
     filled = ((at, row) for at, row in enumerate(sheet.rows()) if "".join(row).strip())
     top = [(at, [cell.strip(" \t\ufeff\xa0") for cell in row]) for at, row in itertools.islice(filled, _HEAD_ROWS)]
@@ -148,8 +160,9 @@ def _table(sheet: Sheet) -> Table | None:
     if not counts:
         return None
     column = counts.most_common(1)[0][0]
-    is_data = [column in own and sum(map(bool, row)) > 1 for own, (_, row) in zip(stamped, top, strict=True)]
-    first = next((at for at in range(len(top)) if is_data[at] and column in [*stamped, [column]][at + 1]), None)
+    is_data = [column in own and _filled_cells(row) > 1 for own, (_, row) in zip(stamped, top, strict=True)]
+    next_is_stamped = [column in own for own in stamped[1:]] + [True]
+    first = next((at for at in range(len(top)) if is_data[at] and next_is_stamped[at]), None)
     if first is None:
         return None
     while first and column in stamped[first - 1]:  # rows that have a time and no value yet
@@ -163,13 +176,14 @@ def _table(sheet: Sheet) -> Table | None:
 
 def _header(above: list[list[str]], width: int) -> list[str]:
     """Take the header off the rows above the data. A row of units joins the row above it."""
-    while above and sum(map(bool, above[-1])) < 2 and not above[-1][1:] and any(len(row) > 1 for row in above):
+    while above and len(above[-1]) < 2 and any(len(row) > 1 for row in above):
         above.insert(0, above.pop())  # a remark between the header and the data
     if not above or len(above[-1]) < 2:
         return [str(number + 1) for number in range(width)]
     header = above.pop()
-    units = sum(vocabulary.is_only_unit(cell) or bool(re.fullmatch(r"\W+", cell)) for cell in header)
-    if above and units and 2 * units >= sum(map(bool, header[1:])) and sum(map(bool, above[-1])) >= max(units, 2):
+    units = sum(1 for cell in header if vocabulary.is_only_unit(cell) or re.fullmatch(r"\W+", cell))
+    mostly_units = units > 0 and 2 * units >= _filled_cells(header[1:])
+    if mostly_units and above and _filled_cells(above[-1]) >= max(units, 2):
         header = [" ".join(pair).strip() for pair in itertools.zip_longest(above.pop(), header, fillvalue="")]
     return header
 

@@ -71,9 +71,8 @@ def timeline(
     skipped = (seconds == NONE) & ~empty
     if skipped.any():
         raise InputError(
-            f"{name}: {np.datetime64(int(shown[skipped][0]), 's')} does not "
-            f"exist in {written_in}, where the clock skips it. "
-            "Check --tz; for a meter that ignores summer time, give its fixed offset, as in --tz +01:00."
+            f"{name}: {np.datetime64(int(shown[skipped][0]), 's')} does not exist in {written_in}, where the clock "
+            "skips it. Check --tz; for a meter that ignores summer time, give its fixed offset, as in --tz +01:00."
         )
     return Timeline(seconds, zone_named(tz or written_in), are_ends)
 
@@ -84,13 +83,13 @@ def _localised(shown: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray) ->
     first, second = (
         naive.tz_localize(zone, ambiguous=np.full(len(shown), summer), nonexistent="NaT") for summer in (True, False)
     )
-    early, late = (
-        np.minimum(epoch_seconds(first), epoch_seconds(second)),
-        np.maximum(epoch_seconds(first), epoch_seconds(second)),
-    )
+    early = np.minimum(epoch_seconds(first), epoch_seconds(second))
+    late = np.maximum(epoch_seconds(first), epoch_seconds(second))
     seconds = np.where(first.isna(), NONE, early)
     changes = np.diff(shown)
-    repeated = np.flatnonzero(early != late)[:: -1 if (changes < 0).sum() > (changes > 0).sum() else 1]
+    repeated = np.flatnonzero(early != late)
+    if (changes < 0).sum() > (changes > 0).sum():  # the newest row comes first
+        repeated = repeated[::-1]
     occurrence = (
         pd.DataFrame({"series": series[repeated], "time": shown[repeated]}).groupby(["series", "time"]).cumcount()
     )

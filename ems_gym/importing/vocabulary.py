@@ -44,7 +44,7 @@ TIME = re.compile(r"time|dat(e|um)|zeit|heure|tijd|stamp|epoch|start|debut|\bmtu
 _AMOUNT = re.compile(r"(?<![a-z])(?:(k|kilo|m|mega)?w(?:atts?)?[ -]?(h|hours?)?)(?![a-z])")
 _PER = re.compile(r"(?:/|\b(?:per|pro|par|je) |\b(?:eur|euro|ct|cents?|gbp|usd|chf|p|price) )\s*(k|m)wh")
 _HUNDREDTH = re.compile(r"\b(ct|cts|cents?|centimes?|eurocents?|c|p|pence|rp|rappen|ore)\b|¢")
-_FACTORS = {None: 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3}
+_FACTORS = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3}
 
 
 class Unit(NamedTuple):
@@ -71,13 +71,14 @@ def plain(text: str) -> str:
 def unit_in(text: str) -> Unit | None:
     folded = _folded(text).replace("_", " ")
     if per := _PER.search(folded):
-        cents = bool(_HUNDREDTH.search(folded))
-        name = f"{'cents ' * cents}per {'kWh' if per[1] == 'k' else 'MWh'}"
-        return Unit("price", (0.01 if cents else 1.0) / _FACTORS[per[1]], name)
+        name = "per kWh" if per[1] == "k" else "per MWh"
+        if _HUNDREDTH.search(folded):
+            return Unit("price", 0.01 / _FACTORS[per[1]], f"cents {name}")
+        return Unit("price", 1.0 / _FACTORS[per[1]], name)
     if amounts := _AMOUNT.findall(folded):
         prefix, hours = amounts[-1]
-        name = {"": "", "k": "k", "m": "M"}[prefix[:1]] + "W" + "h" * bool(hours)
-        return Unit("energy" if hours else "power", _FACTORS[prefix or None], name)
+        factor, watts = _FACTORS[prefix], {"": "W", "k": "kW", "m": "MW"}[prefix[:1]]
+        return Unit("energy", factor, f"{watts}h") if hours else Unit("power", factor, watts)
     return None
 
 
@@ -86,15 +87,22 @@ def is_only_unit(text: str) -> bool:
 
 
 def quantity_in(text: str) -> str | None:
-    """ "load", "pv", "import", "export", "grid" (signed), "price" or "sell_price"."""
+    """What a heading names: "load", "pv", "import", "export", "grid" (signed), "price", "sell_price" or nothing."""
     words, unit = plain(text), unit_in(text)
-    if _PRICE.search(words) or (unit and unit.kind == "price"):
-        return None if _OTHER.search(words) else "sell_price" if _EXPORT.search(words) else "price"
-    if _OTHER.search(words) or _MONEY.search(words) or re.search("[%€£$]", text):
+    if _OTHER.search(words):
         return None
-    exports, imports, pv, load = (bool(pattern.search(words)) for pattern in (_EXPORT, _IMPORT, _PV, _LOAD))
+    if _PRICE.search(words) or (unit and unit.kind == "price"):
+        return "sell_price" if _EXPORT.search(words) else "price"
+    if _MONEY.search(words) or re.search("[%€£$]", text):
+        return None
+    exports, imports = _EXPORT.search(words), _IMPORT.search(words)
+    if exports and imports:
+        return "grid"
     if exports or imports:
-        return "grid" if exports and imports else "export" if exports else "import"
+        return "export" if exports else "import"
+    pv, load = _PV.search(words), _LOAD.search(words)
+    if pv and load:
+        return None
     if pv or load:
-        return None if pv and load else "pv" if pv else "load"
+        return "pv" if pv else "load"
     return "grid" if _GRID.search(words) else None

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ems_gym.compiled import kernel
 from ems_gym.errors import check_number
 
 
@@ -9,7 +10,22 @@ from ems_gym.errors import check_number
 class Battery:
     """A battery behind the meter. Powers are on the battery's side, and charging is positive.
 
-    ``initial_kwh=None`` starts half full. ``wear_cost`` is paid for each kWh taken out.
+    Args:
+        capacity_kwh: The usable capacity.
+        max_charge_kw: The most power that can go in.
+        max_discharge_kw: The most power that can come out.
+        charge_efficiency: The share of what is drawn that is stored.
+        discharge_efficiency: The share of what is taken out that is delivered.
+        initial_kwh: The energy at the start of an episode. ``None`` is half full.
+        wear_cost: What each kWh taken out costs, in the currency of the prices.
+
+    Raises:
+        InputError: If a value is impossible, such as an efficiency of 90.
+
+    Examples:
+        >>> from ems_gym import Battery
+        >>> Battery(capacity_kwh=10, max_charge_kw=4).action(power_kw=1)
+        0.25
     """
 
     capacity_kwh: float = 13.0
@@ -42,5 +58,19 @@ class Battery:
         return self.capacity_kwh / 2 if self.initial_kwh is None else self.initial_kwh
 
     def action(self, power_kw: float) -> float:
-        """The action from -1 to 1 that asks for this power, or for the nearest one allowed."""
-        return min(max(power_kw / (self.max_charge_kw if power_kw > 0 else self.max_discharge_kw), -1.0), 1.0)
+        """The action of ``EMS-v0`` that asks for a power.
+
+        Args:
+            power_kw: The power, positive for charging.
+
+        Returns:
+            A number from -1 to 1. A power beyond the battery's limit gives the limit.
+        """
+        limit_kw = self.max_charge_kw if power_kw > 0 else self.max_discharge_kw
+        return min(max(power_kw / limit_kw, -1.0), 1.0)
+
+
+@kernel
+def requested_power(action: float, max_charge_kw: float, max_discharge_kw: float) -> float:
+    """The power that an action asks for: the inverse of `Battery.action`."""
+    return action * (max_charge_kw if action > 0 else max_discharge_kw)

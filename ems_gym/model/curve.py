@@ -32,17 +32,25 @@ def fill_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floa
     count = len(slopes)
     lowest, highest = power_range(plant, net_kw)
     balance = min(max(power_for_draw(plant, -net_kw), lowest), highest)
-    knots[0], knots[1], knots[count - 1], knots[count] = lowest, min(balance, 0.0), max(balance, 0.0), highest
+    knots[0], knots[count] = lowest, highest
+    knots[1], knots[count - 1] = min(balance, 0.0), max(balance, 0.0)
     if count == 4:
-        knots[2] = min(max(power_for_draw(plant, -plant.export_limit_kw - net_kw), 0.0), highest)
+        curtailment_ends = power_for_draw(plant, -plant.export_limit_kw - net_kw)
+        knots[2] = min(max(curtailment_ends, 0.0), highest)
     convex = True
     for j in range(count):
         middle = 0.5 * (knots[j] + knots[j + 1])
         meter = demand(plant, net_kw, middle, 0.0)
-        price = buy if meter > 0 else sell if meter >= -plant.export_limit_kw else 0.0
-        slopes[j] = (
-            price / plant.charge_efficiency if middle > 0 else price * plant.discharge_efficiency - plant.wear_cost
-        )
+        if meter > 0:
+            price = buy
+        elif meter >= -plant.export_limit_kw:
+            price = sell
+        else:
+            price = 0.0  # PV that would be curtailed is free
+        if middle > 0:
+            slopes[j] = price / plant.charge_efficiency
+        else:
+            slopes[j] = price * plant.discharge_efficiency - plant.wear_cost
         convex = convex and (j == 0 or slopes[j] >= slopes[j - 1])
     if not convex:
         _convexify(knots, slopes)
@@ -90,8 +98,7 @@ def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
         for t in range(costs.shape[1]):
             cost = 0.0
             for j in range(slopes.shape[2]):
-                cost += slopes[s, t, j] * (
-                    min(max(power_kw[s, t], knots[s, t, j]), knots[s, t, j + 1]) - knots[s, t, j]
-                )
+                reached = min(max(power_kw[s, t], knots[s, t, j]), knots[s, t, j + 1])
+                cost += slopes[s, t, j] * (reached - knots[s, t, j])
             costs[s, t] += cost
     return costs

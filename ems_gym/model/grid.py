@@ -7,10 +7,11 @@ from ems_gym.errors import check_number
 
 @dataclass(frozen=True)
 class Grid:
-    """Limits at the meter; ``None`` is no limit.
+    """Limits at the meter. ``None`` is no limit.
 
-    An import limit cuts charging, never the load, and forces no discharge. An export limit cuts discharging first,
-    then curtails PV.
+    Args:
+        import_limit_kw: Cuts charging, never the load, and forces no discharge.
+        export_limit_kw: Cuts discharging first, then curtails PV.
     """
 
     import_limit_kw: float | None = None

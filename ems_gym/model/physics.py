@@ -26,6 +26,7 @@ class Plant(NamedTuple):
 
 
 def plant_of(battery: Battery, grid: Grid, step_hours: float) -> Plant:
+    """A limit that the grid does not have becomes infinite."""
     return Plant(
         float(step_hours),
         battery.capacity_kwh,

@@ -7,16 +7,18 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.files import write_atomically
-from ems_gym.report.phrases import COLOURS
+from ems_gym.report.colours import COLOURS
 
 FORMATS = (".png", ".svg", ".pdf")
 
 
 def literal(text: str) -> str:
     """Text that Matplotlib will not read as a formula, nor drop from a legend."""
-    return text.replace("$", r"\$").replace("_", "\u200b_", text.startswith("_"))
+    escaped = text.replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{escaped}" if text.startswith("_") else escaped
 
 
 def new_axes(title: str, x: str, y: str) -> Axes:
@@ -40,11 +42,8 @@ def save(axes: Axes, path: Path) -> None:
 def draw_tuning(result: Comparison | Study, setting: str, values: Sequence[str], path: Path) -> None:
     """The score, with its 95 % interval, at each value of a setting."""
     sites = comparisons_in(result)
-    axes = new_axes(
-        f"Score by {setting}" + (f" on {sites[0].site}" if len(sites) == 1 else ""),
-        setting,
-        "score, with 95 % interval",
-    )
+    title = f"Score by {setting} on {sites[0].site}" if len(sites) == 1 else f"Score by {setting}"
+    axes = new_axes(title, setting, "score, with 95 % interval")
     for one in sites:
         table = one.table
         errors = (table["score_high"] - table["score"]).fillna(0)

@@ -14,9 +14,11 @@ from plotly.offline import get_plotlyjs
 
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
-from ems_gym.evaluation.comparison import Comparison, Study, comparisons_in
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.files import write_atomically
 from ems_gym.report import phrases
+from ems_gym.report.colours import COLOURS
 
 _MOST_SITE_PAGES = 25
 _CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
@@ -46,11 +48,8 @@ def write_report(folder: Path, result: Comparison | Study) -> None:
 
 def _render(template: str, **values: Any) -> str:
     loader = jinja2.PackageLoader(__package__)
-    return (
-        jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-        .get_template(template)
-        .render(values)
-    )
+    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return templates.get_template(template).render(values)
 
 
 def _site_page(result: Comparison) -> str:
@@ -71,6 +70,7 @@ def _site_page(result: Comparison) -> str:
 
 def _chart_data(result: Comparison) -> dict[str, Any]:
     plan, daily = result.trace(), result.daily_savings
+    figures = result.summary()["controllers"]
     seconds = epoch_seconds(plan.index)
     offsets = local_seconds(seconds, plan.index.tz) - seconds
     changes = np.flatnonzero(np.diff(offsets, prepend=offsets[0] - 1))
@@ -89,12 +89,12 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
         "offsets": np.column_stack([changes, offsets[changes]]).tolist(),
         "days": daily.index.strftime("%Y-%m-%d").tolist(),
         "series": {name: _packed(plan[name]) for name in ("load_kw", "pv_kw", "buy_price")},
-        "foresight": course(None, result._possible),
+        "foresight": course(None, result.daily_possible_savings.to_numpy()),
         "policies": [
-            {"name": name, "colour": phrases.COLOURS[at % len(phrases.COLOURS)]}
-            | {key: result._rows[name][key] for key in ("score", "score_low", "score_high")}
+            {"name": name, "colour": COLOURS[at % len(COLOURS)]}
+            | {key: figures[name][key] for key in ("score", "score_low", "score_high")}
             | course(name, daily[name].to_numpy())
-            for at, name in enumerate(result._ranking)
+            for at, name in enumerate(result.ranking)
             if name in daily
         ],
     }
@@ -113,13 +113,13 @@ def _packed(series: Any) -> dict[str, Any]:
 def _summary_csv(result: Comparison | Study) -> str:
     def cell(value: Any) -> Any:
         """A spreadsheet would run text that starts like a formula."""
-        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(["site", "policy", "no_battery_bill", "bound", *_CSV_COLUMNS])
     for one in comparisons_in(result):
-        for name, row in one._rows.items():
+        for name, row in one.summary()["controllers"].items():
             writer.writerow(
                 map(cell, [one.site, name, one.no_battery_bill, one.bound, *(row[key] for key in _CSV_COLUMNS)])
             )

@@ -1,14 +1,15 @@
 """What a result says in plain words, for both the terminal and the page."""
 
+import math
+
 from ems_gym.data.clock import step_seconds, step_text
 from ems_gym.evaluation.bootstrap import LEAST_DAYS
-from ems_gym.evaluation.comparison import Comparison, Study
-
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.study import Study
 
 
 def number(value: float | None, form: str) -> str:
-    return "-" if value is None or value != value else format(value, form)
+    return "-" if value is None or math.isnan(value) else format(value, form)
 
 
 def episode_line(result: Comparison) -> str:
@@ -26,8 +27,8 @@ def episode_line(result: Comparison) -> str:
 
 def answer(result: Comparison) -> str:
     """What this battery would have saved, with which controller."""
-    best, battery = result._ranking[0], f"A {result.settings.battery.capacity_kwh:g} kWh battery"
-    row = result._rows[best]
+    best, battery = result.ranking[0], f"A {result.settings.battery.capacity_kwh:g} kWh battery"
+    row = result.summary()["controllers"][best]
     if row["error"]:
         return "Every policy failed."
     if row["score"] is None:
@@ -55,9 +56,9 @@ def study_answer(study: Study) -> str:
 
 def rows(result: Comparison) -> list[list[str]]:
     """The ranking's cells: policy, bill, saving, score, interval, seconds."""
-    cells = []
-    for name in result._ranking:
-        row = result._rows[name]
+    cells, figures = [], result.summary()["controllers"]
+    for name in result.ranking:
+        row = figures[name]
         interval = "-" if row["score_low"] is None else f"{row['score_low']:.3f} to {row['score_high']:.3f}"
         bill = "failed" if row["error"] else f"{row['bill']:,.2f}"
         saving = "-" if row["saving_percent"] is None else f"{row['saving_percent']:.1f} %"
@@ -73,32 +74,32 @@ def study_rows(study: Study) -> list[list[str]]:
 
 def verdicts(result: Comparison) -> list[str]:
     """Which policies cannot be told apart."""
-    pairs = [pair for pair in result._pairs if pair["difference"] is not None]
+    pairs = [pair for pair in result.summary()["differences"] if pair["difference"] is not None]
     if not pairs:
         return []
     if result.days < LEAST_DAYS:
         return [f"With under {LEAST_DAYS} days, policies cannot be told apart."]
-    return [
+    alike = [
         f"{pair['first']} and {pair['second']} cannot be told apart: "
         f"{pair['difference']:+.3f} ({pair['low']:+.3f} to {pair['high']:+.3f})."
         for pair in pairs
         if not pair["distinct"]
-    ] or ["Every pair differs by more than its 95 % interval."]
+    ]
+    return alike or ["Every pair differs by more than its 95 % interval."]
 
 
 def remarks(result: Comparison) -> list[str]:
     """Failures, notes and limits that bear on the figures."""
-    lines = []
-    for name, row in result._rows.items():
-        lines += [f"{name} failed with {row['error']}"] if row["error"] else []
+    lines, summary = [], result.summary()
+    for name, row in summary["controllers"].items():
+        if row["error"]:
+            lines.append(f"{name} failed with {row['error']}")
         lines += [f"{name}: {note}" for note in row["notes"]]
-        lines += [f"{name}: {row['unconverged']} plans did not converge."] if row["unconverged"] else []
-        lines += (
-            [f"{name}: the load exceeded the import limit by {row['excess_kwh']:,.1f} kWh in all."]
-            if row["excess_kwh"]
-            else []
-        )
-    plan_bill = result._foresight.plan_bill
+        if row["unconverged"]:
+            lines.append(f"{name}: {row['unconverged']} plans did not converge.")
+        if row["excess_kwh"]:
+            lines.append(f"{name}: the load exceeded the import limit by {row['excess_kwh']:,.1f} kWh in all.")
+    plan_bill = summary["bound_plan_bill"]
     if plan_bill - result.bound > 0.005:
         lines.append(
             "Some prices make the bill non-convex: the bound is "

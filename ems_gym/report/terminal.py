@@ -7,7 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ems_gym.evaluation.comparison import Comparison, Study
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.study import Study
 from ems_gym.report import phrases
 
 _MOST_SITES_IN_FULL = 8
@@ -52,7 +53,7 @@ def _show_comparison(result: Comparison, console: Console) -> None:
     _say(console, [phrases.episode_line(result)])
     table = _table(["policy", "bill", "saving", "score", "95 % interval", "seconds"], phrases.rows(result))
     for name, bill, score in (("perfect foresight", result.bound, "1"), ("no battery", result.no_battery_bill, "0")):
-        table.add_row(name, f"{bill:,.2f}", "", score if result._can_save else "-", style="dim")
+        table.add_row(name, f"{bill:,.2f}", "", score if result.can_save else "-", style="dim")
     console.print(table)
     _say(console, [phrases.answer(result)], "bold")
     _say(console, phrases.verdicts(result))

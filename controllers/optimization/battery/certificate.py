@@ -4,10 +4,14 @@ import numpy as np
 
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.tree import Tree, inner
-from ems_gym.compiled import Floats, Ints, kernel, on_every_core
+from ems_gym.compiled import Floats, Ints, kernel
 from ems_gym.model.curve import curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
+from ems_gym.threads import on_every_core
+
+_LEAST_POWER, _MOST_POWER, _LEAST_ENERGY, _MOST_ENERGY = range(4)
+_SCENARIOS_FOR_A_THREAD = 24
 
 
 class FeasibleSet:
@@ -34,12 +38,15 @@ def _node_limits(knots: Floats, leaders: Ints, energy: float, capacity: float) -
     for t in range(steps - 1, -1, -1):
         for s in range(scenarios):
             own, shared = limits[s, t], limits[leaders[s, t], t]
-            own[0], own[1], own[2], own[3] = knots[s, t, 0], knots[s, t, -1], energy, energy
+            own[_LEAST_POWER], own[_MOST_POWER] = knots[s, t, 0], knots[s, t, -1]
+            own[_LEAST_ENERGY] = own[_MOST_ENERGY] = energy
             if t < steps - 1:
-                own[2] = max(0.0, limits[s, t + 1, 2] - limits[s, t + 1, 1])
-                own[3] = min(capacity, limits[s, t + 1, 3] - limits[s, t + 1, 0])
-            for low in (0, 2):
-                shared[low], shared[low + 1] = max(shared[low], own[low]), min(shared[low + 1], own[low + 1])
+                following = limits[s, t + 1]
+                own[_LEAST_ENERGY] = max(0.0, following[_LEAST_ENERGY] - following[_MOST_POWER])
+                own[_MOST_ENERGY] = min(capacity, following[_MOST_ENERGY] - following[_LEAST_POWER])
+            for least, most in ((_LEAST_POWER, _MOST_POWER), (_LEAST_ENERGY, _MOST_ENERGY)):
+                shared[least] = max(shared[least], own[least])
+                shared[most] = min(shared[most], own[most])
         for s in range(scenarios):
             for limit in range(4):
                 limits[s, t, limit] = limits[leaders[s, t], t, limit]
@@ -52,8 +59,8 @@ def _clip(plan: Floats, limits: Floats, energy: float) -> Floats:
     for s in range(plan.shape[0]):
         level = energy
         for t in range(plan.shape[1]):
-            power = min(max(plan[s, t], limits[s, t, 2] - level), limits[s, t, 3] - level)
-            clipped[s, t] = min(max(power, limits[s, t, 0]), limits[s, t, 1])
+            power = min(max(plan[s, t], limits[s, t, _LEAST_ENERGY] - level), limits[s, t, _MOST_ENERGY] - level)
+            clipped[s, t] = min(max(power, limits[s, t, _LEAST_POWER]), limits[s, t, _MOST_POWER])
             level += clipped[s, t]
     return clipped
 
@@ -63,22 +70,26 @@ def expected_cost(problem: BatteryProblem, tree: Tree, plan: Floats) -> float:
     return float(tree.weights @ curve_costs(problem.curves, plan).sum(axis=1))
 
 
-def least_cost(problem: BatteryProblem, tree: Tree, tolls: Floats) -> float:
-    """The same sum at its least, if each scenario knew its future but paid ``tolls`` for each kWh that it charges."""
-    curves, plan = problem.curves, np.empty(tolls.shape)
-    arrays = (curves.knots, curves.slopes, tolls, plan)
-    on_every_core(lambda first, end: _cheapest(first, end, problem.plant, problem.energy_kwh, *arrays), len(plan), 24)
-    return expected_cost(problem, tree, plan) + inner(tree, tolls, plan)
+def least_cost(problem: BatteryProblem, tree: Tree, multipliers: Floats) -> float:
+    """The same sum at its least, if each scenario knew its future but paid the ``multipliers`` on its powers."""
+    curves, plan = problem.curves, np.empty(multipliers.shape)
+    arrays = (curves.knots, curves.slopes, multipliers, plan)
+
+    def solve(first: int, end: int) -> None:
+        _cheapest(first, end, problem.plant, problem.energy_kwh, *arrays)
+
+    on_every_core(solve, len(plan), _SCENARIOS_FOR_A_THREAD)
+    return expected_cost(problem, tree, plan) + inner(tree, multipliers, plan)
 
 
 @kernel
 def _cheapest(
-    first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, tolls: Floats, plan: Floats
+    first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, multipliers: Floats, plan: Floats
 ) -> None:
-    tolled = np.empty(slopes.shape[1:])
+    priced = np.empty(slopes.shape[1:])
     for s in range(first, end):
         for t in range(slopes.shape[1]):
             for j in range(slopes.shape[2]):
-                tolled[t, j] = slopes[s, t, j] + tolls[s, t]
-        for t, power in enumerate(cheapest_powers(plant, knots[s], tolled, energy, energy)):
+                priced[t, j] = slopes[s, t, j] + multipliers[s, t]
+        for t, power in enumerate(cheapest_powers(plant, knots[s], priced, energy, energy)):
             plan[s, t] = power

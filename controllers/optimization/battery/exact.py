@@ -14,9 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.optimization.battery.problem import BatteryProblem
-from ems_gym.compiled import Floats, Ints, kernel, on_every_core
+from controllers.optimization.battery.solver import Solver
+from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.threads import on_every_core
 
 _NEWTON_STEPS = 6
+_CHECK_EVERY = 10
 _SCENARIOS_FOR_A_THREAD = 24
 
 
@@ -49,14 +52,17 @@ class _Stretch(NamedTuple):
     after: float
 
 
-class ExactSolver:
+class ExactSolver(Solver):
+    """It keeps each scenario's costates and contacts, to start the next solve from."""
+
     def __init__(self, problem: BatteryProblem) -> None:
         self._curves, hours = problem.curves, problem.plant.step_hours
         self._energy, self._capacity = problem.energy_kwh / hours, problem.plant.capacity_kwh / hours
         self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
 
     def __call__(self, target: Floats, r: float) -> Floats:
-        power, (knots, slopes, _) = np.empty(target.shape), self._curves
+        knots, slopes, _ = self._curves
+        power = np.empty(target.shape)
         segments = tuple(range(slopes.shape[2]))
 
         def solve(first: int, end: int) -> None:
@@ -77,6 +83,12 @@ class ExactSolver:
 
         on_every_core(solve, len(target), _SCENARIOS_FOR_A_THREAD)
         return power
+
+    def stride(self, iterations: int, gap: float) -> int:
+        """A check costs several of these iterations, so from the third on it comes less often while the gap is wide."""
+        if iterations <= _CHECK_EVERY or gap <= 3:
+            return _CHECK_EVERY
+        return 2 * _CHECK_EVERY if gap <= 10 else 3 * _CHECK_EVERY
 
 
 @kernel
@@ -129,8 +141,8 @@ def _solve(response: _Response, energy: float, solution: _Solution, work: Floats
             end += 1
         fresh = True
         while True:
-            before = energy if first == 0 else response.capacity * (contact[first - 1] > 0)
-            after = energy if end == steps else response.capacity * (contact[end - 1] > 0)
+            before = energy if first == 0 else _energy_at(contact[first - 1], response.capacity)
+            after = energy if end == steps else _energy_at(contact[end - 1], response.capacity)
             stretch = _Stretch(first + 0, end + 0, before, after)  # numba would compile again for a literal 0
             found = fresh and _constant(response, stretch, costate, solution.power)
             if not found:
@@ -155,18 +167,26 @@ def _solve(response: _Response, energy: float, solution: _Solution, work: Floats
 
 
 @kernel
+def _energy_at(contact: int, capacity: float) -> float:
+    """The costate rises only after a full battery, and falls only after an empty one."""
+    return capacity if contact > 0 else 0.0
+
+
+@kernel
 def _constant(response: _Response, stretch: _Stretch, costate: Floats, power: Floats) -> bool:
     """Search one costate that takes the energy from ``before`` to ``after`` within its limits."""
-    (onsets, widths, lowest, capacity, slack, segments), (first, end, before, after) = response, stretch
+    onsets, widths, lowest, capacity, slack, segments = response
+    first, end, before, after = stretch
     p = costate[first]
     for _ in range(_NEWTON_STEPS):
-        level, least, most, rising = before, before, before, 0
+        level = least = most = before
+        rising = 0
         for t in range(first, end):
             u = lowest[t]
             for j in range(len(segments)):
                 beyond = p - onsets[t, j]
                 u += min(max(beyond, 0.0), widths[t, j])
-                rising += (beyond >= 0) & (beyond < widths[t, j])
+                rising += (beyond >= 0) & (beyond < widths[t, j])  # counted without a branch
             costate[t], power[t] = p, u
             level += u
             least, most = min(least, level), max(most, level)
@@ -186,7 +206,8 @@ def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: 
     slope at each, with its values ``low`` and ``high`` at the two infinities. Backward, the costate is clipped to
     where Q_t is not.
     """
-    (onsets, widths, lowest, capacity, slack, segments), (costate, contact, power) = response, solution
+    onsets, widths, lowest, capacity, slack, segments = response
+    costate, contact, power = solution
     points, bends, floors, ceilings = work[0], work[1], work[2], work[3]
     first, end, before, after = stretch
     left = right = end - first + 1
@@ -199,17 +220,17 @@ def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: 
             high += widths[t, j]
         at = right
         for j in range(len(segments)):
-            right += 2 * (widths[t, j] > 0)
+            if widths[t, j] > 0:
+                right += 2
         free = right
         for j in range(len(segments) - 1, -1, -1):  # merge the step's own sorted points, from the right
             if widths[t, j] > 0:
-                for side in range(2):
-                    point = onsets[t, j] + widths[t, j] * (1 - side)
+                for point, bend in ((onsets[t, j] + widths[t, j], -1.0), (onsets[t, j], 1.0)):
                     while at > left and points[at - 1] > point:
                         at, free = at - 1, free - 1
                         points[free], bends[free] = points[at], bends[at]
                     free -= 1
-                    points[free], bends[free] = point, 2.0 * side - 1.0
+                    points[free], bends[free] = point, bend
         floor, ceiling = (after, after) if t == end - 1 else (0.0, capacity)
         reachable = low <= ceiling + slack and high >= floor - slack
         floors[t], ceilings[t] = -np.inf, np.inf

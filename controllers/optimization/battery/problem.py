@@ -31,7 +31,8 @@ class BatteryProblem:
     @cached_property
     def price_scale(self) -> float:
         """A typical price, to which tolerances and penalties are scaled."""
-        return float(np.maximum(np.abs(self.buy_price), np.abs(self.sell_price)).mean()) + self.plant.wear_cost or 1.0
+        scale = float(np.maximum(np.abs(self.buy_price), np.abs(self.sell_price)).mean()) + self.plant.wear_cost
+        return scale if scale > 0 else 1.0
 
     @cached_property
     def power_scale(self) -> float:

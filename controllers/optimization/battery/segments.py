@@ -8,7 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.battery.solver import Solver
 from controllers.optimization.qp.problem import ScenarioQP
+from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
+from controllers.optimization.qp.with_qpsolvers import QpsolversProx
+
+
+class ProxsuiteSolver(ProxsuiteProx, Solver):
+    """ProxQP, on the dense form."""
+
+    def __init__(self, problem: BatteryProblem) -> None:
+        super().__init__(segment_qps(problem, dense=True), accuracy=1e-5 * problem.power_scale)
+
+
+class QpsolversSolver(QpsolversProx, Solver):
+    """The solver of qpsolvers that has this name, on the sparse form."""
+
+    def __init__(self, problem: BatteryProblem, name: str) -> None:
+        super().__init__(segment_qps(problem), name)
 
 
 def segment_qps(problem: BatteryProblem, *, dense: bool = False) -> list[ScenarioQP]:
@@ -19,19 +36,24 @@ def segment_qps(problem: BatteryProblem, *, dense: bool = False) -> list[Scenari
 def _scenario(problem: BatteryProblem, s: int, dense: bool) -> ScenarioQP:
     knots, hours = problem.curves.knots[s], problem.plant.step_hours
     energy, capacity = problem.energy_kwh / hours, problem.plant.capacity_kwh / hours
-    steps, widths, lowest = len(knots), np.diff(knots), knots[:, 0]
+    steps = len(knots)
+    widths, lowest = np.diff(knots), knots[:, 0]
     used = widths > 0
     step_of = np.nonzero(used)[0]
-    segments, states = len(step_of), 0 if dense else steps - 1
-    size, none = segments + states, np.zeros(states)
+    segments = len(step_of)
+    states = 0 if dense else steps - 1
+    size = segments + states
+    none = np.zeros(states)
     controls = sparse.csr_matrix((np.ones(segments), (step_of, np.arange(segments))), (steps, size))
     if dense:
-        sums, drift = sparse.csr_matrix(np.arange(steps)[:, None] >= step_of, dtype=float), lowest.cumsum()
-        A, b, C, low = sums[-1:], -drift[-1:], sums[:-1], -energy - drift[:-1]
+        sums = sparse.csr_matrix(np.arange(steps)[:, None] >= step_of, dtype=float)
+        drift = lowest.cumsum()
+        A, b = sums[-1:], -drift[-1:]
+        C, low = sums[:-1], -energy - drift[:-1]
     else:
         change = sparse.eye(steps, states) - sparse.eye(steps, states, -1)
-        A = controls - sparse.hstack([sparse.csr_matrix((steps, segments)), change])
-        b, C, low = -lowest, sparse.csr_matrix((0, size)), np.zeros(0)
+        A, b = controls - sparse.hstack([sparse.csr_matrix((steps, segments)), change]), -lowest
+        C, low = sparse.csr_matrix((0, size)), np.zeros(0)
     return ScenarioQP(
         P=sparse.csr_matrix((size, size)),
         q=np.r_[problem.curves.slopes[s][used], none],

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.battery.solver import Solver
 from controllers.optimization.general.costs import Derivatives
 from controllers.optimization.general.interior import InteriorProx, System
 from ems_gym.compiled import Floats, Ints, kernel
@@ -10,15 +11,36 @@ from ems_gym.model.curve import Curves
 from ems_gym.model.physics import SMOOTHING, Plant, cost_rate, demand, positive_part
 
 
-def interior_solver(problem: BatteryProblem) -> InteriorProx:
+class InteriorSolver(InteriorProx, Solver):
+    """The paper's Newton method."""
+
+    def __init__(self, problem: BatteryProblem) -> None:
+        size = problem.power_scale
+        data = (problem.plant, problem.curves, problem.net_kw, problem.buy_price, problem.sell_price)
+
+        def cost(points: Floats, live: Ints, eps: Floats) -> Derivatives:
+            return smoothed_costs(*data, points[..., 1].copy(), live, SMOOTHING + 10 * size**2 * eps)
+
+        def final_cost(points: Floats, live: Ints, eps: Floats) -> Derivatives:
+            return np.zeros(len(live)), np.zeros((len(live), 1)), np.zeros((len(live), 1, 1))
+
+        super().__init__(_system(problem), cost, final_cost, size, problem.price_scale / size)
+        self._power_scale = size
+
+    def has_settled(self, residual_kw: float, tolerance: float) -> bool:
+        """It solves the smoothed bill, so the gap on the exact one need not close."""
+        return residual_kw <= 0.1 * tolerance * self._power_scale
+
+
+def _system(problem: BatteryProblem) -> System:
     """The state is the energy divided by the step, and the control is the power."""
-    plant, curves, size = problem.plant, problem.curves, problem.power_scale
+    plant, curves = problem.plant, problem.curves
     scenarios, steps = problem.net_kw.shape
     energy, capacity = problem.energy_kwh / plant.step_hours, plant.capacity_kwh / plant.step_hours
     # The method needs an inside, which a range of one point lacks. Plans are clipped afterwards.
-    margin = 1e-6 * size
+    margin = 1e-6 * problem.power_scale
     offsets = np.broadcast_arrays(0.0, -capacity, curves.knots[..., 0], -curves.knots[..., -1])
-    system = System(
+    return System(
         initial_state=np.full((scenarios, 1), energy),
         dynamics=np.ones((scenarios, steps, 1, 2)),
         disturbance=np.zeros((scenarios, steps, 1)),
@@ -27,15 +49,6 @@ def interior_solver(problem: BatteryProblem) -> InteriorProx:
         terminal=np.ones((scenarios, 1, 1)),
         terminal_offsets=np.full((scenarios, 1), -energy),
     )
-
-    def cost(points: Floats, live: Ints, eps: Floats) -> Derivatives:
-        data = (plant, curves, problem.net_kw, problem.buy_price, problem.sell_price)
-        return smoothed_costs(*data, points[..., 1].copy(), live, SMOOTHING + 10 * size**2 * eps)
-
-    def final_cost(points: Floats, live: Ints, eps: Floats) -> Derivatives:
-        return np.zeros(len(live)), np.zeros((len(live), 1)), np.zeros((len(live), 1, 1))
-
-    return InteriorProx(system, cost, final_cost, size, problem.price_scale / size)
 
 
 @kernel

@@ -16,16 +16,29 @@ class SmoothCost(Protocol):
     """Any twice differentiable, convex cost, as a function."""
 
     def __call__(self, points: Floats, scenarios: Ints, /) -> Derivatives:
-        """The values, gradients and Hessians at ``points``, whose first axis runs over the given ``scenarios``.
+        """The cost and its derivatives.
 
-        A running cost gets the shape (scenarios, steps, states + controls), with the state first, and a terminal cost
-        (scenarios, states). Values drop the last axis, gradients keep it and Hessians repeat it.
+        Args:
+            points: For a running cost, of shape (scenarios, steps, states + controls), with the state first. For a
+                terminal cost, of shape (scenarios, states).
+            scenarios: Which scenario each entry of the first axis is.
+
+        Returns:
+            The values, which drop the last axis; the gradients, which keep it; and the Hessians, which repeat it.
         """
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The cost v' hessian v / 2 + gradient' v + constant. Each part broadcasts over scenarios and steps."""
+    """The cost v' hessian v / 2 + gradient' v + constant. Each part broadcasts over scenarios and steps.
+
+    For a running cost v is the state followed by the control, and for a terminal cost the state.
+
+    Args:
+        hessian: A positive semidefinite matrix.
+        gradient: A vector.
+        constant: A number.
+    """
 
     hessian: ArrayLike = 0.0
     gradient: ArrayLike = 0.0

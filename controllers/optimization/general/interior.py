@@ -12,13 +12,14 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from controllers.optimization.general.costs import Derivatives
-from controllers.optimization.qp.problem import SolverError
+from controllers.optimization.hedging import SolverError
 from ems_gym.compiled import Floats, Ints
 
 _FINAL_EPSILON = 1e-11
 _SHRINK = 0.1
 _NEIGHBOURHOOD = 1.0
-_MOST_NEWTON_STEPS, _MOST_HALVINGS = 600, 30
+_MOST_NEWTON_STEPS = 600
+_MOST_HALVINGS = 30
 _REGULARISATION = 1e-13  # lets a redundant terminal equality through
 
 Cost = Callable[[Floats, Ints, Floats], Derivatives]
@@ -84,7 +85,8 @@ class InteriorProx:
         if self._last is not None and self._last[1] == r:
             moved = np.abs(target - self._last[0]).max(axis=1) / self._size
             epsilon = np.clip((0.03 * moved) ** 2, _FINAL_EPSILON, 1)
-        self._last, self._curvature = (target, r), self._given_curvature or r
+        self._last = (target, r)
+        self._curvature = self._given_curvature or r
         self._target, self._r = target.reshape(len(target), self._steps, -1), r
         with np.errstate(all="ignore"):  # a trial point may leave the cost's domain
             self._follow_path(epsilon)
@@ -175,12 +177,8 @@ class InteriorProx:
 
     def _band(self, live: Ints, hessian: Floats, final_hessian: Floats) -> Floats:
         """The Newton matrices of all live scenarios, in LAPACK's banded storage."""
-        n, width, dynamics, terminal = (
-            self._states,
-            self._width,
-            self._system.dynamics[live],
-            self._system.terminal[live],
-        )
+        n, width = self._states, self._width
+        dynamics, terminal = self._system.dynamics[live], self._system.terminal[live]
         ends = terminal.shape[1]
         reach = max(self._block, n + ends) - 1
         band = np.zeros((2 * reach + 1, len(live), self._unknowns.shape[1]))

@@ -1,6 +1,8 @@
 """The statement of a general problem, and its checks."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,21 +14,50 @@ from ems_gym.compiled import Floats
 from ems_gym.errors import InputError, check_count, check_number
 
 
+class Expanded(NamedTuple):
+    """A problem as the solvers take it: checked, and with every axis of every array."""
+
+    system: System
+    tree: Tree
+    cost: SmoothCost
+    final_cost: SmoothCost
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ControlProblem:
-    """Choose controls u for t = 0 .. T-1 that minimise E[ step * sum cost(y_t, u_t) + terminal_cost(y_T) ], with
+    """A linear stochastic control problem with a convex cost, for `solve`.
+
+    Choose controls u for t = 0 .. T-1 that minimise E[ step * sum cost(y_t, u_t) + terminal_cost(y_T) ], with
 
         y_0 = initial_state
         y_t+1 = A y_t + B u_t + disturbance
         C y_t + D u_t + E <= 0
         F y_T + G = 0
 
-    ``observations`` has the shape (scenarios, steps) or (scenarios, steps, signals). Two scenarios must have the same
-    u_t if their observations agree through step t - ``delay``: 0 is hazard-decision and 1 is decision-hazard.
+    Arrays broadcast as in NumPy: ``A`` may have the shape (n, n), (steps, n, n) or (scenarios, steps, n, n), and ``F``,
+    ``G`` and the terminal cost may have a leading axis of scenarios. What is left out is zero. The paper's continuous
+    dynamics become these with A = I + step A_c and B = step B_c.
 
-    The other arrays broadcast as in NumPy: ``A`` may have the shape (n, n), (steps, n, n) or (scenarios, steps, n, n),
-    and ``F``, ``G`` and the terminal cost may have a leading axis of scenarios. What is left out is zero, and
-    ``weights`` are equal. The paper's continuous dynamics become these with A = I + step A_c and B = step B_c.
+    Args:
+        initial_state: The n states at the start.
+        A: How the state moves the next, (n, n).
+        B: How the m controls move the next state, (n, m).
+        observations: What each scenario shows, of shape (scenarios, steps) or (scenarios, steps, signals).
+        cost: The running cost.
+        terminal_cost: The cost of the last state.
+        disturbance: What else moves the next state, (n,).
+        C: The state's part in the p constraints of each step, (p, n).
+        D: The control's part in them, (p, m).
+        E: Their constant, (p,).
+        F: The state's part in the q constraints at the end, (q, n).
+        G: Their constant, (q,).
+        weights: The chances of the scenarios, equal by default.
+        delay: Two scenarios must have the same u_t if their observations agree through step t - delay. So 0 is
+            hazard-decision, and 1 is decision-hazard.
+        step: The length of a step.
+
+    Raises:
+        InputError: If an array has the wrong shape or a cost is not convex. The message names it.
     """
 
     initial_state: ArrayLike
@@ -45,9 +76,7 @@ class ControlProblem:
     delay: int = 1
     step: float = 1.0
 
-    _system: System = field(init=False, repr=False)
-    _tree: Tree = field(init=False, repr=False)
-    _costs: tuple[SmoothCost, SmoothCost] = field(init=False, repr=False)
+    expanded: Expanded = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_number("step", self.step, 0, above=True)
@@ -61,7 +90,8 @@ class ControlProblem:
                 raise InputError(
                     f"{name} has the shape {array.shape}; it needs {' or '.join(map(str, axes))} axes, none empty."
                 )
-        (S, T), n, m = observed.shape[:2], len(start), B.shape[-1]
+        S, T = observed.shape[:2]
+        n, m = len(start), B.shape[-1]
         p, q = self._rows("C", "D", vector="E"), self._rows("F", vector="G")
 
         def full(name: str, leading: tuple[int, ...], *core: int) -> Floats:
@@ -78,9 +108,9 @@ class ControlProblem:
         )
         tree = tree_of(observed.reshape(S, T, -1), _weights(self.weights, S), check_count("delay", self.delay, 0), m)
         running = np.broadcast_to(np.r_[start, np.zeros(m)], (S, T, n + m))
-        costs = _cost("cost", self.cost, running), _cost("terminal_cost", self.terminal_cost, system.initial_state)
-        for name, value in (("_system", system), ("_tree", tree), ("_costs", costs)):
-            object.__setattr__(self, name, value)
+        cost = _cost("cost", self.cost, running)
+        final_cost = _cost("terminal_cost", self.terminal_cost, system.initial_state)
+        object.__setattr__(self, "expanded", Expanded(system, tree, cost, final_cost))
 
     def _rows(self, *matrices: str, vector: str) -> int:
         """How many constraints the first of these arrays that is given has."""
@@ -91,8 +121,16 @@ class ControlProblem:
         return 0
 
     def states(self, plan: Floats) -> Floats:
-        """The states, of shape (scenarios, steps + 1, states), under a plan of shape (scenarios, steps, controls)."""
-        system, states = self._system, [self._system.initial_state]
+        """Where a plan leads.
+
+        Args:
+            plan: Controls of shape (scenarios, steps, controls).
+
+        Returns:
+            States of shape (scenarios, steps + 1, states).
+        """
+        system = self.expanded.system
+        states = [system.initial_state]
         for t in range(plan.shape[1]):
             v = np.concatenate([states[-1], plan[:, t]], axis=-1)
             states.append(np.einsum("sij,sj->si", system.dynamics[:, t], v) + system.disturbance[:, t])
@@ -112,11 +150,11 @@ def _array(name: str, value: ArrayLike) -> Floats:
 def _broadcast(name: str, value: ArrayLike, leading: tuple[int, ...], core: tuple[int, ...]) -> Floats:
     """Only the leading axes broadcast, and a plain zero: a scalar spread over a matrix is seldom what was meant."""
     array = _array(name, value)
-    try:
-        if array.shape[array.ndim - len(core) :] == core or (not array.ndim and (not array or np.prod(core) == 1)):
+    ends_in_core = array.shape[array.ndim - len(core) :] == core
+    is_plain_number = array.ndim == 0 and (array == 0 or np.prod(core) == 1)
+    if ends_in_core or is_plain_number:
+        with suppress(ValueError):
             return np.broadcast_to(array, leading + core)
-    except ValueError:
-        pass
     shapes = [str(leading[first:] + core) for first in range(len(leading), -1, -1)]
     raise InputError(f"{name} has the shape {array.shape}, but this problem needs {' or '.join(shapes)}.")
 

@@ -13,7 +13,7 @@ def scenario_qps(problem: ControlProblem) -> list[ScenarioQP]:
 
     Objectives are divided by the step, like the proximal term.
     """
-    system, (cost, final_cost) = problem._system, problem._costs
+    system, _, cost, final_cost = problem.expanded
     scenarios, steps, n, width = system.dynamics.shape
     size = steps * width + n
     is_state = np.arange(size) % width < n

@@ -7,13 +7,17 @@ from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.problem import ControlProblem
 from controllers.optimization.general.quadratic import scenario_qps
 from controllers.optimization.hedging import Hedging, Prox, Solution
-from controllers.optimization.qp.problem import ProxsuiteProx, QpsolversProx, ScenarioQP, check_solver
+from controllers.optimization.qp.problem import ScenarioQP
 from controllers.optimization.qp.whole import is_feasible, solve_whole, whole_qp
+from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
+from controllers.optimization.qp.with_qpsolvers import QpsolversProx, check_solver
 from controllers.optimization.tree import variance
 from ems_gym.compiled import Floats, Ints
 from ems_gym.errors import InputError, check_count, check_number
 
-_CHECK_EVERY, _RETUNE_EVERY, _RETUNE_UNTIL = 5, 20, 400
+_CHECK_EVERY = 5
+_RETUNE_EVERY = 20
+_RETUNE_UNTIL = 400
 
 
 def solve(
@@ -27,12 +31,35 @@ def solve(
 ) -> Solution:
     """Minimise the expected cost plus alpha/2 times the variance of the controls, integrated over time.
 
-    ``solver`` is "proxqp" (the default for quadratic costs), "interior" (the default for others) or any solver of
-    qpsolvers. ``whole=True`` solves one quadratic programme instead of hedging. Hedging has converged when both
-    residuals and the violation are within ``tolerance``, relative to the plan and to the cost's slope.
+    Args:
+        problem: The problem.
+        alpha: The weight of the variance. 0 is plain progressive hedging.
+        solver: "proxqp", the default for quadratic costs; "interior", the default for others; or any of qpsolvers.
+        whole: Solve one sparse quadratic programme in place of hedging. For a large one, PIQP or Clarabel is faster
+            than ProxQP.
+        tolerance: Hedging has converged when both residuals are within this, relative to the plan and to the cost's
+            slope, and the violation is within ten times that.
+        max_iterations: When to give up.
+
+    Returns:
+        The solution. Its ``plan`` has the shape (scenarios, steps, controls).
+
+    Raises:
+        InputError: If the problem is infeasible, or the solver cannot take its cost.
+
+    Examples:
+        >>> from controllers import ControlProblem, Quadratic, solve
+        >>> demand = [[[1.0]], [[3.0]]]  # two scenarios of one step, of which the order cannot know
+        >>> order = ControlProblem(
+        ...     initial_state=[0], A=[[1]], B=[[-1]], disturbance=demand, observations=demand,
+        ...     cost=Quadratic(), terminal_cost=Quadratic(hessian=[[1]]),
+        ... )
+        >>> solve(order).plan.ravel().round(3).tolist()
+        [2.0, 2.0]
     """
     alpha, tolerance = check_number("alpha", alpha, 0), check_number("tolerance", tolerance, 0, above=True)
-    quadratic = all(isinstance(cost, FullQuadratic) for cost in problem._costs)
+    _, tree, cost, final_cost = problem.expanded
+    quadratic = isinstance(cost, FullQuadratic) and isinstance(final_cost, FullQuadratic)
     solver = check_solver(solver or ("proxqp" if quadratic else "interior"), ["interior"])
     if not quadratic and solver != "interior":
         raise InputError(f"{solver} takes only Quadratic costs. Use solver='interior'.")
@@ -41,12 +68,16 @@ def solve(
     qps = scenario_qps(problem)
     _check_feasible(problem, qps)
     if whole:
-        plan = solve_whole(qps, problem._tree, alpha, solver)
+        plan = solve_whole(qps, tree, alpha, solver)
         objective, violation, _ = _judge(problem, plan, alpha)
         return Solution(_shaped(problem, plan), objective, 0.0, 0.0, violation, 1, converged=True)
 
-    hedging = Hedging(_prox(problem, qps, solver, tolerance), problem._tree, alpha, r=1.0)
-    limit = check_count("max_iterations", max_iterations)
+    hedging = Hedging(_prox(problem, qps, solver, tolerance), tree, alpha, r=1.0)
+    return _hedge(problem, hedging, alpha, tolerance, check_count("max_iterations", max_iterations))
+
+
+def _hedge(problem: ControlProblem, hedging: Hedging, alpha: float, tolerance: float, limit: int) -> Solution:
+    """Iterate, and for a while keep r near the ratio of the cost's slope to the plan's size."""
     largest_size = largest_slope = 0.0
     while True:
         hedging.advance(min(_CHECK_EVERY, limit - hedging.iterations))
@@ -62,11 +93,8 @@ def solve(
                 _shaped(problem, hedging.y), objective, primal, dual, violation, hedging.iterations, converged
             )
         balanced = slope / size
-        if (
-            hedging.iterations % _RETUNE_EVERY == 0
-            and hedging.iterations <= _RETUNE_UNTIL
-            and not 0.5 < balanced / hedging.r < 2
-        ):
+        may_retune = hedging.iterations % _RETUNE_EVERY == 0 and hedging.iterations <= _RETUNE_UNTIL
+        if may_retune and not 0.5 < balanced / hedging.r < 2:
             hedging.retune(float(np.clip(balanced, hedging.r / 30, hedging.r * 30)))
 
 
@@ -75,17 +103,17 @@ def _prox(problem: ControlProblem, qps: list[ScenarioQP], solver: str, tolerance
         return ProxsuiteProx(qps, accuracy=max(tolerance / 1000, 1e-9))
     if solver != "interior":
         return QpsolversProx(qps, solver)
-    cost, final_cost = problem._costs
+    system, _, cost, final_cost = problem.expanded
 
     def final(points: Floats, scenarios: Ints, _: Floats) -> tuple[Floats, Floats, Floats]:
         value, gradient, hessian = final_cost(points, scenarios)
         return value / problem.step, gradient / problem.step, hessian / problem.step
 
-    return InteriorProx(problem._system, lambda points, scenarios, _: cost(points, scenarios), final, size=1.0)
+    return InteriorProx(system, lambda points, scenarios, _: cost(points, scenarios), final, size=1.0)
 
 
 def _check_feasible(problem: ControlProblem, qps: list[ScenarioQP]) -> None:
-    if is_feasible(whole_qp(qps, problem._tree, 0.0)):
+    if is_feasible(whole_qp(qps, problem.expanded.tree, 0.0)):
         return
     for scenario, qp in enumerate(qps):
         if not is_feasible(qp):
@@ -97,18 +125,18 @@ def _check_feasible(problem: ControlProblem, qps: list[ScenarioQP]) -> None:
 
 
 def _shaped(problem: ControlProblem, plan: Floats) -> Floats:
-    return plan.reshape(*problem._system.dynamics.shape[:2], -1)
+    return plan.reshape(*problem.expanded.system.dynamics.shape[:2], -1)
 
 
 def _judge(problem: ControlProblem, plan: Floats, alpha: float) -> tuple[float, float, float]:
     """A plan's objective, its largest violation of a constraint, and the typical slope of its costs."""
-    system, tree, (cost, final_cost) = problem._system, problem._tree, problem._costs
+    system, tree, cost, final_cost = problem.expanded
     states, everyone = problem.states(_shaped(problem, plan)), np.arange(len(plan))
     points = np.concatenate([states[:, :-1], _shaped(problem, plan)], axis=-1)
-    (running, slopes, _), (final, final_slopes, _) = cost(points, everyone), final_cost(states[:, -1], everyone)
-    objective = tree.weights @ (problem.step * running.sum(axis=1) + final) + problem.step * alpha / 2 * variance(
-        tree, plan
-    )
+    running, slopes, _ = cost(points, everyone)
+    final, final_slopes, _ = final_cost(states[:, -1], everyone)
+    expected = tree.weights @ (problem.step * running.sum(axis=1) + final)
+    objective = expected + problem.step * alpha / 2 * variance(tree, plan)
     over = np.einsum("stij,stj->sti", system.limits, points) + system.limit_offsets
     off = np.einsum("sij,sj->si", system.terminal, states[:, -1]) + system.terminal_offsets
     slope = np.sqrt(np.mean(slopes**2) + np.mean(final_slopes**2))

@@ -8,7 +8,8 @@ import qpsolvers
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from controllers.optimization.qp.problem import ScenarioQP, solve_problem
+from controllers.optimization.qp.problem import ScenarioQP
+from controllers.optimization.qp.with_qpsolvers import solve_problem
 from controllers.optimization.tree import Tree, project
 from ems_gym.compiled import Floats
 

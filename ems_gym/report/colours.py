@@ -1,0 +1,3 @@
+"""The colours of policies, which people with any common colour blindness can tell apart."""
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
