@@ -52,6 +52,19 @@ def play(env, actions):
     return pd.DataFrame([env.step(np.array([action]))[4] for action in actions])
 
 
+def known_table(view):
+    """All that a View shows, as the table that a live site would have."""
+    now, step = len(view.past_buy_price), pd.Timedelta(hours=view.step_hours)
+    columns = {
+        "load_kw": view.load_kw,
+        "pv_kw": view.pv_kw,
+        "buy_price": np.r_[view.past_buy_price, view.buy_price],
+        "sell_price": np.r_[view.past_sell_price, view.sell_price],
+    }
+    frame = pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
+    return frame.set_axis(pd.date_range(view.time - now * step, periods=len(frame), freq=step))
+
+
 def cli(*arguments):
     out, err = io.StringIO(), io.StringIO()
     with (
@@ -70,3 +83,16 @@ class Steady(Policy):
 
     def power(self, view):
         return self.power_kw
+
+
+class Scripted(Policy):
+    """Plays its powers over and over. ``by_seed`` is added for each unit of the seed."""
+
+    def __init__(self, powers_kw, by_seed=0.0):
+        self.powers_kw, self.by_seed = powers_kw, by_seed
+
+    def reset(self, view, seed=None):
+        self.first, self.extra_kw = view.step_number, self.by_seed * (seed or 0)
+
+    def power(self, view):
+        return self.powers_kw[(view.step_number - self.first) % len(self.powers_kw)] + self.extra_kw

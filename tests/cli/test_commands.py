@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from ems_gym import compare
-from ems_gym.policy import load_policy
+from ems_gym.specs import load_policy
 from tests.support import cli, house
 
 MINE = """

@@ -5,11 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controllers import MPC, PHA, SDP, VPPHA, Rule
-from ems_gym import Battery, Grid, Site, audit, compare
-from ems_gym.errors import Notice
-from ems_gym.policy import load_policy
+from ems_gym import Battery, Grid, Notice, Site, audit, compare
+from ems_gym.env.settings import Settings
+from ems_gym.env.view import view_of
+from ems_gym.specs import load_policy
 from tests.strategies import batteries, grids
-from tests.support import flat_site, house, measured, needs_data, started
+from tests.support import flat_site, house, known_table, measured, needs_data, started
 
 SPECS = [
     "rule",
@@ -133,3 +134,23 @@ def test_sdp_on_the_solar_home_benchmark():
         / 30
         <= 0.515
     )
+
+
+@pytest.mark.parametrize("spec", SPECS)
+def test_policies_keep_time_by_the_clock_and_so_can_follow_a_view_that_drops_old_readings(spec):
+    env = started(house(), start="2023-03-25", days=1)
+    on_all, on_window = load_policy(spec), load_policy(spec)
+    for policy in (on_all, on_window):
+        policy.reset(env.view, seed=0)
+    for step in range(6):
+        window = view_of(known_table(env.view)[24 * step :], env.view.energy_kwh, Settings())
+        power = on_all.power(env.view)
+        assert on_window.power(window) == pytest.approx(power)
+        env.step([env.view.battery.action(power)])
+
+
+@pytest.mark.parametrize(("start", "said"), [("2023-03-07", 1), ("2023-03-08", 0)])
+def test_a_week_is_enough_history(start, said):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        MPC().power(started(house(), start=start).view)
+    assert len(caught) == said

@@ -5,8 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ems_gym import InputError, Site, perfect_foresight
-from ems_gym.errors import Notice
+from ems_gym import InputError, Notice, Site, perfect_foresight
 from ems_gym.importing import sheets
 from tests.support import flat_site, house
 
@@ -142,3 +141,11 @@ def test_the_demo_site_is_seeded_and_looks_like_a_building():
     assert min(prices[8], prices[19]) > max(prices[3], prices[13])
     assert 0 < np.mean(frame["buy_price"] < 0) < 0.05
     assert perfect_foresight(site).trace.index[0].isoformat() == "2023-01-29T00:00:00+01:00"
+
+
+@pytest.mark.parametrize("tz", [None, "Europe/Paris"])
+def test_prices_joined_to_a_read_site_keep_its_clock(tz, tmp_path):
+    SITE.write(tmp_path / "site.csv")
+    frame = Site.read(tmp_path / "site.csv", tz).frame
+    prices = pd.Series(0.3, pd.date_range("2023-10-01", "2023-11-01", freq="h", tz="Europe/Paris"), name="buy_price")
+    assert str(Site(frame.drop(columns="buy_price").join(prices)).frame.index.tz) == "Europe/Paris"

@@ -10,8 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ems_gym import Battery, Grid, InputError, Site, perfect_foresight
-from ems_gym.errors import Notice
+from ems_gym import Battery, Grid, InputError, Notice, Site, perfect_foresight
 from tests.strategies import batteries, grids
 from tests.support import flat_site, house, play, started
 
@@ -211,3 +210,26 @@ def test_the_observation_is_named_and_the_same_in_any_currency_and_size():
     large = started(Site(frame * [100, 100, 1000, 1000]), start="2023-03-20", battery=Battery(1300, 720, 800))
     np.testing.assert_allclose(small.view.observation, large.view.observation, atol=1e-5)
     assert len(set(small.observation_space.names)) == len(small.view.observation) == len(started(None).view.observation)
+
+
+def test_every_value_of_the_info_by_hand():
+    battery, site = Battery(10, 4, 5, 0.8, 0.9, wear_cost=0.05), flat_site(load=6.0, buy=0.3, step="30min")
+    info = started(site, battery=battery, grid=Grid(import_limit_kw=3)).step([-0.4])[4]
+    assert info == pytest.approx(
+        {
+            "power_kw": -2,
+            "stored_kwh": -1,
+            "energy_kwh": 4,
+            "meter_kw": 4.2,
+            "excess_kw": 1.2,
+            "curtailed_kw": 0,
+            "bill": 0.5 * 4.2 * 0.3 + 0.05,
+            "saving": 0.9 * 0.3 - 0.05,
+            "price_level": 0.3,
+        }
+    )
+
+
+def test_a_full_battery_takes_only_what_fits():
+    info = play(started(flat_site(step="30min"), battery=Battery(initial_kwh=12)), [1, 1, -1])
+    assert info["power_kw"].tolist() == pytest.approx([2, 0, -8])

@@ -85,3 +85,51 @@ def test_more_environments_do_not_copy_the_data():
 
     held(1)
     assert held(1024) < 1.5 * held(1)
+
+
+def test_a_mask_resets_only_some_and_each_may_have_its_own_seed():
+    env = gym.make_vec("EMS-v0", 2, site=house())
+    first, _ = env.reset(seed=[7, 8])
+    np.testing.assert_array_equal(first, gym.make_vec("EMS-v0", 2, site=house()).reset(seed=7)[0])
+    moved = env.step([[1.0], [1.0]])[0]
+    again, _ = env.reset(seed=[7, None], options={"reset_mask": np.array([True, False])})
+    np.testing.assert_array_equal(again, [first[0], moved[1]])
+
+
+@pytest.mark.parametrize("arguments", [{"seed": [1]}, {"options": {"reset_mask": [True] * 3}}])
+def test_a_reset_for_another_number_of_environments_is_refused(arguments):
+    with pytest.raises(InputError, match="each of 2"):
+        gym.make_vec("EMS-v0", 2, site=house()).reset(**arguments)
+
+
+def test_a_step_needs_a_reset_and_an_action_for_each_running_environment():
+    env = gym.make_vec("EMS-v0", site=house(), start="2023-03-10", days=1)
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step([[0.0]])
+    env.reset()
+    with pytest.raises(InputError, match="1 finite"):
+        env.step([[0.0], [0.0]])
+    assert [env.step([[0.0]])[3][0] for _ in range(24)] == [False] * 23 + [True]
+    assert env.step([[np.nan]])[1].tolist() == [0]  # this step only resets
+
+
+def test_the_default_levels_and_credit():
+    env = ShapedReward(DiscreteActions(gym.make("EMS-v0", site=flat_site(load=9.0, step="1h"))))
+    env.reset(seed=0)
+    assert env.action_space.levels.tolist() == pytest.approx([k * abs(k) / 49 for k in range(-7, 8)])
+    assert env.step(8)[1] == pytest.approx(7.2 / 49 * (0.8 - 1 / 0.9))
+    assert DiscreteActions(env, 3).action_space.levels.tolist() == [-1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("levels", "message"), [(4, "odd"), (1, "at least 3"), ([1.5], "at most 1"), ([-1.5], "-1"), ([], "0")]
+)
+def test_impossible_levels_are_refused(levels, message):
+    with pytest.raises(InputError, match=message):
+        DiscreteActions(gym.make("EMS-v0", site=house()), levels)
+
+
+@pytest.mark.parametrize("choices", [[0, 3], [-1, 0], [0.0, 1.0]])
+def test_a_choice_that_is_no_level_is_refused(choices):
+    with pytest.raises(InputError, match="0 to 2"):
+        VectorDiscreteActions(gym.make_vec("EMS-v0", 2, site=house()), 3).actions(choices)

@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 
-from ems_gym import Policy, audit
-from tests.support import Steady, house
+from ems_gym import InputError, Policy, audit
+from tests.support import Steady, flat_site, house
 
 
 class Digs(Policy):
@@ -11,11 +12,27 @@ class Digs(Policy):
         self.what = what
 
     def power(self, view):
-        known = len(view.load_kw) if self.what == "load_kw" else len(view.past_buy_price) + len(view.buy_price)
+        measured = self.what in ("load_kw", "pv_kw")
+        known = len(view.load_kw) if measured else len(view.past_buy_price) + len(view.buy_price)
         return getattr(view, self.what).base[known]
 
 
-@pytest.mark.parametrize("what", ["load_kw", "buy_price", "sell_price"])
+class DigsOneWay(Digs):
+    """Acts only if what it reads is above, or below, the value that the site always has."""
+
+    def __init__(self, what, usual, sign):
+        self.what, self.usual, self.sign = what, usual, sign
+
+    def power(self, view):
+        return float(self.sign * (super().power(view) - self.usual) > 0)
+
+
+class ReadsAllThatIsShown(Policy):
+    def power(self, view):
+        return sum(getattr(view, name).sum() for name in ("load_kw", "pv_kw", "buy_price", "sell_price"))
+
+
+@pytest.mark.parametrize("what", ["load_kw", "pv_kw", "buy_price", "sell_price"])
 @pytest.mark.parametrize("settings", [{}, {"information": "hazard-decision", "prices": "day-ahead"}])
 def test_digging_behind_the_view_is_caught(what, settings):
     result = audit(house(), Digs(what), **settings)
@@ -26,3 +43,64 @@ def test_digging_behind_the_view_is_caught(what, settings):
 def test_scaling_by_the_peak_of_the_whole_series_is_caught():
     assert audit(house(), lambda site: Steady(1 / site.frame["load_kw"].max())).verdict == "look-ahead"
     assert audit(house(), lambda site: Steady(1 / site.frame["load_kw"][:100].max())).passed
+
+
+@pytest.mark.parametrize("what", ["load_kw", "pv_kw", "buy_price", "sell_price"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_future_is_changed_both_upward_and_downward(what, sign):
+    site = flat_site(load=0.4, pv=0.4, buy=0.4, sell=0.4, days=12, step="1h")
+    assert audit(site, DigsOneWay(what, 0.4, sign)).verdict == "look-ahead"
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_load_and_pv_are_changed_against_each_other(sign):
+    class DigsNetLoad(Policy):
+        def power(self, view):
+            return float(sign * (Digs("load_kw").power(view) - Digs("pv_kw").power(view)) > 1.29)
+
+    assert audit(flat_site(load=1.0, pv=1.0, days=12, step="1h"), DigsNetLoad()).verdict == "look-ahead"
+
+
+@pytest.mark.parametrize("settings", [{}, {"information": "hazard-decision", "prices": "day-ahead"}])
+def test_all_that_is_shown_stays_as_it_was(settings):
+    result = audit(house(), ReadsAllThatIsShown(), **settings)
+    assert (result.passed, result.step, result.time) == (True, None, None)
+
+
+def test_the_first_decision_that_changed_is_named():
+    class Late(Policy):
+        def power(self, view):
+            return view.load_kw.base[-30] if view.time.isoformat() >= "2023-03-11T07" else 0.0
+
+    result = audit(house(), Late(), start="2023-03-10")
+    assert (result.passed, result.step, result.time.isoformat()) == (False, 31, "2023-03-11T07:00:00+01:00")
+
+
+def test_a_policy_that_is_seldom_random_is_not_accused_of_looking_ahead():
+    builds = iter([0.0, 0.0, 1.0, 0.0, 0.0, 1.0])
+    assert audit(house(), lambda site: Steady(next(builds))).verdict == "non-deterministic"
+
+
+def test_it_runs_three_days_by_default_on_copies_with_the_given_seed():
+    seen = []
+
+    class Watched(Policy):
+        def reset(self, view, seed=None):
+            self.seed = seed
+
+        def power(self, view):
+            seen.append((self.seed, view.time.day))
+            return np.random.default_rng(self.seed).random()
+
+    policy = Watched()
+    assert audit(house(), policy, start="2023-03-10", seed=5).passed
+    assert set(seen) == {(5, 10), (5, 11), (5, 12)}
+    assert vars(policy) == {}
+
+
+@pytest.mark.parametrize(
+    ("policy", "options"), [(Steady, {}), ("rule", {}), (Steady(), {"cuts": 0}), (Steady(), {"seed": -1})]
+)
+def test_what_cannot_be_audited_is_refused(policy, options):
+    with pytest.raises(InputError):
+        audit(house(), policy, **options)

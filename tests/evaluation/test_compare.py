@@ -1,14 +1,14 @@
+import itertools
 import json
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.signal import lfilter
 
 from controllers import MPC, Rule
-from ems_gym import Battery, Grid, InputError, Policy, compare, load_results, perfect_foresight
-from ems_gym.evaluation.bootstrap import ratio_interval
+from ems_gym import Battery, Grid, InputError, Notice, Policy, compare, load_results, perfect_foresight
 from tests.support import Steady, flat_site, house, measured, needs_data, started
 
 
@@ -66,17 +66,6 @@ def test_equal_policies_cannot_be_told_apart_and_unequal_ones_can():
     }
 
 
-@pytest.mark.parametrize(("days", "memory"), [(30, 0.3), (59, 0.6), (300, 0.0), (300, 0.5), (300, 0.8)])
-def test_intervals_cover_a_known_mean_about_95_times_in_100(days, memory):
-    rng, covered = np.random.default_rng(days), 0
-    for _ in range(600):
-        possible = rng.gamma(4, 1, days)
-        gains = 0.3 * possible + lfilter([1], [1, -memory], rng.normal(size=days + 50))[50:]
-        low, high = ratio_interval(gains[None], possible)
-        covered += low <= 0.3 <= high
-    assert 0.92 <= covered / 600 <= 0.98
-
-
 def test_a_result_folder_loads_back_whole(tmp_path):
     policies = {"mpc": MPC(), "nan": Steady(float("nan"))}
     saved = compare(house(), policies, start="2023-03-24", days=5, seeds=2, grid=Grid(3), out=tmp_path)
@@ -124,3 +113,63 @@ def test_the_solar_home_benchmark():
     }
     assert round(perfect_foresight(measured("sydney"), final_kwh=4, **settings).bill / 30, 5) == 0.35373
     assert round(compare(measured("sydney"), {"rule": Rule()}, **settings).table.loc["rule", "bill"] / 30, 5) == 0.56331
+
+
+def test_progress_rises_to_one_for_each_policy():
+    shares = {"a": [], "b": []}
+    sites, policies = [house("10min")] * 2, {"a": Steady(), "b": Steady()}
+    compare(sites, policies, days=2, seeds=2, progress=lambda name, share: shares[name].append(share))
+    assert sorted(set(shares["a"])) == [eighth / 8 for eighth in range(9)]
+    assert shares["a"] == shares["b"] == sorted(shares["a"])
+
+
+def test_seconds_are_those_of_a_run_whether_it_fails_or_not(monkeypatch):
+    monkeypatch.setattr("ems_gym.evaluation.run.time", SimpleNamespace(perf_counter=itertools.count(100, 7).__next__))
+    table = compare(house(), {"idle": Steady(), "broken": Steady(np.nan)}, days=1, seeds=2).table
+    assert table["seconds"].tolist() == [7, 7]
+
+
+@pytest.mark.parametrize(
+    ("policies", "options", "message"),
+    [
+        ({}, {}, "map names"),
+        ([Rule()], {}, "map names"),
+        ({"rule": Rule}, {}, "an instance"),
+        ({1: Rule()}, {}, "a name"),
+        ({"rule": Rule()}, {"jobs": 2, "executor": object()}, "not both"),
+        ({"rule": Rule()}, {"seeds": 0}, "seeds"),
+        ({"rule": Rule()}, {"batery": None}, "Did you mean 'battery'"),
+    ],
+)
+def test_arguments_that_cannot_be_used_are_refused(policies, options, message):
+    with pytest.raises(InputError, match=message):
+        compare(house(), policies, **options)
+
+
+def test_a_policy_starts_each_run_without_the_notes_or_the_state_of_the_last():
+    class Counting(Policy):
+        runs = 0
+
+        def reset(self, view, seed=None):
+            self.runs += 1
+
+        def power(self, view):
+            return self.runs
+
+    policy = Counting()
+    with pytest.warns(Notice):
+        policy.note("from before")
+    result = compare(house(), {"counting": policy}, days=1, seeds=2)
+    assert [result.trace("counting", seed)["power_kw"].iloc[0] for seed in (0, 1)] == pytest.approx([1, 1])
+    assert result.table.loc["counting", ["notes", "unconverged"]].tolist() == [[], 0]
+
+
+def test_the_plan_of_the_bound_by_hand():
+    site = flat_site(load=[0, 0, 1, 0], buy=[0.2, 0.1, 0.3, 0.2], days=1, step="6h")
+    plan = perfect_foresight(site, battery=Battery(3, 5, 5, 1, 1, initial_kwh=0))
+    expected = {"power_kw": [0, 0.5, -0.5, 0], "energy_kwh": [0, 3, 0, 0], "bill": [0, 0.3, 0.9, 0]}
+    for name, values in (expected | {"bound": expected["bill"], "idle_bill": [0, 0, 1.8, 0]}).items():
+        assert plan.trace[name].tolist() == pytest.approx(values), name
+    assert perfect_foresight(site, final_kwh=0).trace["energy_kwh"].iloc[-1] == pytest.approx(0)
+    with pytest.raises(InputError, match="final_kwh must be"):
+        perfect_foresight(site, final_kwh=-0.5)

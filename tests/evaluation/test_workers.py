@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 from controllers import MPC, VPPHA
 from ems_gym import Battery, compare
-from ems_gym.policy import load_policy
+from ems_gym.specs import load_policy
 from tests.support import cli, house
 
 MINE = """

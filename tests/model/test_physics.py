@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from ems_gym import Battery, Grid, InputError
+from ems_gym.model.battery import requested_power
 from ems_gym.model.curve import cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import cost_rate, plant_of
@@ -66,3 +67,36 @@ def test_dispatch_matches_highs(plant, seed, share, free_end):
     assert curve_costs(curves, power[None]).sum() == pytest.approx(best.fun + curves.base.sum(), abs=1e-6)
     path = energy + plant.step_hours * power.cumsum()
     assert -1e-9 <= path.min() <= path.max() <= plant.capacity_kwh + 1e-9
+
+
+def test_the_default_battery_is_the_papers():
+    assert vars(Battery()) == vars(Battery(13, 7.2, 8, 0.9, 0.9, None, 0))
+
+
+@pytest.mark.parametrize(("given", "kept"), [(-1e-9, 0), (0.3, 0.3), (10 + 1e-9, 10), (None, 5)])
+def test_an_initial_energy_may_be_off_by_rounding(given, kept):
+    assert Battery(10, initial_kwh=given).start_kwh == kept
+
+
+def test_small_and_ideal_equipment_is_allowed_but_nothing_beyond():
+    assert Battery(0.1, 0.1, 0.1, 1, 1).capacity_kwh == 0.1
+    assert Grid(0, 0).import_limit_kw == 0
+    for impossible in (lambda: Grid(-0.1), lambda: Battery(charge_efficiency=1.1), lambda: Battery(initial_kwh=-0.1)):
+        with pytest.raises(InputError):
+            impossible()
+
+
+@pytest.mark.parametrize(("power_kw", "action"), [(0.5, 0.125), (4, 1), (-0.5, -0.1), (-5, -1), (0, 0)])
+def test_actions_and_powers_are_each_others_inverse(power_kw, action):
+    assert Battery(10, 4, 5).action(power_kw) == action
+    assert requested_power(action, 4.0, 5.0) == power_kw
+
+
+def test_an_action_never_passes_1():
+    assert (Battery().action(99), Battery().action(-99)) == (1, -1)
+
+
+@pytest.mark.parametrize("value", [Battery(), Grid()])
+def test_equipment_cannot_be_changed_past_its_checks(value):
+    with pytest.raises(AttributeError):
+        setattr(value, next(iter(vars(value))), -1)

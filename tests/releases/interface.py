@@ -12,7 +12,7 @@ import ems_gym
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym.cli import app
 
-_NEVER_BUILT = {f"ems_gym.{name}" for name in ("View", "Comparison", "Study", "InputError", "Notice")}
+NEVER_BUILT = {f"ems_gym.{name}" for name in ("View", "Comparison", "Study", "InputError", "Notice")}
 
 
 def parameters(function):
@@ -105,7 +105,7 @@ def flags():
 
 def interface():
     objects, exported = returned_objects(), exports()
-    built_by_users = {name: thing for name, thing in exported.items() if callable(thing) and name not in _NEVER_BUILT}
+    built_by_users = {name: thing for name, thing in exported.items() if callable(thing) and name not in NEVER_BUILT}
     built_by_users |= {name: type(objects[name]) for name in ("environment", "vector environment")}
     classes = {name: thing for name, thing in exported.items() if inspect.isclass(thing)}
     return {

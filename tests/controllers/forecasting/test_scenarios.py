@@ -1,4 +1,5 @@
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -6,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controllers.forecasting.drawing import best_mixing, draw_paths
-from controllers.forecasting.next_step import NextStep
-from controllers.forecasting.quantiles import LEVELS, PERCENTS, quantile_curves
+from controllers.forecasting.quantiles import LEVELS, PERCENTS, quantile_curves, rank_range, value_at
 from controllers.forecasting.reduction import fast_forward
-from controllers.forecasting.scenarios import ScenarioModel
+from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.optimization.tree import tree_of
 from ems_gym import Site
 from tests.support import flat_site, house, play, started
 
@@ -66,7 +67,7 @@ def test_fast_forward_selection_matches_brute_force(seed, count):
 
 def test_the_tree_has_225_branches_that_share_their_first_step():
     scenarios = ScenarioModel(0).scenarios(started(house(), start="2023-04-01").view, 100, 15)
-    tree = scenarios.tree(delay=1)
+    tree = tree_of(scenarios.observations, scenarios.weights, delay=1)
     assert scenarios.net_kw.shape == (225, 24)
     assert tree.weights.sum() == pytest.approx(1)
     assert [len(set(tree.leaders[:, t])) for t in (0, 23)] == [1, 225]
@@ -81,9 +82,94 @@ def test_profiles_follow_the_local_clock_and_the_day_type(day, peak_step):
     assert np.flatnonzero(load.mean(axis=0)).tolist() == [peak_step]
 
 
-def test_the_next_step_forecast_learns_a_cycle_that_persistence_misses():
-    cycle = [0.2, 0.2, 0.2, 0.2, 2.0, 2.0, 0.2]
-    env, forecast = started(flat_site(load=cycle, days=21), start="2024-01-28"), NextStep()
-    for _ in range(14):
-        assert np.median(forecast.net_loads(env.view)) == pytest.approx(cycle[len(env.view.load_kw) % 7], abs=0.01)
-        play(env, [0])
+def test_a_time_of_day_without_a_value_takes_the_curves_of_the_one_before():
+    curves = quantile_curves(np.array([1.0, 2.0]), np.array([5, 5]), np.array([1, 3]), 5)
+    assert curves[:, 10].tolist() == [2, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("rank", [0, 0.005, 0.01, 0.03, 0.05, 0.52, 0.95, 0.97, 0.995, 1])
+def test_values_and_ranks_are_linear_between_the_quantiles(rank):
+    curves = (0.5 + LEVELS**2)[None]
+    value = value_at(curves, 0, float(rank))
+    assert value == pytest.approx(np.interp(rank, LEVELS, curves[0]))
+    low, high = rank_range(curves, 0, value)
+    assert low - 1e-12 <= rank <= high + 1e-12
+    assert high - low <= 0.01 + 1e-12
+
+
+def test_tied_quantiles_give_the_whole_range_of_their_ranks():
+    curves = np.clip(LEVELS, 0.3, 0.9)[None]
+    assert [rank_range(curves, 0, value) for value in (0.0, 0.3, 0.9, 5.0)] == [(0, 0.3), (0, 0.3), (0.9, 1), (0.9, 1)]
+
+
+def test_a_measurement_that_ties_starts_paths_at_all_of_its_ranks():
+    curves, uniforms = np.array([np.clip(LEVELS, 0, 0.6), LEVELS]), np.random.default_rng(0).random((5000, 2))
+    paths = draw_paths(curves, np.arange(2), np.full(2, 0.001), 0.6, uniforms)
+    np.testing.assert_allclose(np.quantile(paths, [0, 0.5, 1]), [0.6, 0.8, 0.99], atol=0.02)
+
+
+def test_with_too_few_steps_to_judge_the_mixing_weight_is_the_middle_one():
+    assert best_mixing(np.tile(LEVELS, (24, 1)), np.arange(3), np.ones(3), np.arange(3), 1.0) == pytest.approx(0.175)
+
+
+def test_fewer_paths_are_kept_if_they_stand_for_all():
+    kept, weights = fast_forward(np.array([[1.0], [1.0], [1.0], [2.0]]), 3)
+    assert (kept.tolist(), weights.tolist()) == ([0, 3], [0.75, 0.25])
+
+
+TWO_BY_TWO = Scenarios(
+    np.array([[1.0, 2], [2, 1]]), np.array([0.4, 0.6]), np.array([[0.0, 0], [1, 3]]), np.full(2, 0.5)
+)
+
+
+def test_every_pair_of_a_load_and_a_pv_path_is_a_scenario():
+    assert TWO_BY_TWO.weights.tolist() == [0.2, 0.2, 0.3, 0.3]
+    assert TWO_BY_TWO.net_kw.tolist() == [[1, 2], [0, -1], [2, 1], [1, -2]]
+    assert TWO_BY_TWO.observations[1].tolist() == [[1, 1], [2, 3]]
+
+
+def test_the_nearest_scenario_has_the_least_squared_error_over_all_steps_alike():
+    assert TWO_BY_TWO.nearest(np.array([2.1, 2.0]), np.array([0.0, 1.6])) == 2
+    assert TWO_BY_TWO.nearest(np.array([2.0, 2.1]), np.array([0.0, 1.7])) == 1
+
+
+def test_chances_shift_to_the_scenarios_that_were_lately_near():
+    errors = np.array([0.5**2 / math.e, 0.5**2 / math.e + 1])  # with steps of an hour and a half
+    load = np.array([0.4, 0.6]) * np.exp(-3 * errors / (errors @ [0.4, 0.6]))
+    chances = TWO_BY_TWO.chances(np.array([1.5, 2.0]), np.array([0.5, 1.5]), 1.5)
+    np.testing.assert_allclose(chances, np.repeat(load / load.sum(), 2) / 2)
+    np.testing.assert_allclose(TWO_BY_TWO.chances(np.empty(0), np.empty(0), 1.0), TWO_BY_TWO.weights)
+
+
+def test_load_is_fitted_on_56_days_and_pv_on_28():
+    days = np.arange(70.0).repeat(24)
+    model = ScenarioModel(0)
+    model.fit(started(flat_site(load=days, pv=days, days=70, step="1h", tz="UTC"), start="2024-03-17").view)
+    assert [(one.curves.min(), one.curves.max()) for one in (model.load, model.pv)] == [(13, 68), (41, 68)]
+    assert (len(model.load.curves), len(model.pv.curves)) == (48, 24)
+
+
+@pytest.mark.parametrize(("start", "pooled"), [("2024-01-14", True), ("2024-01-15", False)])
+def test_days_off_have_curves_of_their_own_once_there_are_two(start, pooled):
+    model = ScenarioModel(0)
+    model.fit(started(flat_site(load=np.repeat([1] * 5 + [2] * 2, 24), days=9, step="1h"), start=start).view)
+    assert model.load.curves[24:].min() == (1 if pooled else 2)
+
+
+def test_curves_are_refitted_daily_and_the_mixing_weight_weekly():
+    env, model, fits = started(house(), start="2023-03-10", days=8), ScenarioModel(0), []
+    with mock.patch("controllers.forecasting.scenarios.best_mixing", return_value=0.1) as search:
+        while env.steps_left:
+            model.draw(env.view, 1)
+            fits.append((id(model.pv), model.pv, search.call_count))
+            play(env, [0] * 12)
+    assert [count for _, _, count in fits] == [3] * 14 + [6] * 2
+    assert len({identity for identity, _, _ in fits}) == 8
+
+
+def test_under_hazard_decision_every_path_begins_with_the_measurement():
+    frame = house().frame.assign(pv_kw=lambda frame: 1.0 + frame.index.hour)
+    view = started(Site(frame), start="2023-03-20", information="hazard-decision").view
+    load, pv = ScenarioModel(0).draw(view, 4)
+    assert set(load[:, 0]) == {view.load_kw[-1]}
+    assert pv.tolist() == [list(range(1, 25))] * 4

@@ -7,36 +7,37 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controllers.forecasting.scenarios import Scenarios
-from controllers.optimization.battery.certificate import expected_cost
+from controllers.optimization.battery import exact
+from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_cost
 from controllers.optimization.battery.exact import ExactSolver
-from controllers.optimization.battery.planning import make_solver, plan_on_tree
+from controllers.optimization.battery.planning import make_solver, plan_alone, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.battery.smoothed import smoothed_costs
-from controllers.optimization.qp.problem import ProxsuiteProx
 from controllers.optimization.qp.whole import solve_whole
-from controllers.optimization.tree import project, variance
+from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
+from controllers.optimization.tree import project, tree_of, variance
 from ems_gym import Battery, Grid
-from ems_gym.compiled import thread_limit
 from ems_gym.model.curve import curve_costs
 from ems_gym.model.physics import plant_of
+from ems_gym.threads import thread_limit
 from tests.strategies import battery_problems
 
 
 @pytest.mark.parametrize("solver", ["proxqp", "piqp", "clarabel", "interior"])
 @given(battery_problems(), st.sampled_from([0.003, 0.1, 3.0]))
 def test_solvers_agree_from_cold_and_warm(solver, problem, r):
-    exact, other, rng = ExactSolver(problem), make_solver(solver, problem), np.random.default_rng(0)
+    ours, other, rng = ExactSolver(problem), make_solver(solver, problem), np.random.default_rng(0)
     target = np.zeros(problem.net_kw.shape)
 
     def objective(power):
         return (curve_costs(problem.curves, power) + r / 2 * (power - target) ** 2).mean()
 
     for _ in range(3):
-        ours, theirs = exact(target, r), other(target, r)
+        best, theirs = ours(target, r), other(target, r)
         # Smoothing moves the cost of a step by up to its price times the root of mu.
-        assert objective(theirs) == pytest.approx(objective(ours), abs=1e-3 if solver == "interior" else 1e-4)
-        assert np.abs(theirs - ours).max() < (0.5 if solver == "interior" else 0.02)
+        assert objective(theirs) == pytest.approx(objective(best), abs=1e-3 if solver == "interior" else 1e-4)
+        assert np.abs(theirs - best).max() < (0.5 if solver == "interior" else 0.02)
         target = target + rng.normal(0, 1, target.shape)
 
 
@@ -74,7 +75,9 @@ def day_on_a_tree(seed, size=1.0, price=0.15, grid=None, delay=1, paths=4):
     scenarios = Scenarios(load, rng.dirichlet(np.full(paths, 3)), pv, rng.dirichlet(np.full(paths, 3)))
     plant = plant_of(Battery(13 * size, 7.2 * size, 8 * size), grid or Grid(), 1.0)
     buy = price * rng.normal(1, 0.6, 24)
-    return BatteryProblem(plant, rng.choice([0, 5, 13]) * size, scenarios.net_kw, buy, 0 * buy), scenarios.tree(delay)
+    return BatteryProblem(plant, rng.choice([0, 5, 13]) * size, scenarios.net_kw, buy, 0 * buy), tree_of(
+        scenarios.observations, scenarios.weights, delay
+    )
 
 
 def assert_near_the_whole_qp(problem, tree, alpha, solver, tolerance=0.005):
@@ -140,3 +143,77 @@ def test_threads_do_not_change_a_plan():
         with thread_limit(threads):
             plans.append(plan_on_tree(*day_on_a_tree(0, paths=10), 5, "exact").solution.plan)
     np.testing.assert_array_equal(*plans)
+
+
+def test_the_scales_of_a_problem():
+    def scales(net_kw, battery, buy=(0.1, -0.3), sell=(0.2, 0.0)):
+        problem = BatteryProblem(plant_of(battery, Grid(), 1.0), 0.0, np.array([net_kw]), np.array(buy), np.array(sell))
+        return problem.price_scale, problem.power_scale
+
+    assert scales([1.0, -2.0], Battery(wear_cost=0.05)) == pytest.approx((0.3, 1.5))
+    assert scales([0.0, 0.0], Battery(), (0, 0), (0, 0)) == pytest.approx((1, 0.02 * 13 / 4))
+    assert [scales([9.0, 9.0], Battery(40, *powers))[1] for powers in ((2, 3), (5, 4))] == [2, 4]
+
+
+def test_a_solution_states_its_own_objective_and_residuals():
+    problem, tree = day_on_a_tree(0)
+    problem = replace(problem, plant=problem.plant._replace(step_hours=0.5))
+    solution = plan_on_tree(problem, tree, 5, "exact").solution
+    costs = curve_costs(problem.curves, solution.plan).sum(axis=1)
+    spread = np.cov(solution.plan.T, aweights=tree.weights, ddof=0).trace()
+    assert solution.objective == pytest.approx(0.5 * (tree.weights @ costs + 2.5 * spread))
+    assert 0 < solution.primal_residual < 0.05
+    assert solution.iterations <= 150
+
+    alone = replace(problem, net_kw=problem.net_kw[:1])
+    solution = plan_alone(alone, "exact").solution
+    best = least_cost(alone, tree_of(np.zeros((1, 24, 1)), np.ones(1), 0), np.zeros((1, 24)))
+    assert solution.objective == pytest.approx(0.5 * best, abs=0.005)
+    assert (solution.converged, solution.iterations, solution.primal_residual, solution.dual_residual) == (
+        True,
+        1,
+        0,
+        0,
+    )
+
+
+@given(st.integers(0, 10**6), st.sampled_from([Grid(), Grid(2.0, 0.5)]), st.sampled_from([0.25, 1.0]))
+def test_clipping_makes_any_shared_plan_feasible_and_leaves_a_feasible_one_alone(seed, grid, hours):
+    problem, tree = day_on_a_tree(seed, grid=grid, paths=2)
+    problem = replace(problem, plant=problem.plant._replace(step_hours=hours))
+    feasible = FeasibleSet(problem, tree)
+    plan = feasible.clip(project(tree, np.random.default_rng(seed).normal(0, 20, (4, 24))))
+    energy = problem.energy_kwh + hours * plan.cumsum(axis=1)
+    assert -1e-9 <= energy.min() <= energy.max() <= 13 + 1e-9
+    assert ((problem.curves.knots[..., 0] <= plan) & (plan <= problem.curves.knots[..., -1])).all()
+    np.testing.assert_allclose(energy[:, -1], problem.energy_kwh, atol=1e-9)
+    np.testing.assert_allclose(project(tree, plan), plan, atol=1e-9)
+    best = solve_whole(segment_qps(problem), tree, 0, "piqp")
+    np.testing.assert_allclose(feasible.clip(best), best, atol=1e-4)
+
+
+def test_each_solver_says_how_hedging_is_paced_around_it():
+    problem, _ = day_on_a_tree(0, paths=1)
+    ours, other, interior = (make_solver(name, problem) for name in ("exact", "piqp", "interior"))
+    assert [ours.stride(*progress) for progress in ((0, np.inf), (10, 99), (20, 3), (20, 3.5), (20, 10.5))] == [
+        10,
+        10,
+        10,
+        20,
+        30,
+    ]
+    assert (other.stride(20, 99), other.has_settled(0.0, 0.005), ours.has_settled(0.0, 0.005)) == (1, False, False)
+    assert [interior.has_settled(share * problem.power_scale, 0.005) for share in (4e-4, 6e-4)] == [True, False]
+
+
+def test_once_a_plan_barely_moves_the_exact_solver_needs_no_recursion(monkeypatch):
+    """The kernels are run as plain Python, so that their calls can be counted."""
+    for name in ("_solve_all", "_solve"):
+        monkeypatch.setattr(exact, name, getattr(exact, name).py_func)
+    monkeypatch.setattr(exact, "_recurse", recurse := mock.Mock(wraps=exact._recurse))
+    solver, target = ExactSolver(day_on_a_tree(0)[0]), np.random.default_rng(0).normal(size=(16, 24))
+    solver(target, 0.3)
+    assert recurse.call_count >= 8
+    recurse.reset_mock()
+    solver(target * 1.0001, 0.3)
+    assert recurse.call_count <= 2

@@ -1,14 +1,16 @@
 import runpy
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 from controllers import ControlProblem, Quadratic, solve
+from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.quadratic import scenario_qps
-from controllers.optimization.hedging import Hedging
-from controllers.optimization.qp.problem import QpsolversProx
+from controllers.optimization.hedging import Hedging, SolverError
+from controllers.optimization.qp.with_qpsolvers import QpsolversProx
 from controllers.optimization.tree import mean, project, tree_of, variance
 from ems_gym import InputError
 from tests.support import ROOT
@@ -74,14 +76,16 @@ def test_scenarios_share_a_node_exactly_while_they_agree(delay):
 
 def test_a_larger_alpha_never_gives_a_larger_variance():
     problem = random_problem(7, delay=0)
-    spreads = [variance(problem._tree, solve(problem, alpha=alpha).plan.reshape(4, -1)) for alpha in (0, 0.3, 1, 5, 50)]
+    spreads = [
+        variance(problem.expanded.tree, solve(problem, alpha=alpha).plan.reshape(4, -1)) for alpha in (0, 0.3, 1, 5, 50)
+    ]
     assert (np.diff(spreads) < 0).all()
 
 
 @pytest.mark.parametrize("alpha", [0, 3])
 def test_the_iterates_are_those_of_the_papers_three_lines(alpha):
     problem, r = random_problem(1), 0.7
-    tree, prox = problem._tree, QpsolversProx(scenario_qps(problem), "piqp")
+    tree, prox = problem.expanded.tree, QpsolversProx(scenario_qps(problem), "piqp")
     hedging = Hedging(prox, tree, alpha, r, relaxation=1.0)
     z = multiplier = np.zeros(tree.leaders.shape)
     for _ in range(8):
@@ -172,3 +176,65 @@ def test_the_hot_water_example_heats_ahead_of_the_showers():
         replace(example["problem"], observations=np.arange(4)[:, None] * np.ones(24), delay=0), tolerance=1e-3
     )
     assert clairvoyant.objective < solution.objective
+
+
+def test_the_objective_and_the_violation_of_a_plan_that_is_cut_short():
+    problem = random_problem(3)
+    solution = solve(problem, alpha=2, max_iterations=2)
+    states, weights = problem.states(solution.plan), problem.weights
+    points = np.concatenate([states[:, :-1], solution.plan], axis=-1)
+
+    def quadratic(cost, v):
+        return 0.5 * np.einsum("...i,...ij,...j", v, cost.hessian, v) + (cost.gradient * v).sum(axis=-1)
+
+    spread = weights @ ((solution.plan - np.tensordot(weights, solution.plan, 1)) ** 2).sum(axis=(1, 2))
+    costs = 0.5 * quadratic(problem.cost, points).sum(axis=1) + quadratic(problem.terminal_cost, states[:, -1])
+    over = states[:, :-1] @ problem.C.T + solution.plan @ problem.D.T + problem.E
+    assert (solution.iterations, solution.objective) == (2, pytest.approx(weights @ costs + 0.5 * spread))
+    assert solution.violation == pytest.approx(max(over.max(), np.abs(states[:, -1, 1]).max()))
+
+
+@pytest.mark.parametrize("how", [{}, {"whole": True}, {"solver": "interior"}])
+def test_a_fixed_end_a_constant_and_a_start_by_hand(how):
+    problem = one_shock(delay=0, initial_state=[2.0], G=[-5], cost=Quadratic(np.eye(2), constant=7))
+    solution = solve(problem, **how)
+    np.testing.assert_allclose(solution.plan.ravel(), [2, 4], atol=1e-3)
+    assert solution.objective == pytest.approx(7 + 2 + (2 + 8) / 2, abs=1e-2)
+    assert solution.converged
+    assert max(solution.primal_residual, solution.dual_residual, solution.violation) < 1e-3
+
+
+def test_another_r_goes_on_from_the_same_solution():
+    problem = random_problem(1)
+    hedging = Hedging(QpsolversProx(scenario_qps(problem), "piqp"), problem.expanded.tree, 1.0, r=0.5)
+    hedging.advance(1)
+    primal = np.sqrt(problem.weights @ ((hedging.x - hedging.y) ** 2).mean(axis=1))
+    assert hedging.residuals == pytest.approx((primal, 0.5 * primal))
+    hedging.advance(150)
+    settled = hedging.y
+    hedging.retune(3.0)
+    hedging.advance()
+    np.testing.assert_allclose(hedging.y, settled, atol=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["piqp", "interior"])
+def test_an_unbounded_problem_is_never_called_solved(solver):
+    problem = one_shock(F=0, G=0, cost=Quadratic(gradient=[0, 1]))
+    if solver == "interior":
+        assert not solve(problem, solver=solver, max_iterations=20).converged
+    else:
+        with pytest.raises(SolverError, match="bounded below"):
+            solve(problem, solver=solver, whole=True)
+
+
+def test_the_interior_solver_needs_few_newton_steps_and_fewer_when_warm():
+    problem = random_problem(0)
+    system, _, cost, final_cost = problem.expanded
+    prox = InteriorProx(system, lambda v, live, _: cost(v, live), lambda v, live, _: final_cost(v, live), size=1.0)
+    counts = []
+    for target in (0.0, 1e-3):
+        with mock.patch.object(prox, "_newton_step", wraps=prox._newton_step) as step:
+            prox(np.full((4, 12), target), 0.7)
+        counts.append(step.call_count)
+    assert counts[0] <= 20
+    assert counts[1] <= 4

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -141,6 +142,7 @@ def test_training_sees_nothing_from_until_on_and_ctrl_c_keeps_the_best(tmp_path)
 def test_without_the_extra_the_rest_works_and_train_says_what_to_install():
     code = """
 import sys
+import warnings
 sys.modules["stable_baselines3"] = sys.modules["torch"] = None
 from controllers import *
 from ems_gym import compare
@@ -152,3 +154,31 @@ main()
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (2, "1\n")
     assert "ems-gym[rl]" in result.stderr
+
+
+def test_the_validation_score_is_the_kept_agents_on_the_held_out_days(tmp_path):
+    shares, path = [], tmp_path / "agent.zip"
+    training = train([house()], path, until="2023-04-01", steps=62_000, progress=shares.append, battery=Battery(5))
+    with pytest.warns(UserWarning, match="2023-03-01 to 2023-03-31"):
+        result = compare(house(), {"agent": Agent(path)}, start="2023-03-28", days=4, battery=Battery(5))
+    assert max(score for _, score in training.curve) == pytest.approx(result.table.loc["agent", "score"], abs=1e-4)
+    assert [steps // 1000 for steps, _ in training.curve] == [20, 40, 60, 65]
+    assert (training.until, training.interrupted, shares[0], shares[-1]) == ("2023-04-01", False, 256 / 62_000, 0.999)
+
+
+@pytest.mark.parametrize(("start", "flagged"), [("03-07", False), ("03-08", True), ("03-19", True), ("03-20", False)])
+def test_exactly_the_days_that_were_trained_on_are_flagged(model, start, flagged):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        compare(house(), {"agent": Agent(model)}, start=f"2023-{start}", days=1)
+    assert len(said) == flagged
+
+
+def test_a_model_of_another_environment_is_refused():
+    with pytest.raises(InputError, match=r"observes \(3,\)"):
+        Agent(sb3.PPO("MlpPolicy", "Pendulum-v1")).reset(started(house()).view)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"model": 5}, {"model": "a.zip", "path": "b.zip"}, {"path": "nowhere.zip"}])
+def test_an_agent_needs_one_model(arguments):
+    with pytest.raises(InputError, match=r"agent\.zip|no agent"):
+        Agent(**arguments)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from controllers.rl.days import split_site, variants_of
+from ems_gym import InputError
+from ems_gym.env.settings import Settings
+from tests.support import flat_site
+
+
+def numbered_days(days):
+    """Each day's load is its number, from 1 January."""
+    return flat_site(load=np.arange(days).repeat(24), days=days, step="1h", start="2024-01-01", tz="UTC")
+
+
+@pytest.mark.parametrize(
+    ("days", "until", "seen", "spells", "back"),
+    [
+        (120, None, 60, {26: 4, 56: 4}, 7),
+        (300, "2024-08-28", 240, dict.fromkeys(range(36, 240, 40), 4), 7),
+        (9, "2024-01-10", 9, {7: 2}, 3),
+        (12, None, 6, {5: 1}, 2),
+    ],
+)
+def test_spells_are_spread_over_the_seen_days_and_replaced_in_what_is_learned(days, until, seen, spells, back):
+    split = split_site(numbered_days(days), until, Settings())
+    dates = [str(np.datetime64("2024-01-01") + day) for day in range(seen + 1)]
+    held_out = {first + day for first, length in spells.items() for day in range(length)}
+    assert (split.first, split.last, split.until) == (dates[0], dates[-2], dates[-1])
+    assert split.spells == [{"start": dates[first], "days": length} for first, length in spells.items()]
+    assert split.seen.frame["load_kw"].tolist() == np.arange(seen).repeat(24).tolist()
+    learned = [day - back if day in held_out else day for day in range(seen)]
+    assert split.learning.frame["load_kw"].tolist() == np.repeat(learned, 24).tolist()
+
+
+@pytest.mark.parametrize("until", ["2024-01-06", "2024-01-22"])
+def test_too_few_days_or_a_date_past_the_data_is_refused(until):
+    with pytest.raises(InputError, match="at least 6 days"):
+        split_site(numbered_days(20), until, Settings())
+
+
+def test_variants_rescale_load_and_sun_and_move_prices_by_weeks_and_up_to_two_hours():
+    days, hours = np.divmod(np.arange(98 * 24), 24)
+    site = flat_site(
+        pv=(hours == 12) * (1.0 + (days == 0)), buy=1.0 + (hours == 12) * (days % 7 == 3), days=98, step="1h", tz="UTC"
+    )
+    first, *others = (one.frame.to_numpy() for one in variants_of(site, 300, np.random.default_rng(0)))
+    load, pv, buy, _ = np.array(others).transpose(2, 0, 1)
+    assert (len(others), first.tolist()) == (299, site.frame.to_numpy().tolist())
+    assert (load.min(), load.max()) == pytest.approx((0.8, 1.25), abs=0.02)
+    assert (pv.max(axis=1).min(), pv.max()) == pytest.approx((1.4, 2.4), abs=0.04)
+    assert set(pv.argmax(axis=1) % 24) == {12}
+    assert np.abs((pv.argmax(axis=1) // 24 + 49) % 98 - 49).max() == 40
+    assert set(buy.argmax(axis=1) % (7 * 24) - 3 * 24) == {10, 11, 12, 13, 14}
+    assert (buy.max(axis=1).min(), buy.max()) == pytest.approx((1.7, 2.8), abs=0.05)

@@ -1,0 +1,112 @@
+"""Which days make an episode."""
+
+import numpy as np
+import pytest
+from gymnasium.error import ResetNeeded
+
+from ems_gym import Battery, InputError, Site
+from ems_gym.env.scalar import EMSEnv
+from tests.support import flat_site, house, play, started
+
+
+def starts(env, draws=200):
+    """The days of the month, the lengths in days and the energies that resets give."""
+    drawn = [
+        (env.reset(seed=seed), env.view.time.day, env.steps_left / 24, env.view.energy_kwh)[1:] for seed in range(draws)
+    ]
+    return [set(values) for values in zip(*drawn, strict=True)]
+
+
+def january(days):
+    return flat_site(start="2024-01-01", days=days, step="1h")
+
+
+@pytest.mark.parametrize(
+    ("days_of_data", "settings", "first_days", "length"),
+    [
+        (25, {}, range(8, 20), 7),  # after a week of history
+        (12, {}, range(4, 7), 7),  # or after half of what can be spared
+        (11, {}, range(3, 6), 7),
+        (3, {}, [1], 3),
+        (1, {}, [1], 1),
+        (25, {"days": 1}, range(8, 26), 1),
+        (25, {"start": "2024-01-04"}, [4], 7),
+        (25, {"start": "2024-01-04", "days": 20}, [4], 20),
+        (25, {"start": "2024-01-23"}, [23], 3),
+        (25, {"dates": ("2023-06-01", "2024-01-10")}, range(1, 4), 7),
+        (25, {"dates": ("2024-01-03", "2024-01-07")}, [3], 4),
+        (25, {"dates": ("2024-01-17", "2025-01-01")}, range(17, 20), 7),
+        (25, {"dates": (None, "2024-01-22"), "days": 5}, range(8, 18), 5),
+    ],
+)
+def test_where_episodes_start_and_how_long_they_last(days_of_data, settings, first_days, length):
+    assert starts(started(january(days_of_data), **settings))[:2] == [set(first_days), {length}]
+
+
+def test_only_training_episodes_draw_their_energy_and_only_if_none_is_given():
+    assert starts(started(january(9)))[2] == {6.5}
+    assert starts(started(january(9), dates=(None, None), battery=Battery(initial_kwh=2)))[2] == {2}
+    drawn = starts(started(january(9), dates=(None, None)))[2]
+    assert 0 < min(drawn) < 0.5
+    assert 12.5 < max(drawn) < 13
+
+
+def test_each_of_several_sites_is_billed_and_observed_on_its_own_data():
+    sites = [flat_site(load=np.arange(72.0) + 100 * at, buy=at + 1, days=3 - at, step="1h") for at in range(2)]
+    env, seen = started(sites, days=1), set()
+    for seed in range(12):
+        env.reset(seed=seed)
+        price, bills = env.view.buy_price[0], play(env, 0)["bill"]
+        np.testing.assert_allclose(bills, price * env.view.load_kw[-24:])
+        seen.add(price)
+    assert seen == {1, 2}
+
+
+def test_the_spaces_remember_what_an_agent_could_be_trained_on():
+    env = started([house(), house(first="2023-03-12")], dates=("2023-03-10", "2023-03-20"), days=2)
+    assert env.observation_space.provenance == {
+        "observation_version": 1,
+        "battery": vars(Battery()),
+        "step_seconds": 3600,
+        "information": "decision-hazard",
+        "dates": [["house", "2023-03-10", "2023-03-19"], ["house", "2023-03-12", "2023-03-19"]],
+    }
+
+
+def test_partial_days_at_the_ends_are_history_but_no_episode():
+    site = Site(january(4).frame[5:-5])
+    assert starts(started(site, dates=("2024-01-01", None), days=1))[0] == {2, 3}
+    assert len(started(site, start="2024-01-02").view.load_kw) == 19
+    with pytest.raises(InputError, match="whole days from 2024-01-02 to 2024-01-03"):
+        started(site, start="2024-01-04")
+
+
+@pytest.mark.parametrize(
+    ("site", "settings", "message"),
+    [
+        ([], {}, "empty"),
+        ("site.csv", {}, "Site.read"),
+        ([house(), house("30min")], {}, "step='60min'"),
+        (Site(january(2).frame[1:-1]), {}, "no whole day"),
+        (Site(january(1).frame[1:4]), {"step": "6h"}, "no whole day"),
+        (house(), {"dates": "2023-03-10"}, "a pair"),
+        (house(), {"dates": (None,)}, "a pair"),
+        (house(), {"dates": (None, None), "start": "2023-03-10"}, "a pair"),
+        (house(), {"dates": ("2023-03-10", "2023-03-12"), "days": 3}, "No episode of 3 days fits within"),
+        (house(), {"battery": 13}, "ems_gym.Battery"),
+        (house(), {"prices": "spot"}, "day-ahead"),
+    ],
+)
+def test_what_makes_no_episode_is_refused(site, settings, message):
+    with pytest.raises(InputError, match=message):
+        EMSEnv(site, **settings)
+
+
+def test_there_is_no_step_before_a_reset_or_after_the_end():
+    env = EMSEnv(january(2), days=1)
+    assert (env.steps_left, len(env.view.load_kw), env.view.energy_kwh) == (0, 0, 6.5)
+    for _ in range(2):
+        with pytest.raises(ResetNeeded):
+            env.step([0.0])
+        env.reset(seed=0)
+        play(env, 0)

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from ems_gym.evaluation.bootstrap import ratio_interval
+
+
+@pytest.mark.parametrize(("days", "memory"), [(30, 0.3), (59, 0.6), (300, 0.0), (300, 0.5), (300, 0.8)])
+def test_intervals_cover_a_known_mean_about_95_times_in_100(days, memory):
+    rng, covered = np.random.default_rng(days), 0
+    for _ in range(600):
+        possible = rng.gamma(4, 1, days)
+        gains = 0.3 * possible + lfilter([1], [1, -memory], rng.normal(size=days + 50))[50:]
+        low, high = ratio_interval(gains[None], possible)
+        covered += low <= 0.3 <= high
+    assert 0.92 <= covered / 600 <= 0.98
+
+
+def test_the_spread_between_seeds_widens_an_interval():
+    possible = np.full(100, 2.0)
+    low, high = ratio_interval(np.outer([0.3, 0.4, 0.5, 0.6], possible), possible)
+    standard_error = np.std([0.3, 0.4, 0.5, 0.6], ddof=1) / 2
+    assert (low + high) / 2 == pytest.approx(0.45)
+    assert 2 < (high - low) / 2 / standard_error < 3.3

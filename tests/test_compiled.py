@@ -1,0 +1,45 @@
+"""numba's cache on disk follows the source."""
+
+import subprocess
+import sys
+
+FILES = {
+    "__init__": "",
+    "constants": "FACTOR = 2",
+    "inner": """
+from ems_gym.compiled import kernel
+from kernels.constants import FACTOR
+
+@kernel
+def scaled(x):
+    return FACTOR * x
+""",
+    "outer": """
+from ems_gym.compiled import kernel
+from kernels.inner import scaled
+
+@kernel
+def result(x):
+    return scaled(x) + 1
+""",
+    "unrelated": "",
+}
+
+
+def test_a_change_to_a_kernel_or_a_constant_reaches_its_callers_and_nothing_else_does(tmp_path):
+    package = tmp_path / "kernels"
+    package.mkdir()
+    for name, text in FILES.items():
+        (package / f"{name}.py").write_text(text)
+
+    def after(name, text):
+        """The result, and whether it came from the cache."""
+        (package / f"{name}.py").write_text(text)
+        code = "from kernels.outer import result; print(result(10), bool(result.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, text=True).split()
+
+    assert after("unrelated", "") == ["21", "False"]
+    assert after("unrelated", "# edited") == ["21", "True"]
+    assert after("inner", FILES["inner"].replace("*", "+")) == ["13", "False"]
+    assert after("constants", "FACTOR = 5") == ["16", "False"]
+    assert len(list(package.rglob("*.nbi"))) == 2  # what is out of date is removed
