@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := -m pip install --quiet --editable
+SEED ?= 0
 
-.PHONY: demo test clean
+.PHONY: demo test test-oldest mutants docs clean
 
 demo: .venv/.demo
 	$(BIN)/ems-gym compare --jobs 2 --out demo
@@ -13,17 +15,39 @@ test: .venv/.test
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n 2
 
-# numba notices a change to a kernel's own file, but not to a kernel that it calls in another.
+test-oldest: .venv-oldest/.test
+	.venv-oldest/bin/pytest -n 2
+
+mutants: .venv/.mutants
+	$(BIN)/python tools/mutants.py --seed $(SEED)
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 clean:
-	find ems_gym controllers -name '*.nb[ci]' -delete
+	rm -rf build demo site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.demo: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	$(BIN)/python $(INSTALL) . --constraint constraints.txt
 	touch $@
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[rl,dask,dev]'
+	$(BIN)/python $(INSTALL) '.[rl,dask,dev]' --constraint constraints.txt
 	touch $@ .venv/.demo
+
+.venv/.mutants: .venv/.test
+	$(BIN)/python $(INSTALL) '.[mutants]' --constraint constraints.txt
+	touch $@
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python $(INSTALL) '.[docs]' --constraint constraints.txt
+	touch $@
+
+.venv-oldest/.test: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tools/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/python $(INSTALL) '.[rl,dask,dev]' --constraint .venv-oldest/pins.txt
+	touch $@
