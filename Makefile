@@ -16,7 +16,7 @@ test: .venv/.test
 	$(BIN)/pytest -n 2
 
 test-oldest: .venv-oldest/.test
-	.venv-oldest/bin/pytest -n 2
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels .venv-oldest/bin/pytest -n 2
 
 mutants: .venv/.mutants
 	$(BIN)/python tools/mutants.py --seed $(SEED)
@@ -49,5 +49,5 @@ $(BIN)/python:
 .venv-oldest/.test: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tools/oldest.py > .venv-oldest/pins.txt
-	.venv-oldest/bin/python $(INSTALL) '.[rl,dask,dev]' --constraint .venv-oldest/pins.txt
+	.venv-oldest/bin/python $(INSTALL) '.[rl,dask,test]' --constraint .venv-oldest/pins.txt
 	touch $@

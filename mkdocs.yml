@@ -8,7 +8,7 @@ theme:
   features: [content.code.copy]
 
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Guides: [own-data.md, own-policy.md, rl.md, clusters.md, general-problem.md]
   - Explanation: [method.md, benchmarks.md, architecture.md]

@@ -26,7 +26,8 @@ def result(x):
 }
 
 
-def test_a_change_to_a_kernel_or_a_constant_reaches_its_callers_and_nothing_else_does(tmp_path):
+def test_a_change_to_a_kernel_or_a_constant_reaches_its_callers_and_nothing_else_does(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     package = tmp_path / "kernels"
     package.mkdir()
     for name, text in FILES.items():

@@ -46,9 +46,12 @@ OPERATORS = [
     "ReplaceBreakWithContinue",
     "NumberReplacer",
 ]
-# What is left out tests installing, the docs, the browser and the reader, and is slow.
-ALL_TESTS = ["tests/model", "tests/env", "tests/evaluation", "tests/controllers", "tests/cli", "tests/releases"]
-SECONDS_FOR_A_TRIAL = 900
+# Each package must be held by its own tests. Those of installing, the docs, the browser and the reader are left out.
+TESTS = {
+    "ems_gym": ["tests/model", "tests/env", "tests/evaluation", "tests/cli", "tests/releases"],
+    "controllers": ["tests/controllers", "tests/releases"],
+}
+SECONDS_FOR_A_STAGE = 600
 
 
 class SwapExtremes(Operator):
@@ -93,18 +96,15 @@ def all_mutants(checkout: Path, sources: list[str]) -> Iterator[Mutant]:
                 yield from (Mutant(file.relative_to(checkout), line, operator, at) for at, line in enumerate(lines))
 
 
-def tests_for(file: Path, checkout: Path) -> list[str]:
-    """Every test file, first those whose folder and name mirror the source's."""
-    tests = [
-        path.relative_to(checkout) for folder in ALL_TESTS for path in sorted((checkout / folder).rglob("test_*.py"))
-    ]
+def stages_for(file: Path, checkout: Path) -> list[list[str]]:
+    """The test files in the folder that mirrors the source's, with its namesake first, and then the others."""
     place = file.with_suffix("").parts
-
-    def nearness(test: Path) -> tuple[bool, bool, int]:
-        folders = test.parts[1:-1]
-        return test.stem.removeprefix("test_") in place, folders[-1] in place, sum(part in place for part in folders)
-
-    return [str(test) for test in sorted(tests, key=nearness, reverse=True)]
+    tests = [path for folder in TESTS[place[0]] for path in sorted((checkout / folder).rglob("test_*.py"))]
+    tests.sort(key=lambda test: test.stem.removeprefix("test_") not in place)
+    folder = next((name for name in reversed(place) if any(test.parent.name == name for test in tests)), None)
+    near = [str(test) for test in tests if test.parent.name == folder]
+    others = [str(test) for test in tests if test.parent.name != folder]
+    return [stage for stage in (near, others) if stage]
 
 
 def first_failure(tests: list[str], checkout: Path) -> str | None:
@@ -114,7 +114,7 @@ def first_failure(tests: list[str], checkout: Path) -> str | None:
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen(command, cwd=checkout, env=env, stdout=output, stderr=output, start_new_session=True)
         try:
-            status = process.wait(SECONDS_FOR_A_TRIAL)
+            status = process.wait(SECONDS_FOR_A_STAGE)
         except subprocess.TimeoutExpired:
             os.killpg(process.pid, signal.SIGKILL)
             return "the time limit"
@@ -130,7 +130,10 @@ def trial(mutant: Mutant, clean: Path) -> str | None:
     with tempfile.TemporaryDirectory() as scratch:
         checkout = shutil.copytree(clean, Path(scratch, "checkout"))
         (checkout / mutant.file).write_text(mutant.source(clean))
-        return first_failure(tests_for(mutant.file, checkout), checkout)
+        for tests in stages_for(mutant.file, checkout):
+            if failure := first_failure(tests, checkout):
+                return failure
+    return None
 
 
 def main() -> None:
@@ -144,7 +147,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         clean = Path(scratch, "clean")
         shutil.copytree(ROOT, clean, ignore=shutil.ignore_patterns(".*", "site", "out", "demo"))
-        if failure := first_failure([*ALL_TESTS, "-n", str(arguments.jobs)], clean):
+        needed = {folder for source in arguments.sources for folder in TESTS[Path(source).parts[0]]}
+        if failure := first_failure([*sorted(needed), "-n", str(arguments.jobs)], clean):
             raise SystemExit(f"Without any fault, the tests stop at {failure}.")
         possible = list(all_mutants(clean, arguments.sources))
         sample = random.Random(arguments.seed).sample(possible, min(arguments.count, len(possible)))

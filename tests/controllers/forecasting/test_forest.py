@@ -23,7 +23,7 @@ def test_each_tree_parts_all_samples_by_its_cuts_into_leaves_of_a_dozen_or_so():
         return leaves(tree, child, members[below]) + leaves(tree, child + 1, members[~below])
 
     sizes = [size for tree in range(TREES) for size in leaves(tree, 0, np.arange(500))]
-    assert min(sizes) == LEAF
+    assert min(sizes) == LEAF == 12
     assert np.median(sizes) < 1.5 * LEAF
 
 

@@ -10,6 +10,7 @@ from controllers import ControlProblem, Quadratic, solve
 from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.quadratic import scenario_qps
 from controllers.optimization.hedging import Hedging, SolverError
+from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
 from controllers.optimization.qp.with_qpsolvers import QpsolversProx
 from controllers.optimization.tree import mean, project, tree_of, variance
 from ems_gym import InputError
@@ -238,3 +239,14 @@ def test_the_interior_solver_needs_few_newton_steps_and_fewer_when_warm():
         counts.append(step.call_count)
     assert counts[0] <= 20
     assert counts[1] <= 4
+
+
+def test_proxsuite_factorises_a_quadratic_cost_again_only_when_r_changes():
+    qps, builds = scenario_qps(random_problem(0)), []
+    prox, other = ProxsuiteProx(qps, accuracy=1e-8), QpsolversProx(qps, "piqp")
+    with mock.patch.object(prox, "_build", wraps=prox._build) as build:
+        for target, r in ((0.0, 1.0), (0.1, 1.0), (0.1, 3.0), (0.2, 3.0)):
+            targets = np.full((4, 12), target)
+            np.testing.assert_allclose(prox(targets, r), other(targets, r), atol=1e-4)
+            builds.append(build.call_count)
+    assert builds == [4, 4, 8, 8]
