@@ -11,6 +11,7 @@ from controllers.forecasting.scenarios import ScenarioModel
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.tree import Tree, tree_of
 from ems_gym import Notice
+from ems_gym.env.view import plant_for
 
 YEARS = {"seattle": 2022, "aargau": 2019}
 
@@ -26,5 +27,5 @@ def planning_problem(name: str, reduced: int = 15, days: int = 1, month: int = 4
         load_kw=np.hstack([one.load_kw for one in (first, *later)]),
         pv_kw=np.hstack([one.pv_kw for one in (first, *later)]),
     )
-    problem = BatteryProblem(view.plant, view.energy_kwh, scenarios.net_kw, *price_outlook(view, 144 * days))
+    problem = BatteryProblem(plant_for(view), view.energy_kwh, scenarios.net_kw, *price_outlook(view, 144 * days))
     return problem, tree_of(scenarios.observations, scenarios.weights, 1)

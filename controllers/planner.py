@@ -4,14 +4,14 @@ from abc import abstractmethod
 
 from controllers.dynamic.decision import best_power
 from controllers.dynamic.values import final_to_go, on_scenarios, worth
-from controllers.forecasting.calendar import has_history, measured_since, price_outlook, steps_ahead
+from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, steps_ahead
 from controllers.forecasting.next_step import NextStep
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.battery.planning import SOLVERS, Plan
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.qp.with_qpsolvers import check_solver
 from ems_gym.compiled import Floats
-from ems_gym.env.view import View
+from ems_gym.env.view import View, plant_for
 from ems_gym.errors import InputError, check_number
 from ems_gym.policy import Policy
 
@@ -41,22 +41,24 @@ class Planner(Policy):
     def power(self, view: View) -> float:
         if not hasattr(self, "_model"):
             self.reset(view)
-        if view.step_number not in self._planned_steps:
+        now = step_number(view)
+        if now not in self._planned_steps:
             if not has_history(self, view):
                 return 0.0
             self._plan(view)
-        step = view.step_number - self._planned_steps.start
+        step = now - self._planned_steps.start
         if not self.feedback:
             return float(self._powers[self._nearest(view), step])
         chances = self._paths.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
-        values = worth(view.plant, chances @ self._to_go[step])
+        plant = plant_for(view)
+        values = worth(plant, chances @ self._to_go[step])
         net_kw = self._next_step.net_loads(view)
-        return best_power(view.plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
+        return best_power(plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
 
     def _plan(self, view: View) -> None:
         self._paths = self._scenarios(self._model, view)
         net_kw = self._paths.net_kw
-        problem = BatteryProblem(view.plant, view.energy_kwh, net_kw, *price_outlook(view, net_kw.shape[1]))
+        problem = BatteryProblem(plant_for(view), view.energy_kwh, net_kw, *price_outlook(view, net_kw.shape[1]))
         plan = self._solve(problem, self._paths, view)
         if not plan.solution.converged:
             self.unconverged += 1

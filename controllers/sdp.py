@@ -2,11 +2,18 @@
 
 from controllers.dynamic.decision import best_power
 from controllers.dynamic.values import final_to_go, on_chain, worth
-from controllers.forecasting.calendar import day_steps, has_history, history_steps, price_outlook, steps_ahead
+from controllers.forecasting.calendar import (
+    day_steps,
+    has_history,
+    history_steps,
+    price_outlook,
+    step_number,
+    steps_ahead,
+)
 from controllers.forecasting.chain import Chain
 from controllers.forecasting.next_step import NextStep
 from controllers.forecasting.states import STATES
-from ems_gym.env.view import View
+from ems_gym.env.view import View, plant_for
 from ems_gym.errors import check_number
 from ems_gym.policy import Policy
 
@@ -40,7 +47,8 @@ class SDP(Policy):
     def power(self, view: View) -> float:
         if not hasattr(self, "_next_step"):
             self.reset(view)
-        now, prices_end = view.step_number, view.step_number + len(view.buy_price)
+        now = step_number(view)
+        prices_end = now + len(view.buy_price)
         published = prices_end > self._prices_end + 1  # a day's prices at once
         self._prices_end = prices_end
         if published or now not in self._valued_steps:
@@ -49,17 +57,18 @@ class SDP(Policy):
             self._revalue(view)
         values = self._values[now - self._valued_steps.start, self._chain.state(view)]
         net_kw = self._next_step.net_loads(view)
-        return best_power(view.plant, view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
+        return best_power(plant_for(view), view.energy_kwh, net_kw, view.buy_price[0], view.sell_price[0], values)
 
     def _revalue(self, view: View) -> None:
         """While history is short, neither the chain nor the values are kept for longer than it is."""
         history, day = history_steps(view), day_steps(view)
-        if view.step_number not in self._fitted_steps:
+        if step_number(view) not in self._fitted_steps:
             self._chain = Chain(view)
             self._fitted_steps = steps_ahead(view, min(history, day))
         buy, sell = price_outlook(view, round(_HORIZON_DAYS * day))
         net_kw, slots = self._chain.ahead(view, len(buy))
-        final = final_to_go(view.plant, buy, sell, STATES)
-        to_go = on_chain(view.plant, final, net_kw, self._chain.transitions, slots, buy, sell)
+        plant = plant_for(view)
+        final = final_to_go(plant, buy, sell, STATES)
+        to_go = on_chain(plant, final, net_kw, self._chain.transitions, slots, buy, sell)
         self._valued_steps = steps_ahead(view, min(history, round(self.replan_hours / view.step_hours)))
-        self._values = worth(view.plant, to_go[: len(self._valued_steps)])
+        self._values = worth(plant, to_go[: len(self._valued_steps)])

@@ -15,7 +15,7 @@ from ems_gym.env.replay import as_sites
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_count, checks_keywords
 from ems_gym.evaluation import folder
-from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.comparison import Comparison, comparison_of
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.policy_code import fingerprint
 from ems_gym.evaluation.run import Run, Task
@@ -139,7 +139,7 @@ def compare(
         assert cell.run is not None
         runs[cell.episode.site].setdefault(cell.name, []).append(cell.run)
         keys[cell.episode.site].setdefault(cell.name, []).append(cell.key)
-    comparisons = {episode.site: Comparison(episode, seed_list, runs[episode.site]) for episode in episodes}
+    comparisons = {episode.site: comparison_of(episode, seed_list, runs[episode.site]) for episode in episodes}
     result = Study(comparisons) if isinstance(site, list | tuple) else comparisons[episodes[0].site]
     if store:
         from ems_gym.report.page import write_report

@@ -51,7 +51,7 @@ TESTS = {
     "ems_gym": ["tests/model", "tests/env", "tests/evaluation", "tests/cli", "tests/releases"],
     "controllers": ["tests/controllers", "tests/releases"],
 }
-SECONDS_FOR_A_STAGE = 600
+SECONDS_FOR_A_STAGE = 300
 
 
 class SwapExtremes(Operator):

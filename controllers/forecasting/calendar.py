@@ -24,6 +24,14 @@ class Calendar(NamedTuple):
     day_off: np.ndarray
 
 
+def step_number(view: View) -> int:
+    """The steps since 1970. A user's stand-in for a View may have only the slower ``time``."""
+    try:
+        return view.step_number
+    except AttributeError:
+        return round(view.time.timestamp()) // round(3600 * view.step_hours)
+
+
 def day_steps(view: View) -> int:
     return round(24 / view.step_hours)
 
@@ -40,12 +48,13 @@ def delay(view: View) -> int:
 
 def steps_ahead(view: View, count: int) -> range:
     """The numbers of so many steps from this one on, and of this one at least."""
-    return range(view.step_number, view.step_number + max(count, 1))
+    now = step_number(view)
+    return range(now, now + max(count, 1))
 
 
 def measured_since(view: View, step: int) -> tuple[Floats, Floats]:
     """The load and PV from this step number on, as far as the View has them."""
-    first = max(history_steps(view) - (view.step_number - step), 0)
+    first = max(history_steps(view) - (step_number(view) - step), 0)
     return view.load_kw[first:], view.pv_kw[first:]
 
 
@@ -62,7 +71,7 @@ def calendar_around(view: View, days_back: int, days_ahead: int) -> Calendar:
     back = min(history_steps(view), days_back * day_steps(view))
     ahead = np.arange(-back, days_ahead * day_steps(view))
     clock = clock_at(round(time.timestamp()) + step_seconds * ahead, time.tz)
-    return Calendar(view.step_number - back, clock.day, clock.second // step_seconds, clock.day_off)
+    return Calendar(step_number(view) - back, clock.day, clock.second // step_seconds, clock.day_off)
 
 
 def price_outlook(view: View, steps: int) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ taken out first, so that all days inform both.
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from controllers.forecasting.calendar import Calendar, calendar_around, day_steps, delay, measured_since
+from controllers.forecasting.calendar import Calendar, calendar_around, day_steps, delay, measured_since, step_number
 from controllers.forecasting.states import STATES, fit_states, states_of
 from ems_gym.compiled import Floats, Ints, kernel
 from ems_gym.env.view import View
@@ -47,7 +47,7 @@ class Chain:
 
     def state(self, view: View) -> int:
         """The state of the last measurement."""
-        end = view.step_number + 1 - self._delay - self._calendar.first_step
+        end = step_number(view) + 1 - self._delay - self._calendar.first_step
         remembered = min(round(8 * _MEMORY_HOURS / view.step_hours), end, len(view.load_kw))
         net_kw = view.load_kw[-remembered:] - view.pv_kw[-remembered:]
         fast, slow = _signals(net_kw, self._usual[end - remembered :], self._memory)
@@ -55,7 +55,7 @@ class Chain:
 
     def ahead(self, view: View, steps: int) -> tuple[Floats, Ints]:
         """For each step from now: each state's equally likely net loads, and the next reading's time of day."""
-        coming = view.step_number - self._calendar.first_step + np.arange(steps)
+        coming = step_number(view) - self._calendar.first_step + np.arange(steps)
         last_measured, slot = coming - self._delay, self._calendar.slot
         return self._usual[coming, None, None] + self._outcomes[slot[last_measured]], slot[last_measured + 1]
 

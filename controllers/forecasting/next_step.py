@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controllers.forecasting.calendar import calendar_around, day_steps, delay, history_steps, steps_ahead
+from controllers.forecasting.calendar import calendar_around, day_steps, delay, history_steps, step_number, steps_ahead
 from controllers.forecasting.features import describe, describe_all
 from controllers.forecasting.forest import Forest, grow, neighbours
 from ems_gym.compiled import Floats, kernel
@@ -24,15 +24,15 @@ class NextStep:
         load_kw, pv_kw = view.load_kw, view.pv_kw
         if delay(view) == 0 or len(load_kw) < 2:
             return load_kw[-1:] - pv_kw[-1:]
-        if view.step_number not in self._valid_steps:
+        if step_number(view) not in self._valid_steps:
             self._fit(view)
-        now = view.step_number - self._calendar.first_step
+        now = step_number(view) - self._calendar.first_step
         clock = self._calendar.slot[now], self._calendar.day_off[now], day_steps(view)
         return _outcomes(*self._load, load_kw, *clock) - _outcomes(*self._pv, pv_kw, *clock)
 
     def _fit(self, view: View) -> None:
         self._calendar = calendar = calendar_around(view, _WINDOW_DAYS, _REFIT_DAYS + 1)
-        window_steps = view.step_number - calendar.first_step
+        window_steps = step_number(view) - calendar.first_step
         rng = np.random.default_rng(0)
 
         def fitted(measured: Floats) -> tuple[Forest, Floats]:

@@ -12,6 +12,7 @@ from controllers.forecasting.calendar import (
     delay,
     history_steps,
     measured_since,
+    step_number,
     steps_ahead,
 )
 from controllers.forecasting.drawing import best_mixing, draw_paths
@@ -114,7 +115,7 @@ class PowerModel:
 
     def draw(self, view: View, last_kw: float, count: int, rng: np.random.Generator) -> Floats:
         """Paths for 24 hours that follow the last measurement. A step that is already measured has that value."""
-        now = view.step_number - self._first_step
+        now = step_number(view) - self._first_step
         rows = self._curve_of_step[now - delay(view) : now + day_steps(view)]
         paths = draw_paths(self.curves, rows, self.mixing, last_kw, rng.random((count, len(rows))))
         return paths if delay(view) else np.insert(paths, 0, last_kw, axis=1)
@@ -144,7 +145,7 @@ class ScenarioModel:
 
     def draw(self, view: View, count: int) -> tuple[Floats, Floats]:
         """Equally likely paths of load and of PV, each of shape (count, steps)."""
-        if view.step_number not in self._valid_steps:
+        if step_number(view) not in self._valid_steps:
             self.fit(view)
         load = self.load.draw(view, view.load_kw[-1], count, self._rng)
         pv = self.pv.draw(view, view.pv_kw[-1], count, self._rng)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeRemainingColumn
@@ -16,9 +16,7 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     bars: dict[str, TaskID] = {}
-    progress = Progress(
-        *columns, console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal
-    )
+    progress = Progress(*columns, console=console, transient=True, refresh_per_second=4)
 
     def report(name: str, share: float) -> None:
         if name not in bars:
@@ -27,5 +25,5 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
         if share == 1 and not console.is_terminal:
             console.print(text(f"{name}: done"), soft_wrap=True)
 
-    with redirect_stdout(sys.stderr), progress:
+    with redirect_stdout(sys.stderr), progress if console.is_terminal else nullcontext():
         yield report

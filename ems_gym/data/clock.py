@@ -91,9 +91,10 @@ def step_seconds(step: Any) -> int:
 def _as_pandas_names_it(zone: zoneinfo.ZoneInfo) -> dt.tzinfo:
     """pandas 2 takes a name for a zone of pytz, and turns tables UTC if it joins one of those with one of zoneinfo."""
     try:
-        return pd.DatetimeTZDtype(tz=zone.key).tz
+        named = pd.DatetimeTZDtype(tz=zone.key).tz
     except (KeyError, ValueError, TypeError):  # pytz has a database of its own, which may be older
         return zone
+    return zone if isinstance(named, dt.timezone) else named  # pandas makes "UTC" a mere offset
 
 
 def zone_named(name: str | dt.tzinfo) -> dt.tzinfo:

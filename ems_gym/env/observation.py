@@ -26,9 +26,7 @@ _NET_HOURS = ((0, 1), (1, 3), (3, 6), (6, 12), (12, 24))
 _PRICE_HOURS = ((0, 0.5), (0.5, 1), (1, 2), (2, 3), (3, 4), (4, 6), (6, 9), (9, 12), (12, 18), (18, 24))
 _RANK_HOURS = (3, 8, 24)
 
-_PRICE_NAMES = (
-    "buy_price",
-    "sell_price",
+_OUTLOOK_NAMES = (
     *(f"price_rise_{a:g}_{b:g}h" for a, b in _PRICE_HOURS),
     *(f"price_{what}_{hours}h" for hours in _RANK_HOURS for what in ("rank", "low", "high")),
 )
@@ -46,7 +44,9 @@ NAMES = (
     "clock_cos",
     "day_off",
     "day_off_tomorrow",
-    *_PRICE_NAMES,
+    "buy_price",
+    "sell_price",
+    *_OUTLOOK_NAMES,
 )
 
 
@@ -113,7 +113,7 @@ def _load_entries(readings: "Readings") -> dict[str, Floats]:
         "net_load_1h": np.arcsinh(2 * recent(net, one_hour) / scale),
         "pv": np.arcsinh(recent(pv, 1) / scale),
         "pv_surprise_3h": (recent(pv, three_hours) - usual(pv, -three_hours, 0)) / scale,
-        "battery_size": np.log(plant.capacity_kwh / (6 * scale)) / 2,
+        "battery_size": np.log(plant.capacity_kwh / (6 * scale)) / 2,  # 0 if it holds six hours of net load
         **{f"usual_net_load_{a:g}_{b:g}h": usual(net, *_steps(day, (a, b))) / scale for a, b in _NET_HOURS},
     }
 
@@ -121,10 +121,13 @@ def _load_entries(readings: "Readings") -> dict[str, Floats]:
 def _price_entries(readings: "Readings") -> dict[str, Floats]:
     spans = np.array([_steps(readings.day_steps, hours) for hours in _PRICE_HOURS])
     reaches = np.array([math.ceil(hours * readings.day_steps / 24) for hours in _RANK_HOURS])
-    table = _price_table(
-        readings.buy_price, readings.sell_price, readings.prices_end, readings.price_level, spans, reaches
-    )
-    return dict(zip(_PRICE_NAMES, table.T, strict=True))
+    level = readings.price_level
+    table = _outlook_table(readings.buy_price, readings.prices_end, level, spans, reaches)
+    return {
+        "buy_price": 2 * (readings.buy_price[: len(level)] / level - 1),
+        "sell_price": readings.sell_price[: len(level)] / level,
+        **dict(zip(_OUTLOOK_NAMES, table.T, strict=True)),
+    }
 
 
 @kernel
@@ -155,16 +158,14 @@ def price_levels(buy: Floats, sell: Floats, known_end: Ints, day_steps: int) -> 
 
 
 @kernel
-def _price_table(buy: Floats, sell: Floats, known_end: Ints, levels: Floats, spans: Ints, reaches: Ints) -> Floats:
-    """A column for each of `_PRICE_NAMES`."""
+def _outlook_table(buy: Floats, known_end: Ints, levels: Floats, spans: Ints, reaches: Ints) -> Floats:
+    """A column for each of `_OUTLOOK_NAMES`."""
     day = reaches[-1]
-    entries, outlook = np.empty((len(known_end), len(_PRICE_NAMES))), np.empty(day)
+    entries, outlook = np.empty((len(known_end), len(_OUTLOOK_NAMES))), np.empty(day)
     for now in range(len(known_end)):
         fill_outlook(buy, now, known_end[now], day, outlook)
         level = levels[now]
-        entries[now, 0] = 2 * (buy[now] / level - 1)
-        entries[now, 1] = sell[now] / level
-        column = 2
+        column = 0
         for first, end in spans:
             rise = 0.0
             for ahead in range(first, end):

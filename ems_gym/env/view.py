@@ -1,5 +1,7 @@
 """What a policy knows."""
 
+from functools import lru_cache
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -9,6 +11,9 @@ from ems_gym.data.clock import epoch_seconds
 from ems_gym.env.observation import energy_entry
 from ems_gym.env.readings import Readings
 from ems_gym.env.settings import Settings
+from ems_gym.model.physics import Plant, plant_of
+
+_remembered_plant = lru_cache(plant_of)
 
 
 class View:
@@ -37,7 +42,6 @@ class View:
         self.grid = readings.settings.grid
         self.information = readings.settings.information
         self.step_hours = readings.plant.step_hours
-        self.plant = readings.plant
         self.move_to(readings, row, energy_kwh)
 
     def move_to(self, readings: Readings, row: int, energy_kwh: float) -> None:
@@ -103,6 +107,11 @@ class View:
     def sell_price(self) -> Floats:
         """Sell prices, aligned with `buy_price`."""
         return self._readings.sell_price[self._row : self._readings.prices_end[self._row]]
+
+
+def plant_for(view: View) -> Plant:
+    """The View's equipment as kernels take it. It follows the View, whose battery a wrapping policy may replace."""
+    return _remembered_plant(view.battery, view.grid, view.step_hours)
 
 
 def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings) -> View:

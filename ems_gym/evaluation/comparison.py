@@ -1,17 +1,19 @@
 """The results of policies on one site."""
 
 import copy
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import pandas as pd
 
+from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, check_choice
 from ems_gym.evaluation import scoring
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Policies on one episode, as `compare` and `load_results` return them. Figures are means over the seeds.
 
@@ -22,8 +24,6 @@ class Comparison:
         start (str): The first date.
         days (int): The length.
         seeds (tuple[int, ...]): The seeds that each policy ran on.
-        no_battery_bill (float): The bill of the building without a battery.
-        bound (float): The least that any policy could pay.
 
     Examples:
         >>> from controllers import SDP, Rule
@@ -35,12 +35,26 @@ class Comparison:
         (1008,)
     """
 
-    def __init__(self, episode: Episode, seeds: tuple[int, ...], runs: scoring.Runs) -> None:
-        self.site, self.data_sha256, self.settings = episode.site, episode.data_sha256, episode.settings
-        self.start, self.days, self.seeds = episode.start, episode.days, seeds
-        self.no_battery_bill, self.bound = episode.foresight.no_battery_bill, episode.foresight.bill
-        self._episode, self._runs = episode, runs
-        self._rows, self._pairs = scoring.score(episode, runs)
+    site: str
+    data_sha256: str
+    settings: Settings
+    start: str
+    days: int
+    seeds: tuple[int, ...]
+    _episode: Episode
+    _runs: scoring.Runs
+    _rows: dict[str, scoring.Row]
+    _pairs: list[scoring.Row]
+
+    @property
+    def no_battery_bill(self) -> float:
+        """The bill of the building without a battery."""
+        return self._episode.foresight.no_battery_bill
+
+    @property
+    def bound(self) -> float:
+        """The least that any policy could pay."""
+        return self._episode.foresight.bill
 
     @property
     def table(self) -> pd.DataFrame:
@@ -126,3 +140,9 @@ class Comparison:
     def __repr__(self) -> str:
         table = self.table[["bill", "saving_percent", "score", "seconds"]]
         return f"{self.site}, {self.days} days from {self.start}\n{table}"
+
+
+def comparison_of(episode: Episode, seeds: tuple[int, ...], runs: scoring.Runs) -> Comparison:
+    """Score the runs."""
+    facts = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
+    return Comparison(*facts, seeds, episode, runs, *scoring.score(episode, runs))

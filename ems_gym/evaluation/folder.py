@@ -22,7 +22,7 @@ from ems_gym.data.clock import epoch_seconds, instants, local_seconds, zone_with
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError
 from ems_gym.evaluation.bound import Foresight
-from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.comparison import Comparison, comparison_of
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE, Run
 from ems_gym.evaluation.study import Study, comparisons_in
@@ -152,4 +152,4 @@ def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) ->
     foresight = Foresight(pd.DataFrame(columns, index))
     episode = Episode(summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight)
     runs = {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()}
-    return Comparison(episode, tuple(summary["seeds"]), runs)
+    return comparison_of(episode, tuple(summary["seeds"]), runs)

@@ -1,6 +1,7 @@
 """The results of policies on several sites."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from ems_gym.evaluation.comparison import Comparison
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """The same policies on several sites, as `compare` and `load_results` return them.
 
@@ -23,8 +25,7 @@ class Study:
         {'sdp': 2, 'rule': 0}
     """
 
-    def __init__(self, comparisons: dict[str, Comparison]) -> None:
-        self.comparisons = comparisons
+    comparisons: dict[str, Comparison]
 
     @cached_property
     def scores(self) -> pd.DataFrame:

@@ -68,7 +68,7 @@ def expand(pattern: str, folder: Path = Path()) -> list[Path]:
         found = [path]
     else:
         found = [folder / name for name in glob.glob(pattern, root_dir=folder)]
-    return sorted(found) or [path]  # reading a path that gave nothing says what is wrong with it
+    return sorted(found, key=str) or [path]  # reading a path that gave nothing says what is wrong with it
 
 
 def _table(name: str, table: Any, kind: type, *more: str) -> dict[str, Any]:

@@ -112,7 +112,8 @@ def _parse_date(text: str) -> tuple[int, int]:
     elif len(numbers) == 3 and len(numbers[0]) == 4:
         day = _day(*values)
     elif len(numbers) == 3 and len(numbers[2]) in (2, 4):
-        return _day(values[2], values[1], values[0]), _day(values[2], values[0], values[1])
+        first, second, year = values
+        return _day(year, month=second, day=first), _day(year, month=first, day=second)
     else:
         day = NONE
     return day, day
@@ -153,10 +154,16 @@ def clock_text(cell: str) -> str | None:
     return text if _parse_clock(text)[0] != NONE else None
 
 
-def _factorised(texts: Sequence[str]) -> tuple[Ints, list[str]]:
-    """A code for each text, and the text of each code."""
+class _Coded(NamedTuple):
+    """A code for each row, and the text of each code."""
+
+    codes: Ints
+    texts: list[str]
+
+
+def _factorised(texts: Sequence[str]) -> _Coded:
     codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-    return np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts)), list(codes)
+    return _Coded(np.fromiter(map(codes.__getitem__, texts), np.int64, len(texts)), list(codes))
 
 
 def _midnight_closes_its_day(day: Ints, second: Ints) -> bool:
@@ -181,10 +188,11 @@ class StampReader:
         # Most files have the clock at the same place in every row, and then only distinct parts need a look.
         first_date = _split(texts[0])[0]
         cut = len(first_date)
+        first_clock = texts[0][cut:]
         dates, clocks = _factorised([text[:cut] for text in texts]), _factorised([text[cut:] for text in texts])
         if not (
-            all(_split(date + clocks[1][0]) == (date, clocks[1][0]) for date in dates[1])
-            and all(_split(first_date + clock) == (first_date, clock) for clock in clocks[1])
+            all(_split(date + first_clock) == (date, first_clock) for date in dates.texts)
+            and all(_split(first_date + clock) == (first_date, clock) for clock in clocks.texts)
         ):
             dates, clocks = map(_factorised, zip(*map(_split, texts), strict=True))
         codes = [

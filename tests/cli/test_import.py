@@ -30,7 +30,7 @@ def test_daily_files_pv_and_prices_are_joined(tmp_path):
     pd.Series(hours.hour * 10, hours, name="Price (EUR/MWh)").to_csv("prices.csv")
     result = run_import("meter", "pv.csv", "prices.csv")
     frame = Site.read("site.csv").frame
-    assert frame.index.tz_localize(None).equals(INDEX)
+    assert frame.index.tz_localize(None).equals(INDEX.as_unit("us"))
     np.testing.assert_allclose(frame["load_kw"], METER["Import (kW)"] - METER["Export (kW)"] + 2)
     assert frame["buy_price"].tolist()[3:9] == [0.23, 0, 0, 0, 0, 0.01]
     assert all(

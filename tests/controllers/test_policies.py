@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
@@ -154,3 +155,19 @@ def test_a_week_is_enough_history(start, said):
     with warnings.catch_warnings(record=True, action="always") as caught:
         MPC().power(started(house(), start=start).view)
     assert len(caught) == said
+
+
+@pytest.mark.parametrize("spec", SPECS)
+def test_a_policy_needs_only_the_views_first_attributes_and_heeds_a_changed_battery(spec):
+    small = Battery(7, 0.1, 0.1)
+    view, true_view = (started(house(), start="2023-03-25", battery=battery).view for battery in (Battery(7), small))
+    names = (
+        "time step_hours energy_kwh grid information load_kw pv_kw past_buy_price past_sell_price buy_price sell_price"
+    )
+    stand_in = SimpleNamespace(battery=small, **{name: getattr(view, name) for name in names.split()})
+    view.battery, powers = small, set()
+    for one in (true_view, view, stand_in):
+        policy = load_policy(spec)
+        policy.reset(one, seed=0)
+        powers.add(policy.power(one))
+    assert len(powers) == 1

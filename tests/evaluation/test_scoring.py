@@ -84,6 +84,8 @@ def test_editing_what_a_comparison_hands_out_does_not_change_it():
     result.summary()["controllers"]["idle"]["notes"].append("edited")
     result.table.loc["idle", "notes"].append("edited")
     result.summary()["differences"][0].clear()
+    with pytest.raises(AttributeError):
+        result.days = 1
     assert result.summary() == before
 
 

@@ -95,7 +95,7 @@ def test_meters_of_any_make_give_the_same_powers(vendor, newest_first, read):
     lines = METERS[vendor].splitlines()
     top = next(at for at, line in enumerate(lines) if line[0].isdigit())
     frame = read("\n".join(lines[:top] + lines[top:][:: -1 if newest_first else 1]))
-    assert frame.index.equals(INDEX)
+    assert frame.index.equals(INDEX.as_unit("us"))
     np.testing.assert_allclose(frame[["import_kw", "export_kw"]].T, [TAKEN, GIVEN], atol=1e-6)
 
 

@@ -250,3 +250,8 @@ def test_proxsuite_factorises_a_quadratic_cost_again_only_when_r_changes():
             np.testing.assert_allclose(prox(targets, r), other(targets, r), atol=1e-4)
             builds.append(build.call_count)
     assert builds == [4, 4, 8, 8]
+
+
+def test_constraints_that_are_left_out_have_no_rows():
+    system = one_shock(F=0, G=0).expanded.system
+    assert (system.limits.shape, system.terminal.shape) == ((2, 1, 0, 2), (2, 0, 1))
