@@ -41,6 +41,13 @@ def test_a_plan_reacts_to_the_sun_as_soon_as_it_is_seen_and_no_sooner(informatio
     np.testing.assert_allclose(on_two_futures(0, False, information), 0, atol=0.1)
 
 
+@pytest.mark.parametrize(("information", "first_apart"), [("decision-hazard", 2), ("hazard-decision", 1)])
+def test_scenarios_share_their_decisions_until_a_difference_is_seen(information, first_apart):
+    with mock.patch("controllers.vppha.plan_on_tree", wraps=plan_on_tree) as plan:
+        on_two_futures(0, True, information)
+    assert plan.call_args.args[1].leaders[1].tolist() == [0] * first_apart + [1] * (24 - first_apart)
+
+
 def test_the_larger_alpha_is_the_less_a_plan_depends_on_the_scenario():
     gaps = [on_two_futures(alpha, True)[2] - on_two_futures(alpha, False)[2] for alpha in (0, 0.5, 5)]
     assert gaps[0] > 2 * gaps[1] > 4 * gaps[2] > 0

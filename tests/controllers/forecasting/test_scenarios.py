@@ -27,6 +27,7 @@ def test_quantiles_are_the_papers_order_statistics(days):
         [sorted(values[slot::4])[math.ceil(days * percent / 100) - 1] for percent in PERCENTS] for slot in range(4)
     ]
     np.testing.assert_array_equal(fitted(values, 4), expected)
+    np.testing.assert_allclose(LEVELS, [0.01, *np.arange(1, 20) / 20, 0.99])
 
 
 @pytest.mark.parametrize("mixing", [0.05, 0.3, 0.8])

@@ -16,6 +16,7 @@ from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.battery.smoothed import smoothed_costs
 from controllers.optimization.qp.whole import solve_whole
 from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
+from controllers.optimization.qp.with_qpsolvers import QpsolversProx
 from controllers.optimization.tree import project, tree_of, variance
 from ems_gym import Battery, Grid
 from ems_gym.model.curve import curve_costs
@@ -217,3 +218,14 @@ def test_once_a_plan_barely_moves_the_exact_solver_needs_no_recursion(monkeypatc
     recurse.reset_mock()
     solver(target * 1.0001, 0.3)
     assert recurse.call_count <= 2
+
+
+def test_hedging_stops_at_its_limit_within_a_stride():
+    assert plan_on_tree(*day_on_a_tree(0), 5, "exact", 1e-9, max_iterations=13).solution.iterations == 13
+
+
+def test_the_dense_and_the_sparse_programme_are_the_same_problem():
+    problem, target = day_on_a_tree(1, paths=1)[0], np.zeros((1, 24))
+    problem = replace(problem, energy_kwh=5.0)
+    dense, sparse = (QpsolversProx(segment_qps(problem, dense=form), "piqp") for form in (True, False))
+    np.testing.assert_allclose(dense(target, 0.01), sparse(target, 0.01), atol=1e-3)
