@@ -9,7 +9,6 @@ import os
 import random
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -51,7 +50,7 @@ TESTS = {
     "ems_gym": ["tests/model", "tests/env", "tests/evaluation", "tests/cli", "tests/releases"],
     "controllers": ["tests/controllers", "tests/releases"],
 }
-SECONDS_FOR_A_STAGE = 300
+SECONDS_FOR_A_TEST = 150
 
 
 class SwapExtremes(Operator):
@@ -110,19 +109,14 @@ def stages_for(file: Path, checkout: Path) -> list[list[str]]:
 def first_failure(tests: list[str], checkout: Path) -> str | None:
     """The test that failed, or what else stopped the run, or ``None`` if all passed."""
     command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-p", "no:cacheprovider", *tests]
+    command += ["-o", f"faulthandler_timeout={SECONDS_FOR_A_TEST}", "-o", "faulthandler_exit_on_timeout=true"]
     env = os.environ | {"PYTHONPATH": str(checkout), "HYPOTHESIS_PROFILE": "unshrunk"}
-    with tempfile.TemporaryFile("w+") as output:
-        process = subprocess.Popen(command, cwd=checkout, env=env, stdout=output, stderr=output, start_new_session=True)
-        try:
-            status = process.wait(SECONDS_FOR_A_STAGE)
-        except subprocess.TimeoutExpired:
-            os.killpg(process.pid, signal.SIGKILL)
-            return "the time limit"
-        output.seek(0)
-        failed = re.search(r"^(?:FAILED|ERROR) (\S+)", output.read(), re.M)
-    if status == 0:
+    done = subprocess.run(command, cwd=checkout, env=env, capture_output=True, text=True, errors="replace")
+    if done.returncode == 0:
         return None
-    return failed[1] if failed else f"a crash with status {status}"
+    if failed := re.search(r"^(?:FAILED|ERROR) (\S+)", done.stdout, re.M):
+        return failed[1]
+    return "the time limit" if "Timeout (" in done.stderr else f"a crash with status {done.returncode}"
 
 
 def trial(mutant: Mutant, clean: Path) -> str | None:

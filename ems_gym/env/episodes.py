@@ -49,6 +49,7 @@ class Episodes:
             coarsest = max(own.step_seconds for own in readings)
             raise InputError(f"The sites have different steps. Give one for all, such as step='{coarsest / 60:g}min'.")
         self.plant = readings[0].plant
+        self.plant_values = tuple(self.plant)
         self._battery = settings.battery
         self._random_energy = dates is not None and settings.battery.initial_kwh is None
         self._choices = [_choices(replay, start, days, dates) for replay in self.replays]

@@ -130,7 +130,8 @@ class EMSEnv(gym.Env[Observation, Any]):
             level = math.nan
         if not math.isfinite(level):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
-        reward, values = transition(self._episodes.plant, self._episodes.market, self._row, self._energy_kwh, level)
+        episodes = self._episodes
+        reward, values = transition(episodes.plant_values, episodes.market, self._row, self._energy_kwh, level)
         info = dict(zip(INFO_KEYS, values, strict=False))
         self._row += 1
         self._energy_kwh = info["energy_kwh"]

@@ -23,9 +23,10 @@ _ENERGY = INFO_KEYS.index("energy_kwh")
 
 @kernel
 def transition(
-    plant: Plant, market: Floats, row: int, energy_kwh: float, action: float
+    plant_values: tuple[float, ...], market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, tuple[float, ...]]:
-    """The reward, and the values of `INFO_KEYS`."""
+    """The reward, and the values of `INFO_KEYS`. The `Plant` comes as a plain tuple, which numba takes much faster."""
+    plant = Plant(*plant_values)
     net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
     request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
@@ -46,13 +47,18 @@ def transition(
 
 @kernel
 def transition_all(
-    plant: Plant, market: Floats, rows: NDArray[np.int64], energies: Floats, actions: Floats, active: NDArray[np.bool_]
+    plant_values: tuple[float, ...],
+    market: Floats,
+    rows: NDArray[np.int64],
+    energies: Floats,
+    actions: Floats,
+    active: NDArray[np.bool_],
 ) -> tuple[Floats, Floats]:
     """Advance the active environments in place. Returns the rewards, and a row for each of `INFO_KEYS`."""
     rewards, info = np.zeros(len(rows)), np.zeros((len(INFO_KEYS), len(rows)))
     for env in range(len(rows)):
         if active[env]:
-            rewards[env], values = transition(plant, market, rows[env], energies[env], actions[env])
+            rewards[env], values = transition(plant_values, market, rows[env], energies[env], actions[env])
             for key in range(len(values)):
                 info[key, env] = values[key]
             energies[env] = values[_ENERGY]

@@ -124,7 +124,9 @@ class EMSVectorEnv(VectorEnv):
         if len(levels) != self.num_envs or not (np.isfinite(levels).all() or np.isfinite(levels[active]).all()):
             raise InputError(f"The actions must be {self.num_envs} finite numbers from -1 to 1.")
         episodes = self._episodes
-        rewards, values = transition_all(episodes.plant, episodes.market, self._rows, self._energies, levels, active)
+        rewards, values = transition_all(
+            episodes.plant_values, episodes.market, self._rows, self._energies, levels, active
+        )
         if not active.all():
             for env in np.flatnonzero(~active).tolist():
                 self._begin(env)

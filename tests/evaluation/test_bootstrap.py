@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
+from scipy.stats import t
 
 from ems_gym.evaluation.bootstrap import ratio_interval
 
@@ -22,3 +24,16 @@ def test_the_spread_between_seeds_widens_an_interval():
     standard_error = np.std([0.3, 0.4, 0.5, 0.6], ddof=1) / 2
     assert (low + high) / 2 == pytest.approx(0.45)
     assert 2 < (high - low) / 2 / standard_error < 3.3
+
+
+@pytest.mark.parametrize("memory", [-0.5, 0.5, 1.0])
+def test_the_width_by_its_formula(memory):
+    errors = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=400))
+    errors -= errors.mean()
+    blocks = [np.roll(errors, -first)[:20].sum() for first in range(400)]
+    seen = errors[1:] @ errors[:-1] / (errors @ errors)
+    correlations = toeplitz(np.clip(seen + (1 + 3 * seen) / 400, 0, 0.9) ** np.arange(400))
+    whole, block = correlations.sum() / 400, correlations[:20, :20].sum() / 20
+    variance = 20 * np.var(blocks) * whole / (block - whole / 20)
+    low, high = ratio_interval((0.6 + errors)[None], np.full(400, 2.0))
+    assert (high - low) / 2 == pytest.approx(t.ppf(0.975, 1.5 * 19) * variance**0.5 / 800, rel=0.03)

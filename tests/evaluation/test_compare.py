@@ -157,8 +157,9 @@ def test_a_policy_starts_each_run_without_the_notes_or_the_state_of_the_last():
             return self.runs
 
     policy = Counting()
-    with pytest.warns(Notice):
+    with pytest.warns(Notice) as said:
         policy.note("from before")
+    assert said[0].filename == __file__
     result = compare(house(), {"counting": policy}, days=1, seeds=2)
     assert [result.trace("counting", seed)["power_kw"].iloc[0] for seed in (0, 1)] == pytest.approx([1, 1])
     assert result.table.loc["counting", ["notes", "unconverged"]].tolist() == [[], 0]

@@ -9,8 +9,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 from controllers import MPC, VPPHA
-from ems_gym import Battery, compare
+from ems_gym import Battery, Policy, compare
 from ems_gym.specs import load_policy
+from ems_gym.threads import cores, thread_limit
 from tests.support import cli, house
 
 MINE = """
@@ -175,3 +176,15 @@ def test_a_run_is_reused_only_for_the_same_data_settings_and_code(mine, tmp_path
     for file in (tmp_path / "out" / "runs").glob("*.npz"):
         file.write_bytes(file.read_bytes()[:50])
     assert ran()
+
+
+def test_a_run_on_an_executor_gets_one_thread_and_processes_share_the_cores():
+    class Counting(Policy):
+        def power(self, view):
+            return cores() / 100
+
+    def threads(**where):
+        return round(100 * compare(house(), {"one": Counting()}, days=1, **where).trace("one")["power_kw"].iloc[0])
+
+    with ThreadPoolExecutor(1) as executor, thread_limit(6):
+        assert [threads(), threads(executor=executor), threads(jobs=2, seeds=2), threads(jobs=2)] == [6, 1, 3, 6]

@@ -106,3 +106,14 @@ def test_the_released_observation_is_unchanged(figures):
     observations = [env.view.observation, *(env.step([0.1])[0] for _ in range(36))]
     assert list(env.observation_space.names) == figures["observation_names"]
     np.testing.assert_allclose(observations[::12], figures["every_12th_observation"], atol=1e-6)
+
+
+def test_the_planners_still_give_the_bills_in_the_released_folders(figures):
+    """A change that is meant to improve one of them takes it out of this list."""
+    for words, saved in (
+        ("home.toml -c mpc --seeds 2", figures["folders"]["one-site"]["summary"]),
+        ("site.csv -c vppha -c sdp", figures["folders"]["study"]["summary"]["sites"]["site"]),
+    ):
+        found = json.loads(cli("compare", *words.split(), "--start", saved["start"], "--days", 5, "--json").out)
+        for name, row in found["controllers"].items():
+            assert row["bill"] == pytest.approx(saved["controllers"][name]["bill"], abs=1e-6), name

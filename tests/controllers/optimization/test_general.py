@@ -255,3 +255,19 @@ def test_proxsuite_factorises_a_quadratic_cost_again_only_when_r_changes():
 def test_constraints_that_are_left_out_have_no_rows():
     system = one_shock(F=0, G=0).expanded.system
     assert (system.limits.shape, system.terminal.shape) == ((2, 1, 0, 2), (2, 0, 1))
+
+
+@pytest.mark.parametrize("scale", [1e-2, 1, 1e2])
+def test_hedging_stops_soon_after_its_tolerance_is_met_at_any_scale(scale):
+    loose, tight = (solve(random_problem(0, scale=scale), tolerance=tolerance) for tolerance in (1e-2, 1e-5))
+    size = np.sqrt(np.mean(tight.plan**2))
+    for solution, tolerance in ((loose, 1e-2), (tight, 1e-5)):
+        assert 0.01 * tolerance * size < solution.primal_residual < 1.2 * tolerance * size
+        assert solution.violation < 12 * tolerance * size
+    assert loose.iterations < tight.iterations <= 200
+
+
+@pytest.mark.parametrize("solver", ["proxqp", "interior"])
+def test_a_problem_whose_best_plan_and_slope_are_zero_converges_at_once(solver):
+    solution = solve(one_shock(F=0, G=0), solver=solver)
+    assert (solution.converged, solution.iterations, np.abs(solution.plan).max()) == (True, 5, 0)

@@ -182,3 +182,9 @@ def test_a_model_of_another_environment_is_refused():
 def test_an_agent_needs_one_model(arguments):
     with pytest.raises(InputError, match=r"agent\.zip|no agent"):
         Agent(**arguments)
+
+
+@pytest.mark.parametrize("wrong", [{"seed": -1}, {"steps": 0}, {"algorithm": "td3"}])
+def test_training_refuses_what_it_cannot_use(wrong, tmp_path):
+    with pytest.raises(InputError, match=next(iter(wrong))):
+        train([house()], tmp_path / "agent.zip", **wrong)

@@ -1,0 +1,26 @@
+"""The published scores of agents were trained with these settings. Whoever changes one measures them again."""
+
+import pytest
+
+from controllers.rl.recipes import RECIPES
+
+OFF_POLICY = {"buffer_size": 500_000, "learning_starts": 10_000, "batch_size": 512, "train_freq": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "environments", "expected"),
+    [
+        ("ppo", 4_000_000, 256, {"n_steps": 16, "batch_size": 1024, "n_epochs": 3, "gae_lambda": 0.7}),
+        ("sac", 500_000, 64, OFF_POLICY | {"tau": 0.02}),
+        ("dqn", 1_200_000, 64, OFF_POLICY | {"target_update_interval": 6400, "exploration_fraction": 0.3}),
+    ],
+)
+def test_the_recipes_are_those_of_the_published_scores(name, steps, environments, expected):
+    recipe = RECIPES[name]
+    settings = recipe.settings()
+    assert (recipe.steps, recipe.environments, settings["gamma"]) == (steps, environments, 0.985)
+    assert expected.items() <= settings.items()
+    assert [settings["learning_rate"](left) for left in (1, 0.5, 0)] == pytest.approx([1e-3, 5e-4, 0])
+    assert settings["policy_kwargs"]["net_arch"] == [64, 64]
+    assert settings["policy_kwargs"].get("log_std_init") == (-1.3 if name == "ppo" else None)
+    assert recipe.levels == ((-1, -0.8, -0.65, -0.5, 0, 0.15, 0.3, 0.5, 0.8, 1) if name == "dqn" else ())
