@@ -1,6 +1,7 @@
 """Comparing policies: the sites times the policies times the seeds, from the data to the report."""
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -13,14 +14,15 @@ from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.env.replay import as_sites
 from ems_gym.env.settings import Information, Prices, Settings, Step
-from ems_gym.errors import InputError, check_count, checks_keywords
+from ems_gym.errors import InputError, Notice, check_count, checks_keywords
 from ems_gym.evaluation import folder
 from ems_gym.evaluation.comparison import Comparison, comparison_of
 from ems_gym.evaluation.episode import Episode
-from ems_gym.evaluation.policy_code import fingerprint
+from ems_gym.evaluation.fingerprint import fingerprint, installation
 from ems_gym.evaluation.run import Run, Task
+from ems_gym.evaluation.scoring import score
 from ems_gym.evaluation.study import Study
-from ems_gym.evaluation.workers import run_here, run_on, run_on_processes
+from ems_gym.evaluation.workers import ExecutorLostError, run_here, run_on, run_on_processes
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
@@ -56,6 +58,7 @@ class _Cell:
     task: Task
     key: str = ""
     run: Run | None = None
+    reused: bool = False
 
 
 @overload
@@ -85,13 +88,13 @@ def compare(
 
     Args:
         site: A site, a list of sites, or ``None`` for the synthetic ``Site.demo()``.
-        policies: The policies by name. One that raises is shown as failed, and the others are kept.
-        start: The first date. By default, the one after 28 days of history.
+        policies: The policies by name. Each run gets a copy. One that raises is shown as failed; the others are kept.
+        start: The first date. By default, the one after 28 days of history, or after half the data.
         days: The length. By default, every whole day that is left.
         seed: The first seed that is given to the policies.
         seeds: How many seeds to run each policy on.
         out: A folder for the results and ``report.html``. Each run is saved as it ends, and is reused by a later
-            call with the same data, settings and code.
+            call with the same data, settings and code. A `Notice` says how many were.
         jobs: How many local processes to run on. Bills are the same however they are run.
         executor: Where to run instead, such as a Dask client's ``get_executor(pure=False)``.
         progress: Called with a policy's name and the share of its work that is done.
@@ -129,9 +132,21 @@ def compare(
     ]
     store = None if out is None else Path(out)
     if store:
+        from ems_gym.report.page import check_replaceable, write_report
+
+        check_replaceable(store)
         folder.prepare(store)
         _reuse(store, cells, policies)
-    _run_missing(cells, store, jobs, executor, progress)
+    try:
+        _run_missing(cells, store, jobs, executor, progress)
+    except ExecutorLostError as error:
+        done = sum(1 for cell in cells if cell.run is not None)
+        advice = (
+            f"They are saved in {store}: once it is back, the same command resumes from them."
+            if store
+            else "To resume from finished runs next time, give a folder with --out (out= in Python)."
+        )
+        raise InputError(f"Lost the scheduler or executor after {done} of {len(cells)} runs. {advice}") from error
 
     runs: dict[str, dict[str, list[Run]]] = {name: {} for name in sites}
     keys: folder.RunKeys = {name: {} for name in sites}
@@ -139,11 +154,13 @@ def compare(
         assert cell.run is not None
         runs[cell.episode.site].setdefault(cell.name, []).append(cell.run)
         keys[cell.episode.site].setdefault(cell.name, []).append(cell.key)
-    comparisons = {episode.site: comparison_of(episode, seed_list, runs[episode.site]) for episode in episodes}
+    reused = Counter(cell.episode.site for cell in cells if cell.reused)
+    comparisons = {
+        one.site: comparison_of(one, seed_list, runs[one.site], score(one, runs[one.site]), reused[one.site])
+        for one in episodes
+    }
     result = Study(comparisons) if isinstance(site, list | tuple) else comparisons[episodes[0].site]
     if store:
-        from ems_gym.report.page import write_report
-
         folder.save_results(store, result, keys)
         write_report(store, result)
     return result
@@ -151,12 +168,16 @@ def compare(
 
 def _reuse(store: Path, cells: list[_Cell], policies: Mapping[str, Policy]) -> None:
     """Give each cell its key in the folder, and its run if that has it."""
+    installed = installation()
     code = {name: fingerprint(policy) for name, policy in policies.items()}
     for cell in cells:
         episode = cell.episode
         data = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
-        cell.key = folder.key_of(*data, cell.task.seed, cell.name, code[cell.name])
+        cell.key = folder.key_of(*data, cell.task.seed, cell.name, code[cell.name], installed)
         cell.run = folder.finished_run(store, cell.key)
+        cell.reused = cell.run is not None
+    if count := sum(1 for cell in cells if cell.reused):
+        warnings.warn(f"Reused {count} of {len(cells)} runs from {store}.", Notice, stacklevel=4)
 
 
 def _run_missing(

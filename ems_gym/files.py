@@ -15,7 +15,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with scratch.open("xb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(target)
@@ -23,3 +23,12 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}. Choose another place.") from error
+
+
+def readable(name: str) -> str:
+    """A name from the file system as text. One that is not UTF-8 was most likely written in a Windows code page."""
+    try:
+        name.encode()
+    except UnicodeEncodeError:
+        return name.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+    return name

@@ -1,8 +1,12 @@
 """Public names that are imported on first use, so that ``ems-gym --help`` loads neither pandas nor numba."""
 
+import time
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
+
+IMPORTED_AT = time.time()
+"""No module of ours was loaded before this moment."""
 
 
 def lazy_exports(

@@ -1,16 +1,17 @@
-"""A trained Stable-Baselines3 model as a policy."""
+"""A trained model as a policy."""
 
-import io
-import json
 import os
-import zipfile
-from dataclasses import asdict
-from pathlib import Path
+import pickle
+from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from controllers.rl import stable_baselines
+from controllers.rl import saved
+from controllers.rl.fitting import check_fit, doubts, has_vec_normalize
+from controllers.rl.own_loop import Actor, OwnLoop, one_number
+from controllers.rl.provenance import Origin, check_settings, origin_of
 from controllers.rl.relative import absolute_actions
 from ems_gym.env import observation
 from ems_gym.env.view import View
@@ -18,111 +19,108 @@ from ems_gym.errors import InputError
 from ems_gym.model.battery import requested_power
 from ems_gym.policy import Policy
 
-# A saved model does not name its algorithm, but each has a setting of its own. TD3 also loads DDPG.
-_ALGORITHM_BY_SETTING = {
-    "clip_range": "PPO",
-    "gae_lambda": "A2C",
-    "target_entropy": "SAC",
-    "policy_delay": "TD3",
-    "exploration_fraction": "DQN",
-}
-
 
 class Agent(Policy):
-    """A Stable-Baselines3 model that was trained on ``EMS-v0``, acting deterministically.
+    """A model that was trained on ``EMS-v0``, acting deterministically as it would in its owner's own loop.
 
-    Loading a file runs pickle, so load only agents that you trust.
+    It is refused where it shows signs of wrappers that are not given here. Loading a file runs pickle, so load only
+    agents that you trust.
 
     Args:
-        model: The model. If it was trained behind ``VecNormalize``, leave its environment attached.
+        model: A model of Stable-Baselines3 or sb3-contrib, or any function from an observation to an action.
         path: In place of the model, the file that it was saved to.
+        wrap: A function that puts an environment behind the wrappers that the model was trained behind. It may return
+            a ``VecEnv`` of that one environment. Ours need not be given.
+        normalize: The ``VecNormalize`` that the model was trained under, or its saved file. One that is attached to
+            the model is found. ``False`` says that it did not change the observations.
+        observation_version: Which observation a function takes.
+
+    Examples:
+        >>> from controllers import Agent
+        >>> from ems_gym import compare
+        >>> balancing = Agent(lambda observation: observation[1])
+        >>> bool(compare(None, {"mine": balancing}, start="2023-06-05", days=7).table.loc["mine", "score"] > 0.5)
+        True
     """
 
-    def __init__(self, model: Any = None, path: str | os.PathLike[str] | None = None) -> None:
-        stable_baselines()
+    def __init__(
+        self,
+        model: Any = None,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        wrap: Callable[[gym.Env[Any, Any]], Any] | None = None,
+        normalize: Any = None,
+        observation_version: int = 1,
+    ) -> None:
         if isinstance(model, str | os.PathLike) and path is None:
             model, path = None, model
-        if (model is None) == (path is None) or not (model is None or hasattr(model, "get_vec_normalize_env")):
-            raise InputError("An agent needs a Stable-Baselines3 model, or a file as in agent:path=agent.zip.")
-        self._normalizer = None
-        if path is None:
-            buffer = io.BytesIO()
-            model.save(buffer)
-            self._archive, self._normalizer = buffer.getvalue(), model.get_vec_normalize_env()
+        is_model = hasattr(model, "get_vec_normalize_env")
+        if (model is None) == (path is None) or not (model is None or is_model or callable(model)):
+            raise InputError("An agent needs a model, a function, or a file as in agent:path=agent.zip.")
+        if wrap is not None and not callable(wrap):
+            raise InputError(f"wrap must be a function of the environment, as in wrap=mine.py:wrap, not {wrap!r}.")
+        if observation_version != observation.VERSION:
+            raise InputError(f"There is no observation version {observation_version!r}, only {observation.VERSION}.")
+        self._wrap, self._function = wrap, None
+        self._archive, self._algorithm = b"", None
+        self._origin = Origin()
+        self._says_normalization = normalize is not None
+        self._model: Any = None
+        self._actor: Actor | None = None
+        if path is not None:
+            self._archive = saved.read_archive(str(path))
+            self._algorithm = saved.algorithm_of(self._archive, str(path))
+            self._origin = origin_of(self._loaded())
+        elif is_model:
+            self._archive, self._algorithm, self._origin = saved.archive_of(model), type(model), origin_of(model)
+            normalize = model.get_vec_normalize_env() if normalize is None else normalize
         else:
-            self._archive = _read(Path(str(path)))
-        self._model: Any = _load(self._archive, str(path))
+            self._function = model
+        self._normalizer = b"" if normalize is None or normalize is False else saved.pickled_normalizer(normalize)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_archive": self._archive, "_normalizer": self._normalizer, "_model": None}
+        return vars(self) | {"_model": None, "_actor": None, "_loop": None}
+
+    def _loaded(self) -> Any:
+        if self._model is None and self._archive:
+            self._model = saved.load_model(self._algorithm, self._archive)
+        return self._model
 
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
-        self._model = self._model or _load(self._archive, "the agent")
-        space, actions = self._model.observation_space, self._model.action_space
-        if space.shape != view.observation.shape:
-            raise InputError(
-                f"The agent observes {space.shape} values and EMS-v0 gives {view.observation.shape}. "
-                "Train it on EMS-v0."
-            )
-        self._levels = getattr(actions, "levels", None)
-        if self._levels is None and actions.shape != (1,):
-            raise InputError(f"The agent's actions, {actions}, are neither those of EMS-v0 nor of DiscreteActions.")
-        provenance = getattr(space, "provenance", None)
-        if provenance is None:
-            self.note("It does not say what it was trained on, so its battery, step and dates were not checked.")
-        else:
-            _check(provenance, view)
-        self._trained = provenance["dates"] if provenance else []
-        self._relative = bool(provenance and provenance.get("relative_actions"))
+        check_settings(self._origin, view)
+        self._loop = OwnLoop(self._wrap, view, seed) if self._wrap else None
+        wrapped = self._loop.env if self._loop else None
+        normalizer = pickle.loads(self._normalizer) if self._normalizer else None
+        if normalizer is not None and has_vec_normalize(wrapped):
+            if self._says_normalization:
+                raise InputError("Both wrap= and normalize= hold a VecNormalize. Leave one out.")
+            normalizer = None
+        model, levels = self._loaded(), None
+        if model is not None:
+            levels = check_fit(model, self._origin, wrapped, normalizer, self._says_normalization)
+            for text in doubts(self._origin, wrapped):
+                self.note(text)
+        self._actor = Actor(model or self._function, normalizer, levels)
         self._steps = 0
 
     def power(self, view: View) -> float:
-        if not hasattr(self, "_steps"):
+        if self._actor is None:
             self.reset(view)
+        assert self._actor is not None
         if self._steps % max(1, int(6 / view.step_hours)) == 0:
-            today = f"{view.time:%Y-%m-%d}"
-            for site, first, last in self._trained:
-                if first <= today <= last:
-                    self.note(f"Scored on days that it trained on ({site}, {first} to {last}), which flatters it.")
+            self._flag_training_day(f"{view.time:%Y-%m-%d}")
+        if self._loop is None:
+            action = one_number(self._actor(view.observation, self._steps == 0, None))
+        else:
+            action = self._loop.action(view, self._actor)
         self._steps += 1
-        seen = view.observation if self._normalizer is None else self._normalizer.normalize_obs(view.observation)
-        choice, _ = self._model.predict(seen, deterministic=True)
-        action = float(np.asarray(choice if self._levels is None else self._levels[choice]).item())
-        if self._relative:
+        if self._origin.relative_actions:
             action = float(absolute_actions(np.array(action), view.observation))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
 
-
-def _read(path: Path) -> bytes:
-    for candidate in (path, Path(f"{path}.zip")):
-        if candidate.is_file():
-            return candidate.read_bytes()
-    raise InputError(f"There is no agent at {path}. Train one with `ems-gym train`.")
-
-
-def _load(archive: bytes, name: str) -> Any:
-    try:
-        settings = json.loads(zipfile.ZipFile(io.BytesIO(archive)).read("data"))
-        algorithm = next(algorithm for setting, algorithm in _ALGORITHM_BY_SETTING.items() if setting in settings)
-    except (zipfile.BadZipFile, KeyError, ValueError, StopIteration):
-        raise InputError(f"{name} is not a saved PPO, A2C, SAC, TD3, DDPG or DQN model.") from None
-    # Acting needs no buffers, and loading should not reseed the caller's global generators.
-    lean = {"buffer_size": 1, "n_envs": 1, "seed": None}
-    return getattr(stable_baselines(), algorithm).load(io.BytesIO(archive), device="cpu", custom_objects=lean)
-
-
-def _check(provenance: dict[str, Any], view: View) -> None:
-    def facts(version: int, battery: dict[str, Any], step_seconds: float, information: str) -> dict[str, Any]:
-        return {
-            "observation version": version,
-            **{f"the battery's {name}": value for name, value in battery.items() if name != "initial_kwh"},
-            "a step in minutes of": round(step_seconds / 60, 6),
-            "information": information,
-        }
-
-    then = facts(*(provenance[key] for key in ("observation_version", "battery", "step_seconds", "information")))
-    now = facts(observation.VERSION, asdict(view.battery), view.step_hours * 3600, view.information)
-    differences = [f"{name} {value} (here {now[name]})" for name, value in then.items() if value != now[name]]
-    if differences:
-        raise InputError(f"The agent was trained with {'; '.join(differences)}. Use those settings, or train anew.")
+    def _flag_training_day(self, today: str) -> None:
+        for environment in self._origin.environments:
+            for site, first, last in environment["dates"]:
+                if first <= today <= last:
+                    self.note(f"Scored on days that it trained on ({site}, {first} to {last}), which flatters it.")

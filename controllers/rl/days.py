@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ems_gym.data.clock import DAY_SECONDS, Date
+from ems_gym.data.clock import DAY_SECONDS, Date, epoch_seconds
 from ems_gym.data.site import Site
 from ems_gym.env.replay import Replay
 from ems_gym.env.settings import Settings
@@ -39,7 +39,7 @@ def split_site(site: Site, until: Date | None, settings: Settings) -> Split:
     frame = site.frame
 
     def row_of(day: int) -> int:
-        return frame.index.searchsorted(replay.readings.time(int(replay.midnights[day])))
+        return int(epoch_seconds(frame.index).searchsorted(replay.midnights[day]))
 
     seen = frame.iloc[: row_of(end)]
     # The spells are spread out, since the last days alone may all be easy ones. In the data to learn on, each is

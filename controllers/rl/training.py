@@ -1,8 +1,8 @@
 """Training an agent with good defaults."""
 
-import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 
 from controllers.rl import stable_baselines
 from controllers.rl.days import split_site, variants_of
+from controllers.rl.provenance import weights_digest
 from controllers.rl.recipes import RECIPES
 from controllers.rl.relative import RelativeActions
+from controllers.rl.saved import archive_of
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.env.vector import EMSVectorEnv
 from ems_gym.env.wrappers import VectorDiscreteActions, VectorShapedReward
 from ems_gym.errors import InputError, check_choice, check_count
-from ems_gym.evaluation.bound import perfect_foresight
+from ems_gym.evaluation.episode import Episode
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
@@ -78,19 +80,20 @@ def train(
     space.provenance["dates"] = [[split.seen.name, split.first, split.last] for split in splits]
     episodes = [(split.seen, spell) for split in splits for spell in split.spells]
     checks = [environment(1, site, **days) for site, days in episodes]
-    bounds = [perfect_foresight(site, **days, **vars(settings)) for site, days in episodes]
-    possible = max(sum(bound.no_battery_bill - bound.bill for bound in bounds), 1e-9)
+    spells = [Episode.of(site.name, site, settings, **days) for site, days in episodes]
+    settled_bounds = [spell.bounds_ending_with([settings.battery.start_kwh])[0] for spell in spells]
+    possible = max(sum(spell.foresight.no_battery_bill for spell in spells) - sum(settled_bounds), 1e-9)
     model = getattr(library, recipe.algorithm)(
         "MlpPolicy", SB3VecEnv(env), seed=seed, device="cpu", **recipe.settings()
     )
     training = Training(max(split.until for split in splits))
 
     def checkpoint() -> None:
-        score = sum(_saving(model, check) for check in checks) / possible
+        savings = map(partial(_saving, model), checks, spells, settled_bounds)
+        score = sum(savings) / possible
         if all(score > best for _, best in training.curve):
-            buffer = io.BytesIO()
-            model.save(buffer)
-            write_atomically(out, buffer.getvalue())
+            model.observation_space.provenance["weights"] = weights_digest(model)  # to tell if it is trained further
+            write_atomically(out, archive_of(model))
         training.curve.append((model.num_timesteps, score))
 
     def on_step(*_: Any) -> bool:
@@ -113,10 +116,11 @@ def train(
     return training
 
 
-def _saving(model: Any, env: Any) -> float:
+def _saving(model: Any, env: Any, spell: Episode, settled_bound: float) -> float:
+    """What the model saves on a spell, with its stored energy settled."""
     observations, _ = env.reset(seed=0)
     saving, ended = 0.0, [False]
     while not ended[0]:
         observations, _, _, ended, info = env.step(model.predict(observations, deterministic=True)[0])
         saving += float(info["saving"][0])
-    return saving
+    return saving + spell.bounds_ending_with([float(info["energy_kwh"][0])])[0] - settled_bound

@@ -1,5 +1,6 @@
 """A Stable-Baselines3 ``VecEnv`` over the native vector environment."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, env: VectorEnv) -> None:
         self.env = env
-        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        super().__init__(env.num_envs, _with_all_dates(env), env.single_action_space)
 
     def reset(self) -> np.ndarray:
         seeds: Any = self._seeds
@@ -54,3 +55,14 @@ class SB3VecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def _with_all_dates(env: VectorEnv) -> Any:
+    """The observation space, which is saved with a model. Gymnasium's own vector forms give only the first one's."""
+    space: Any = deepcopy(env.single_observation_space)
+    if hasattr(space, "provenance"):
+        if hasattr(env.unwrapped, "get_attr"):
+            spans = [span for one in env.unwrapped.get_attr("observation_space") for span in one.provenance["dates"]]
+            space.provenance["dates"] = [list(span) for span in dict.fromkeys(map(tuple, spans))]
+        space.provenance["all_environments"] = True
+    return space

@@ -1,5 +1,6 @@
 """The ``ems-gym`` command. Each command imports what it needs when it runs, so that ``--help`` is quick."""
 
+import io
 import sys
 import warnings
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import typer
 
 from ems_gym.cli import audit, compare, data, importing, train, tune
+from ems_gym.cli.options import Command
 from ems_gym.errors import InputError, Notice
 
 app = typer.Typer(
@@ -16,16 +18,18 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-app.command("compare")(compare.command)
-app.command("import")(importing.command)
-app.command("data")(data.command)
-app.command("train")(train.command)
-app.command("tune")(tune.command)
-app.command("audit")(audit.command)
+app.command("compare", cls=Command)(compare.command)
+app.command("import", cls=Command)(importing.command)
+app.command("data", cls=Command)(data.command)
+app.command("train", cls=Command)(train.command)
+app.command("tune", cls=Command)(tune.command)
+app.command("audit", cls=Command)(audit.command)
 
 
 def main() -> None:
     """Run a command. A `Notice` is printed once, and an `InputError` as one line with exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal's code page may lack a letter of a name
     shown: set[str] = set()
 
     def show_notice(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ems_gym.cli.options import Reading, grouped
+from ems_gym.cli.options import Reading, flags_for, grouped
 from ems_gym.errors import InputError
 
 _COLUMN = "COLUMN"
@@ -45,8 +45,10 @@ def command(
     """Join the exports of meters, inverters and price portals into a site file."""
     from ems_gym.cli.loading import config_of
     from ems_gym.data.tariff import Tariff
-    from ems_gym.importing.config import expand
+    from ems_gym.importing.config import expand, read_config
     from ems_gym.importing.joining import import_site
+    from ems_gym.model.battery import Battery
+    from ems_gym.model.grid import Grid
 
     config, paths = config_of(reading), [path for pattern in files for path in expand(pattern)]
     if any(out.resolve() == path.resolve() for path in paths):
@@ -70,8 +72,14 @@ def command(
     result = import_site(paths, hints, tariff, fill or config.fill)
     result.site.write(out)
     print(*result.report, sep="\n")
-    words = ["ems-gym", "compare", str(out), *(["--config", str(reading.config)] if reading.config else [])]
-    print(f"Wrote {out}. Next: {shlex.join(words)}")
+    # The TOML file must not be applied again if a flag overruled it, or if it would misread our decimal points.
+    same_prices = config.tariff is None or config.tariff.apply(result.site).digest == result.site.digest
+    own_hints = read_config(reading.config).hints if reading.config else None
+    if own_hints and same_prices and own_hints.decimal != "," and own_hints.tz in (None, hints.tz):
+        settings = ["--config", str(reading.config)]
+    else:
+        settings = [*flags_for(config.battery, Battery()), *flags_for(config.grid, Grid())]
+    print(f"Wrote {out}. Next: {shlex.join(['ems-gym', 'compare', str(out), *settings])}")
 
 
 def _flat_price(text: str | None) -> float | None:

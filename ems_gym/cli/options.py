@@ -2,19 +2,30 @@
 
 import functools
 import inspect
+import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
+
+from ems_gym.errors import Notice
 
 SITE_HELP = "A site file, a TOML file with [data], an open site's name, or 'demo' (synthetic, the default)."
 SiteArgument = Annotated[str | None, Argument(metavar="[SITE]", help=SITE_HELP, show_default=False)]
 SitesArgument = Annotated[list[str] | None, Argument(metavar="[SITE]...", help=SITE_HELP, show_default=False)]
-POLICY_HELP = "rule, mpc, pha, vppha, sdp, agent or file.py:Class; settings follow as in vppha:alpha=2,solver=proxqp."
+POLICY_HELP = (
+    "rule, mpc, pha, vppha, sdp, agent, file.py:Class or file.py:function; "
+    "settings follow as in vppha:alpha=2,solver=proxqp."
+)
 PolicyOption = Annotated[str, Option("--controller", "-c", help=POLICY_HELP)]
-Start = Annotated[str | None, Option(metavar="DATE", help="The first day. By default, the one after 28 of history.")]
+Start = Annotated[
+    str | None,
+    Option(metavar="DATE", help="The first day. By default, the one after 28 of history, or after half the data."),
+]
 Seed = Annotated[int, Option(help="The seed of all random draws.")]
 
 
@@ -79,3 +90,23 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     flattened.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
     flattened.__annotations__ = {p.name: p.annotation for p in flat}
     return flattened
+
+
+def flags_for(values: Any, defaults: Any) -> list[str]:
+    """The flags that set those fields of a dataclass that differ from the defaults."""
+    words = []
+    for name, value in vars(values).items():
+        if value != getattr(defaults, name):
+            words += [f"--{name.replace('_', '-')}", str(value)]
+    return words
+
+
+class Command(TyperCommand):
+    """Warns of an option that is given twice, of which only the last counts."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, in_order = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(in_order).items():
+            if count > 1 and not option.multiple:
+                warnings.warn(f"{option.opts[0]} is given {count} times; only the last counts.", Notice, stacklevel=2)
+        return super().parse_args(ctx, args)

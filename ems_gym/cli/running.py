@@ -1,7 +1,9 @@
 """What ``compare`` and ``tune`` share: run the policies, and print the result."""
 
 import json
+import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, redirect_stdout
@@ -13,21 +15,25 @@ from ems_gym.cli.loading import load
 from ems_gym.cli.options import Running, Setup
 from ems_gym.cli.progress import progress_bars
 from ems_gym.comparing import compare
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, Notice
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study, comparisons_in
+from ems_gym.files import readable
 from ems_gym.report.terminal import show
 from ems_gym.specs import load_policy
 
 
 def run_policies(names: list[str] | None, specs: list[str], setup: Setup, running: Running) -> Comparison | Study:
     with redirect_stdout(sys.stderr):
-        policies = {spec: load_policy(spec) for spec in specs}
+        policies = {readable(spec): load_policy(spec) for spec in specs}
+    if len(policies) < len(specs):
+        warnings.warn("A policy is given twice, and is run once. For repeats, use --seeds.", Notice, stacklevel=2)
     sites, settings = load(names, setup)
     site = sites if len(sites) > 1 else sites[0]
     given = {name: getattr(running, name) for name in ("start", "days", "seed", "seeds", "out", "jobs")}
     try:
-        with _cluster(running.scheduler) as executor, progress_bars() as report:
+        with _cluster(running.scheduler) as executor, progress_bars() as report, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Reused ", Notice)  # `finish` says so, also of none
             return compare(site, policies, executor=executor, progress=report, **given, **settings)
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
@@ -43,13 +49,23 @@ def finish(result: Comparison | Study, running: Running) -> None:
     else:
         show(result, Console(highlight=False))
     if running.out:
-        print(f"The report is {running.out / 'report.html'}", file=sys.stderr)
+        reused = sum(one.reused_runs for one in comparisons_in(result))
+        runs = sum(len(one.seeds) * len(one.ranking) for one in comparisons_in(result))
+        print(f"Reused {reused} of {runs} runs. The report is {running.out / 'report.html'}", file=sys.stderr)
     errors = [(name, error) for one in comparisons_in(result) for name, error in one.table["error"].dropna().items()]
+    for name, text in _tracebacks(result).items():
+        print(f"Where {name} failed:\n{text}", file=sys.stderr)
     if running.json:
         for name, error in errors:
             print(f"{name} failed with {error}", file=sys.stderr)
     if errors:
         raise typer.Exit(2 if all(error.startswith(InputError.__name__) for _, error in errors) else 1)
+
+
+def _tracebacks(result: Comparison | Study) -> dict[str, str]:
+    """One for each policy that failed, other than by refusing its input."""
+    rows = [item for one in comparisons_in(result) for item in one.summary()["controllers"].items()]
+    return {name: row["traceback"] for name, row in rows if row["error"] and not row["error"].startswith("InputError")}
 
 
 @contextmanager
@@ -63,6 +79,8 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         raise InputError(
             "--scheduler needs Dask. Install the extra ems-gym[dask]: in a checkout, pip install '.[dask]'."
         ) from None
+    for logger in ("distributed", "distributed.client"):
+        logging.getLogger(logger).setLevel(logging.CRITICAL)  # they would log a lost scheduler at length
     try:
         client = Client(address, timeout=15)
     except (OSError, ValueError) as error:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ems_gym.cli.options import Seed, Setup, SitesArgument, grouped
+from ems_gym.cli.options import Seed, Setup, SitesArgument, flags_for, grouped
 
 
 @grouped
@@ -53,7 +53,5 @@ def command(
     print(f"Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days.")
     print(f"The learning curve is {figure}")
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]
-    for name, value in vars(setup).items():
-        if value is not None:
-            words += [f"--{name.replace('_', '-')}", str(value)]
+    words += flags_for(setup, Setup())
     print(f"Next: {shlex.join(words)}")

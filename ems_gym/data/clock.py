@@ -58,6 +58,16 @@ def clock_at(seconds: Ints, zone: dt.tzinfo | None) -> Clock:
     return Clock(*np.divmod(local_seconds(seconds, zone), DAY_SECONDS))
 
 
+def midnight_seconds(days: Ints, zone: dt.tzinfo | None) -> Ints:
+    """The first instant of each of these local days, also where the clock skips midnight or repeats it."""
+    naive = instants(days * DAY_SECONDS, None)
+    either = [
+        epoch_seconds(naive.tz_localize(zone, ambiguous=np.full(len(days), summer), nonexistent="shift_forward"))
+        for summer in (True, False)
+    ]
+    return np.minimum(*either)
+
+
 def day_number(name: str, date: Date) -> int:
     """Days since 1970-01-01 of a date given as text, a date or a timestamp at midnight."""
     try:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ems_gym.data.download import DownloadError, download
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, check_choice
 from ems_gym.importing.export import read_exports
@@ -119,34 +120,20 @@ def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, 
 
 
 def _fetch(name: str, prefix: str, folder: Path, on_download: Callable[[int, int], None]) -> list[Path]:
-    import pooch
-
-    pooch.get_logger().setLevel("WARNING")
-    checksums = dict(
-        line.split() for line in resources.files(__package__).joinpath("checksums.txt").read_text().splitlines()
-    )
-    wanted = [Path(source) for source in _sources(prefix, checksums)]
-    host, paths = (os.environ.get("EMS_GYM_DATA_URL") or _HOST).rstrip("/"), []
+    lines = resources.files(__package__).joinpath("checksums.txt").read_text().splitlines()
+    checksums = dict(line.split() for line in lines)
+    wanted = _sources(prefix, checksums)
+    host, paths = (os.environ.get("EMS_GYM_DATA_URL") or _HOST).rstrip("/"), list[Path]()
     for source in wanted:
-        url = f"{host}/{source.as_posix()}"
+        file = folder / Path(source).name
         try:
-            found = pooch.retrieve(
-                url,
-                f"sha256:{checksums[source.name]}",
-                source.name,
-                folder,
-                downloader=pooch.HTTPDownloader(timeout=30),
-            )
-        except OSError as error:
+            paths.append(download(f"{host}/{source}", checksums[file.name], file))
+        except DownloadError as error:
             raise InputError(
-                f"Cannot download {name} from {host} ({type(error).__name__}); are you offline? Without a network, run "
-                "`ems-gym compare demo` on the synthetic site, or give the path of a site file."
+                f"Cannot download {name} from {host}: {error} What has been downloaded is kept, so the same command "
+                "resumes from there. Without a network, run `ems-gym compare demo` on the synthetic site, or give the "
+                "path of a site file."
             ) from error
-        except ValueError as error:
-            raise InputError(
-                f"{url} does not match its checksum, so it was not used. Try again, or use a site file."
-            ) from error
-        paths.append(Path(found))
         on_download(len(paths), len(wanted))
     return paths
 

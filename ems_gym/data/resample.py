@@ -8,12 +8,17 @@ import pandas as pd
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds
 
 
-def resample(frame: pd.DataFrame, old_seconds: int, new_seconds: int) -> pd.DataFrame:
-    """Time-weighted means over steps that are aligned on local midnight. Partial steps at the ends are dropped."""
+def resample(frame: pd.DataFrame, old_seconds: int, new_seconds: int, aligned_on: int | None = None) -> pd.DataFrame:
+    """Time-weighted means over steps of which one begins at the instant ``aligned_on``, or at the first midnight.
+
+    Partial steps at the ends are dropped.
+    """
     if old_seconds == new_seconds:
         return frame
     first = epoch_seconds(frame.index[:1])
-    skipped = int(-local_seconds(first, frame.index.tz)[0] % new_seconds)
+    if aligned_on is None:
+        aligned_on = first[0] - local_seconds(first, frame.index.tz)[0]
+    skipped = int((aligned_on - first[0]) % new_seconds)
     grain = math.gcd(old_seconds, new_seconds, skipped)
     count = max(0, (len(frame) * old_seconds - skipped) // new_seconds)
     columns = {}

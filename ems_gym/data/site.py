@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import lzma
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,8 @@ import pandas as pd
 
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, step_seconds, step_text
 from ems_gym.data.demo import demo_frame
-from ems_gym.errors import InputError
-from ems_gym.files import write_atomically
+from ems_gym.errors import InputError, Notice
+from ems_gym.files import readable, write_atomically
 
 COLUMNS = ("load_kw", "pv_kw", "buy_price", "sell_price")
 MARKET = "market_price"
@@ -47,7 +48,7 @@ class Site:
     """
 
     def __init__(self, frame: pd.DataFrame, name: str = "site") -> None:
-        self.name = name
+        self.name = readable(str(name))
         self._frame = _checked(frame)
         self.step_seconds = _regular_step(self._frame.index)
 
@@ -152,6 +153,10 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
         raise InputError("The index must hold zone-aware times, as from frame.tz_localize('Europe/Paris').")
     if len(frame) < 2:
         raise InputError("A site needs at least two rows.")
+    if unknown := [repr(name) for name in frame if name not in (*COLUMNS, MARKET)]:
+        warnings.warn(
+            f"A site has no use for the columns {', '.join(unknown)}; they were left out.", Notice, stacklevel=3
+        )
     frame = frame.sort_index(kind="stable")
     columns = {}
     for name in [*COLUMNS, MARKET] if MARKET in frame else COLUMNS:

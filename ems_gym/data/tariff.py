@@ -132,6 +132,6 @@ class Tariff:
         frame["buy_price"] = (base + self.markup) * (1 + self.tax)
         if self.sell is not None:
             frame["sell_price"] = prices(self.sell)
-        if not np.array_equal(market, frame["buy_price"]) and market.any():
+        if not np.array_equal(market, frame["buy_price"]):
             frame[MARKET] = market
         return Site(frame, site.name)

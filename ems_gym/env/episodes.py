@@ -22,9 +22,12 @@ Dates = tuple[Date | None, Date | None]
 
 
 class Episode(NamedTuple):
-    site: int
+    site: str
+    readings: Readings
+    offset: int
+    """Where the readings begin in the tables that hold those of all sites."""
     first_row: int
-    """Rows count through the tables of all sites."""
+    """Rows count through those tables."""
     end_row: int
     energy_kwh: float
 
@@ -43,27 +46,36 @@ class Episodes:
         sites = as_sites(site)
         if dates is not None and (start is not None or not isinstance(dates, list | tuple) or len(dates) != 2):
             raise InputError("dates must be a pair (first, until), and takes the place of start.")
-        self.replays = [Replay(one, settings) for one in sites]
-        readings = [replay.readings for replay in self.replays]
-        if len({own.step_seconds for own in readings}) > 1:
-            coarsest = max(own.step_seconds for own in readings)
+        self._replays = [Replay(one, settings) for one in sites]
+        if len({replay.step_seconds for replay in self._replays}) > 1:
+            coarsest = max(replay.step_seconds for replay in self._replays)
             raise InputError(f"The sites have different steps. Give one for all, such as step='{coarsest / 60:g}min'.")
-        self.plant = readings[0].plant
-        self.plant_values = tuple(self.plant)
-        self._battery = settings.battery
+        self._settings = settings
         self._random_energy = dates is not None and settings.battery.initial_kwh is None
-        self._choices = [_choices(replay, start, days, dates) for replay in self.replays]
-        self.offsets = np.cumsum([0] + [own.rows + 1 for own in readings]).tolist()
-        """Each site's first row. It also has a row for the moment after its last step."""
-        self.market = np.concatenate([_market(own) for own in readings])
+        self._choices = [_choices(replay, start, days, dates) for replay in self._replays]
+
+        self.readings: list[Readings] = []
+        self._placed: dict[tuple[int, int], tuple[Readings, int]] = {}
+        """For each site and phase of its days, the readings and their offset."""
+        offset = 0
+        for at, (replay, (earliest, latest, length)) in enumerate(zip(self._replays, self._choices, strict=True)):
+            for phase, day in {replay.phase(day): day for day in range(earliest, latest + 1)}.items():
+                self.readings.append(replay.readings(day, latest + length))
+                self._placed[at, phase] = self.readings[-1], offset
+                offset += self.readings[-1].rows + 1  # there is a row for the moment after the last step
+        self.plant = self.readings[0].plant
+        self.plant_values = tuple(self.plant)
+        self.market = np.concatenate([_market(own) for own in self.readings])
         """For each row: net load, buy price, sell price and price level."""
 
     def draw(self, rng: np.random.Generator) -> Episode:
-        site = int(rng.integers(len(self.replays)))
-        earliest, latest, days = self._choices[site]
-        rows = self.replays[site].episode_rows(int(rng.integers(earliest, latest + 1)), days)
-        energy = rng.uniform(0, self.plant.capacity_kwh) if self._random_energy else self._battery.start_kwh
-        return Episode(site, self.offsets[site] + rows.start, self.offsets[site] + rows.stop, energy)
+        at = int(rng.integers(len(self._replays)))
+        replay, (earliest, latest, days) = self._replays[at], self._choices[at]
+        first_day = int(rng.integers(earliest, latest + 1))
+        readings, offset = self._placed[at, replay.phase(first_day)]
+        rows = replay.rows(readings, first_day, days)
+        energy = rng.uniform(0, self.plant.capacity_kwh) if self._random_energy else self._settings.battery.start_kwh
+        return Episode(replay.site.name, readings, offset, offset + rows.start, offset + rows.stop, energy)
 
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """The observation space and the action space of one environment.
@@ -71,19 +83,25 @@ class Episodes:
         The first carries ``names`` and a ``provenance``. Stable-Baselines3 saves it with every model, so any agent
         trained here can later tell what it was trained on.
         """
-        space: Any = Box(-observation.LIMIT, observation.LIMIT, (len(observation.NAMES),), np.float32)
-        space.names = observation.NAMES
+        space, action_space = plain_spaces()
         space.provenance = {
             "observation_version": observation.VERSION,
-            "battery": asdict(self._battery),
-            "step_seconds": self.replays[0].readings.step_seconds,
-            "information": self.replays[0].settings.information,
+            "battery": asdict(self._settings.battery),
+            "step_seconds": self._replays[0].step_seconds,
+            "information": self._settings.information,
             "dates": [
                 [replay.site.name, replay.date(earliest), replay.date(latest + days - 1)]
-                for replay, (earliest, latest, days) in zip(self.replays, self._choices, strict=True)
+                for replay, (earliest, latest, days) in zip(self._replays, self._choices, strict=True)
             ],
         }
-        return space, Box(-1.0, 1.0, (1,), np.float32)
+        return space, action_space
+
+
+def plain_spaces() -> tuple[Any, Any]:
+    """The observation space, with its ``names``, and the action space."""
+    space: Any = Box(-observation.LIMIT, observation.LIMIT, (len(observation.NAMES),), np.float32)
+    space.names = observation.NAMES
+    return space, Box(-1.0, 1.0, (1,), np.float32)
 
 
 def _market(readings: Readings) -> Floats:

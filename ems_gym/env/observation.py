@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ems_gym.compiled import Floats, Ints, kernel
 from ems_gym.data.clock import DAY_SECONDS, Clock
+from ems_gym.errors import InputError
 from ems_gym.model.physics import demand
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ VERSION = 1
 LIMIT = 5.0
 """Every entry is clipped to plus or minus this."""
 
+_MOST_PRICES_READ = 20_000_000_000
+"""Each row reads a day of prices. This many take about a minute."""
 _SCALE_DAYS = 7
 _NET_HOURS = ((0, 1), (1, 3), (3, 6), (6, 12), (12, 24))
 _PRICE_HOURS = ((0, 0.5), (0.5, 1), (1, 2), (2, 3), (3, 4), (4, 6), (6, 9), (9, 12), (12, 18), (18, 24))
@@ -52,6 +55,11 @@ NAMES = (
 
 def observation_table(readings: "Readings") -> NDArray[np.float32]:
     """The observation of each row, and of the moment after the last, with the energy left at 0."""
+    if readings.rows * readings.day_steps > _MOST_PRICES_READ:
+        raise InputError(
+            f"Observations of {readings.rows:,} steps, with {readings.day_steps:,} in a day, are past the limit of "
+            f"{_MOST_PRICES_READ:,} for the product of the two. Choose a longer step, or give less data."
+        )
     entries = _load_entries(readings) | _calendar_entries(readings) | _price_entries(readings)
     table = np.zeros((readings.rows + 1, len(NAMES)), np.float32)
     for name, values in entries.items():
@@ -145,13 +153,16 @@ def fill_outlook(prices: Floats, now: int, known_end: int, day_steps: int, outlo
 @kernel
 def price_levels(buy: Floats, sell: Floats, known_end: Ints, day_steps: int) -> Floats:
     """For each row, the mean absolute buy price of the next 24 hours, as far as it is known."""
-    levels, outlook = np.empty(len(known_end)), np.empty(day_steps)
+    totals = np.zeros(len(buy) + 1)
+    for row, price in enumerate(buy):
+        totals[row + 1] = totals[row] + abs(price)
+    levels = np.empty(len(known_end))
     usual_level = 0.0
     for now in range(len(known_end)):
-        fill_outlook(buy, now, known_end[now], day_steps, outlook)
-        level = 0.0
-        for price in outlook:
-            level += abs(price) / day_steps
+        # With those of a day earlier in place of what is unknown, they are the day of prices up to the last known.
+        end = min(known_end[now], now + day_steps)
+        before_the_data = max(day_steps - end, 0) * abs(buy[0])
+        level = (totals[end] - totals[max(end - day_steps, 0)] + before_the_data) / day_steps
         usual_level += (level - usual_level) / min(now + 1, _SCALE_DAYS * day_steps)
         levels[now] = max(level, 0.25 * usual_level, abs(sell[now]), 1e-9)  # a day near zero must not blow ratios up
     return levels

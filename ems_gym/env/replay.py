@@ -1,11 +1,23 @@
 """A site at the episode's step, with its whole days."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from ems_gym.data.clock import Date, clock_at, day_number, day_text, step_seconds, step_text
+from ems_gym.data.clock import (
+    DAY_SECONDS,
+    Date,
+    clock_at,
+    day_number,
+    day_text,
+    epoch_seconds,
+    instants,
+    midnight_seconds,
+    step_seconds,
+    step_text,
+)
 from ems_gym.data.resample import resample
 from ems_gym.data.site import Site
 from ems_gym.env.readings import Readings
@@ -14,6 +26,9 @@ from ems_gym.errors import InputError, Notice, check_count
 
 DEFAULT_STEP_SECONDS = 600
 HISTORY_DAYS = 28
+MOST_STEPS = 12_000_000
+_DAYS_OF_PRICES = 3
+"""No price further ahead than this is ever known."""
 
 
 def as_site(site: object) -> Site:
@@ -37,23 +52,26 @@ def as_sites(given: Site | Sequence[Site] | None) -> list[Site]:
 
 
 class Replay:
-    """A site's readings, and which of their rows make an episode. Days are counted from the first whole one."""
+    """A site's whole days, and the readings of an episode among them. Days are counted from the first whole one."""
 
     def __init__(self, site: Site, settings: Settings) -> None:
         self.site, self.settings = site, settings
-        step = _chosen_step(site, settings.step)
-        frame = resample(site.frame, site.step_seconds, step)
-        no_day = InputError(f"{site.name} holds no whole day from midnight to midnight.")
-        if frame.empty:
-            raise no_day
-        self.readings = readings = Readings(frame, step, settings)
-        day_before = clock_at(np.array([readings.first_second - step]), readings.zone).day
-        self.midnights = np.flatnonzero(np.diff(readings.clock.day[: readings.rows + 1], prepend=day_before) > 0)
-        """The first row of each whole day, and the row after the last of them."""
+        self.step_seconds = _chosen_step(site, settings.step)
+        self._frame = site.frame
+        first, last = epoch_seconds(self._frame.index[[0, -1]])
+        end, zone = last + site.step_seconds, self._frame.index.tz
+        first_day, last_day = clock_at(np.array([first, end]), zone).day
+        days = np.arange(first_day, last_day + 1)
+        midnights = midnight_seconds(days, zone)
+        if self.step_seconds == site.step_seconds:  # readings that straddle midnight stay whole
+            midnights += (first - midnights) % self.step_seconds
+        within = (first <= midnights) & (midnights <= end)
+        self.midnights = midnights[within]
+        """The instant at which each whole day begins, and that at which the last ends."""
         self.whole_days = len(self.midnights) - 1
         if self.whole_days < 1:
-            raise no_day
-        self.first_day = int(readings.clock.day[self.midnights[0]])
+            raise InputError(f"{site.name} holds no whole day from midnight to midnight.")
+        self.first_day = int(days[within][0])
 
     def day_index(self, name: str, date: Date) -> int:
         """Which whole day a date is, counted from the first. It may lie outside the data."""
@@ -67,11 +85,10 @@ class Replay:
         return f"{self.site.name} has whole days from {self.date(0)} to {self.date(self.whole_days - 1)}"
 
     def episode_days(self, start: Date | None, days: int | None) -> tuple[int, int]:
-        """The first day's index and the number of days: by default, every whole day after some history."""
+        """The first day's index and the number of days. By default, history is 28 days or half the data."""
         days = None if days is None else check_count("days", days)
         if start is None:
-            history = HISTORY_DAYS if self.whole_days > HISTORY_DAYS + 1 or days else self.whole_days // 2
-            first = max(0, min(history, self.whole_days - (days or 1)))
+            first = max(0, min(HISTORY_DAYS, self.whole_days - days if days else self.whole_days // 2))
         else:
             first = self.day_index("start", start)
         if not 0 <= first < self.whole_days:
@@ -83,8 +100,45 @@ class Replay:
             )
         return first, days or self.whole_days - first
 
-    def episode_rows(self, first_day: int, days: int) -> slice:
-        return slice(int(self.midnights[first_day]), int(self.midnights[first_day + days]))
+    def episode(self, first_day: int, days: int) -> tuple[Readings, slice]:
+        """The readings for these days, and their rows."""
+        readings = self.readings(first_day, first_day + days)
+        return readings, self.rows(readings, first_day, days)
+
+    def phase(self, day: int) -> int:
+        """Days with the same phase can share their steps. A clock change shifts those of over an hour."""
+        return int(self.midnights[day]) % self.step_seconds
+
+    def readings(self, first_day: int, end_day: int) -> Readings:
+        """The data up to ``end_day`` and the prices known by then, in steps of which one begins ``first_day``."""
+        end = instants(self.midnights[[end_day]] + _DAYS_OF_PRICES * DAY_SECONDS, self._frame.index.tz)[0]
+        frame = self._frame.iloc[: self._frame.index.searchsorted(end)]
+        grain = math.gcd(self.site.step_seconds, self.step_seconds)
+        if len(frame) * self.site.step_seconds // grain > max(MOST_STEPS, len(frame)):
+            raise InputError(
+                f"At a step of {step_text(self.step_seconds)}, {self.site.name} up to the episode's end is past the "
+                f"limit of {MOST_STEPS:,} steps. Choose a longer step, or give less history."
+            )
+        frame = resample(frame, self.site.step_seconds, self.step_seconds, int(self.midnights[first_day]))
+        return Readings(frame, self.step_seconds, self.settings)
+
+    def rows(self, readings: Readings, first_day: int, days: int) -> slice:
+        """The steps that begin within these days."""
+        first = int(self.midnights[first_day]) - readings.first_second
+        end = int(self.midnights[first_day + days]) - readings.first_second
+        return slice(first // self.step_seconds, min(math.ceil(end / self.step_seconds), readings.rows))
+
+    def warn_if_off_midnight(self, first_day: int, end_day: int) -> None:
+        """Say so if some of these days begin between two steps."""
+        midnights = midnight_seconds(self.first_day + np.arange(first_day, end_day), self._frame.index.tz)
+        late = np.flatnonzero((midnights - self.midnights[first_day]) % self.step_seconds)
+        if len(late):
+            warnings.warn(
+                f"Steps of {step_text(self.step_seconds)} keep their length when the clock changes, and miss midnight "
+                f"on {len(late)} days of {self.site.name}, first on {self.date(first_day + late[0])}.",
+                Notice,
+                stacklevel=2,
+            )
 
 
 def _chosen_step(site: Site, step: Step | None) -> int:

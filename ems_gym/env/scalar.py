@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
-from ems_gym.env.episodes import Dates, Episodes
+from ems_gym.env.episodes import Dates, Episode, Episodes
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.env.transition import INFO_KEYS, transition
 from ems_gym.env.view import View
@@ -89,11 +89,10 @@ class EMSEnv(gym.Env[Observation, Any]):
         settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
         self._episodes = Episodes(site, settings, start, days, dates)
         self.observation_space, self.action_space = self._episodes.spaces()
-        self._replay = self._episodes.replays[0]
-        self._offset = self._row = self._end_row = 0
-        self._energy_kwh = settings.battery.start_kwh
+        self._episode = Episode("", self._episodes.readings[0], 0, 0, 0, settings.battery.start_kwh)
+        self._row, self._energy_kwh = 0, self._episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
-        self.view = View(self._replay.readings, 0, self._energy_kwh)
+        self.view = View(self._episode.readings, 0, self._energy_kwh)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -107,11 +106,20 @@ class EMSEnv(gym.Env[Observation, Any]):
         Returns:
             The first observation, and an empty info.
         """
+        self.begin(seed)
+        return self.view.observation, {}
+
+    def begin(self, seed: int | None = None) -> None:
+        """`reset` for a policy that reads the View: it builds no observation.
+
+        Args:
+            seed: As for `reset`.
+        """
         super().reset(seed=seed)
-        site, self._row, self._end_row, self._energy_kwh = self._episodes.draw(self.np_random)
-        self._replay, self._offset = self._episodes.replays[site], self._episodes.offsets[site]
+        self._episode = episode = self._episodes.draw(self.np_random)
+        self._row, self._energy_kwh = episode.first_row, episode.energy_kwh
         self._last_day = []
-        return self._observe(), {}
+        self._move_view()
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Run the battery for one step.
@@ -122,7 +130,19 @@ class EMSEnv(gym.Env[Observation, Any]):
         Returns:
             The observation, the reward, ``False`` for terminated, whether the episode is truncated, and the info.
         """
-        if self._row >= self._end_row:
+        reward, info = self.advance(action)
+        return self.view.observation, reward, False, self._row == self._episode.end_row, info
+
+    def advance(self, action: Any) -> tuple[float, dict[str, Any]]:
+        """`step` for a policy that reads the View: it builds no observation.
+
+        Args:
+            action: One number from -1 to 1.
+
+        Returns:
+            The reward and the info.
+        """
+        if self._row >= self._episode.end_row:
             raise ResetNeeded("No episode is running: call reset().")
         try:
             level = float(np.asarray(action).item())
@@ -136,17 +156,17 @@ class EMSEnv(gym.Env[Observation, Any]):
         self._row += 1
         self._energy_kwh = info["energy_kwh"]
         if self.render_mode:
-            self._last_day = [*self._last_day, dict(info)][-self._replay.readings.day_steps :]
-        return self._observe(), reward, False, self._row == self._end_row, info
+            self._last_day = [*self._last_day, dict(info)][-self._episode.readings.day_steps :]
+        self._move_view()
+        return reward, info
 
-    def _observe(self) -> Observation:
-        self.view.move_to(self._replay.readings, self._row - self._offset, self._energy_kwh)
-        return self.view.observation
+    def _move_view(self) -> None:
+        self.view.move_to(self._episode.readings, self._row - self._episode.offset, self._energy_kwh)
 
     @property
     def steps_left(self) -> int:
         """The steps until the episode ends."""
-        return self._end_row - self._row
+        return self._episode.end_row - self._row
 
     def render(self) -> Any:
         """Draw the last 24 hours and the known prices.
@@ -158,4 +178,4 @@ class EMSEnv(gym.Env[Observation, Any]):
             return None
         from ems_gym.env.rendering import draw_frame
 
-        return draw_frame(self._replay.site.name, self.view, self._last_day)
+        return draw_frame(self._episode.site, self.view, self._last_day)

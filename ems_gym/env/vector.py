@@ -74,7 +74,7 @@ class EMSVectorEnv(VectorEnv):
         self.num_envs = check_count("num_envs", num_envs)
         settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
         self._episodes = Episodes(site, settings, start, days, dates)
-        self._observations = np.concatenate([observation_table(replay.readings) for replay in self._episodes.replays])
+        self._observations = np.concatenate([observation_table(own) for own in self._episodes.readings])
         self.single_observation_space, self.single_action_space = self._episodes.spaces()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -135,7 +135,9 @@ class EMSVectorEnv(VectorEnv):
         return self._observe(), rewards, np.zeros(self.num_envs, bool), self._rows == self._end_rows, info
 
     def _begin(self, env: int) -> None:
-        _, self._rows[env], self._end_rows[env], self._energies[env] = self._episodes.draw(self._rngs[env])
+        episode = self._episodes.draw(self._rngs[env])
+        self._rows[env], self._end_rows[env] = episode.first_row, episode.end_row
+        self._energies[env] = episode.energy_kwh
 
     def _observe(self) -> Observations:
         observations = self._observations.take(self._rows, axis=0)

@@ -79,6 +79,11 @@ class View:
         return observation
 
     @property
+    def price_level(self) -> float:
+        """The usual size of the coming day's prices, by which the observation and the shaped reward are scaled."""
+        return float(self._readings.price_level[self._row])
+
+    @property
     def load_kw(self) -> Floats:
         """All measured load. The last is the step before, or this step under hazard-decision."""
         return self._readings.load_kw[: self._row + self._readings.revealed]

@@ -1,6 +1,5 @@
 """Checking that a policy does not look ahead."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,18 +7,23 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.compiled import Floats
-from ems_gym.data.clock import Date
+from ems_gym.data.clock import DAY_SECONDS, Date
 from ems_gym.data.site import MARKET, Site
+from ems_gym.env.readings import Readings
 from ems_gym.env.replay import Replay, as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_count, checks_keywords
+from ems_gym.evaluation.copying import copy_of
 from ems_gym.evaluation.run import Task
+from ems_gym.evaluation.survey import Survey
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
+from ems_gym.user_code import imports_of
 
 _DEFAULT_DAYS = 3
 _REPEATS = 3
+_DISTINCT_READINGS = 16
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Audit:
     """What `audit` found."""
 
     verdict: str
-    """One of "passed", "look-ahead" and "non-deterministic"."""
+    """One of "passed", "look-ahead", "non-deterministic" and "untested", for a policy that holds its own data."""
     message: str
     """The verdict as a sentence."""
     step: int | None = None
@@ -49,7 +53,7 @@ def audit(
     start: Date | None = None,
     days: int | None = None,
     seed: int = 0,
-    cuts: int = 8,
+    cuts: int = 24,
     battery: Battery | None = None,
     grid: Grid | None = None,
     step: Step | None = None,
@@ -67,7 +71,7 @@ def audit(
         start: The first date, by default as for `compare`.
         days: The length, 3 by default.
         seed: The seed of the policy and of the changes.
-        cuts: At how many points to change the future.
+        cuts: At how many points to change the future. They are spread evenly over the hours of the day.
         battery: The battery, by default ``Battery()``.
         grid: The limits at the meter, by default none.
         step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
@@ -88,76 +92,122 @@ def audit(
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
     replay = Replay(as_site(site), settings)
     first_day, length = replay.episode_days(start, days)
-    task = Task(
-        replay.site,
-        replay.settings,
-        replay.date(first_day),
-        days or min(length, _DEFAULT_DAYS),
-        check_count("seed", seed, 0),
-    )
-    rows = replay.episode_rows(first_day, task.days)
+    length = days or min(length, _DEFAULT_DAYS)
+    task = Task(replay.site, settings, replay.date(first_day), length, check_count("seed", seed, 0))
+    return _Auditor(task, policy, *replay.episode(first_day, length)).verdict(check_count("cuts", cuts))
 
-    def decisions(on: Site, steps: int) -> Floats:
-        own = copy.deepcopy(policy) if isinstance(policy, Policy) else policy(on)
-        return _decisions(replace(task, site=on), own, steps)
 
-    def first_change(on: Site, steps: int) -> int | None:
-        changed = np.flatnonzero(decisions(on, steps) != original[:steps])
+class _Auditor:
+    def __init__(self, task: Task, policy: Policy | Callable[[Site], Policy], readings: Readings, rows: slice) -> None:
+        self._task, self._policy, self._readings, self._rows = task, policy, readings, rows
+        self._rng = np.random.default_rng(task.seed)
+        self._steps = rows.stop - rows.start
+        self._original = self._decisions(self._built(task.site), task.site, self._steps)
+
+    def verdict(self, cuts: int) -> Audit:
+        if found := self._unsteady(self._steps, repeats=1):
+            return found
+        for cut in self._cut_points(cuts):
+            for dearer in (True, False):
+                changed = self._first_change(self._changed_future(cut, dearer), cut + 1)
+                if changed is not None:
+                    cause = f"when only what was still hidden at step {cut} was changed."
+                    return self._unsteady(cut + 1, _REPEATS) or self._finding("look-ahead", changed, cause)
+        if held := self._held_data():
+            return Audit(
+                "untested",
+                f"Could not be tested: the policy holds {held}, which the audit cannot change. Let it use only the "
+                "View or, in Python, give audit a function that builds the policy from the site.",
+            )
+        return Audit("passed", f"Passed: no decision changed when the future was changed at {cuts} cut points.")
+
+    def _cut_points(self, cuts: int) -> list[int]:
+        """One step in each of so many equal parts of the clock's day, taking the days in turn from the last."""
+        day, second = (values[self._rows] for values in self._readings.clock)
+        points = []
+        for part in range(cuts):
+            on_day = np.flatnonzero(day == day[-1] - part % self._task.days)
+            wanted = (part + self._rng.random()) * DAY_SECONDS / cuts
+            points.append(int(on_day[np.abs(second[on_day] + self._readings.step_seconds / 2 - wanted).argmin()]))
+        return sorted(set(points))
+
+    def _built(self, site: Site) -> Policy:
+        return copy_of(self._policy) if isinstance(self._policy, Policy) else self._policy(site)
+
+    def _decisions(self, policy: Policy, site: Site, steps: int) -> Floats:
+        """The powers asked for, before clipping could hide a change."""
+        env, powers = replace(self._task, site=site).environment(), np.empty(steps)
+        with imports_of(policy):
+            policy.reset(env.view, seed=self._task.seed)
+            for step in range(steps):
+                powers[step] = policy.power(env.view)
+                env.advance(self._task.settings.battery.action(powers[step]))
+        return powers
+
+    def _first_change(self, site: Site, steps: int) -> int | None:
+        changed = np.flatnonzero(self._decisions(self._built(site), site, steps) != self._original[:steps])
         return int(changed[0]) if len(changed) else None
 
-    def finding(verdict: str, step: int, cause: str) -> Audit:
-        time = replay.readings.time(rows.start + step)
-        return Audit(
-            verdict,
-            f"{verdict.capitalize()}: the decision at step {step} ({time:%Y-%m-%d %H:%M}) changed {cause}",
-            step,
-            time,
-        )
-
-    def unsteady(steps: int, repeats: int) -> Audit | None:
+    def _unsteady(self, steps: int, repeats: int) -> Audit | None:
         for _ in range(repeats):
-            if (step := first_change(replay.site, steps)) is not None:
+            if (step := self._first_change(self._task.site, steps)) is not None:
                 cause = (
-                    "on the same data and seed, so the audit can say no more. Draw "
-                    "random numbers from the seed given to reset."
+                    "on the same data and seed, so the audit can say no more. "
+                    "Draw random numbers from the seed given to reset."
                 )
-                return finding("non-deterministic", step, cause)
+                return self._finding("non-deterministic", step, cause)
         return None
 
-    total, rng = rows.stop - rows.start, np.random.default_rng(seed)
-    original = decisions(replay.site, total)
-    if found := unsteady(total, 1):
-        return found
-    for part in range(check_count("cuts", cuts)):
-        cut = int((part + rng.random()) * total / cuts)
-        for dearer in (True, False):
-            changed = first_change(_changed_future(replay, rows.start + cut, dearer, rng), cut + 1)
-            if changed is not None:
-                return unsteady(cut + 1, _REPEATS) or finding(
-                    "look-ahead", changed, f"when only what was still hidden at step {cut} was changed."
-                )
-    return Audit("passed", f"Passed: no decision changed when the future was changed at {cuts} cut points.")
+    def _finding(self, verdict: str, step: int, cause: str) -> Audit:
+        time = self._readings.time(self._rows.start + step)
+        message = f"{verdict.capitalize()}: the decision at step {step} ({time:%Y-%m-%d %H:%M}) changed {cause}"
+        return Audit(verdict, message, step, time)
+
+    def _changed_future(self, cut: int, dearer: bool) -> Site:
+        """Raise the unrevealed load and prices past every peak and lower PV, or the reverse."""
+        readings, row, frame = self._readings, self._rows.start + cut, self._task.site.frame
+        hidden_from = dict.fromkeys(["load_kw", "pv_kw"], row + readings.revealed)
+        hidden_from |= dict.fromkeys(["buy_price", "sell_price", MARKET], int(readings.prices_end[row]))
+        for name in frame:
+            values, hidden = frame[name].to_numpy().copy(), frame.index >= readings.time(hidden_from[name])
+            noise, peak = self._rng.random(hidden.sum()), np.abs(values).max() or 1.0
+            upward = not dearer if name == "pv_kw" else dearer
+            values[hidden] = peak * (1.5 + noise) if upward else 0.2 * noise * values[hidden]
+            frame[name] = values
+        return Site(frame, self._task.site.name)
+
+    def _held_data(self) -> str | None:
+        """What the policy still holds of the true future, after a step on a site where that was changed."""
+        site, changed = self._task.site, self._changed_future(0, dearer=True)
+        policy = self._built(changed)
+        self._decisions(policy, changed, 1)
+        held: list[object] = []
+        Survey(policy, held.append)
+        sites = [one for one in held if isinstance(one, Site)]
+        if sites and not isinstance(self._policy, Policy):  # what it made of the changed site has been tested
+            made: list[object] = []
+            Survey(self._built(site), made.append)
+            known = {one.digest for one in made if isinstance(one, Site)} | {site.digest}
+            begin = self._readings.time(self._rows.start)
+            sites = [one for one in sites if one.digest in known and one.frame.index[-1] >= begin]
+        if sites:
+            return f"a Site ({sites[0].name})"
+        future = site.frame[self._readings.time(self._rows.start + 1) : self._readings.time(self._rows.stop)]
+        stepped = slice(self._rows.start + 1, self._rows.stop)
+        probes = [future["load_kw"], future["pv_kw"], self._readings.load_kw[stepped], self._readings.net_kw[stepped]]
+        arrays = [np.asarray(one) for one in held if isinstance(one, np.ndarray) or _is_list_of_floats(one)]
+        if any(_holds(array, np.asarray(probe)) for array in arrays for probe in probes):
+            return "a copy of the episode's readings"
+        return None
 
 
-def _decisions(task: Task, policy: Policy, steps: int) -> Floats:
-    """The powers asked for, before clipping could hide a change."""
-    env, powers = task.environment(), np.empty(steps)
-    policy.reset(env.view, seed=task.seed)
-    for step in range(steps):
-        powers[step] = policy.power(env.view)
-        env.step(task.settings.battery.action(powers[step]))
-    return powers
+def _is_list_of_floats(thing: object) -> bool:
+    return isinstance(thing, list) and all(isinstance(item, float) for item in thing)
 
 
-def _changed_future(replay: Replay, row: int, dearer: bool, rng: np.random.Generator) -> Site:
-    """Raise the unrevealed load and prices past every peak and lower PV, or the reverse."""
-    frame = replay.site.frame
-    hidden_from = dict.fromkeys(["load_kw", "pv_kw"], row + replay.readings.revealed)
-    hidden_from |= dict.fromkeys(["buy_price", "sell_price", MARKET], int(replay.readings.prices_end[row]))
-    for name in frame:
-        values, hidden = frame[name].to_numpy().copy(), frame.index >= replay.readings.time(hidden_from[name])
-        noise, peak = rng.random(hidden.sum()), np.abs(values).max() or 1.0
-        upward = not dearer if name == "pv_kw" else dearer
-        values[hidden] = peak * (1.5 + noise) if upward else 0.2 * noise * values[hidden]
-        frame[name] = values
-    return Site(frame, replay.site.name)
+def _holds(array: np.ndarray, probe: Floats) -> bool:
+    """Whether an array has each of the probe's values, of which there must be too many for chance."""
+    if array.dtype.kind != "f":
+        return False
+    values = np.unique(probe.astype(array.dtype))
+    return len(values) >= _DISTINCT_READINGS and bool(np.isin(values, array).all())

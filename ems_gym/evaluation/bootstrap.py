@@ -7,33 +7,48 @@ from scipy.special import stdtrit
 
 from ems_gym.compiled import Floats
 
-_RESAMPLES = 2000
-LEAST_DAYS = 4
+LEAST_DAYS = 7
+_USUAL_MEMORY = 0.7
+_USUAL_MEMORY_DAYS = 20
+"""A few days cannot show how much each resembles the last, so the estimate starts from so many days' worth of this."""
+
+
+def what_intervals_cover(days: int) -> str:
+    if days < LEAST_DAYS:
+        return f"With under {LEAST_DAYS} days there are no intervals, and policies cannot be told apart."
+    if days < 365:
+        return (
+            f"Intervals are for other days like these {days}, at this site and in the same season. "
+            "Over a whole year, a score may lie well outside its interval."
+        )
+    return "Intervals are for another such period at this site, at prices like these. They say nothing of other sites."
 
 
 def ratio_interval(gains: Floats, possible: Floats) -> tuple[float, float] | None:
     """The interval for the sum of daily ``gains``, of shape (seeds, days), over the sum of what was ``possible``.
 
-    Circular blocks of about the root of the number of days are drawn, the same for both sums and for every policy.
-    Plain percentiles cover too seldom with so few blocks, so the bootstrap's spread is widened by a Student quantile
-    and by what blocks of that length miss of a first-order autoregression. The spread between seeds is added.
+    The variance is that of drawing circular blocks of about the root of the number of days, worked out exactly. It is
+    widened by what blocks of that length miss of a first-order autoregression, and by the spread between seeds. Both
+    rest on few values, so the quantile is Student's, with Welch's degrees of freedom.
     """
-    days = len(possible)
+    seeds, days = gains.shape
     if days < LEAST_DAYS:
         return None
     daily = gains.mean(axis=0)
-    ratio = daily.sum() / possible.sum()
+    ratio = float(daily.sum() / possible.sum())
     errors = (daily - ratio * possible) / possible.sum()  # each day's effect on the ratio, to first order
     length = round(math.sqrt(days))
     blocks = errors[(np.arange(days)[:, None] + np.arange(length)) % days].sum(axis=1)
-    drawn = np.random.default_rng(0).integers(days, size=(_RESAMPLES, days // length))
-    days_drawn = length * (days // length)
-    variance = blocks[drawn].sum(axis=1).var() * days / days_drawn * _shortfall(errors, length)
-    if len(gains) > 1:
-        variance += (gains.sum(axis=1) / possible.sum()).var(ddof=1) / len(gains)
-    degrees_of_freedom = 1.5 * (days / length - 1)  # overlapping blocks have half as many again as separate ones
-    half = stdtrit(degrees_of_freedom, 0.975) * math.sqrt(variance)
-    return float(ratio - half), float(ratio + half)
+    # Overlapping blocks have half as many degrees of freedom again as separate ones.
+    parts = [(blocks.var() * days / length * _shortfall(errors, length), 1.5 * (days / length - 1))]
+    if seeds > 1:
+        parts.append(((gains.sum(axis=1) / possible.sum()).var(ddof=1) / seeds, seeds - 1))
+    variance = sum(part for part, _ in parts)
+    if variance == 0:
+        return ratio, ratio
+    degrees_of_freedom = 1 / sum((part / variance) ** 2 / freedom for part, freedom in parts)
+    half = float(stdtrit(degrees_of_freedom, 0.975)) * math.sqrt(variance)
+    return ratio - half, ratio + half
 
 
 def _shortfall(errors: Floats, length: int) -> float:
@@ -41,7 +56,8 @@ def _shortfall(errors: Floats, length: int) -> float:
     days, size = len(errors), errors @ errors
     seen = errors[1:] @ errors[:-1] / size if size > 0 else 0.0
     unbiased = seen + (1 + 3 * seen) / days  # a short series shows too little of its correlation
-    memory = min(max(unbiased, 0.0), 0.9)
+    memory = (days * unbiased + _USUAL_MEMORY_DAYS * _USUAL_MEMORY) / (days + _USUAL_MEMORY_DAYS)
+    memory = min(max(memory, 0.0), 0.9)
 
     def variance_for_a_day(span: int) -> float:
         lags = np.arange(1, span)

@@ -1,6 +1,7 @@
 """The least that any policy could pay."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,7 +84,7 @@ def perfect_foresight(
     """
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices)
     replay = Replay(as_site(site), settings)
-    return foresee(replay.readings, replay.episode_rows(*replay.episode_days(start, days)), final_kwh)
+    return foresee(*replay.episode(*replay.episode_days(start, days)), final_kwh)
 
 
 def foresee(readings: Readings, rows: slice, final_kwh: float | None = None) -> Foresight:
@@ -108,6 +109,18 @@ def foresee(readings: Readings, rows: slice, final_kwh: float | None = None) -> 
         "idle_bill": _bills(plant, net, np.zeros_like(power), buy, sell),
     }
     return Foresight(pd.DataFrame(columns, readings.times(rows)))
+
+
+def bounds_ending_with(
+    plant: Plant, trace: pd.DataFrame, initial_kwh: float, finals_kwh: Iterable[float]
+) -> list[float]:
+    """B(e): for each of these energies, the bound among plans that end with it. Each must be within reach."""
+    net, buy, sell = (
+        np.array(own) for own in (trace["load_kw"] - trace["pv_kw"], trace["buy_price"], trace["sell_price"])
+    )
+    curves = cost_curves(plant, net[None], buy, sell)
+    plans = (cheapest_powers(plant, curves.knots[0], curves.slopes[0], initial_kwh, final) for final in finals_kwh)
+    return [math.fsum(plant.step_hours * curve_costs(curves, power[None])[0]) for power in plans]
 
 
 @kernel

@@ -4,11 +4,13 @@ import copy
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, check_choice
 from ems_gym.evaluation import scoring
+from ems_gym.evaluation.bootstrap import what_intervals_cover
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE
 
@@ -24,6 +26,7 @@ class Comparison:
         start (str): The first date.
         days (int): The length.
         seeds (tuple[int, ...]): The seeds that each policy ran on.
+        reused_runs (int): How many runs `compare` took from its ``out`` folder in place of running them.
 
     Examples:
         >>> from controllers import SDP, Rule
@@ -43,8 +46,8 @@ class Comparison:
     seeds: tuple[int, ...]
     _episode: Episode
     _runs: scoring.Runs
-    _rows: dict[str, scoring.Row]
-    _pairs: list[scoring.Row]
+    _figures: scoring.Figures
+    reused_runs: int = 0
 
     @property
     def no_battery_bill(self) -> float:
@@ -57,36 +60,45 @@ class Comparison:
         return self._episode.foresight.bill
 
     @property
+    def settled_bound(self) -> float:
+        """The least that a policy could pay if it ended with the energy that it began with. That scores 1."""
+        return self._figures.settled_bound
+
+    @property
     def table(self) -> pd.DataFrame:
         """A row for each policy. The score is NaN if it failed, or if there was nothing to save."""
-        table = pd.DataFrame.from_dict(copy.deepcopy(self._rows), orient="index")
+        table = pd.DataFrame.from_dict(copy.deepcopy(self._figures.rows), orient="index")
         return table.astype(dict.fromkeys(scoring.NUMBERS, float))
 
     @property
     def ranking(self) -> list[str]:
         """The names of the policies from the best to the worst, then of those that failed."""
-        return scoring.ranking(self._rows)
+        return scoring.ranking(self._figures.rows)
 
     @property
     def differences(self) -> pd.DataFrame:
-        """For each pair, by how much the first's score leads, its 95 % interval, and whether that excludes zero."""
-        return pd.DataFrame(self._pairs, columns=["first", "second", "difference", "low", "high", "distinct"])
+        """For each pair, by how much the first's score leads, its 95 % interval, and whether they are distinct."""
+        return pd.DataFrame(self._figures.pairs, columns=["first", "second", "difference", "low", "high", "distinct"])
 
     @property
     def daily_savings(self) -> pd.DataFrame:
-        """What each policy that finished saved on each day."""
-        savings = scoring.daily_savings(self._episode, self._runs)
-        return pd.DataFrame({name: own.mean(axis=0) for name, own in savings.items()}, self._dates())
+        """What each policy that finished saved on each day. Its settlement is spread evenly over the days."""
+        columns = {}
+        for name, row in self._figures.rows.items():
+            if not row["error"]:
+                bills = np.mean([run.column("bill") for run in self._runs[name]], axis=0)
+                columns[name] = self._episode.daily_savings(bills, row["settlement"])
+        return pd.DataFrame(columns, self._dates())
 
     @property
     def daily_possible_savings(self) -> pd.Series:
         """What perfect foresight saved on each day. Its sum is the score's denominator."""
-        return pd.Series(self._episode.possible, self._dates(), copy=True)
+        return pd.Series(self._episode.daily_possible_savings(self.settled_bound), self._dates())
 
     @property
     def can_save(self) -> bool:
         """Whether perfect foresight saves anything. If not, there are no scores."""
-        return self._episode.can_save
+        return self._episode.can_save(self.settled_bound)
 
     def trace(self, policy: str | None = None, seed: int | None = None) -> pd.DataFrame:
         """Every step of a run.
@@ -123,8 +135,11 @@ class Comparison:
         return {
             "no_battery_bill": self.no_battery_bill,
             "bound": self.bound,
-            "controllers": copy.deepcopy(self._rows),
-            "differences": copy.deepcopy(self._pairs),
+            "settled_bound": self.settled_bound,
+            "controllers": copy.deepcopy(self._figures.rows),
+            "differences": copy.deepcopy(self._figures.pairs),
+            "intervals": what_intervals_cover(self.days),
+            "notes": list(self._figures.notes),
             "bound_plan_bill": self._episode.foresight.plan_bill,
             "site": self.site,
             "data_sha256": self.data_sha256,
@@ -138,11 +153,15 @@ class Comparison:
         return pd.date_range(self.start, periods=self.days, name="day")
 
     def __repr__(self) -> str:
-        table = self.table[["bill", "saving_percent", "score", "seconds"]]
-        return f"{self.site}, {self.days} days from {self.start}\n{table}"
+        table = self.table[["bill", "settlement", "saving", "saving_percent", "score", "seconds"]]
+        lines = [f"{self.site}, {self.days} days from {self.start}", str(table), *self._figures.notes]
+        for name, row in self._figures.rows.items():
+            lines += [f"{name}: {text}" for text in [row["error"], *row["notes"]] if text]
+        return "\n".join(lines)
 
 
-def comparison_of(episode: Episode, seeds: tuple[int, ...], runs: scoring.Runs) -> Comparison:
-    """Score the runs."""
+def comparison_of(
+    episode: Episode, seeds: tuple[int, ...], runs: scoring.Runs, figures: scoring.Figures, reused_runs: int = 0
+) -> Comparison:
     facts = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
-    return Comparison(*facts, seeds, episode, runs, *scoring.score(episode, runs))
+    return Comparison(*facts, seeds, episode, runs, figures, reused_runs)

@@ -1,14 +1,17 @@
 """The result folder.
 
 results.json          the summary, its ``format_version``, and which file holds each run
+results-<n>.json      the same of an earlier comparison, which a later one took the place of
 runs/<key>.npz        one run's trace, named by a hash of all that decides it
 episodes/<key>.npz    one site's data for the episode, with the perfect-foresight plan
 """
 
 import hashlib
 import io
+import itertools
 import json
 import os
+import warnings
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
@@ -20,17 +23,20 @@ import pandas as pd
 from ems_gym import __version__
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, zone_with_offsets
 from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, Notice
 from ems_gym.evaluation.bound import Foresight
 from ems_gym.evaluation.comparison import Comparison, comparison_of
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE, Run
-from ems_gym.evaluation.study import Study, comparisons_in
+from ems_gym.evaluation.scoring import Figures, Row
+from ems_gym.evaluation.study import Study, comparisons_in, saved_study
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 did not settle stored energy, and had no intervals across sites."""
+_UNFINISHED = "runs/UNFINISHED.txt"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 RunKeys = dict[str, dict[str, list[str]]]
 """For each site and policy, the key of each seed's run."""
@@ -60,21 +66,19 @@ def _load_run(folder: Path, key: str) -> Run:
 
 
 def finished_run(folder: Path, key: str) -> Run | None:
-    """The run with this key, unless it is missing, damaged or failed."""
+    """The run with this key, unless it is missing, damaged, failed or depends on other files."""
     try:
         run = _load_run(folder, key)
     except Exception:
         return None
-    return None if run.error else run
+    return None if run.error or run.read_files else run
 
 
 def prepare(folder: Path) -> None:
-    """Fail before the work and not after it, and never replace a file that this release could not have written."""
+    """Fail before the work and not after it, and never replace an index that this release could not have written."""
     if (folder / "results.json").exists():
-        _read_index(folder)
-    write_atomically(
-        folder / "runs" / "README.txt", "Each file is one run. Open the folder with ems_gym.load_results.\n"
-    )
+        _read_index(folder / "results.json")
+    write_atomically(folder / _UNFINISHED, "A comparison is running here, or was stopped. Run it again to go on.\n")
 
 
 def save_results(folder: Path, result: Comparison | Study, runs: RunKeys) -> None:
@@ -91,20 +95,42 @@ def save_results(folder: Path, result: Comparison | Study, runs: RunKeys) -> Non
         **result.summary(),
         "files": files,
     }
+    _keep_earlier(folder, files)
     write_atomically(folder / "results.json", json.dumps(content, indent=1, allow_nan=False))
+    (folder / _UNFINISHED).unlink(missing_ok=True)
 
 
-def _read_index(folder: Path) -> dict[str, Any]:
+def _keep_earlier(folder: Path, files: dict[str, Any]) -> None:
+    """If the index names a run that the new one does not, keep it under another name."""
+    index = folder / "results.json"
+    if not index.exists() or _run_keys(_read_index(index).get("files", {})) <= _run_keys(files):
+        return
+    kept = next(path for number in itertools.count(1) if not (path := folder / f"results-{number}.json").exists())
+    write_atomically(kept, index.read_bytes())
+    warnings.warn(
+        f"{folder} held other results, and its report now shows the new ones. The earlier are kept in {kept.name}, "
+        "which ems_gym.load_results opens.",
+        Notice,
+        stacklevel=2,
+    )
+
+
+def _run_keys(files: dict[str, Any]) -> set[str]:
+    return {key for site in files.values() for keys in site["runs"].values() for key in keys}
+
+
+def _read_index(index: Path) -> dict[str, Any]:
     try:
-        content = json.loads((folder / "results.json").read_bytes())
+        content = json.loads(index.read_bytes())
         found = content["format_version"]
     except _DAMAGE as error:
         raise InputError(
-            f"{folder} is no result folder: its results.json is missing or not ours. Name another."
+            f"{index.parent} is no result folder: its {index.name} is missing or not ours. Name another."
         ) from error
-    if found != FORMAT_VERSION:
+    if found not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{folder} has format version {found}, and this release reads {FORMAT_VERSION}. Upgrade ems-gym."
+            f"{index.parent} has format version {found}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade ems-gym."
         )
     return content
 
@@ -113,10 +139,10 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison | Study:
     """Open a result folder. Nothing in it is run.
 
     Args:
-        folder: What was given to `compare` as ``out``.
+        folder: What was given to `compare` as ``out``, or an earlier index in it, such as ``out/results-1.json``.
 
     Returns:
-        What `compare` returned when it wrote the folder.
+        What `compare` returned when it wrote the folder, with the figures that it was saved with.
 
     Raises:
         InputError: If it is no result folder, is damaged, or comes from a later release.
@@ -128,18 +154,49 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison | Study:
         >>> load_results("results").days
         2
     """
-    folder = Path(folder)
-    content = _read_index(folder)
+    index = Path(folder) if Path(folder).is_file() else Path(folder, "results.json")
+    _check_finished(index)
+    content = _read_index(index)
     try:
-        if "sites" in content:
-            return Study(
-                {site: _comparison(folder, own, content["files"][site]) for site, own in content["sites"].items()}
-            )
-        return _comparison(folder, content, content["files"][content["site"]])
+        if "sites" not in content:
+            return _comparison(index.parent, content, content["files"][content["site"]])
+        sites = {site: _comparison(index.parent, own, content["files"][site]) for site, own in content["sites"].items()}
+        ranking = {name: {"score_low": None, "score_high": None} | row for name, row in content["ranking"].items()}
+        return saved_study(sites, ranking, content.get("differences", []))
     except _DAMAGE as error:
         raise InputError(
             f"{folder} is incomplete or damaged ({error}). Run the same comparison again to mend it."
         ) from error
+
+
+def _check_finished(index: Path) -> None:
+    folder = index.parent
+    # Version 1 marked a folder only by this file, which it wrote before the first run.
+    begun = (folder / _UNFINISHED).exists() or (folder / "runs" / "README.txt").exists()
+    if begun and not index.exists():
+        count = len(list(folder.glob("runs/*.npz")))
+        raise InputError(
+            f"The comparison in {folder} is unfinished: it was stopped or is still running, with {count} runs saved. "
+            "Run the same command again, and it resumes from those."
+        )
+    if (folder / _UNFINISHED).exists() and index.name == "results.json":
+        text = f"A later comparison in {folder} is unfinished. These are the results from before it."
+        warnings.warn(text, Notice, stacklevel=3)
+
+
+def _figures(summary: dict[str, Any]) -> Figures:
+    if "settled_bound" in summary:
+        return Figures(summary["settled_bound"], summary["controllers"], summary["differences"], summary["notes"])
+
+    def unsettled(row: Row) -> Row:
+        added = dict.fromkeys(["saving", "settlement", "cut_share", "traceback"])
+        if not row["error"]:
+            added |= {"saving": summary["no_battery_bill"] - row["bill"], "settlement": 0.0}
+        return row | added
+
+    rows = {name: unsettled(row) for name, row in summary["controllers"].items()}
+    note = "An earlier release saved these figures, and counted the energy stored at the start as free."
+    return Figures(summary["bound"], rows, summary["differences"], [note])
 
 
 def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) -> Comparison:
@@ -152,4 +209,4 @@ def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) ->
     foresight = Foresight(pd.DataFrame(columns, index))
     episode = Episode(summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight)
     runs = {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()}
-    return comparison_of(episode, tuple(summary["seeds"]), runs)
+    return comparison_of(episode, tuple(summary["seeds"]), runs, _figures(summary))

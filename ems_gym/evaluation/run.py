@@ -1,21 +1,28 @@
 """One policy on one episode."""
 
 import time
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ems_gym.compiled import Floats
+from ems_gym.compiled import Floats, kernel
+from ems_gym.data.clock import step_seconds
 from ems_gym.data.site import Site
 from ems_gym.env.scalar import EMSEnv
 from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError
+from ems_gym.evaluation.file_watch import watching_files
+from ems_gym.model.battery import requested_power
+from ems_gym.model.grid import Grid
+from ems_gym.model.physics import Plant, applied_power, plant_of
 from ems_gym.policy import Policy, notes_of
+from ems_gym.user_code import describe_failure, imports_of
 
 TRACE = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
 _STEPS_FOR_A_REPORT = 144
+_FLOAT32_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class Task:
     def environment(self) -> EMSEnv:
         """The environment at the first step."""
         env = EMSEnv(self.site, start=self.start, days=self.days, **vars(self.settings))
-        env.reset(seed=self.seed)
+        env.begin(self.seed)
         return env
 
 
@@ -45,32 +52,64 @@ class Run:
     notes: tuple[str, ...] = ()
     unconverged: int = 0
     error: str | None = None
+    traceback: str | None = None
+    cut_steps: int = 0
+    """On how many steps a grid limit changed the power."""
+    read_files: bool = False
+    """Whether the policy read a file as it ran. No fingerprint covers that, so such a run is never reused."""
 
     @classmethod
     def failed(cls, error: BaseException, when: str = "", seconds: float = 0.0) -> "Run":
-        kind = InputError if isinstance(error, InputError) else type(error)
-        return cls(np.empty((0, len(TRACE))), seconds, error=f"{kind.__name__}: {' '.join(str(error).split())}{when}")
+        text = "".join(traceback.format_exception(error))
+        return cls(np.empty((0, len(TRACE))), seconds, error=describe_failure(error, when), traceback=text)
 
     def column(self, name: str) -> Floats:
         return self.trace[:, TRACE.index(name)]
+
+    @property
+    def final_kwh(self) -> float:
+        return float(self.column("energy_kwh")[-1])
 
 
 def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda share: None) -> Run:
     """Step the environment as a user would. Whatever the policy raises becomes the run's error."""
     env = task.environment()
     view = env.view
-    trace = np.empty((env.steps_left, len(TRACE)))
+    trace, actions = np.empty((env.steps_left, len(TRACE))), np.empty(env.steps_left)
     began = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), imports_of(policy), watching_files(policy) as has_read_files:
         try:
             Policy.reset(policy, view)  # clears the notes, which an override may not do
             policy.reset(view, seed=task.seed)
             for step in range(len(trace)):
-                info = env.step(policy.act(view))[4]
-                trace[step] = [info[name] for name in TRACE]
+                action = policy.act(view)
+                _, info = env.advance(action)
+                trace[step], actions[step] = [info[name] for name in TRACE], np.asarray(action).item()
                 if step % _STEPS_FOR_A_REPORT == 0:
                     progress(step / len(trace))
         except (Exception, SystemExit) as error:
             return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
-    return Run(trace, time.perf_counter() - began, notes_of(policy), int(policy.unconverged))
+    seconds = time.perf_counter() - began
+    cut_steps = 0 if task.settings.grid == Grid() else _cut_steps(task.settings, actions, trace)
+    return Run(
+        trace, seconds, notes_of(policy), int(policy.unconverged), cut_steps=cut_steps, read_files=has_read_files()
+    )
+
+
+def _cut_steps(settings: Settings, actions: Floats, trace: Floats) -> int:
+    """The steps on which the power is not what the battery alone would have given."""
+    battery = settings.battery
+    unlimited = plant_of(battery, Grid(), step_seconds(settings.step) / 3600)
+    energies = np.r_[battery.start_kwh, trace[:-1, TRACE.index("energy_kwh")]]
+    cuts = np.abs(_applied_powers(unlimited, energies, actions) - trace[:, TRACE.index("power_kw")])
+    return int((cuts > _FLOAT32_ROUNDING * max(battery.max_charge_kw, battery.max_discharge_kw)).sum())
+
+
+@kernel
+def _applied_powers(plant: Plant, energies_kwh: Floats, actions: Floats) -> Floats:
+    powers = np.empty(len(actions))
+    for t, action in enumerate(actions):
+        request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
+        powers[t] = applied_power(plant, energies_kwh[t], 0.0, request_kw)
+    return powers

@@ -1,9 +1,13 @@
-"""From the runs of policies on one episode to their figures."""
+"""From the runs of policies on one episode to their figures.
+
+An episode starts with energy that nobody paid for, and may end with energy that nobody is credited for. With B(e) the
+bound among plans that end with e, a run from e0 to e is settled by B(e) - B(e0), which needs no price for a kWh.
+"""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,66 +26,119 @@ NUMBERS = (
     "final_kwh",
     "excess_kwh",
     "curtailed_kwh",
+    "saving",
+    "settlement",
+    "cut_share",
 )
+LEAST_LEAD = 0.001
+_LEAST_MONEY = 0.01
+"""A lead in score, or in saving, that is less than the table shows is none, however steady it is."""
+
 Row = dict[str, Any]
 Runs = Mapping[str, Sequence[Run]]
 """For each policy, its run on each seed."""
 
 
-def daily_savings(episode: Episode, runs: Runs) -> dict[str, Floats]:
-    """For each policy that finished, its saving for each seed and day."""
-    idle = episode.foresight.trace["idle_bill"].to_numpy()
-    return {
-        name: np.array([episode.by_day(idle - run.column("bill")) for run in own])
-        for name, own in runs.items()
-        if not any(run.error for run in own)
-    }
+class Figures(NamedTuple):
+    """All that is worked out from the runs. A result folder keeps it, so that it opens as it was saved."""
+
+    settled_bound: float
+    rows: dict[str, Row]
+    pairs: list[Row]
+    """One for each two policies that finished, the better first."""
+    notes: list[str]
 
 
 def ranking(rows: Mapping[str, Row]) -> list[str]:
-    """The policies from the lowest bill to the highest, then those that failed."""
-    return sorted(rows, key=lambda name: math.inf if rows[name]["error"] else rows[name]["bill"])
+    """The policies from the highest saving to the lowest, then those that failed."""
+    return sorted(rows, key=lambda name: math.inf if rows[name]["error"] else -rows[name]["saving"])
 
 
-def score(episode: Episode, runs: Runs) -> tuple[dict[str, Row], list[Row]]:
-    """A row for each policy, and one for each pair of those that finished, the better first."""
-    savings = daily_savings(episode, runs)
-    rows = {name: _policy_row(episode, own, savings.get(name)) for name, own in runs.items()}
-    pairs = []
-    for first, second in itertools.combinations([name for name in ranking(rows) if name in savings], 2):
-        difference, low, high = _share(episode, savings[first] - savings[second])
-        distinct = low is not None and low > 0
-        pairs.append(
-            {"first": first, "second": second, "difference": difference, "low": low, "high": high, "distinct": distinct}
+def score(episode: Episode, runs: Runs) -> Figures:
+    finished = {name: own for name, own in runs.items() if not any(run.error for run in own)}
+    start_kwh = episode.settings.battery.start_kwh
+    energies = list({start_kwh, *(run.final_kwh for own in finished.values() for run in own)})
+    bounds = dict(zip(energies, episode.bounds_ending_with(energies), strict=True))
+    settled_bound = bounds[start_kwh]
+    possible = episode.daily_possible_savings(settled_bound) if episode.can_save(settled_bound) else None
+
+    rows, savings = {name: _row_of_any(own) for name, own in runs.items()}, {}
+    for name, own in finished.items():
+        settlements = [bounds[run.final_kwh] - settled_bound for run in own]
+        savings[name] = np.array(
+            [episode.daily_savings(run.column("bill"), one) for run, one in zip(own, settlements, strict=True)]
         )
-    return rows, pairs
+        rows[name] |= _row_of_finished(episode, own, float(np.mean(settlements)), savings[name], possible)
+        rows[name]["notes"] += _cut_notes(episode, rows[name]["cut_share"])
+    pairs = [
+        {"first": first, "second": second}
+        | _pair(rows[first], rows[second], savings[first] - savings[second], possible)
+        for first, second in itertools.combinations([name for name in ranking(rows) if name in finished], 2)
+    ]
+    return Figures(settled_bound, rows, pairs, notes=[])
 
 
-def _share(episode: Episode, gains: Floats) -> tuple[float | None, float | None, float | None]:
-    """Gains for each seed and day as a share of what was possible, and the ends of its interval."""
-    if not episode.can_save:
-        return None, None, None
-    low, high = ratio_interval(gains, episode.possible) or (None, None)
-    return float(gains.mean(axis=0).sum() / episode.possible.sum()), low, high
+def _row_of_any(runs: Sequence[Run]) -> Row:
+    failed = next((run for run in runs if run.error), None)
+    return dict.fromkeys(NUMBERS) | {
+        "seconds": float(np.mean([run.seconds for run in runs])),
+        "unconverged": sum(run.unconverged for run in runs),
+        "notes": list(dict.fromkeys(note for run in runs for note in run.notes)),
+        "error": failed.error if failed else None,
+        "traceback": failed.traceback if failed else None,
+    }
 
 
-def _policy_row(episode: Episode, runs: Sequence[Run], savings: Floats | None) -> Row:
-    row: Row = dict.fromkeys(NUMBERS)
-    row["seconds"] = float(np.mean([run.seconds for run in runs]))
-    row["unconverged"] = sum(run.unconverged for run in runs)
-    row["notes"] = list(dict.fromkeys(note for run in runs for note in run.notes))
-    row["error"] = next((run.error for run in runs if run.error), None)
-    if savings is None:
-        return row
-
+def _row_of_finished(
+    episode: Episode, runs: Sequence[Run], settlement: float, savings: Floats, possible: Floats | None
+) -> Row:
     def mean(column: str) -> Floats:
         return np.mean([run.column(column) for run in runs], axis=0)
 
-    row["bill"] = math.fsum(mean("bill"))
-    row["final_kwh"] = float(mean("energy_kwh")[-1])
-    row["excess_kwh"] = episode.step_hours * float(mean("excess_kw").sum())
-    row["curtailed_kwh"] = episode.step_hours * float(mean("curtailed_kw").sum())
-    row["score"], row["score_low"], row["score_high"] = _share(episode, savings)
-    if no_battery_bill := episode.foresight.no_battery_bill:
-        row["saving_percent"] = 100 * float(savings.mean(axis=0).sum()) / abs(no_battery_bill)
+    no_battery_bill, saving = episode.foresight.no_battery_bill, float(savings.mean(axis=0).sum())
+    row: Row = {
+        "bill": math.fsum(mean("bill")),
+        "saving": saving,
+        "settlement": settlement,
+        "final_kwh": float(mean("energy_kwh")[-1]),
+        "excess_kwh": episode.step_hours * float(mean("excess_kw").sum()),
+        "curtailed_kwh": episode.step_hours * float(mean("curtailed_kw").sum()),
+        "cut_share": float(np.mean([run.cut_steps / len(run.trace) for run in runs])),
+    }
+    if abs(saving) < no_battery_bill:  # a share of a negative bill, or of one that is nearly zero, means nothing
+        row["saving_percent"] = 100 * saving / no_battery_bill
+    if possible is not None:
+        row["score"] = saving / float(possible.sum())
+        if math.isclose(row["score"], 1):
+            row["score"] = 1.0  # rounding may have carried it past
+        if interval := ratio_interval(savings, possible):
+            row["score_low"], row["score_high"] = (
+                min(interval[0], row["score"]),
+                min(max(interval[1], row["score"]), 1.0),
+            )
     return row
+
+
+def _cut_notes(episode: Episode, share: float) -> list[str]:
+    if share == 0 or episode.settings.information != "decision-hazard":
+        return []
+    return [
+        f"A grid limit cut its power on {100 * share:.3g} % of steps, to fit a load that it had not seen. That can "
+        "lift its score: do not hold it against one without the limit."
+    ]
+
+
+def _pair(first: Row, second: Row, lead: Floats, possible: Floats | None) -> Row:
+    if possible is None:
+        return pair_row(None, None, second)
+    row = pair_row(first["score"] - second["score"], ratio_interval(lead, possible), second)
+    row["distinct"] = row["distinct"] and first["saving"] - second["saving"] >= _LEAST_MONEY
+    return row
+
+
+def pair_row(difference: float | None, interval: tuple[float, float] | None, second: Row) -> Row:
+    """A lead over ``second``. No score passes 1, so the lead cannot pass what that one may lack."""
+    if difference is None or interval is None:
+        return {"difference": difference, "low": None, "high": None, "distinct": False}
+    low, high = interval[0], max(min(interval[1], 1 - second["score_low"]), difference)
+    return {"difference": difference, "low": low, "high": high, "distinct": low > 0 and difference >= LEAST_LEAD}

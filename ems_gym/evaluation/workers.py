@@ -1,24 +1,20 @@
 """Running many tasks: here, on local processes, or on any executor."""
 
-import copy
 import itertools
-import multiprocessing
 import os
-import pickle
 import signal
 import threading
+import time
 import warnings
-from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import contextmanager
 from functools import partial
 
-from threadpoolctl import threadpool_limits
+import loky
 
 from ems_gym.errors import Notice
-from ems_gym.evaluation.policy_code import packed
+from ems_gym.evaluation.copying import Packed, copy_of, pack
 from ems_gym.evaluation.run import Run, Task, run
 from ems_gym.policy import Policy
 from ems_gym.threads import cores, thread_limit
@@ -30,35 +26,48 @@ Finished = Generator[tuple[int, Run], None, None]
 _MOST_IN_FLIGHT = 512
 
 
+class ExecutorLostError(RuntimeError):
+    """The executor takes no more work, or has dropped what it had. No policy is to blame."""
+
+
 def run_here(jobs: Sequence[Job], progress: Callable[[int, float], None]) -> Finished:
-    """A policy that runs more than once is copied each time, so that it starts as it would on a worker."""
-    uses = Counter(id(policy) for _, policy in jobs)
     for at, (task, policy) in enumerate(jobs):
-        try:
-            own = copy.deepcopy(policy) if uses[id(policy)] > 1 else policy
-        except TypeError:  # it holds a lock or a file, and so can never reach a worker either
-            own = policy
-        yield at, run(task, own, partial(progress, at))
+        yield at, run(task, copy_of(policy), partial(progress, at))
 
 
 def run_on(executor: Executor, jobs: Sequence[Job], threads: int = 1) -> Finished:
-    pickles: dict[int, bytes] = {}
+    """A job that takes its worker down with it has failed. If the executor itself is lost, that is raised."""
+    packed: dict[int, Packed] = {}
     flying: dict[Future[Run], int] = {}
     waiting = iter(enumerate(jobs))
     try:
         while True:
             for at, (task, policy) in itertools.islice(waiting, _MOST_IN_FLIGHT - len(flying)):
                 try:
-                    if id(policy) not in pickles:
-                        pickles[id(policy)] = packed(policy)
-                    flying[executor.submit(_run_packed, task, pickles[id(policy)], threads)] = at
+                    if id(policy) not in packed:
+                        packed[id(policy)] = pack(policy)
                 except Exception as error:
                     yield at, Run.failed(error)
+                    continue
+                try:
+                    flying[executor.submit(_run_packed, task, packed[id(policy)], threads)] = at
+                except BrokenExecutor as error:
+                    yield at, Run.failed(error)
+                except Exception as error:
+                    raise ExecutorLostError from error
             if not flying:
                 return
-            for future in wait(flying, return_when=FIRST_COMPLETED).done:
+            # `wait` is not woken for a future that is merely cancelled.
+            ended = wait(flying, timeout=1, return_when=FIRST_COMPLETED).done
+            dropped = [future for future in flying if future.cancelled()]
+            for future in ended.difference(dropped):
                 failure = future.exception()
-                yield flying.pop(future), Run.failed(failure) if failure else future.result()
+                if isinstance(failure, CancelledError | ConnectionError):
+                    dropped.append(future)
+                else:
+                    yield flying.pop(future), Run.failed(failure) if failure else future.result()
+            if dropped:
+                raise ExecutorLostError
     finally:
         for future in flying:
             future.cancel()
@@ -66,10 +75,11 @@ def run_on(executor: Executor, jobs: Sequence[Job], threads: int = 1) -> Finishe
 
 def run_on_processes(jobs: Sequence[Job], processes: int) -> Finished:
     """A process that dies breaks the pool for all. The jobs that it took down are then run one by one."""
-    processes, lost = max(1, min(processes, len(jobs))), []
+    processes = max(1, min(processes, len(jobs)))
+    lost = []
     with _pool(processes) as (pool, threads):
         for at, result in run_on(pool, jobs, threads):
-            if processes > 1 and (result.error or "").startswith(BrokenProcessPool.__name__):
+            if processes > 1 and (result.error or "").startswith(("TerminatedWorkerError", "BrokenProcessPool")):
                 lost.append(at)
             else:
                 yield at, result
@@ -79,33 +89,31 @@ def run_on_processes(jobs: Sequence[Job], processes: int) -> Finished:
 
 @contextmanager
 def _pool(processes: int) -> Iterator[tuple[Executor, int]]:
-    threads, before = max(1, cores() // processes), set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _prepare_process, (threads,))
+    """loky's workers do not import the main module, so a script needs no guard, and a notebook works."""
+    threads = max(1, cores() // processes)
+    limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads))
+    pool = loky.ProcessPoolExecutor(processes, initializer=_prepare_process, initargs=(os.getpid(),), env=limits)
     try:
         yield pool, threads
     except BaseException:
-        for child in set(multiprocessing.active_children()) - before:
-            child.terminate()
+        pool.shutdown(kill_workers=True)
         raise
-    finally:
-        pool.shutdown(cancel_futures=True)
+    pool.shutdown()
 
 
-def _prepare_process(threads: int) -> None:
-    os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads)))
-    threadpool_limits(threads)
+def _prepare_process(parent: int) -> None:
     os.dup2(2, 1)  # what a policy prints must not mix with --json
     warnings.simplefilter("ignore", Notice)  # notes travel back with each run
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
 
 
-def _follow_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+def _follow_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
 
 
-def _run_packed(task: Task, pickled: bytes, threads: int) -> Run:
+def _run_packed(task: Task, packed: Packed, threads: int) -> Run:
     with thread_limit(threads):
-        return run(task, pickle.loads(pickled))
+        return run(task, packed.unpack())

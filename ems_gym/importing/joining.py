@@ -63,6 +63,8 @@ def import_site(
                 f"The times of {column} are shifted against those of {powers[0]}. Check --tz and --stamps."
             )
         values[column] = filled(column, own, index, step, fill, report)
+    if "price" not in values and tariff is not None and not isinstance(tariff.buy, str):
+        values["price"] = np.full(len(index), tariff.buy)  # the site remembers it, so that a mark-up never stacks
     site = Site(_site_frame(values, index, report), name)
     site = tariff.apply(site) if tariff else site
     return Imported(site, [*report, *_summary(site)])
@@ -136,11 +138,7 @@ def _site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report: list
     for column in frame:
         if negative := int((frame[column] < -1e-9).sum()):
             report.append(f"set {negative} negative values of {column} to 0")
-    return (
-        frame.clip(lower=0)
-        .assign(buy_price=values.get("price", none), sell_price=values.get("sell_price", none))
-        .round(9)
-    )
+    return frame.clip(lower=0).assign(buy_price=values["price"], sell_price=values.get("sell_price", none)).round(9)
 
 
 def _summary(site: Site) -> list[str]:

@@ -36,6 +36,9 @@ def _read_rows(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
         raise InputError(f"{path} holds tables with different headings. Join them with `ems-gym import`.")
     found = _named_columns(table)
     time, notes = table.time_columns(None), list[str]()
+    unused = [at for at in range(len(table.header)) if at not in (*time, *found.values())]
+    if names := [repr(table.header[at] or at + 1) for at in unused if table.header[at] or table.cells(at)]:
+        notes.append(f"left out the unknown columns {', '.join(names)}; a site has {', '.join(COLUMNS)}")
     stamps, cells = read_columns(parts, time, list(found.values()), hints.dates, notes)
     values = parse_columns(table.name, list(zip(found, cells, strict=True)), table.sheet.separator, hints.decimal)
     empty, series = np.logical_and.reduce(np.isnan(values)), np.zeros(len(stamps.seconds), np.int64)

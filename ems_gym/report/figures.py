@@ -46,7 +46,7 @@ def draw_tuning(result: Comparison | Study, setting: str, values: Sequence[str],
     axes = new_axes(title, setting, "score, with 95 % interval")
     for one in sites:
         table = one.table
-        errors = (table["score_high"] - table["score"]).fillna(0)
+        errors = [(table["score"] - table["score_low"]).fillna(0), (table["score_high"] - table["score"]).fillna(0)]
         axes.errorbar(range(len(values)), table["score"], errors, marker="o", capsize=3, label=literal(one.site))
     axes.set_xticks(range(len(values)), map(literal, values))
     if 1 < len(sites) <= len(COLOURS):

@@ -14,6 +14,7 @@ from plotly.offline import get_plotlyjs
 
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
+from ems_gym.errors import InputError
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.files import write_atomically
@@ -21,7 +22,24 @@ from ems_gym.report import phrases
 from ems_gym.report.colours import COLOURS
 
 _MOST_SITE_PAGES = 25
-_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
+_FIRST_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
+_CSV_COLUMNS = (*_FIRST_CSV_COLUMNS, "saving", "settlement", "cut_share")
+_PAGE_MARK = b": ems-gym report</title>"
+
+
+def check_replaceable(folder: Path) -> None:
+    """Refuse a folder in which the report would replace a file that we did not write, or that has been edited."""
+    headers = [_csv_header(columns).encode() for columns in (_FIRST_CSV_COLUMNS, _CSV_COLUMNS)]
+    pages = ["report.html", *(f"sites/{at + 1}.html" for at in range(_MOST_SITE_PAGES))]
+    for path in (folder / name for name in ["summary.csv", *pages] if (folder / name).is_file()):
+        with path.open("rb") as file:
+            start = file.read(10_000)
+        if not (start.startswith(tuple(headers)) if path.suffix == ".csv" else _PAGE_MARK in start):
+            raise InputError(f"{path} is not as ems-gym wrote it, and would be lost. Move it, or name another folder.")
+
+
+def _csv_header(columns: tuple[str, ...]) -> str:
+    return ",".join(f'"{name}"' for name in ["site", "policy", "no_battery_bill", "bound", *columns]) + "\r\n"
 
 
 def write_report(folder: Path, result: Comparison | Study) -> None:
@@ -37,7 +55,9 @@ def write_report(folder: Path, result: Comparison | Study) -> None:
         "study.html",
         title=f"{len(sites)} sites",
         answer=phrases.study_answer(result),
+        headings=phrases.STUDY_HEADINGS,
         rows=phrases.study_rows(result),
+        verdicts=phrases.study_verdicts(result),
         policies=list(result.scores),
         scores=[[site, *(phrases.number(score, ".3f") for score in row)] for site, row in result.scores.iterrows()],
         pages=pages,
@@ -59,7 +79,10 @@ def _site_page(result: Comparison) -> str:
         answer=phrases.answer(result),
         episode=phrases.episode_line(result),
         result=result,
+        headings=phrases.HEADINGS,
         rows=phrases.rows(result),
+        stored=phrases.STORED,
+        tracebacks=result.table["traceback"].dropna().to_dict(),
         verdicts=phrases.verdicts(result),
         remarks=phrases.remarks(result),
         data=_chart_data(result),
@@ -117,7 +140,7 @@ def _summary_csv(result: Comparison | Study) -> str:
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["site", "policy", "no_battery_bill", "bound", *_CSV_COLUMNS])
+    buffer.write(_csv_header(_CSV_COLUMNS))
     for one in comparisons_in(result):
         for name, row in one.summary()["controllers"].items():
             writer.writerow(

@@ -1,21 +1,32 @@
 """What a result says in plain words, for both the terminal and the page."""
 
 import math
+from typing import Any
 
 from ems_gym.data.clock import step_seconds, step_text
-from ems_gym.evaluation.bootstrap import LEAST_DAYS
 from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import Study
+from ems_gym.evaluation.study import LEAST_LEAD, Study
+
+HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
+STUDY_HEADINGS = ("policy", "mean score", "95 % interval", "worst", "mean rank", "wins", "failures")
+STORED = (
+    "Stored is what the energy left in the battery is worth, less the energy at the start. "
+    "The saving is the bill with no battery, less the bill, plus that."
+)
 
 
 def number(value: float | None, form: str) -> str:
     return "-" if value is None or math.isnan(value) else format(value, form)
 
 
+def _days(result: Comparison) -> str:
+    return "1 day" if result.days == 1 else f"{result.days} days"
+
+
 def episode_line(result: Comparison) -> str:
     settings, seeds = result.settings, len(result.seeds)
     parts = [
-        f"{result.days} days from {result.start}",
+        f"{_days(result)} from {result.start}",
         f"{step_text(step_seconds(settings.step))} steps",
         f"{settings.battery.capacity_kwh:g} kWh",
         settings.information,
@@ -25,72 +36,124 @@ def episode_line(result: Comparison) -> str:
     return f"{result.site}: {', '.join(parts)}"
 
 
+def money(amount: float) -> str:
+    """To the cent, and never as -0.00."""
+    return f"{round(amount, 2) + 0.0:,.2f}"
+
+
 def answer(result: Comparison) -> str:
     """What this battery would have saved, with which controller."""
     best, battery = result.ranking[0], f"A {result.settings.battery.capacity_kwh:g} kWh battery"
     row = result.summary()["controllers"][best]
+    days = _days(result)
     if row["error"]:
         return "Every policy failed."
-    if row["score"] is None:
-        return f"{battery} could have saved nothing in these {result.days} days, even with perfect foresight."
-    saving = result.no_battery_bill - row["bill"]
-    if row["score"] <= 0:
+    if not result.can_save:
+        return f"{battery} could have saved nothing in {days}, even with perfect foresight."
+    if round(row["saving"], 2) < 0:
         return (
-            f"{battery} would have saved nothing in {result.days} days: the best "
-            f"controller, {best}, adds {abs(saving):,.2f} to the bill."
+            f"{battery} would have saved nothing in {days}: the best controller, {best}, loses {money(-row['saving'])}."
         )
-    share = f" ({row['saving_percent']:.0f} % of the bill)" if result.no_battery_bill > 0 else ""
-    return f"{battery} would have saved {saving:,.2f}{share} in {result.days} days, controlled by {best}."
+    share = "" if row["saving_percent"] is None else f" ({row['saving_percent']:.0f} % of the bill)"
+    return f"{battery} would have saved {money(row['saving'])}{share} in {days}, controlled by {best}."
 
 
 def study_answer(study: Study) -> str:
-    table = study.table.dropna()
+    scored = sum(1 for one in study.comparisons.values() if one.can_save)
+    table, pairs = study.table.dropna(subset="score"), study.differences
+    if not scored:
+        return "No site had anything to save."
     if table.empty:
-        return "No policy has a score on every site."
-    best, sites = table.iloc[0], len(study.comparisons)
-    return (
-        f"{table.index[0]} leads over {sites} sites, with a mean score of {best['score']:.3f}; "
-        f"it is first on {best['wins']:.0f}."
+        return "Every policy failed on some site, so none has a mean score."
+    best, sites = table.index[0], "1 site" if scored == 1 else f"{scored} sites"
+    mean = f"with a mean score of {table['score'].iloc[0]:.3f}"
+    others = pairs[pairs["first"] == best]
+    tied, close = (
+        others["second"][others["difference"] < LEAST_LEAD],
+        others["second"][~others["distinct"].astype(bool)],
     )
+    if len(table) == 1:
+        sentence = f"Only {best} finished on every site, {mean} over {sites}."
+    elif len(tied):
+        sentence = f"{' and '.join([best, *tied])} tie over {sites}, {mean}."
+    elif len(close):
+        sentence = f"{best} leads over {sites}, {mean}, but cannot be told apart from {' or '.join(close)}."
+    else:
+        sentence = f"{best} leads over {sites}, {mean}; it is first on {table['wins'].iloc[0]}."
+    if left_out := len(study.comparisons) - scored:
+        sentence += f" That leaves out {left_out} with nothing to save."
+    return sentence
 
 
 def rows(result: Comparison) -> list[list[str]]:
-    """The ranking's cells: policy, bill, saving, score, interval, seconds."""
+    """The cells under `HEADINGS`."""
     cells, figures = [], result.summary()["controllers"]
     for name in result.ranking:
         row = figures[name]
-        interval = "-" if row["score_low"] is None else f"{row['score_low']:.3f} to {row['score_high']:.3f}"
-        bill = "failed" if row["error"] else f"{row['bill']:,.2f}"
-        saving = "-" if row["saving_percent"] is None else f"{row['saving_percent']:.1f} %"
-        cells.append([name, bill, saving, number(row["score"], ".3f"), interval, f"{row['seconds']:.1f}"])
+        amounts = (
+            ["failed", "-", "-"] if row["error"] else [money(row[key]) for key in ("bill", "settlement", "saving")]
+        )
+        share = number(row["saving_percent"], ".1f")
+        cells.append([name, *amounts, share, number(row["score"], ".3f"), _interval(row), f"{row['seconds']:.1f}"])
     return cells
 
 
+def end_rows(result: Comparison) -> list[list[str]]:
+    """The same for the two ends of the score."""
+    best = (result.bound, result.bound - result.settled_bound, result.no_battery_bill - result.settled_bound)
+    one, zero = ("1", "0") if result.can_save else ("-", "-")
+    return [["foresight", *map(money, best), "", one], ["no battery", money(result.no_battery_bill), "", "", "", zero]]
+
+
+def _interval(row: dict[str, Any]) -> str:
+    return "-" if row["score_low"] is None else f"{row['score_low']:.3f} to {row['score_high']:.3f}"
+
+
 def study_rows(study: Study) -> list[list[str]]:
-    """The cells of the ranking across sites: policy, mean score, worst score, mean rank, wins, failures."""
-    forms = (".3f", ".3f", ".1f", ".0f", ".0f")
-    return [[str(name), *map(number, row, forms)] for name, row in study.table.iterrows()]
+    """The cells under `STUDY_HEADINGS`."""
+    return [
+        [
+            name,
+            number(row["score"], ".3f"),
+            _interval(row),
+            number(row["worst_score"], ".3f"),
+            number(row["mean_rank"], ".1f"),
+            str(row["wins"]),
+            str(row["failures"]),
+        ]
+        for name, row in study.summary()["ranking"].items()
+    ]
 
 
 def verdicts(result: Comparison) -> list[str]:
-    """Which policies cannot be told apart."""
-    pairs = [pair for pair in result.summary()["differences"] if pair["difference"] is not None]
-    if not pairs:
+    """What the intervals cover, and which policies cannot be told apart."""
+    if not result.can_save:
         return []
-    if result.days < LEAST_DAYS:
-        return [f"With under {LEAST_DAYS} days, policies cannot be told apart."]
-    alike = [
+    summary = result.summary()
+    return [summary["intervals"], *_alike(summary["differences"])]
+
+
+def study_verdicts(study: Study) -> list[str]:
+    covers = "Intervals are for the mean over other sites like these, on days like theirs. They need two sites."
+    return [covers, *_alike(study.summary()["differences"])]
+
+
+def _alike(pairs: list[dict[str, Any]]) -> list[str]:
+    pairs = [pair for pair in pairs if pair["low"] is not None]
+    if pairs and all(pair["distinct"] for pair in pairs):
+        return ["Every pair differs by more than its 95 % interval."]
+    return [
         f"{pair['first']} and {pair['second']} cannot be told apart: "
         f"{pair['difference']:+.3f} ({pair['low']:+.3f} to {pair['high']:+.3f})."
         for pair in pairs
         if not pair["distinct"]
     ]
-    return alike or ["Every pair differs by more than its 95 % interval."]
 
 
 def remarks(result: Comparison) -> list[str]:
     """Failures, notes and limits that bear on the figures."""
-    lines, summary = [], result.summary()
+    summary = result.summary()
+    lines = summary["notes"]
     for name, row in summary["controllers"].items():
         if row["error"]:
             lines.append(f"{name} failed with {row['error']}")

@@ -28,10 +28,9 @@ def show(result: Comparison | Study, console: Console) -> None:
             console.print()
         else:
             _say(console, [f"{one.site}: {line}" for line in phrases.remarks(one)], "yellow")
-    console.print(
-        _table(["policy", "mean score", "worst", "mean rank", "wins", "failures"], phrases.study_rows(result))
-    )
+    console.print(_table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
     _say(console, [phrases.study_answer(result)], "bold")
+    _say(console, phrases.study_verdicts(result))
 
 
 def _say(console: Console, lines: list[str], style: str = "") -> None:
@@ -39,8 +38,8 @@ def _say(console: Console, lines: list[str], style: str = "") -> None:
         console.print(text(line, style), soft_wrap=True)
 
 
-def _table(headings: list[str], rows: list[list[str]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD)
+def _table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(headings[0], overflow="fold")
     for heading in headings[1:]:
         table.add_column(heading, justify="right", no_wrap=True)
@@ -51,10 +50,10 @@ def _table(headings: list[str], rows: list[list[str]]) -> Table:
 
 def _show_comparison(result: Comparison, console: Console) -> None:
     _say(console, [phrases.episode_line(result)])
-    table = _table(["policy", "bill", "saving", "score", "95 % interval", "seconds"], phrases.rows(result))
-    for name, bill, score in (("perfect foresight", result.bound, "1"), ("no battery", result.no_battery_bill, "0")):
-        table.add_row(name, f"{bill:,.2f}", "", score if result.can_save else "-", style="dim")
+    table = _table(phrases.HEADINGS, phrases.rows(result))
+    for row in phrases.end_rows(result):
+        table.add_row(*row, style="dim")
     console.print(table)
     _say(console, [phrases.answer(result)], "bold")
-    _say(console, phrases.verdicts(result))
+    _say(console, [phrases.STORED, *phrases.verdicts(result)])
     _say(console, phrases.remarks(result), "yellow")

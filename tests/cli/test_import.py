@@ -112,3 +112,22 @@ def test_a_tariff_given_to_both_import_and_compare_counts_once(tmp_path):
     once, twice = (json.loads(cli("compare", name, "-c", "rule", "--json").out) for name in ("site.csv", "home.toml"))
     assert once["no_battery_bill"] == twice["no_battery_bill"]
     assert Site.read("site.csv").frame["buy_price"].iloc[0] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("toml", "flags", "buy", "sell"),
+    [
+        ("[tariff]\nmarkup = 0.05\ntax = 0.2", [], 0.36, 0),
+        ("[tariff]\nbuy = 0.4\ntax = 0.2", [], 0.3, 0),
+        ("[tariff]\nsell = 0.01", ["--sell-price", 0.08], 0.25, 0.08),
+        ("[data]\ndecimal = ','", ["--decimal", "."], 0.25, 0),
+    ],
+)
+def test_the_next_command_bills_the_prices_that_were_imported(toml, flags, buy, sell, tmp_path):
+    METER.to_csv("meter.csv")
+    (tmp_path / "home.toml").write_text(f"[battery]\ncapacity_kwh = 4\n{toml}")
+    words = run_import("meter.csv", "--price", 0.25, "--config", "home.toml", *flags).out.split("Next: ems-gym ")[1]
+    result = json.loads(cli(*words.split(), "-c", "rule", "--start", "2024-01-01", "--json").out)
+    net = METER["Import (kW)"] - METER["Export (kW)"]
+    assert result["no_battery_bill"] == pytest.approx((buy * net.clip(lower=0) + sell * net.clip(upper=0)).sum() / 4)
+    assert result["settings"]["battery"]["capacity_kwh"] == 4

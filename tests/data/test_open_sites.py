@@ -1,12 +1,18 @@
 import gzip
+import hashlib
+import os
 import socket
 import tarfile
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
+from ems_gym.data.download import download
 from ems_gym.data.open_sites import OPEN_SITES, open_site
 from tests.support import DATA, cli, measured, needs_data
 
@@ -30,6 +36,13 @@ def mirror(tmp_path, monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             content = files.get(self.path.rsplit("/", 1)[-1])
+            if isinstance(content, list):  # refusals, each a status and a Retry-After, and then the file
+                content = content.pop(0)
+            if isinstance(content, tuple):
+                self.send_response(content[0])
+                self.send_header("Retry-After", content[1])
+                self.end_headers()
+                return
             self.send_response(404 if content is None else 200)
             self.end_headers()
             self.wfile.write(content or b"")
@@ -44,6 +57,13 @@ def mirror(tmp_path, monkeypatch):
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield files
         server.shutdown()
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    waited = []
+    monkeypatch.setattr("ems_gym.data.download.time", SimpleNamespace(sleep=waited.append, time=time.time))
+    return waited
 
 
 @needs_data
@@ -65,7 +85,7 @@ def test_a_changed_source_is_refused_and_not_kept(mirror, tmp_path):
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
-def test_offline_it_names_the_alternative(mirror, monkeypatch):
+def test_offline_it_names_the_alternative(mirror, pauses, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("EMS_GYM_DATA_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
@@ -73,6 +93,24 @@ def test_offline_it_names_the_alternative(mirror, monkeypatch):
     assert result.status == 2
     assert "offline" in result.err
     assert "compare demo" in result.err
+    assert pauses == [1, 2]
+
+
+def test_a_busy_host_is_asked_again_after_growing_pauses_or_when_it_says(mirror, pauses, tmp_path):
+    in_a_minute = formatdate(time.time() + 60, usegmt=True)
+    mirror["file"] = [(503, ""), (500, "soon"), (429, "30"), (429, in_a_minute), b"content"]
+    url = f"{os.environ['EMS_GYM_DATA_URL']}/file"
+    assert download(url, hashlib.sha256(b"content").hexdigest(), tmp_path / "file").read_bytes() == b"content"
+    assert pauses == pytest.approx([1, 2, 30, 60], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("answer", "words", "waits"), [((429, ""), "HTTP 429", 5), ((429, "3600"), "wait 60 min", 0), (None, "HTTP 404", 0)]
+)
+def test_a_host_that_keeps_refusing_is_not_called_offline(answer, words, waits, mirror, pauses):
+    mirror["B.csv"] = answer
+    said = cli("compare", "aargau").err
+    assert (words in said, "resumes" in said, "offline" in said, len(pauses)) == (True, True, False, waits)
 
 
 def test_the_list_gives_every_credit():

@@ -149,3 +149,11 @@ def test_prices_joined_to_a_read_site_keep_its_clock(tz, tmp_path):
     frame = Site.read(tmp_path / "site.csv", tz).frame
     prices = pd.Series(0.3, pd.date_range("2023-10-01", "2023-11-01", freq="h", tz="Europe/Paris"), name="buy_price")
     assert str(Site(frame.drop(columns="buy_price").join(prices)).frame.index.tz) == "Europe/Paris"
+
+
+def test_columns_that_a_site_has_no_use_for_are_named(tmp_path):
+    frame = SITE.frame.assign(ev_kw=1.0)
+    frame.to_csv(tmp_path / "site.csv")
+    for build in (lambda: Site(frame), lambda: Site.read(tmp_path / "site.csv")):
+        with pytest.warns(Notice, match="'ev_kw'"):
+            assert build().digest == SITE.digest

@@ -56,3 +56,8 @@ def test_a_fault_in_a_toml_file_is_named(content, message, tmp_path):
     (tmp_path / "home.toml").write_text(content)
     with pytest.raises(InputError, match=message):
         read_config(tmp_path / "home.toml")
+
+
+def test_a_markup_on_prices_of_zero_does_not_stack():
+    tariff = Tariff(markup=0.1)
+    assert set(tariff.apply(tariff.apply(flat_site(buy=0.0))).frame["buy_price"]) == {0.1}

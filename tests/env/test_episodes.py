@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from gymnasium.error import ResetNeeded
 
-from ems_gym import Battery, InputError, Site
+from ems_gym import Battery, InputError, Notice, Site, compare, perfect_foresight
 from ems_gym.env.scalar import EMSEnv
-from tests.support import flat_site, house, play, started
+from tests.support import Steady, flat_site, house, play, started
 
 
 def starts(env, draws=200):
@@ -110,3 +110,44 @@ def test_there_is_no_step_before_a_reset_or_after_the_end():
             env.step([0.0])
         env.reset(seed=0)
         play(env, 0)
+
+
+@pytest.mark.parametrize("step", ["2h", "6h"])
+def test_long_steps_begin_at_midnight_on_either_side_of_a_clock_change(step):
+    env, hours = started(house(), dates=("2023-03-01", None), days=1, step=step), int(step[0])
+    days = set()
+    for seed in range(150):
+        env.reset(seed=seed)
+        time = env.view.time
+        first_hours = house().frame["load_kw"][time:][:hours]
+        env.step([0.0])
+        assert (time.hour, env.view.load_kw[-1]) == (0, pytest.approx(first_hours.mean()))
+        days.add(time.strftime("%m-%d"))
+    assert {"03-25", "03-27", "04-09"} <= days
+
+
+def test_an_episode_across_a_clock_change_says_that_long_steps_miss_midnight():
+    with pytest.warns(Notice, match="miss midnight on 2 days of house, first on 2023-03-27"):
+        result = compare(house(), {"idle": Steady()}, start="2023-03-25", days=4, step="2h")
+    assert len(result.daily_savings) == 4
+
+
+@pytest.mark.parametrize(
+    ("zone", "day", "hours"), [("America/Havana", "2023-03-12", 23), ("America/Havana", "2023-11-05", 25)]
+)
+def test_a_day_whose_midnight_is_skipped_or_repeated(zone, day, hours):
+    site = flat_site(start="2023-03-01", days=260, step="1h", tz="UTC")
+    env = started(Site(site.frame.tz_convert(zone)), start=day, days=1)
+    assert (env.steps_left, f"{env.view.time:%Y-%m-%d}") == (hours, day)
+
+
+@pytest.mark.filterwarnings("ignore:.*splits")
+def test_a_step_of_a_second_costs_only_the_days_up_to_the_episode_or_is_refused():
+    result = compare(None, {"idle": Steady()}, start="2023-01-01", days=1, step="1s")
+    assert result.table.loc["idle", "bill"] == pytest.approx(
+        perfect_foresight(start="2023-01-01", days=1).no_battery_bill
+    )
+    with pytest.raises(InputError, match="limit of 12,000,000 steps"):
+        compare(None, {"idle": Steady()}, start="2023-12-01", days=1, step="1s")
+    with pytest.raises(InputError, match="Observations of 345,600 steps"):
+        started(None, start="2023-01-01", days=1, step="1s")

@@ -1,7 +1,10 @@
+import threading
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from ems_gym import InputError, Policy, audit
+from ems_gym import InputError, Policy, Site, audit
 from tests.support import Steady, flat_site, house
 
 
@@ -70,7 +73,7 @@ def test_all_that_is_shown_stays_as_it_was(settings):
 def test_the_first_decision_that_changed_is_named():
     class Late(Policy):
         def power(self, view):
-            return view.load_kw.base[-30] if view.time.isoformat() >= "2023-03-11T07" else 0.0
+            return view.load_kw.base[-1] if view.time.isoformat() >= "2023-03-11T07" else 0.0
 
     result = audit(house(), Late(), start="2023-03-10")
     assert (result.passed, result.step, result.time.isoformat()) == (False, 31, "2023-03-11T07:00:00+01:00")
@@ -104,3 +107,58 @@ def test_it_runs_three_days_by_default_on_copies_with_the_given_seed():
 def test_what_cannot_be_audited_is_refused(policy, options):
     with pytest.raises(InputError):
         audit(house(), policy, **options)
+
+
+@pytest.mark.parametrize("first_minute", range(0, 1440, 150))
+def test_a_leak_of_any_two_hours_is_caught(first_minute):
+    class Evenings(Digs):
+        def power(self, view):
+            leaks = (60 * view.time.hour + view.time.minute - first_minute) % 1440 < 120
+            return super().power(view) if leaks else 0.0
+
+    site = house("10min", "2023-03-07", "2023-03-12")
+    assert audit(site, Evenings("load_kw"), seed=first_minute).verdict == "look-ahead"
+
+
+class Holding(Steady):
+    def __init__(self, held):
+        self.power_kw, self.held = 0.0, held
+
+
+class HoldingAGlobal(Policy):
+    def power(self, view):
+        return -HOUSE.frame["load_kw"][view.time]
+
+
+HOUSE = house()
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        Holding(HOUSE),
+        Holding({"deep": [SimpleNamespace(site=HOUSE)]}),
+        Holding(HOUSE.frame),
+        Holding(HOUSE.frame["load_kw"].tolist()),
+        Holding((HOUSE.frame["load_kw"] - HOUSE.frame["pv_kw"]).to_numpy(np.float32)),
+        Holding([threading.Lock(), HOUSE]),
+        HoldingAGlobal(),
+        lambda site: Holding(HOUSE),
+    ],
+)
+def test_a_policy_with_its_own_copy_of_the_data_is_not_passed(policy):
+    result = audit(HOUSE, policy, cuts=1)
+    assert (result.verdict, result.passed) == ("untested", False)
+    assert result.message.startswith("Could not be tested: the policy holds a")
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        Holding(HOUSE.frame[:"2023-03-10"]),
+        lambda site: Holding(site),
+        lambda site: Holding(Site(site.frame[:"2023-03-10"])),
+    ],
+)
+def test_holding_the_past_or_the_site_that_the_audit_changes_is_no_fault(policy):
+    assert audit(HOUSE, policy, cuts=1).passed

@@ -1,5 +1,6 @@
 import itertools
 import json
+import threading
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -25,9 +26,14 @@ def test_a_comparison_bills_what_a_users_own_loop_does():
     env, policy = started(house(), start=result.start, days=3), MPC()
     policy.reset(env.view, seed=2)
     bills = [env.step(policy.act(env.view))[4]["bill"] for _ in range(72)]
+
+    def ending_with(energy_kwh):
+        return perfect_foresight(house(), start=result.start, days=3, final_kwh=energy_kwh).bill
+
     assert result.trace("mpc")["bill"].tolist() == bills
     assert result.table.loc["mpc", "score"] == pytest.approx(
-        (result.no_battery_bill - sum(bills)) / (result.no_battery_bill - result.bound)
+        (result.no_battery_bill - sum(bills) + ending_with(env.view.energy_kwh) - ending_with(6.5))
+        / (result.no_battery_bill - ending_with(6.5))
     )
     assert result.table.loc["idle", ["saving_percent", "score"]].tolist() == [0, 0]
 
@@ -36,7 +42,7 @@ def test_the_default_episode_is_every_whole_day_after_some_history():
     assert [
         (one.start, one.days) for one in (compare(site, {"rule": Rule()}) for site in (house(), flat_site(days=5)))
     ] == [
-        ("2023-03-29", 12),
+        ("2023-03-21", 20),
         ("2024-01-10", 3),
     ]
 
@@ -74,8 +80,8 @@ def test_a_result_folder_loads_back_whole(tmp_path):
     assert "returned NaN" in loaded.table.loc["nan", "error"]
     pd.testing.assert_frame_equal(loaded.trace("mpc", seed=1), saved.trace("mpc", seed=1))
     assert not loaded.trace("mpc", 0).equals(loaded.trace("mpc", 1))
-    study = compare([house(), house()], {"rule": Rule()}, days=2, out=tmp_path)
-    assert load_results(tmp_path).summary() == study.summary()
+    study = compare([house(), house()], {"rule": Rule(), "idle": Steady()}, days=7, out=tmp_path / "study")
+    assert load_results(tmp_path / "study").summary() == study.summary()
 
 
 @pytest.mark.parametrize(("content", "message"), [('{"format_version": 99}', "Upgrade"), ("[1]", "no result folder")])
@@ -99,7 +105,9 @@ def test_a_foreign_results_file_is_neither_read_nor_replaced(content, message, t
 def test_the_reference_figures(name, start, days, no_battery, bound, rule):
     result = compare(measured(name), {"rule": Rule()}, start=start, days=days)
     assert (result.no_battery_bill, result.bound) == pytest.approx((no_battery, bound), rel=1e-6)
-    assert result.table.loc["rule", "score"] == pytest.approx(rule, abs=5e-4)
+    unsettled = (result.no_battery_bill - result.table.loc["rule", "bill"]) / (result.no_battery_bill - result.bound)
+    assert unsettled == pytest.approx(rule, abs=5e-4)
+    assert result.table.loc["rule", "score"] == pytest.approx(rule, abs=2e-3)
 
 
 @needs_data
@@ -174,3 +182,35 @@ def test_the_plan_of_the_bound_by_hand():
     assert perfect_foresight(site, final_kwh=0).trace["energy_kwh"].iloc[-1] == pytest.approx(0)
     with pytest.raises(InputError, match="final_kwh must be"):
         perfect_foresight(site, final_kwh=-0.5)
+
+
+def test_a_longer_file_is_never_scored_on_fewer_days():
+    lengths = [len(perfect_foresight(flat_site(days=days, step="6h")).trace) // 4 for days in range(1, 62)]
+    assert lengths == sorted(lengths)
+    assert [lengths[days - 1] for days in (1, 29, 30, 31, 56, 57, 58)] == [1, 15, 15, 16, 28, 29, 30]
+
+
+def test_the_callers_policy_is_left_as_it_was_even_if_it_cannot_be_copied_whole():
+    class Logging(Policy):
+        def __init__(self):
+            self.lock, self.seen = threading.Lock(), []
+
+        def power(self, view):
+            self.seen.append(view.time)
+            return 0.0
+
+    policies = {"mpc": MPC(), "logging": Logging()}
+    assert compare(house(), policies, days=1).table["error"].isna().all()
+    assert (vars(policies["mpc"]), policies["logging"].seen) == (vars(MPC()), [])
+
+
+def test_a_failure_names_the_users_line_and_keeps_the_traceback(tmp_path):
+    class Failing(Policy):
+        def power(self, view):
+            return np.linalg.inv(np.zeros((2, 2)))
+
+    compare(house(), {"failing": Failing()}, days=1, out=tmp_path)
+    row = load_results(tmp_path).table.loc["failing"]
+    assert row["error"].endswith(f"00:00) in {__file__}, line {Failing.power.__code__.co_firstlineno + 1}")
+    assert "np.linalg.inv(" in row["traceback"]
+    assert "Where failing failed" in (tmp_path / "report.html").read_text()

@@ -2,9 +2,14 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from ems_gym import Battery, Grid, InputError, compare
+from controllers import Rule
+from ems_gym import Battery, Grid, InputError, compare, perfect_foresight
 from ems_gym.evaluation.bootstrap import ratio_interval
+from ems_gym.report import phrases
+from tests.strategies import batteries, grids
 from tests.support import Scripted, Steady, flat_site
 
 # Each day is four steps of six hours, of which two are cheap. Without a battery it costs 6 * 2 * 0.8 = 9.6, and moving
@@ -23,6 +28,7 @@ def test_the_bill_the_saving_and_the_score():
     assert (result.no_battery_bill, result.bound) == pytest.approx((8 * 9.6, 8 * 7.2))
     assert result.table.loc["half", ["bill", "saving_percent", "score"]].tolist() == pytest.approx([8 * 8.4, 12.5, 0.5])
     assert result.table.loc["backwards", ["saving_percent", "score"]].tolist() == pytest.approx([-6.25, -0.25])
+    assert result.table.loc["half", ["saving", "settlement"]].tolist() == pytest.approx([9.6, 0])
     assert result.daily_savings["backwards"].tolist() == pytest.approx([-1.8, 0.6] * 4)
     assert result.daily_possible_savings.tolist() == pytest.approx([2.4] * 8)
     assert result.daily_savings.index[[0, -1]].strftime("%m-%d").tolist() == ["01-08", "01-15"]
@@ -92,3 +98,80 @@ def test_editing_what_a_comparison_hands_out_does_not_change_it():
 def test_a_tiny_saving_still_has_a_score():
     site = flat_site(load=2.0, buy=[1e-4, 1e-4, 3e-4, 3e-4], days=8, step="6h")
     assert compare(site, {"half": cycling(0.5)}, **EPISODE).table.loc["half", "score"] == pytest.approx(0.5)
+
+
+def test_the_free_half_charge_is_no_saving():
+    site, battery = flat_site(load=1.0, buy=0.3, days=10, step="1h"), Battery(40)
+    result = compare(site, {"rule": Rule(), "idle": Steady()}, start="2024-01-08", battery=battery)
+    assert result.table.loc["rule", "bill"] == pytest.approx(result.no_battery_bill - 20 * 0.9 * 0.3)
+    assert result.table.loc["rule", ["settlement", "saving"]].tolist() == pytest.approx([-20 * 0.9 * 0.3, 0], abs=1e-6)
+    assert result.settled_bound == pytest.approx(result.no_battery_bill)
+    assert result.table["score"].isna().all()
+    assert "could have saved nothing" in phrases.answer(result)
+
+
+def test_energy_that_is_left_is_credited_and_can_change_the_order():
+    keeps = Scripted([2, 0, 0, -2] * 7 + [2, 0, 0, 0])  # perfect, but it ends full
+    result = compare(SITE, {"spends": cycling(0.9), "keeps": keeps}, **EPISODE)
+    table = result.table
+    assert table.loc["keeps", "bill"] > table.loc["spends", "bill"]
+    assert result.ranking == ["keeps", "spends"]
+    assert table.loc["keeps", ["settlement", "saving", "score"]].tolist() == pytest.approx([3.6, 8 * 2.4, 1])
+    assert result.daily_savings["keeps"].tolist() == pytest.approx([2.4 + 0.45] * 7 + [-1.2 + 0.45])
+
+
+@given(batteries, grids, st.integers(0, 10**6))
+def test_no_score_or_interval_passes_1_and_an_idle_battery_scores_0(battery, grid, seed):
+    rng = np.random.default_rng(seed)
+    site = flat_site(*rng.exponential(2, (2, 28)), rng.normal(0.2, 0.1, 28), 0.03, days=7, step="6h")
+    episode = {"start": "2024-01-08", "battery": battery, "grid": grid}
+    best = perfect_foresight(site, final_kwh=None if seed % 2 else battery.start_kwh, **episode)
+    policies = {"best": Scripted(best.trace["power_kw"].tolist()), "random": Scripted(rng.normal(0, 1, 28).tolist())}
+    result = compare(site, policies | {"idle": Steady()}, **episode)
+    if result.can_save:
+        table = result.table
+        assert ((table["score_low"] <= table["score"]) & (table["score"] <= table["score_high"])).all()
+        assert table["score_high"].max() <= 1
+        assert table.loc["idle", "score"] == 0
+        assert result.differences.query("second == 'idle'")["high"].max() <= 1 or result.ranking[0] == "idle"
+        assert result.daily_possible_savings.sum() == pytest.approx(result.no_battery_bill - result.settled_bound)
+        np.testing.assert_allclose(result.daily_savings.sum(), table["saving"], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("price_scale", "share", "distinct"),
+    [(1, 0.50004, False), (1, 0.502, True), (0.01, 0.52, False), (1000, 0.5005, False)],
+)
+def test_a_steady_lead_is_distinct_only_if_the_table_shows_it(price_scale, share, distinct):
+    site = flat_site(load=2.0, buy=price_scale * np.array([0.1, 0.1, 0.3, 0.3]), days=8, step="6h")
+    (pair,) = compare(site, {"a": cycling(0.5), "b": cycling(share)}, **EPISODE).differences.itertuples()
+    assert (pair.low > 0, pair.distinct) == (True, distinct)
+
+
+@pytest.mark.parametrize(("pv", "percent"), [(0.0, 25), (1.0, 50), (1.9, None), (3.0, None)])
+def test_a_saving_is_no_share_of_a_bill_that_is_negative_or_smaller_than_it(pv, percent):
+    prices = [0.1, 0.1, 0.3, 0.3]
+    result = compare(flat_site(2.0, pv, prices, prices, days=8, step="6h"), {"full": cycling(1)}, **EPISODE)
+    assert result.summary()["controllers"]["full"]["saving_percent"] == pytest.approx(percent)
+    assert ("% of the bill" in phrases.answer(result)) == (percent is not None)
+
+
+@pytest.mark.parametrize(("information", "notes"), [("decision-hazard", 1), ("hazard-decision", 0)])
+def test_steps_that_a_grid_limit_cut_are_counted_and_those_that_the_battery_cut_are_not(information, notes):
+    site = flat_site(load=[1.0, 0.2, 1.0, 1.0], buy=[0.1, 0.3], days=1, step="6h")
+    policies = {"greedy": Scripted([-0.5, -0.5, 99, 1]), "within": Scripted([-1.0, -0.2, 0, 0])}
+    battery = Battery(20, 5, 5, 1, 1)
+    result = compare(site, policies, battery=battery, grid=Grid(export_limit_kw=0), information=information)
+    assert result.table["cut_share"].tolist() == [0.25, 0]
+    assert [len(own) for own in result.table["notes"]] == [notes, 0]
+    assert ("greedy: A grid limit cut its power on 25 % of steps" in repr(result)) == bool(notes)
+
+
+@pytest.mark.parametrize(
+    ("days", "words"), [(6, "no intervals"), (7, "same season"), (364, "same season"), (365, "another such period")]
+)
+def test_an_interval_says_what_it_covers(days, words):
+    site = flat_site(load=2.0, buy=[0.1, 0.1, 0.3, 0.3], days=days, step="6h", tz="UTC")
+    result = compare(site, {"half": cycling(0.5)}, **EPISODE)
+    assert words in phrases.verdicts(result)[0]
+    assert result.table["score_low"].notna().all() == (days >= 7)

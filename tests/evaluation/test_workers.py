@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from distributed import Client, LocalCluster
@@ -150,6 +151,7 @@ def test_after_a_stop_the_same_command_does_only_what_is_missing(stop, mine, tmp
     assert len(lines(log)) == 2 + 2
 
 
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 def test_a_run_is_reused_only_for_the_same_data_settings_and_code(mine, tmp_path):
     def ran(site=None, **options):
         before = len(lines(tmp_path / "log"))
@@ -188,3 +190,61 @@ def test_a_run_on_an_executor_gets_one_thread_and_processes_share_the_cores():
 
     with ThreadPoolExecutor(1) as executor, thread_limit(6):
         assert [threads(), threads(executor=executor), threads(jobs=2, seeds=2), threads(jobs=2)] == [6, 1, 3, 6]
+
+
+SCRIPT = """
+from ems_gym import Policy, Site, compare
+KW = 0.25
+class Mine(Policy):
+    def power(self, view):
+        return KW
+print("before")
+result = compare(Site.read("house.csv"), {"mine": Mine()}, days=1, seeds=2, jobs=2)
+print(round(result.trace("mine", 1)["power_kw"].iloc[0], 3))
+"""
+
+
+@pytest.mark.parametrize("source", ["script.py", "-"])
+def test_processes_work_from_a_script_without_a_guard_and_from_standard_input(source, mine, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    done = subprocess.run([sys.executable, source], input=SCRIPT, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "before\n0.25\n", "")
+
+
+def test_a_lost_scheduler_is_one_line_that_says_how_to_resume(mine, tmp_path):
+    log, gate = tmp_path / "log", tmp_path / "gate"
+    arguments = ["compare", tmp_path / "house.csv", "-c", f"{mine}:Mine:log={log},gate={gate}", "--days", "1"]
+    arguments += ["--seeds", "3", "--out", tmp_path / "out"]
+    file, dask = tmp_path / "scheduler.json", partial(subprocess.Popen, stderr=subprocess.DEVNULL)
+    place = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", file]
+    started = [
+        dask(
+            [
+                sys.executable,
+                "-m",
+                "distributed.cli.dask_scheduler",
+                "--port",
+                "0",
+                "--dashboard-address",
+                "127.0.0.1:0",
+                *place,
+            ]
+        ),
+        dask([sys.executable, "-m", "distributed.cli.dask_worker", "--nthreads", "1", "--no-nanny", *place]),
+    ]
+    try:
+        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+        command = [sys.executable, "-m", "ems_gym", *arguments, "--scheduler", json.loads(file.read_text())["address"]]
+        started.append(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
+        wait_until(lambda: any(line.startswith("1:") for line in lines(log)))
+        started[0].kill()
+        said = started[-1].communicate(timeout=120)[1].splitlines()
+    finally:
+        gate.touch()
+        for process in started:
+            process.kill()
+            process.wait()
+    assert (started[-1].returncode, len(said) <= 2) == (2, True), said
+    assert "Lost the scheduler" in said[-1]
+    assert "the same command resumes" in said[-1]
+    assert cli(*arguments).status == 0

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 from ems_gym import Site, load_results
+from ems_gym.report.page import write_report
 from tests.releases.interface import interface
 from tests.support import cli, started
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/figures.json"))
+CORRECTED_DEFAULTS = {("ems_gym.audit", "cuts")}  # eight missed a leak of four hours a day
 BILLED = ("bill", "final_kwh", "excess_kwh", "curtailed_kwh", "error")
 
 
@@ -48,7 +50,7 @@ def assert_takes_the_same_calls(now, then, what):
     for place, (name, kind, default) in enumerate(then):
         (own,) = [one for one in now if one[0] == name] or [None]
         assert own is not None, f"{what} lost {name}"
-        assert default is None or own[2] == default, f"{what} changed the default of {name}"
+        assert default in (None, own[2]) or (what, name) in CORRECTED_DEFAULTS, f"{what} changed the default of {name}"
         assert kind == "KEYWORD_ONLY" or (now.index(own), own[1]) == (place, kind), f"{what} moved {name}"
     added = [one for one in now if one[0] not in {name for name, _, _ in then}]
     assert all(default is not None for _, _, default in added), f"{what} needs a new argument"
@@ -99,6 +101,16 @@ def test_released_result_folders_open_with_their_figures(figures):
         for site, sums in expected["trace_sums"].items():
             comparison = result.comparisons[site] if site else result
             assert_holds({policy: comparison.trace(policy).sum() for policy in sums}, sums)
+
+
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_released_result_folders_say_that_they_are_unsettled_and_outlive_a_new_run(figures):
+    for name, expected in figures["folders"].items():
+        assert cli("compare", "site.csv", "-c", "rule", "--out", name).status == 0
+        result = load_results(f"{name}/results-1.json")
+        assert_holds(result.summary(), expected["summary"])
+        write_report(Path("again"), result)
+        assert "counted the energy stored at the start as free" in Path("again", "report.html").read_text()
 
 
 def test_the_released_observation_is_unchanged(figures):

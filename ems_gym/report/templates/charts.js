@@ -24,7 +24,10 @@ function drawRanking() {
   if (!scored.length) return;
   const points = scored.map((policy, place) => ({
     x: [policy.score], y: [place], mode: "markers", hoverinfo: "x", marker: { color: policy.colour, size: 10 },
-    error_x: { array: [(policy.score_high ?? policy.score) - policy.score], color: policy.colour },
+    error_x: {
+      array: [(policy.score_high ?? policy.score) - policy.score],
+      arrayminus: [policy.score - (policy.score_low ?? policy.score)], symmetric: false, color: policy.colour,
+    },
   }));
   const lowest = Math.min(0, ...scored.map((policy) => policy.score_low ?? policy.score));
   const highest = Math.max(1, ...scored.map((policy) => policy.score_high ?? policy.score));

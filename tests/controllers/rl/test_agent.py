@@ -96,11 +96,12 @@ def test_a_mismatch_is_a_clear_error(model, site, settings, message):
 
 
 def test_another_observation_version_or_file_is_refused(model, monkeypatch):
-    monkeypatch.setattr("ems_gym.env.observation.VERSION", 2)
-    with pytest.raises(InputError, match="observation version 1"):
-        Agent(model).reset(started(house()).view)
     with pytest.raises(InputError, match="not a saved"):
         Agent(path=__file__)
+    agent = Agent(model)
+    monkeypatch.setattr("ems_gym.env.observation.VERSION", 2)
+    with pytest.raises(InputError, match="trained with observation version 1"):
+        agent.reset(started(house()).view)
 
 
 @pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 5000), ("sac", 12_000), ("dqn", 15_000)])

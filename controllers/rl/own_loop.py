@@ -1,0 +1,118 @@
+"""Running a model's usual loop, through its owner's wrappers, one decision at a time.
+
+A wrapper's ``step`` takes an action and returns the next observation, whereas a policy must return its action before
+that exists. So the loop runs as a coroutine, over a stand-in for the environment whose ``step`` hands the action out
+and waits for the next View.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from greenlet import getcurrent, greenlet
+
+from ems_gym.env.episodes import plain_spaces
+from ems_gym.env.transition import INFO_KEYS, transition
+from ems_gym.env.view import View, plant_for
+from ems_gym.errors import InputError
+
+
+class Actor:
+    """A model or a function, with its normalisation, its discrete levels and, if it is recurrent, its memory."""
+
+    def __init__(self, model: Any, normalizer: Any, levels: Any) -> None:
+        self._model, self._normalizer, self._levels = model, normalizer, levels
+        self._is_function = not hasattr(model, "get_vec_normalize_env")
+        self._takes_masks = not self._is_function and "action_masks" in inspect.signature(model.predict).parameters
+        self._memory = None
+
+    def __call__(self, observation: Any, begins_episode: bool, env: Any) -> Any:
+        if self._normalizer is not None:
+            observation = self._normalizer.normalize_obs(observation)
+        if self._is_function:
+            return self._model(observation)
+        masks = {"action_masks": _masks(env)} if self._takes_masks else {}
+        action, self._memory = self._model.predict(
+            observation, self._memory, np.array([begins_episode]), deterministic=True, **masks
+        )
+        return action if self._levels is None else self._levels[action].reshape(*np.shape(action), 1)
+
+
+def _masks(env: Any) -> Any:
+    from sb3_contrib.common.maskable.utils import get_action_masks, is_masking_supported
+
+    if env is None or not is_masking_supported(env):
+        raise InputError("A MaskablePPO needs its masks. Give wrap= the wrapper that has action_masks().")
+    return get_action_masks(env)
+
+
+class StandIn(gym.Env[Any, Any]):
+    """``EMS-v0`` as wrappers see it, with its ``view``, reward and info. It never ends."""
+
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self.observation_space, self.action_space = plain_spaces()
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        return self.view.observation, {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        view, level = self.view, one_number(action)
+        energy_kwh = view.energy_kwh
+        prices = view.buy_price[0], view.sell_price[0], view.price_level
+        caller = getcurrent().parent
+        if caller is None:
+            raise InputError("wrap= must only wrap the environment that it is given, and not step it.")
+        self.view = view = caller.switch(level)
+        measured = len(view.past_buy_price) - 1
+        market = np.array([[view.load_kw[measured] - view.pv_kw[measured], *prices]])
+        reward, values = transition(tuple(plant_for(view)), market, 0, energy_kwh, level)
+        return view.observation, reward, False, False, dict(zip(INFO_KEYS, values, strict=True))
+
+
+def one_number(action: Any) -> float:
+    try:
+        return float(np.asarray(action).item())
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"An agent's action must be one number from -1 to 1, not {action!r}.") from None
+
+
+class OwnLoop:
+    """The loop of one episode."""
+
+    def __init__(self, wrap: Callable[[Any], Any], view: View, seed: int | None) -> None:
+        stand_in = StandIn(view)
+        self.env = wrap(stand_in)
+        self._is_batched = hasattr(self.env, "step_wait")  # a VecEnv of Stable-Baselines3
+        inner = getattr(self.env, "unwrapped", None)
+        within = [one.unwrapped for one in getattr(inner, "envs", ())] if self._is_batched else [inner]
+        if within != [stand_in]:
+            raise InputError("wrap= must return the environment that it is given, within its wrappers.")
+        self._seed = seed
+        self._loop: greenlet | None = None
+
+    def action(self, view: View, decide: Actor) -> float:
+        """The action of ``EMS-v0`` for this step."""
+        if self._loop is None:
+            self._loop = greenlet(_run_batched if self._is_batched else _run)
+            return self._loop.switch(self.env, decide, self._seed)
+        return self._loop.switch(view)
+
+
+def _run(env: Any, decide: Actor, seed: int | None) -> None:
+    while True:
+        observation, _ = env.reset(seed=seed)
+        begins, ended, seed = True, False, None
+        while not ended:
+            observation, _, terminated, truncated, _ = env.step(decide(observation, begins, env))
+            begins, ended = False, terminated or truncated
+
+
+def _run_batched(env: Any, decide: Actor, seed: int | None) -> None:
+    env.seed(seed)
+    observations, ended = env.reset(), [True]
+    while True:
+        observations, _, ended, _ = env.step(decide(observations, bool(ended[0]), env))

@@ -1,0 +1,135 @@
+"""What a model was trained on. Every space of ``EMS-v0`` carries that, and is saved with the model."""
+
+import hashlib
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from controllers.rl.recipes import RECIPES
+from controllers.rl.relative import RelativeActions
+from ems_gym.env import observation
+from ems_gym.env.view import View
+from ems_gym.env.wrappers import DiscreteActions, VectorDiscreteActions
+from ems_gym.errors import InputError
+
+Provenance = dict[str, Any]
+_CHANGING = (
+    gym.ObservationWrapper,
+    gym.ActionWrapper,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorActionWrapper,
+)
+_KNOWN = (DiscreteActions, VectorDiscreteActions)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What can be told of a model's training."""
+
+    environments: tuple[Provenance, ...] = ()
+    unrecorded: int = 0
+    """How many more environments it ran in, of which nothing is known."""
+    wrappers: tuple[str, ...] = ()
+    """The wrappers on its attached environment that change observations or actions, other than ours."""
+    saw_raw_observations: bool = True
+    normalized: bool = False
+    relative_actions: bool = False
+    mixed_actions: bool = False
+    """Whether it was trained on relative actions, and then further on others."""
+
+
+def origin_of(model: Any) -> Origin:
+    """From the model itself, and from its environment if that is attached."""
+    own, env = getattr(model.observation_space, "provenance", None), model.get_env()
+    attached = _provenances(env) if env is not None else []
+    last_seen = vars(model).get("_last_obs")
+    count = len(last_seen) if isinstance(last_seen, np.ndarray) else 1
+    relative = bool(own and own.get("relative_actions"))
+    complete = bool(attached) or own is None or relative or own.get("all_environments")
+    layers = layers_of(env)
+    still_relative = any(isinstance(layer, RelativeActions) for layer in layers)
+    mixed = relative and not still_relative and _was_trained_further(model, own or {}, count)
+    has_learned_there = last_seen is not None  # attaching an environment clears it
+    return Origin(
+        environments=tuple(one for one in [own, *(attached if has_learned_there else [])] if one),
+        unrecorded=0 if complete else count - 1,
+        wrappers=tuple(
+            type(one).__name__ for one in layers if isinstance(one, _CHANGING) and not isinstance(one, _KNOWN)
+        ),
+        saw_raw_observations=_is_raw(last_seen),
+        normalized=vars(model).get("_last_original_obs") is not None,
+        relative_actions=relative and not mixed,
+        mixed_actions=mixed,
+    )
+
+
+def weights_digest(model: Any) -> str:
+    return hashlib.sha256(model.policy.parameters_to_vector().tobytes()).hexdigest()
+
+
+def _was_trained_further(model: Any, provenance: Provenance, environments: int) -> bool:
+    if "weights" in provenance:
+        return provenance["weights"] != weights_digest(model)
+    # Without a digest: `train` runs a known number of environments, once, and logs no episodes.
+    as_train_does = {1, *(recipe.environments for recipe in RECIPES.values())}
+    has_learned_again = vars(model).get("_num_timesteps_at_start") or model.ep_info_buffer
+    learned_in_one = environments == 1 and vars(model).get("_last_obs") is not None
+    return bool(has_learned_again or learned_in_one or environments not in as_train_does)
+
+
+def _provenances(env: Any) -> list[Provenance]:
+    """Those of every environment within a ``VecEnv``, from below any wrapper."""
+    found = [getattr(env.unwrapped.observation_space, "provenance", None)]
+    if not hasattr(env.unwrapped, "env") and not getattr(env.unwrapped, "closed", False):
+        found += [getattr(one, "provenance", None) for one in _spaces_within(env.unwrapped)]
+    return [one for one in found if one]
+
+
+def _spaces_within(env: Any) -> list[Any]:
+    if hasattr(env, "envs"):
+        return [one.unwrapped.observation_space for one in env.envs]
+    return env.get_attr("observation_space")
+
+
+def layers_of(env: Any) -> list[Any]:
+    """An environment and all that it wraps, as far as they are in this process."""
+    layers = [] if env is None else [env]
+    for layer in layers:
+        inside = vars(layer)
+        layers += [*inside.get("envs", ()), *(inside[name] for name in ("venv", "env") if inside.get(name) is not None)]
+    return layers
+
+
+def _is_raw(last_seen: Any) -> bool:
+    """A model keeps its last observations. In ours the clock lies on a circle, which any rescaling undoes.
+
+    Stacked frames and added features come before or after ours.
+    """
+    size = len(observation.NAMES)
+    if not isinstance(last_seen, np.ndarray) or last_seen[0].size < size:
+        return True
+    flat, clock = last_seen.reshape(len(last_seen), -1), [observation.NAMES.index(f"clock_{f}") for f in ("sin", "cos")]
+    radii = [np.hypot(*flat[:, first : first + size][:, clock].T) for first in range(flat.shape[1] - size + 1)]
+    return any(np.allclose(radius, 1, atol=1e-4) for radius in radii)
+
+
+def check_settings(origin: Origin, view: View) -> None:
+    """Refuse an episode unlike every one that the model was trained on."""
+    now = _facts(observation.VERSION, asdict(view.battery), view.step_hours * 3600, view.information)
+    mismatches = []
+    for one in origin.environments:
+        then = _facts(*(one[key] for key in ("observation_version", "battery", "step_seconds", "information")))
+        mismatches.append([f"{name} {value} (here {now[name]})" for name, value in then.items() if value != now[name]])
+    if mismatches and all(mismatches):
+        raise InputError(f"The agent was trained with {'; '.join(mismatches[0])}. Use those settings, or train anew.")
+
+
+def _facts(version: int, battery: dict[str, Any], step_seconds: float, information: str) -> dict[str, Any]:
+    return {
+        "observation version": version,
+        **{f"the battery's {name}": value for name, value in battery.items() if name != "initial_kwh"},
+        "a step in minutes of": round(step_seconds / 60, 6),
+        "information": information,
+    }
