@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypedDict, Unpack, overload
 
@@ -56,6 +56,7 @@ class _Cell:
     name: str
     policy: Policy
     task: Task
+    fingerprint: str = ""
     key: str = ""
     run: Run | None = None
     reused: bool = False
@@ -134,7 +135,7 @@ def compare(
     if store:
         from ems_gym.report.page import check_replaceable, write_report
 
-        check_replaceable(store)
+        check_replaceable(store, folder.saved_summary(store))
         folder.prepare(store)
         _reuse(store, cells, policies)
     try:
@@ -173,7 +174,8 @@ def _reuse(store: Path, cells: list[_Cell], policies: Mapping[str, Policy]) -> N
     for cell in cells:
         episode = cell.episode
         data = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
-        cell.key = folder.key_of(*data, cell.task.seed, cell.name, code[cell.name], installed)
+        cell.fingerprint = code[cell.name]
+        cell.key = folder.key_of(*data, cell.task.seed, cell.name, cell.fingerprint, installed)
         cell.run = folder.finished_run(store, cell.key)
         cell.reused = cell.run is not None
     if count := sum(1 for cell in cells if cell.reused):
@@ -205,7 +207,9 @@ def _run_missing(
             cell = missing[at]
             cell.run = run
             if store:
-                folder.save_run(store, cell.key, run)
+                # A run may fill a module's cache, which later ones then use without reading anything.
+                is_as_keyed = fingerprint(cell.policy) == cell.fingerprint
+                folder.save_run(store, cell.key, replace(run, reusable=run.reusable and is_as_keyed))
             done[cell.name] += 1
             report(cell.name)
 

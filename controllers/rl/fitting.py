@@ -12,7 +12,11 @@ _GIVE_WRAP = "Give the wrappers that it was trained behind, as in wrap=lambda en
 
 
 def has_vec_normalize(wrapped: Any) -> bool:
-    return any(hasattr(type(layer), "normalize_obs") for layer in layers_of(wrapped))
+    return bool(_vec_normalizers(wrapped))
+
+
+def _vec_normalizers(wrapped: Any) -> list[Any]:
+    return [layer for layer in layers_of(wrapped) if hasattr(type(layer), "normalize_obs")]
 
 
 def check_fit(model: Any, origin: Origin, wrapped: Any, normalizer: Any, says_normalization: bool) -> Any:
@@ -30,24 +34,41 @@ def check_fit(model: Any, origin: Origin, wrapped: Any, normalizer: Any, says_no
         raise InputError(f"The agent observes {observed}, and would get {seen}. {_GIVE_WRAP}")
     if levels is None and model.action_space != taken:
         raise InputError(f"The agent's actions are {model.action_space}, but {taken} are taken. {_GIVE_WRAP}")
-    if normalizer is not None and normalizer.observation_space.shape != seen.shape:
-        raise InputError(f"The VecNormalize is for {normalizer.observation_space.shape} values, not {seen.shape}.")
-
-    is_normalized = normalizer is not None or says_normalization or has_vec_normalize(wrapped)
-    if origin.normalized and not (origin.saw_raw_observations or is_normalized):
-        raise InputError(
-            "The agent was trained under VecNormalize. Give its saved statistics, as in normalize=statistics.pkl, or "
-            "normalize=False if it left the observations alone."
-        )
+    _check_normalization(origin, wrapped, normalizer, says_normalization, seen.shape)
+    if missing := _not_given(origin.wrappers, wrapped):
+        raise InputError(f"The agent's environment is behind {missing}. {_GIVE_WRAP}")
     if wrapped is None:
         _check_needs_no_wrappers(origin)
     return levels
 
 
+def _not_given(names: tuple[str, ...], wrapped: Any) -> str:
+    given = {type(layer).__name__ for layer in layers_of(wrapped)}
+    return ", ".join(name for name in dict.fromkeys(names) if name not in given)
+
+
+def _check_normalization(origin: Origin, wrapped: Any, normalizer: Any, is_said: bool, shape: tuple[int, ...]) -> None:
+    if normalizer is not None and normalizer.observation_space.shape != shape:
+        raise InputError(
+            f"The VecNormalize is for {normalizer.observation_space.shape} values, not {shape}. If it lay beneath "
+            "other wrappers, load it there within wrap=."
+        )
+    if is_said and normalizer is not None and normalizer.norm_obs and origin.saw_raw_observations:
+        raise InputError("The agent was trained on observations that were not normalised. Leave normalize= out.")
+    if any(layer.obs_rms.count < 1 for layer in _vec_normalizers(wrapped) if layer.norm_obs):
+        raise InputError(
+            "The VecNormalize in wrap= has no statistics. Load those from training with VecNormalize.load."
+        )
+    is_normalized = normalizer is not None or is_said or has_vec_normalize(wrapped)
+    if origin.normalized and not (origin.saw_raw_observations or is_normalized):
+        raise InputError(
+            "The agent was trained under VecNormalize. Give its saved statistics, as in normalize=statistics.pkl, or "
+            "normalize=False if it left the observations alone."
+        )
+
+
 def _check_needs_no_wrappers(origin: Origin) -> None:
-    if origin.wrappers:
-        raise InputError(f"The agent's environment is behind {', '.join(dict.fromkeys(origin.wrappers))}. {_GIVE_WRAP}")
-    if not (origin.saw_raw_observations or origin.normalized):
+    if origin.saw_raw_observations is False and not origin.normalized:
         raise InputError(f"The agent last saw observations that were not those of EMS-v0. {_GIVE_WRAP}")
     if origin.mixed_actions:
         raise InputError(
@@ -68,4 +89,11 @@ def doubts(origin: Origin, wrapped: Any) -> list[str]:
         )
     if any(isinstance(one, gym.wrappers.NormalizeObservation) and one.obs_rms.count < 1 for one in layers_of(wrapped)):
         found.append("Its NormalizeObservation starts with no statistics. Give it those from training, in wrap=.")
+    if any(layer.training and layer.norm_obs for layer in _vec_normalizers(wrapped)):
+        found.append("The VecNormalize in wrap= goes on updating its statistics. To freeze it, set training = False.")
+    if unknown := _not_given(origin.other_wrappers, wrapped):
+        found.append(
+            f"It ran without {unknown}, which its environment is behind. If that changes observations or actions, "
+            "this score is wrong: give it in wrap=."
+        )
     return found

@@ -21,6 +21,7 @@ _CHANGING = (
     gym.vector.VectorObservationWrapper,
     gym.vector.VectorActionWrapper,
 )
+_LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "ems_gym", "controllers")
 _KNOWN = (DiscreteActions, VectorDiscreteActions)
 
 
@@ -33,7 +34,10 @@ class Origin:
     """How many more environments it ran in, of which nothing is known."""
     wrappers: tuple[str, ...] = ()
     """The wrappers on its attached environment that change observations or actions, other than ours."""
-    saw_raw_observations: bool = True
+    other_wrappers: tuple[str, ...] = ()
+    """Those that may change them, or may change only the reward."""
+    saw_raw_observations: bool | None = None
+    """``None`` if it has kept no observation to tell by."""
     normalized: bool = False
     relative_actions: bool = False
     mixed_actions: bool = False
@@ -58,6 +62,7 @@ def origin_of(model: Any) -> Origin:
         wrappers=tuple(
             type(one).__name__ for one in layers if isinstance(one, _CHANGING) and not isinstance(one, _KNOWN)
         ),
+        other_wrappers=tuple(type(one).__name__ for one in layers if _is_unknown_wrapper(one)),
         saw_raw_observations=_is_raw(last_seen),
         normalized=vars(model).get("_last_original_obs") is not None,
         relative_actions=relative and not mixed,
@@ -102,14 +107,22 @@ def layers_of(env: Any) -> list[Any]:
     return layers
 
 
-def _is_raw(last_seen: Any) -> bool:
+def _is_unknown_wrapper(layer: Any) -> bool:
+    """A wrapper of the user's own, of no kind that says what it changes."""
+    is_wrapper = isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper) or "venv" in vars(layer)
+    says_what_it_changes = isinstance(layer, (*_CHANGING, gym.RewardWrapper, gym.vector.VectorRewardWrapper))
+    home = type(layer).__module__.partition(".")[0]
+    return is_wrapper and not says_what_it_changes and home not in _LIBRARIES
+
+
+def _is_raw(last_seen: Any) -> bool | None:
     """A model keeps its last observations. In ours the clock lies on a circle, which any rescaling undoes.
 
     Stacked frames and added features come before or after ours.
     """
     size = len(observation.NAMES)
     if not isinstance(last_seen, np.ndarray) or last_seen[0].size < size:
-        return True
+        return None
     flat, clock = last_seen.reshape(len(last_seen), -1), [observation.NAMES.index(f"clock_{f}") for f in ("sin", "cos")]
     radii = [np.hypot(*flat[:, first : first + size][:, clock].T) for first in range(flat.shape[1] - size + 1)]
     return any(np.allclose(radius, 1, atol=1e-4) for radius in radii)

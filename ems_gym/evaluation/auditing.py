@@ -14,6 +14,7 @@ from ems_gym.env.replay import Replay, as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_count, checks_keywords
 from ems_gym.evaluation.copying import copy_of
+from ems_gym.evaluation.held_data import holds_series
 from ems_gym.evaluation.run import Task
 from ems_gym.evaluation.survey import Survey
 from ems_gym.model.battery import Battery
@@ -23,7 +24,6 @@ from ems_gym.user_code import imports_of
 
 _DEFAULT_DAYS = 3
 _REPEATS = 3
-_DISTINCT_READINGS = 16
 
 
 @dataclass(frozen=True)
@@ -135,13 +135,18 @@ class _Auditor:
         return copy_of(self._policy) if isinstance(self._policy, Policy) else self._policy(site)
 
     def _decisions(self, policy: Policy, site: Site, steps: int) -> Floats:
-        """The powers asked for, before clipping could hide a change."""
+        """The powers asked for, before clipping could hide a change; or the actions, if it makes its own."""
         env, powers = replace(self._task, site=site).environment(), np.empty(steps)
+        has_own_act = type(policy).act is not Policy.act or "act" in vars(policy)
         with imports_of(policy):
             policy.reset(env.view, seed=self._task.seed)
             for step in range(steps):
-                powers[step] = policy.power(env.view)
-                env.advance(self._task.settings.battery.action(powers[step]))
+                if has_own_act:
+                    powers[step] = action = np.asarray(policy.act(env.view)).item()
+                else:
+                    powers[step] = policy.power(env.view)
+                    action = self._task.settings.battery.action(powers[step])
+                env.advance(action)
         return powers
 
     def _first_change(self, site: Site, steps: int) -> int | None:
@@ -192,22 +197,16 @@ class _Auditor:
             sites = [one for one in sites if one.digest in known and one.frame.index[-1] >= begin]
         if sites:
             return f"a Site ({sites[0].name})"
-        future = site.frame[self._readings.time(self._rows.start + 1) : self._readings.time(self._rows.stop)]
-        stepped = slice(self._rows.start + 1, self._rows.stop)
-        probes = [future["load_kw"], future["pv_kw"], self._readings.load_kw[stepped], self._readings.net_kw[stepped]]
-        arrays = [np.asarray(one) for one in held if isinstance(one, np.ndarray) or _is_list_of_floats(one)]
-        if any(_holds(array, np.asarray(probe)) for array in arrays for probe in probes):
-            return "a copy of the episode's readings"
+        readings, first = self._readings, self._rows.start + 1
+        frame, begin, end = site.frame, readings.time(first), readings.time(self._rows.stop)
+        own_rows = slice(*frame.index.searchsorted([begin, end]))
+        for values, rows in (
+            (frame["load_kw"].to_numpy(), own_rows),
+            ((frame["load_kw"] - frame["pv_kw"]).to_numpy(), own_rows),
+            (readings.load_kw, slice(first, self._rows.stop)),
+            (readings.net_kw, slice(first, self._rows.stop)),
+        ):
+            # On a site that repeats itself, the past that a policy may hold looks the same.
+            if holds_series(held, values[rows]) and not holds_series([values[: rows.start]], values[rows]):
+                return "a copy of the episode's readings"
         return None
-
-
-def _is_list_of_floats(thing: object) -> bool:
-    return isinstance(thing, list) and all(isinstance(item, float) for item in thing)
-
-
-def _holds(array: np.ndarray, probe: Floats) -> bool:
-    """Whether an array has each of the probe's values, of which there must be too many for chance."""
-    if array.dtype.kind != "f":
-        return False
-    values = np.unique(probe.astype(array.dtype))
-    return len(values) >= _DISTINCT_READINGS and bool(np.isin(values, array).all())

@@ -4,7 +4,6 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -12,7 +11,8 @@ from ems_gym.user_code import is_library
 
 _SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/", "/usr/share/")
 _CODE_SUFFIXES = (".py", ".pyc", ".nbi", ".nbc")
-_watched: ContextVar[str | None] = ContextVar("watched", default=None)
+_running: list[str] = []
+"""A policy may read in a thread of its own, so a read counts against every policy that is running."""
 _readers: set[str] = set()
 """The kinds of policy that have read a file. One may keep what it read for its later runs, so this is never undone."""
 
@@ -22,11 +22,11 @@ def watching_files(policy: object) -> Iterator[Callable[[], bool]]:
     """Gives a function that tells whether this kind of policy has read a file, other than a library's."""
     _install_hook()
     kind = f"{type(policy).__module__}.{type(policy).__qualname__}"
-    token = _watched.set(kind)
+    _running.append(kind)
     try:
         yield lambda: kind in _readers
     finally:
-        _watched.reset(token)
+        _running.remove(kind)
 
 
 @cache
@@ -36,7 +36,7 @@ def _install_hook() -> None:
 
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in ("open", "sqlite3.connect") or (kind := _watched.get()) is None or isinstance(arguments[0], int):
+    if event not in ("open", "sqlite3.connect") or not _running or isinstance(arguments[0], int):
         return
     if event == "open" and arguments[2] & (os.O_WRONLY | os.O_TRUNC | os.O_EXCL):
         return
@@ -44,4 +44,4 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
     if not (
         path.startswith(_SYSTEM_FOLDERS) or path.endswith(_CODE_SUFFIXES) or os.path.isdir(path) or is_library(path)
     ):
-        _readers.add(kind)
+        _readers.update(_running)

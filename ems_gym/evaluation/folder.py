@@ -37,7 +37,7 @@ from ems_gym.model.grid import Grid
 FORMAT_VERSION = 2
 """Version 1 did not settle stored energy, and had no intervals across sites."""
 _UNFINISHED = "runs/UNFINISHED.txt"
-_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+_DAMAGE = (OSError, ValueError, KeyError, AttributeError, TypeError, EOFError, zipfile.BadZipFile)
 RunKeys = dict[str, dict[str, list[str]]]
 """For each site and policy, the key of each seed's run."""
 
@@ -66,18 +66,21 @@ def _load_run(folder: Path, key: str) -> Run:
 
 
 def finished_run(folder: Path, key: str) -> Run | None:
-    """The run with this key, unless it is missing, damaged, failed or depends on other files."""
+    """The run with this key, unless it is missing, damaged, failed or not reusable."""
     try:
         run = _load_run(folder, key)
     except Exception:
         return None
-    return None if run.error or run.read_files else run
+    return run if run.reusable and not run.error else None
+
+
+def saved_summary(folder: Path) -> dict[str, Any] | None:
+    """What the folder's index holds. One that this release could not have written is refused, and so never replaced."""
+    return _read_index(folder / "results.json") if (folder / "results.json").exists() else None
 
 
 def prepare(folder: Path) -> None:
-    """Fail before the work and not after it, and never replace an index that this release could not have written."""
-    if (folder / "results.json").exists():
-        _read_index(folder / "results.json")
+    """Mark the folder as in use. One that cannot be written fails here, before the work and not after it."""
     write_atomically(folder / _UNFINISHED, "A comparison is running here, or was stopped. Run it again to go on.\n")
 
 
@@ -103,7 +106,7 @@ def save_results(folder: Path, result: Comparison | Study, runs: RunKeys) -> Non
 def _keep_earlier(folder: Path, files: dict[str, Any]) -> None:
     """If the index names a run that the new one does not, keep it under another name."""
     index = folder / "results.json"
-    if not index.exists() or _run_keys(_read_index(index).get("files", {})) <= _run_keys(files):
+    if not index.exists() or _run_keys(_read_index(index)["files"]) <= _run_keys(files):
         return
     kept = next(path for number in itertools.count(1) if not (path := folder / f"results-{number}.json").exists())
     write_atomically(kept, index.read_bytes())
@@ -123,6 +126,8 @@ def _read_index(index: Path) -> dict[str, Any]:
     try:
         content = json.loads(index.read_bytes())
         found = content["format_version"]
+        if found in range(1, FORMAT_VERSION + 1):
+            _run_keys(content["files"])
     except _DAMAGE as error:
         raise InputError(
             f"{index.parent} is no result folder: its {index.name} is missing or not ours. Name another."

@@ -55,8 +55,8 @@ class Run:
     traceback: str | None = None
     cut_steps: int = 0
     """On how many steps a grid limit changed the power."""
-    read_files: bool = False
-    """Whether the policy read a file as it ran. No fingerprint covers that, so such a run is never reused."""
+    reusable: bool = True
+    """False if it depends on what no fingerprint covers, such as a file that the policy read as it ran."""
 
     @classmethod
     def failed(cls, error: BaseException, when: str = "", seconds: float = 0.0) -> "Run":
@@ -93,7 +93,7 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
     seconds = time.perf_counter() - began
     cut_steps = 0 if task.settings.grid == Grid() else _cut_steps(task.settings, actions, trace)
     return Run(
-        trace, seconds, notes_of(policy), int(policy.unconverged), cut_steps=cut_steps, read_files=has_read_files()
+        trace, seconds, notes_of(policy), int(policy.unconverged), cut_steps=cut_steps, reusable=not has_read_files()
     )
 
 

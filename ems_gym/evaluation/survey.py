@@ -1,5 +1,6 @@
 """All that a policy can reach: its state, the user's code behind it as that is loaded, and the values that it names."""
 
+import dataclasses
 import dis
 import hashlib
 import importlib.util
@@ -20,6 +21,7 @@ _OPAQUE_MODULES = {"subprocess", "socket", "ctypes", "requests", "urllib", "http
 """What these reach, neither this survey nor the watch on files can see."""
 _NOT_PART_OF_A_CLASS = {"__dict__", "__weakref__", "__module__", "_abc_impl", "__slotnames__", "__orig_bases__"}
 _NOT_PART_OF_A_CLASS |= {"__dataclass_fields__", "__dataclass_params__", "__annotations__", "__abstractmethods__"}
+_SHELLS_OWN = {"_", "OLDPWD", "SHLVL"}
 
 
 class Survey(pickle.Pickler):
@@ -104,9 +106,13 @@ class Survey(pickle.Pickler):
     def _class(self, kind: type) -> object:
         if not self._is_users(kind.__module__):
             self.is_complete &= kind.__module__.partition(".")[0] not in _OPAQUE_MODULES
-            return f"{kind.__module__}.{kind.__qualname__}"
-        members = tuple((name, value) for name, value in vars(kind).items() if name not in _NOT_PART_OF_A_CLASS)
-        return kind.__qualname__, kind.__bases__, members
+            members = [value for base in kind.__mro__ for value in vars(base).values() if inspect.isfunction(value)]
+            patches = tuple(one for one in members if is_users(sys.modules.get(one.__module__)))
+            return f"{kind.__module__}.{kind.__qualname__}", patches
+        if "__setstate__" in vars(kind) and not dataclasses.is_dataclass(kind):
+            self.is_complete = False  # a copy may load what the state leaves out
+        own = tuple((name, value) for name, value in vars(kind).items() if name not in _NOT_PART_OF_A_CLASS)
+        return kind.__qualname__, kind.__bases__, own
 
     def _function(self, function: types.FunctionType) -> object:
         closure = []
@@ -117,19 +123,18 @@ class Survey(pickle.Pickler):
         if not self._is_users(home):
             self.is_complete &= str(home).partition(".")[0] not in _OPAQUE_MODULES
             # A library's decorator may hold the user's function.
-            return f"{home}.{function.__qualname__}", tuple(one for one in closure if inspect.isfunction(one))
+            held = [*closure, *getattr(function, "registry", {}).values()]
+            return f"{home}.{function.__qualname__}", tuple(one for one in held if inspect.isfunction(one))
         codes = list(_nested(function.__code__))
         names = dict.fromkeys(name for code in codes for name in code.co_names)
         if function.__name__ != "__init__":  # what that imports or reads is in the state by now
             self.is_complete &= names.keys().isdisjoint(_OPAQUE_NAMES) and not any(map(_imports_unseen_code, codes))
-        texts = [value for code in codes for value in code.co_consts if isinstance(value, str)]
         named = tuple((name, function.__globals__[name]) for name in names if name in function.__globals__)
-        texts += [value for _, value in named if isinstance(value, str)]
-        variables = (
-            [os.environ.get(text) for text in texts if text.isidentifier()]
-            if names.keys() & {"environ", "getenv"}
-            else []
-        )
+        variables = []
+        if names.keys() & {"environ", "getenv"}:
+            variables += sorted(item for item in os.environ.items() if item[0] not in _SHELLS_OWN)
+        if "argv" in names:
+            variables += [("argv", word) for word in sys.argv]
         plain = tuple(map(_plain_code, codes))
         return plain, function.__defaults__, function.__kwdefaults__, vars(function), closure, named, variables
 

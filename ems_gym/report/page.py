@@ -27,23 +27,29 @@ _CSV_COLUMNS = (*_FIRST_CSV_COLUMNS, "saving", "settlement", "cut_share")
 _PAGE_MARK = b": ems-gym report</title>"
 
 
-def check_replaceable(folder: Path) -> None:
-    """Refuse a folder in which the report would replace a file that we did not write, or that has been edited."""
-    headers = [_csv_header(columns).encode() for columns in (_FIRST_CSV_COLUMNS, _CSV_COLUMNS)]
+def check_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
+    """Refuse a folder in which the report would replace a file that we did not write, or a table that was edited.
+
+    ``saved`` is the summary of the results that the folder holds.
+    """
+    tables = (
+        [
+            _summary_csv(saved, columns).encode(errors="backslashreplace")
+            for columns in (_FIRST_CSV_COLUMNS, _CSV_COLUMNS)
+        ]
+        if saved
+        else []
+    )
     pages = ["report.html", *(f"sites/{at + 1}.html" for at in range(_MOST_SITE_PAGES))]
     for path in (folder / name for name in ["summary.csv", *pages] if (folder / name).is_file()):
         with path.open("rb") as file:
-            start = file.read(10_000)
-        if not (start.startswith(tuple(headers)) if path.suffix == ".csv" else _PAGE_MARK in start):
+            is_ours = file.read() in tables if path.suffix == ".csv" else _PAGE_MARK in file.read(10_000)
+        if not is_ours:
             raise InputError(f"{path} is not as ems-gym wrote it, and would be lost. Move it, or name another folder.")
 
 
-def _csv_header(columns: tuple[str, ...]) -> str:
-    return ",".join(f'"{name}"' for name in ["site", "policy", "no_battery_bill", "bound", *columns]) + "\r\n"
-
-
 def write_report(folder: Path, result: Comparison | Study) -> None:
-    write_atomically(folder / "summary.csv", _summary_csv(result))
+    write_atomically(folder / "summary.csv", _summary_csv(result.summary(), _CSV_COLUMNS))
     if isinstance(result, Comparison):
         write_atomically(folder / "report.html", _site_page(result))
         return
@@ -133,17 +139,17 @@ def _packed(series: Any) -> dict[str, Any]:
     }
 
 
-def _summary_csv(result: Comparison | Study) -> str:
+def _summary_csv(summary: dict[str, Any], columns: tuple[str, ...]) -> str:
     def cell(value: Any) -> Any:
         """A spreadsheet would run text that starts like a formula."""
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC)
-    buffer.write(_csv_header(_CSV_COLUMNS))
-    for one in comparisons_in(result):
-        for name, row in one.summary()["controllers"].items():
+    writer.writerow(["site", "policy", "no_battery_bill", "bound", *columns])
+    for one in summary["sites"].values() if "sites" in summary else [summary]:
+        for name, row in one["controllers"].items():
             writer.writerow(
-                map(cell, [one.site, name, one.no_battery_bill, one.bound, *(row[key] for key in _CSV_COLUMNS)])
+                map(cell, [one["site"], name, one["no_battery_bill"], one["bound"], *map(row.get, columns)])
             )
     return buffer.getvalue()

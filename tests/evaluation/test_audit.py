@@ -142,6 +142,8 @@ HOUSE = house()
         Holding(HOUSE.frame["load_kw"].tolist()),
         Holding((HOUSE.frame["load_kw"] - HOUSE.frame["pv_kw"]).to_numpy(np.float32)),
         Holding([threading.Lock(), HOUSE]),
+        Holding((1000 * HOUSE.frame["load_kw"]).round(-1).to_dict()),
+        Holding(HOUSE.frame.to_numpy()),
         HoldingAGlobal(),
         lambda site: Holding(HOUSE),
     ],
@@ -162,3 +164,16 @@ def test_a_policy_with_its_own_copy_of_the_data_is_not_passed(policy):
 )
 def test_holding_the_past_or_the_site_that_the_audit_changes_is_no_fault(policy):
     assert audit(HOUSE, policy, cuts=1).passed
+
+
+def test_a_leak_in_a_policys_own_act_is_caught():
+    class Acting(Steady):
+        def act(self, view):
+            return np.array([Digs("load_kw").power(view) / 99], np.float32)
+
+    assert audit(HOUSE, Acting(), cuts=1).verdict == "look-ahead"
+
+
+def test_the_past_of_a_site_that_repeats_itself_is_not_taken_for_its_future():
+    site = flat_site(load=np.random.default_rng(0).random(24), days=20, step="1h")
+    assert audit(site, Holding(site.frame[:"2024-01-15"]), cuts=1).passed

@@ -84,7 +84,10 @@ def test_a_result_folder_loads_back_whole(tmp_path):
     assert load_results(tmp_path / "study").summary() == study.summary()
 
 
-@pytest.mark.parametrize(("content", "message"), [('{"format_version": 99}', "Upgrade"), ("[1]", "no result folder")])
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [('{"format_version": 99}', "Upgrade"), ("[1]", "no result folder"), ('{"format_version": 1}', "not ours")],
+)
 def test_a_foreign_results_file_is_neither_read_nor_replaced(content, message, tmp_path):
     (tmp_path / "results.json").write_text(content)
     for use in (load_results, lambda out: compare(house(), {"rule": Rule()}, out=out)):
@@ -214,3 +217,24 @@ def test_a_failure_names_the_users_line_and_keeps_the_traceback(tmp_path):
     assert row["error"].endswith(f"00:00) in {__file__}, line {Failing.power.__code__.co_firstlineno + 1}")
     assert "np.linalg.inv(" in row["traceback"]
     assert "Where failing failed" in (tmp_path / "report.html").read_text()
+
+
+def test_a_copys_closures_and_built_in_methods_are_bound_to_the_copy():
+    told = []
+
+    class Tangled(Policy):
+        def __init__(self):
+            self.history = []
+            self.push, self.last = self.history.append, lambda: self.history[-1]
+            self.rules = [lambda scale, own=self: scale * own.last()]
+            self.tell = lambda: told.append(len(self.history))
+
+        def power(self, view):
+            self.push(view.time.hour)
+            self.tell()
+            return self.rules[0](0.01)
+
+    policy = Tangled()
+    powers = compare(house(), {"tangled": policy}, days=1).trace("tangled")["power_kw"]
+    assert powers.tolist() == pytest.approx(np.arange(24) / 100)
+    assert (policy.history, told) == ([], list(range(1, 25)))

@@ -46,6 +46,20 @@ def mine(top, power):
         ("KW = float((HERE / 'kw.txt').read_text())", "return KW", "kw.txt", "{}", True),
         ("", "return float((HERE / 'kw.txt').read_text())", "kw.txt", "{}", False),
         ("kw = functools.cache(lambda: float((HERE / 'kw.txt').read_text()))", "return kw()", "kw.txt", "{}", False),
+        (
+            "import threading\nK = []\nT = lambda: K.append(float((HERE / 'kw.txt').read_text()))",
+            "t = threading.Thread(target=T); t.start(); t.join(); return K.pop()",
+            "kw.txt",
+            "{}",
+            False,
+        ),
+        (
+            "kw = functools.singledispatch(abs)\nK = float(open(HERE / 'kw.txt').read())\nkw.register(str, lambda _: K)",
+            "return kw('')",
+            "kw.txt",
+            "{}",
+            True,
+        ),
         ("", "from late import KW; return KW", "late.py", "KW = {}", False),
         ("", "return __import__('late').KW", "late.py", "KW = {}", False),
     ],
@@ -61,6 +75,48 @@ def test_a_variable_of_the_environment_counts(code, monkeypatch):
     assert [code({"mine.py": mine("", "return float(os.environ['MY_KW'])")}) for _ in range(2)] == [(0.1, 0), (0.1, 1)]
     monkeypatch.setenv("MY_KW", "0.2")
     assert code({}) == (0.2, 0)
+
+
+def test_a_file_that_another_policy_read_into_a_shared_cache_is_not_forgotten(tmp_path):
+    remembered = {}
+
+    class First(Policy):
+        def power(self, view):
+            if not remembered:
+                remembered["kw"] = float((tmp_path / "kw.txt").read_text())
+            return remembered["kw"]
+
+    class Second(First):
+        pass
+
+    for kw in (0.1, 0.2):
+        remembered.clear()
+        (tmp_path / "kw.txt").write_text(str(kw))
+        result = compare(house(), {"first": First(), "second": Second()}, days=1, out=tmp_path / "out")
+        assert result.trace("second")["power_kw"].iloc[0] == pytest.approx(kw)
+
+
+def test_arguments_patches_and_a_state_that_is_loaded_again_count(monkeypatch):
+    class Arguing(Policy):
+        def power(self, view):
+            return float(sys.argv[1])
+
+    class Loading(Steady):
+        def __setstate__(self, state):
+            pass
+
+    before = fingerprint(Arguing()), fingerprint(Rule()), fingerprint(Loading())
+    monkeypatch.setattr(sys, "argv", ["script", "2"])
+    monkeypatch.setattr(Rule, "power", lambda self, view: 0.0)
+    assert set(before).isdisjoint([fingerprint(Arguing()), fingerprint(Rule()), fingerprint(Loading())])
+
+
+def test_a_table_that_was_added_to_is_never_replaced(tmp_path):
+    compare(house(), {"rule": Rule()}, days=1, out=tmp_path)
+    with (tmp_path / "summary.csv").open("a") as file:
+        file.write("my own row\n")
+    with pytest.raises(InputError, match="would be lost"):
+        compare(house(), {"rule": Rule()}, days=1, out=tmp_path)
 
 
 def test_a_module_that_was_edited_but_not_reloaded_is_not_saved_as_the_new_code(tmp_path, monkeypatch):

@@ -248,3 +248,13 @@ def test_a_lost_scheduler_is_one_line_that_says_how_to_resume(mine, tmp_path):
     assert "Lost the scheduler" in said[-1]
     assert "the same command resumes" in said[-1]
     assert cli(*arguments).status == 0
+
+
+def test_a_lock_in_a_neighbour_and_a_cached_function_reach_local_processes(tmp_path):
+    (tmp_path / "locked.py").write_text("import threading\nLOCK = threading.Lock()\nKW = 0.25")
+    (tmp_path / "own.py").write_text(
+        "import functools, locked\nfrom ems_gym import Policy\n@functools.cache\ndef kw(): return locked.KW\n"
+        "class Own(Policy):\n    def power(self, view): return kw()"
+    )
+    result = compare(house(), {"own": load_policy(f"{tmp_path}/own.py:Own")}, days=1, jobs=2)
+    assert result.trace("own")["power_kw"].iloc[0] == pytest.approx(0.25)

@@ -197,3 +197,28 @@ def test_a_function_is_given_the_observation_and_may_be_wrapped():
     assert "one number" in row(Agent(lambda seen: seen))["error"]
     with pytest.raises(InputError, match="no observation version 7"):
         Agent(lambda seen: 0, observation_version=7)
+
+
+def test_normalisation_that_is_lost_fresh_or_uncalled_for_is_refused(tmp_path):
+    env = VecNormalize(DummyVecEnv([training_env]))
+    model = sb3.PPO("MlpPolicy", env, **SMALL).learn(16)
+    model.save(tmp_path / "model.zip")
+    plain = sb3.PPO("MlpPolicy", training_env(), **SMALL).learn(16)
+    for agent, words in (
+        (Agent(sb3.PPO.load(tmp_path / "model.zip", env=training_env())), "trained under VecNormalize"),
+        (Agent(model, wrap=lambda env: VecNormalize(DummyVecEnv([lambda: env]))), "no statistics"),
+        (Agent(plain, normalize=env), "Leave normalize= out"),
+    ):
+        assert words in row(agent)["error"]
+
+
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_attached_wrappers_that_are_not_given_are_named():
+    class Mine(gym.Wrapper):
+        pass
+
+    halved = WRAPS["halved in place"]
+    model = sb3.PPO("MlpPolicy", Mine(WRAPS["rescaled"](halved(training_env()))), **SMALL)
+    assert "behind TransformObservation." in row(Agent(model, wrap=WRAPS["rescaled"]))["error"]
+    (note,) = row(Agent(model, wrap=lambda env: WRAPS["rescaled"](halved(env))))["notes"]
+    assert note.startswith("It ran without Mine,")
