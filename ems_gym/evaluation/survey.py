@@ -21,6 +21,7 @@ _OPAQUE_MODULES = {"subprocess", "socket", "ctypes", "requests", "urllib", "http
 """What these reach, neither this survey nor the watch on files can see."""
 _NOT_PART_OF_A_CLASS = {"__dict__", "__weakref__", "__module__", "_abc_impl", "__slotnames__", "__orig_bases__"}
 _NOT_PART_OF_A_CLASS |= {"__dataclass_fields__", "__dataclass_params__", "__annotations__", "__abstractmethods__"}
+_MADE_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _SHELLS_OWN = {"_", "OLDPWD", "SHLVL"}
 
 
@@ -104,7 +105,7 @@ class Survey(pickle.Pickler):
         return tuple((name, value) for name, value in vars(module).items() if not name.startswith("__"))
 
     def _class(self, kind: type) -> object:
-        if not self._is_users(kind.__module__):
+        if not self._is_users(kind.__module__) and _is_found_by_name(kind):
             self.is_complete &= kind.__module__.partition(".")[0] not in _OPAQUE_MODULES
             members = [value for base in kind.__mro__ for value in vars(base).values() if inspect.isfunction(value)]
             patches = tuple(one for one in members if is_users(sys.modules.get(one.__module__)))
@@ -122,9 +123,8 @@ class Survey(pickle.Pickler):
         home = function.__globals__.get("__name__")
         if not self._is_users(home):
             self.is_complete &= str(home).partition(".")[0] not in _OPAQUE_MODULES
-            # A library's decorator may hold the user's function.
-            held = [*closure, *getattr(function, "registry", {}).values()]
-            return f"{home}.{function.__qualname__}", tuple(one for one in held if inspect.isfunction(one))
+            # A library's decorator or factory may hold the user's functions and values.
+            return f"{home}.{function.__qualname__}", tuple(closure)
         codes = list(_nested(function.__code__))
         names = dict.fromkeys(name for code in codes for name in code.co_names)
         if function.__name__ != "__init__":  # what that imports or reads is in the state by now
@@ -137,6 +137,14 @@ class Survey(pickle.Pickler):
             variables += [("argv", word) for word in sys.argv]
         plain = tuple(map(_plain_code, codes))
         return plain, function.__defaults__, function.__kwdefaults__, vars(function), closure, named, variables
+
+
+def _is_found_by_name(kind: type) -> bool:
+    """A class that is made by a call, such as ``make_dataclass``, claims the module that made it as its own."""
+    found: object = sys.modules[kind.__module__]
+    for name in kind.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is kind or not kind.__flags__ & _MADE_AT_RUN_TIME
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:

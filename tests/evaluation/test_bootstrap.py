@@ -69,3 +69,12 @@ def test_on_measured_data_an_interval_holds_the_score_of_the_weeks_around_it(nam
             low, high = ratio_interval(gains[None, own], possible[own])
             held.append(low <= gains[around].sum() / possible[around].sum() <= high)
         assert np.mean(held) >= 0.9
+
+
+def test_days_and_seeds_add_their_variances_with_welchs_degrees_of_freedom():
+    possible, daily = np.ones(100), np.random.default_rng(0).normal(0.5, 0.2, 100)
+    days_variance = (np.ptp(ratio_interval(daily[None], possible)) / 2 / t.ppf(0.975, 13.5)) ** 2
+    variance = days_variance + 0.02**2
+    freedom = variance**2 / (days_variance**2 / 13.5 + 0.02**4)
+    interval = ratio_interval(np.array([daily - 0.02, daily + 0.02]), possible)
+    assert np.ptp(interval) / 2 == pytest.approx(t.ppf(0.975, freedom) * variance**0.5)

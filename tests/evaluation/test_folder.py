@@ -54,11 +54,12 @@ def mine(top, power):
             False,
         ),
         (
-            "kw = functools.singledispatch(abs)\nK = float(open(HERE / 'kw.txt').read())\nkw.register(str, lambda _: K)",
+            "kw = functools.singledispatch(abs)\nK = float(open(HERE / 'kw.txt').read())\n"
+            "kw.register(str, lambda _: K)",
             "return kw('')",
             "kw.txt",
             "{}",
-            True,
+            False,
         ),
         ("", "from late import KW; return KW", "late.py", "KW = {}", False),
         ("", "return __import__('late').KW", "late.py", "KW = {}", False),

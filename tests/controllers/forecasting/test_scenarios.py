@@ -174,3 +174,12 @@ def test_under_hazard_decision_every_path_begins_with_the_measurement():
     load, pv = ScenarioModel(0).draw(view, 4)
     assert set(load[:, 0]) == {view.load_kw[-1]}
     assert pv.tolist() == [list(range(1, 25))] * 4
+
+
+@pytest.mark.parametrize(("step_hours", "steps"), [(0.5, 6), (6.0, 1)])
+def test_the_search_judges_three_hours_ahead_and_one_step_at_least(step_hours, steps):
+    with mock.patch("controllers.forecasting.drawing._error", return_value=0.0) as error:
+        best_mixing(np.tile(LEVELS, (48, 1)), np.arange(48), np.ones(48), np.arange(48), step_hours)
+    *_, starts, uniforms = error.call_args.args
+    assert (uniforms.shape, starts.max()) == ((128, 6, steps + 1), 47 - steps)
+    assert [call.args[2][0] for call in error.call_args_list] == [0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6]

@@ -178,12 +178,12 @@ def test_a_solution_states_its_own_objective_and_residuals():
     )
 
 
-@given(st.integers(0, 10**6), st.sampled_from([Grid(), Grid(2.0, 0.5)]), st.sampled_from([0.25, 1.0]))
+@given(st.integers(0, 10**6), st.sampled_from([Grid(), Grid(2.0, 0.5), Grid(None, 0.0)]), st.sampled_from([0.25, 1.0]))
 def test_clipping_makes_any_shared_plan_feasible_and_leaves_a_feasible_one_alone(seed, grid, hours):
-    problem, tree = day_on_a_tree(seed, grid=grid, paths=2)
+    problem, tree = day_on_a_tree(seed, grid=grid, paths=2, delay=1 if seed % 2 else 20)
     problem = replace(problem, plant=problem.plant._replace(step_hours=hours))
     feasible = FeasibleSet(problem, tree)
-    plan = feasible.clip(project(tree, np.random.default_rng(seed).normal(0, 20, (4, 24))))
+    plan = feasible.clip(project(tree, np.random.default_rng(seed).normal(40 * (seed % 3 - 1), 20, (4, 24))))
     energy = problem.energy_kwh + hours * plan.cumsum(axis=1)
     assert -1e-9 <= energy.min() <= energy.max() <= 13 + 1e-9
     assert ((problem.curves.knots[..., 0] <= plan) & (plan <= problem.curves.knots[..., -1])).all()

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 from controllers import ControlProblem, Quadratic, solve
+from controllers.optimization.general import solving
 from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.quadratic import scenario_qps
 from controllers.optimization.hedging import Hedging, SolverError
@@ -271,3 +272,55 @@ def test_hedging_stops_soon_after_its_tolerance_is_met_at_any_scale(scale):
 def test_a_problem_whose_best_plan_and_slope_are_zero_converges_at_once(solver):
     solution = solve(one_shock(F=0, G=0), solver=solver)
     assert (solution.converged, solution.iterations, np.abs(solution.plan).max()) == (True, 5, 0)
+
+
+def in_other_units(problem, size, cost):
+    """The same problem, with states and controls ``size`` times as large and costs ``cost`` times."""
+
+    def scaled(own):
+        return Quadratic(own.hessian * cost / size**2, own.gradient * cost / size)
+
+    sizes = {name: size * np.array(getattr(problem, name)) for name in ("initial_state", "disturbance", "E")}
+    return replace(problem, cost=scaled(problem.cost), terminal_cost=scaled(problem.terminal_cost), **sizes)
+
+
+@pytest.mark.parametrize(("size", "cost"), [(100, 1), (0.01, 1e-4), (1, 1e3)])
+def test_hedging_stops_at_the_first_check_within_tolerance_and_keeps_r_near_slope_over_size(size, cost, monkeypatch):
+    problem, checks, retunes = in_other_units(random_problem(0), size, cost), [], []
+    judge, retune = solving._judge, Hedging.retune
+
+    class Watched(Hedging):
+        def advance(self, iterations=1):
+            super().advance(iterations)
+            _, violation, slope = judge(problem, self.y, 0.0)
+            checks.append(
+                (*self.residuals, violation, self.size(self.y), max(slope, self.size(self.multipliers)), self.r)
+            )
+
+        def retune(self, r):
+            retunes.append((self.iterations, r))
+            retune(self, r)
+
+    monkeypatch.setattr(solving, "Hedging", Watched)
+    solution = solve(problem, solver="piqp", tolerance=1e-3)
+    primal, dual, violation, sizes, slopes, rs = np.array(checks).T
+    sizes, slopes = (np.maximum(own, np.maximum.accumulate(own) / 100) for own in (sizes, slopes))
+    within = np.max([primal / sizes, dual / slopes, violation / sizes / 10], axis=0) <= 1e-3
+    assert (within.tolist(), solution.iterations) == ([False] * (len(checks) - 1) + [True], 5 * len(checks))
+    wanted = slopes / sizes / rs
+    due = [at for at in range(3, len(checks) - 1, 4) if not 0.5 < wanted[at] < 2]
+    assert retunes == [(5 * at + 5, pytest.approx(rs[at] * np.clip(wanted[at], 1 / 30, 30))) for at in due]
+    assert solution.objective / cost == pytest.approx(solve(random_problem(0), whole=True).objective, abs=0.02)
+
+
+def test_only_the_symmetric_part_of_a_hessian_counts():
+    lopsided, even = (
+        one_shock(delay=0, F=0, G=0, initial_state=[1.0], cost=Quadratic(h))
+        for h in ([[2, 2], [0, 2]], [[2, 1], [1, 2]])
+    )
+    np.testing.assert_allclose([solve(one).plan.ravel() for one in (lopsided, even)], -0.5, atol=1e-4)
+
+
+def test_the_slope_of_a_plans_costs_is_their_root_mean_square():
+    problem = one_shock(F=0, G=0, cost=Quadratic(gradient=[3, -3]), terminal_cost=Quadratic(gradient=[4]))
+    assert solving._judge(problem, np.zeros((2, 1)), 0.0) == (0, 0, 5)
