@@ -154,7 +154,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         table = self.table[["bill", "settlement", "saving", "saving_percent", "score", "seconds"]]
-        lines = [f"{self.site}, {self.days} days from {self.start}", str(table), *self._figures.notes]
+        lines = [f"{self.site}, {self.days} days from {self.start}", table.round(3).to_string(), *self._figures.notes]
         for name, row in self._figures.rows.items():
             lines += [f"{name}: {text}" for text in [row["error"], *row["notes"]] if text]
         return "\n".join(lines)

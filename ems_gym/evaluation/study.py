@@ -68,7 +68,7 @@ class Study:
         return self._saved or _across_sites(list(self.comparisons.values()))
 
     def __repr__(self) -> str:
-        return f"{len(self.comparisons)} sites\n{self.table}"
+        return f"{len(self.comparisons)} sites\n{self.table.round(3).to_string()}"
 
 
 def saved_study(comparisons: dict[str, Comparison], ranking: dict[str, Row], differences: list[Row]) -> Study:
