@@ -177,3 +177,23 @@ def test_a_leak_in_a_policys_own_act_is_caught():
 def test_the_past_of_a_site_that_repeats_itself_is_not_taken_for_its_future():
     site = flat_site(load=np.random.default_rng(0).random(24), days=20, step="1h")
     assert audit(site, Holding(site.frame[:"2024-01-15"]), cuts=1).passed
+
+
+def test_there_is_a_cut_in_each_hour_on_each_day_in_turn_and_the_future_leaves_its_usual_range():
+    site, runs = flat_site(load=2.0, pv=2.0, days=4, step="30min"), []
+
+    class Watched(Policy):
+        def reset(self, view, seed=None):
+            runs.append([view.time, view.load_kw.base[-1], view.pv_kw.base[-1]])
+
+        def power(self, view):
+            runs[-1][0] = view.time
+            return 0.0
+
+    assert audit(site, Watched(), start="2024-01-08").passed
+    times, loads, pvs = map(np.array, zip(*runs[2:-1], strict=True))
+    assert sorted((time.hour, time.day) for time in times[::2]) == [(hour, 10 - hour % 3) for hour in range(24)]
+    assert {time.minute for time in times} == {0, 30}
+    for raised, lowered in ((loads[::2], pvs[::2]), (pvs[1::2], loads[1::2])):
+        assert 3 <= raised.min() < raised.max() <= 5
+        assert 0 <= lowered.min() < lowered.max() <= 0.4

@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from proxsuite import proxqp
 from scipy.optimize import minimize
 
 from controllers import ControlProblem, Quadratic, solve
@@ -11,6 +12,7 @@ from controllers.optimization.general import solving
 from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.quadratic import scenario_qps
 from controllers.optimization.hedging import Hedging, SolverError
+from controllers.optimization.qp import with_proxsuite
 from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
 from controllers.optimization.qp.with_qpsolvers import QpsolversProx
 from controllers.optimization.tree import mean, project, tree_of, variance
@@ -324,3 +326,32 @@ def test_only_the_symmetric_part_of_a_hessian_counts():
 def test_the_slope_of_a_plans_costs_is_their_root_mean_square():
     problem = one_shock(F=0, G=0, cost=Quadratic(gradient=[3, -3]), terminal_cost=Quadratic(gradient=[4]))
     assert solving._judge(problem, np.zeros((2, 1)), 0.0) == (0, 0, 5)
+
+
+@pytest.mark.parametrize("failures", [0, 1, 2])
+def test_a_doubtful_answer_of_proxqp_is_solved_again_tighter_then_unscaled_then_given_up(failures, monkeypatch):
+    qps, target = scenario_qps(random_problem(0))[:1], np.zeros((1, 12))
+    prox = ProxsuiteProx(qps, accuracy=1e-6)
+    expected, tries = prox(target, 1.0), []
+
+    def solved(solver):
+        tries.append((solver.settings.eps_abs, solver.settings.compute_preconditioner))
+        return len(tries) > failures + 1  # the first call only chooses the next warm start
+
+    monkeypatch.setattr(with_proxsuite, "_trusted", lambda solver: False)
+    monkeypatch.setattr(with_proxsuite, "_solved", solved)
+    if failures == 2:
+        with pytest.raises(SolverError, match="scenario 0"):
+            prox(target, 1.0)
+    else:
+        np.testing.assert_allclose(prox(target, 1.0), expected, atol=1e-4)
+    assert tries[1:] == [(pytest.approx(1e-8), True), (1e-6, False)][: failures + 1]
+
+
+@pytest.mark.parametrize(
+    ("gap", "objective", "trusted"), [(9e-5, 0, True), (-2e-4, 0, False), (9e-4, -9, True), (2e-3, 9, False)]
+)
+def test_proxqp_is_trusted_only_with_a_small_duality_gap(gap, objective, trusted):
+    solver = mock.Mock()
+    solver.results.info.configure_mock(duality_gap=gap, objValue=objective, status=proxqp.QPSolverOutput.PROXQP_SOLVED)
+    assert with_proxsuite._trusted(solver) == trusted

@@ -14,6 +14,7 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from controllers import Agent
+from controllers.rl.own_loop import OwnLoop
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import DiscreteActions, InputError, audit, compare
@@ -222,3 +223,22 @@ def test_attached_wrappers_that_are_not_given_are_named():
     assert "behind TransformObservation." in row(Agent(model, wrap=WRAPS["rescaled"]))["error"]
     (note,) = row(Agent(model, wrap=lambda env: WRAPS["rescaled"](halved(env))))["notes"]
     assert note.startswith("It ran without Mine,")
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_wrapper_that_ends_episodes_starts_the_loop_and_its_memory_afresh(batched):
+    def wrap(env):
+        limited = wrappers.TimeAwareObservation(wrappers.TimeLimit(env, 3))
+        return DummyVecEnv([lambda: limited]) if batched else limited
+
+    env, calls = started(house(), **EPISODE), []
+    loop = OwnLoop(wrap, env.view, seed=0)
+
+    def actor(observation, begins, _):
+        calls.append((int(np.ravel(observation)[-1]), begins))
+        return np.full((1, 1) if batched else 1, 0.25)
+
+    for _ in range(5):
+        assert loop.action(env.view, actor) == 0.25
+        env.step([0.25])
+    assert calls == [(0, True), (1, False), (2, False), (0, True), (1, False)]
