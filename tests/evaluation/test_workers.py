@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from controllers import MPC, VPPHA
-from ems_gym import Battery, Policy, compare
+from ems_gym import Battery, InputError, Policy, compare
 from ems_gym.specs import load_policy
 from ems_gym.threads import cores, thread_limit
 from tests.support import cli, house
@@ -258,3 +258,13 @@ def test_a_lock_in_a_neighbour_and_a_cached_function_reach_local_processes(tmp_p
     )
     result = compare(house(), {"own": load_policy(f"{tmp_path}/own.py:Own")}, days=1, jobs=2)
     assert result.trace("own")["power_kw"].iloc[0] == pytest.approx(0.25)
+
+
+@pytest.mark.filterwarnings("ignore:Reused")
+def test_an_executor_that_takes_no_more_work_is_not_blamed_on_the_policy(tmp_path):
+    compare(house(), {"mpc": MPC()}, days=1, out=tmp_path)
+    with ThreadPoolExecutor(1) as closed:
+        closed.shutdown()
+        for out, words in ((tmp_path, "after 1 of 3 runs. They are saved"), (None, "after 0 of 3 runs. To resume")):
+            with pytest.raises(InputError, match=words):
+                compare(house(), {"mpc": MPC()}, days=1, seeds=3, out=out, executor=closed)
