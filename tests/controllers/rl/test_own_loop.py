@@ -172,9 +172,10 @@ def test_an_agent_from_train_that_was_fine_tuned_on_plain_actions_is_refused_unt
         shutil.copy(ROOT / "tests" / "releases" / "f9ece2c" / "trained-ppo.zip", path)
     else:
         train([house()], path, until="2023-03-20", steps=100)
-    model = sb3.PPO.load(path, env=training_env(), batch_size=16)
+    model = sb3.PPO.load(path, env=DummyVecEnv([training_env]), batch_size=16)  # no Monitor, so it logs no episodes
     assert row(Agent(model))["bill"] == row(Agent(path))["bill"]
     model.learn(48).save(path)
+    assert not model.ep_info_buffer
     for source in (model, path):
         assert "fine-tuned" in row(Agent(source))["error"]
         assert row(Agent(source, wrap=lambda env: env))["bill"] == pytest.approx(own_bill(model), abs=1e-4)
@@ -188,7 +189,7 @@ def test_the_training_days_of_every_environment_are_flagged(tmp_path):
         model.save(tmp_path / "model.zip")
         (from_memory,), (from_file,) = (row(Agent(source))["notes"] for source in (model, tmp_path / "model.zip"))
         assert "trained on (house, 2023-03-28 to 2023-04-01)" in from_memory
-        assert (from_file == from_memory) if file_knows else ("the dates of only the first" in from_file)
+        assert (from_file == from_memory) if file_knows else from_file.startswith("It learned in 2 environments")
 
 
 def test_a_function_is_given_the_observation_and_may_be_wrapped():
