@@ -1,6 +1,5 @@
 """Building a policy from text, as the command line names one."""
 
-import ast
 import inspect
 import re
 import sys
@@ -14,7 +13,7 @@ from typing import Any
 
 from ems_gym.errors import InputError, Notice, check_choice
 from ems_gym.policy import Policy
-from ems_gym.user_code import describe_failure, imports_from, is_users, load_file, remember_folder
+from ems_gym.user_code import describe_failure, imported_names, imports_from, is_users, load_file, remember_folder
 
 _IN_FILE = re.compile(r"(?P<file>.+?\.py):(?P<name>[^:]*)(?::(?P<settings>.*))?", re.DOTALL)
 _REFERENCE = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)")
@@ -96,19 +95,11 @@ def _built(build: Callable[..., Policy], settings: dict[str, Any], name: str, sp
 
 
 def _warn_of_hidden_neighbours(file: Path) -> None:
-    for node in ast.walk(ast.parse(file.read_bytes())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            names = [node.module or ""] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-            for name in (name.partition(".")[0] for name in names):
-                neighbour = file.parent / f"{name}.py"
-                if (
-                    neighbour != file
-                    and neighbour.is_file()
-                    and name in sys.modules
-                    and not is_users(sys.modules[name])
-                ):
-                    text = f"{file.name} imports the installed {name}, not the {neighbour.name} beside it. Rename that."
-                    warnings.warn(text, Notice, stacklevel=2)
+    for name in dict.fromkeys(name.partition(".")[0] for name in imported_names(file.read_bytes())):
+        neighbour = file.parent / f"{name}.py"
+        if neighbour != file and neighbour.is_file() and name in sys.modules and not is_users(sys.modules[name]):
+            text = f"{file.name} imports the installed {name}, not the {neighbour.name} beside it. Rename that."
+            warnings.warn(text, Notice, stacklevel=2)
 
 
 def _settings(text: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Users' own code: telling it from libraries, loading it from files, and saying where it failed."""
 
+import ast
 import hashlib
 import os
 import site
@@ -133,3 +134,16 @@ def load_file(path: Path) -> types.ModuleType:
     except Exception as error:
         raise InputError(f"Cannot load {path}: {describe_failure(error)}") from error
     return module
+
+
+def imported_names(source: bytes) -> list[str]:
+    """The dotted names that a file imports anywhere. For ``from a import b`` they are both a and a.b."""
+    try:
+        nodes = list(ast.walk(ast.parse(source)))
+    except (SyntaxError, ValueError):  # it is being edited
+        return []
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.module:
+            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    return names

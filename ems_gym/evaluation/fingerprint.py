@@ -1,6 +1,5 @@
 """Telling whether a saved run is still what a policy would do."""
 
-import ast
 import hashlib
 import sys
 import types
@@ -11,7 +10,7 @@ from pathlib import Path
 from ems_gym.evaluation.survey import Survey
 from ems_gym.lazy import IMPORTED_AT
 from ems_gym.policy import Policy
-from ems_gym.user_code import imports_of, is_users, own_folders
+from ems_gym.user_code import imported_names, imports_of, is_users, own_folders
 
 
 def installation() -> str:
@@ -51,19 +50,7 @@ def _sources(modules: list[types.ModuleType]) -> list[bytes]:
         if module.__name__ == "__main__" or file.suffix != ".py" or not file.is_file():
             continue
         texts.append(file.read_bytes())
-        for name in _imported_names(texts[-1]):
+        for name in imported_names(texts[-1]):
             if is_users(other := sys.modules.get(name)) and other is not None and other not in modules:
                 modules.append(other)
     return texts
-
-
-def _imported_names(source: bytes) -> list[str]:
-    try:
-        nodes = list(ast.walk(ast.parse(source)))
-    except (SyntaxError, ValueError):  # it is being edited, and so differs anyway
-        return []
-    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    for node in nodes:
-        if isinstance(node, ast.ImportFrom) and node.module:
-            names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-    return names
