@@ -2,14 +2,20 @@
 
 import argparse
 import contextlib
+import io
+import os
 import re
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import timeit
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import psutil
 
 from ems_gym import Site
@@ -58,19 +64,48 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return min(timeit.repeat(work, number=1, repeat=repeats))
 
 
+class Usage(NamedTuple):
+    """What a process and its children took."""
+
+    seconds: float
+    megabytes: float
+    """The peak of all together."""
+    own_megabytes: float
+    processor_seconds: float
+    printed: str
+
+
+def run_python(*arguments: object, checkout: Path = ROOT, **variables: str) -> Usage:
+    """Run Python on the packages of a checkout."""
+    command, peaks = [sys.executable, *map(str, arguments)], np.zeros(2)
+    began, used = time.perf_counter(), sum(os.times()[2:4])
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        environment = os.environ | {"PYTHONPATH": str(checkout)} | variables
+        process = psutil.Popen(command, stdout=out, stderr=errors, cwd=checkout, env=environment)
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                sizes = [one.memory_info().rss / 1e6 for one in [process, *process.children(recursive=True)]]
+                peaks = np.maximum(peaks, [sum(sizes), sizes[0]])
+            time.sleep(0.1)
+        seconds = time.perf_counter() - began
+        out.seek(0), errors.seek(0)
+        if process.returncode:
+            raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()}")
+        return Usage(seconds, *peaks, sum(os.times()[2:4]) - used, out.read())
+
+
 def run_command(*arguments: object) -> tuple[float, float]:
     """The seconds of an ``ems-gym`` command, and the peak MB of all its processes together."""
-    began, peak = time.perf_counter(), 0
-    process = psutil.Popen(
-        [sys.executable, "-m", "ems_gym", *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    while process.poll() is None:
-        with contextlib.suppress(psutil.Error):
-            peak = max(peak, sum(one.memory_info().rss for one in [process, *process.children(recursive=True)]))
-        with contextlib.suppress(psutil.TimeoutExpired):
-            if process.wait(0.2):
-                raise SystemExit(f"ems-gym {' '.join(map(str, arguments))} failed.")
-    return time.perf_counter() - began, peak / 1e6
+    return run_python("-m", "ems_gym", *arguments)[:2]
+
+
+def checkout_of(commit: str) -> Path:
+    folder = OUT / commit
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
 
 
 def site_argument(name: str) -> str:

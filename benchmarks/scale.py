@@ -1,7 +1,6 @@
 """How time and memory grow with the work."""
 
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,11 +9,10 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-import psutil
-from common import best_seconds, load_site, run_command, run_parts
+from common import best_seconds, load_site, run_command, run_parts, run_python
 from problems import planning_problem
 
-from controllers import MPC, VPPHA, Rule
+from controllers import VPPHA
 from controllers.optimization.battery.planning import plan_on_tree
 from ems_gym import Site, compare
 
@@ -43,7 +41,6 @@ def growth() -> Rows:
         return cost(partial(plan_on_tree, problem, tree, 5, "exact"))
 
     yield row("a plan: 225 to 2,209 scenarios", plan(), plan(reduced=47))
-    yield row("a plan: 144 to 1,440 steps", plan(), plan(days=10))
     london = partial(compare, load_site("london"), {"vppha": VPPHA()}, start="2019-03-01")
     yield row("VPPHA on london: 20 to 200 days", cost(partial(london, days=20), 1), cost(partial(london, days=200), 1))
     make = partial(gym.make_vec, "EMS-v0", site=Site.demo())
@@ -73,18 +70,11 @@ def importing() -> Rows:
 
 def sites() -> Rows:
     def study(count: int) -> Cost:
-        before, began = psutil.Process().memory_info().rss, time.perf_counter()
-        generated = [Site.demo(seed + 1) for seed in range(count)]
-        result = compare(
-            generated, {"rule": Rule(), "mpc": MPC(), "vppha": VPPHA()}, start="2023-05-01", days=7, jobs=2
-        )
-        print(result)
-        return time.perf_counter() - began, (psutil.Process().memory_info().rss - before) / 1e6
+        with tempfile.TemporaryDirectory() as folder:
+            usage = run_python(Path(__file__).with_name("workloads.py"), "study", count, folder)
+        return float(usage.printed), usage.own_megabytes
 
-    small, large = study(10), study(100)
-    yield row("10 to 100 generated sites: rule, MPC and VPPHA for a week, 2 jobs", small, large)
-    projected = tuple(many + (many - few) / 90 * 9900 for few, many in zip(small, large, strict=True))
-    yield row("100 to 10,000 sites, on the line through those two", large, (projected[0], projected[1]))
+    yield row("30 to 300 generated sites with `out`: rule, MPC and VPPHA for a week, 2 jobs", study(30), study(300))
 
 
 if __name__ == "__main__":

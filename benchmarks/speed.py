@@ -8,7 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,18 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import qpsolvers
-from common import EPISODES, ROOT, best_seconds, load_site, run_command, run_parts, site_argument
+from common import (
+    EPISODES,
+    ROOT,
+    Usage,
+    best_seconds,
+    checkout_of,
+    load_site,
+    run_command,
+    run_parts,
+    run_python,
+    site_argument,
+)
 from problems import planning_problem
 
 from controllers.optimization.battery.certificate import expected_cost
@@ -26,22 +38,29 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.qp.whole import whole_qp
 from controllers.optimization.tree import Tree, variance
+from ems_gym import Notice, compare
+from ems_gym.specs import load_policy
 from ems_gym.threads import thread_limit
 
 Rows = Iterator[list[str]]
 PEERS = ROOT / ".peers"
+RELEASE = "f9ece2c"
+WORKLOADS = ROOT / "benchmarks" / "workloads.py"
 
 
-def step_rate(env: gym.Env, steps: int = 20_000) -> float:
-    actions = [env.action_space.sample() for _ in range(1000)]
+def step_rates(*envs: gym.Env, steps: int = 5000) -> list[float]:
+    """They take turns, so that each meets the machine's quiet spells."""
 
-    def work() -> None:
-        for step in range(steps):
-            if any(env.step(actions[step % 1000])[2:4]):
+    def work(env: gym.Env, actions: list[object]) -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
                 env.reset()
 
-    env.reset(seed=0)
-    return steps / best_seconds(work)
+    works = [partial(work, env, [env.action_space.sample() for _ in range(steps)]) for env in envs]
+    for env in envs:
+        env.reset(seed=0)
+    return (steps / np.min([[best_seconds(one, 1) for one in works] for _ in range(40)], axis=0)).tolist()
 
 
 def vector_rate(env: gym.vector.VectorEnv, steps: int = 2100) -> float:
@@ -56,10 +75,11 @@ def vector_rate(env: gym.vector.VectorEnv, steps: int = 2100) -> float:
     return steps * env.num_envs / best_seconds(work)
 
 
-def peer_rate() -> float:
-    python = PEERS / "bin" / "python"
-    if not python.exists():
-        subprocess.run([os.environ.get("PEER_PYTHON", "python3.12"), "-m", "venv", PEERS], check=True)
+def peer_rate() -> float | None:
+    python, base = PEERS / "bin" / "python", os.environ.get("PEER_PYTHON", "python3.12")
+    if not python.exists() and subprocess.run(["env", base, "-m", "venv", PEERS], check=False).returncode:
+        print(f"storage-node-env is left out, for want of {base}.")
+        return None
     subprocess.run([python, "-m", "pip", "install", "--quiet", "storage-node-env==0.14.0"], check=True)
     frame = load_site("seattle").frame.resample("10min").mean().tz_convert(None).rename_axis("datetime")
     with tempfile.TemporaryDirectory() as folder:
@@ -72,14 +92,19 @@ def peer_rate() -> float:
 
 
 def environment() -> Rows:
-    site, peer = load_site("seattle"), peer_rate()
-    scalar, vector = step_rate(gym.make("EMS-v0", site=site)), vector_rate(gym.make_vec("EMS-v0", 1024, site=site))
-    for work, ours, name, theirs in (
-        ("`env.step`", scalar, "storage-node-env 0.14", peer),
-        ("`env.step`", scalar, "CartPole-v1", step_rate(gym.make("CartPole-v1"))),
-        ("1,024 environments", vector, "storage-node-env 0.14", peer),
-        ("1,024 environments", vector, "CartPole-v1's vector form", vector_rate(gym.make_vec("CartPole-v1", 1024))),
-    ):
+    site = load_site("seattle")
+    scalar, cart_pole = step_rates(gym.make("EMS-v0", site=site), gym.make("CartPole-v1"))
+    vector, cart_poles = (
+        vector_rate(gym.make_vec(name, 1024, **given))
+        for name, given in (("EMS-v0", {"site": site}), ("CartPole-v1", {}))
+    )
+    rows = [
+        ("`env.step`", scalar, "CartPole-v1", cart_pole),
+        ("1,024 environments", vector, "CartPole-v1's vector form", cart_poles),
+    ]
+    if peer := peer_rate():
+        rows += [(work, ours, "storage-node-env 0.14", peer) for work, ours, *_ in rows]
+    for work, ours, name, theirs in rows:
         yield [work, f"{ours:,.0f} steps/s", f"{name}: {theirs:,.0f} steps/s", f"{ours / theirs:,.1f}"]
 
 
@@ -172,9 +197,19 @@ def other_solvers() -> Rows:
     seconds = best_seconds(partial(plan_on_tree, problem, tree, 5, "proxqp"), 1)
     yield [
         "one VPPHA plan through proxsuite",
-        f"{seconds:.0f} s",
+        f"{seconds:.1f} s",
         f"exact: {exact * 1e3:.0f} ms",
         f"{seconds / exact:.0f}",
+    ]
+
+    longer = planning_problem("seattle", days=10)
+    works = [lambda one=one: plan_on_tree(replace(one[0]), one[1], 5, "exact") for one in ((problem, tree), longer)]
+    short, long = np.min([[best_seconds(work, 1) for work in works] for _ in range(7)], axis=0)
+    yield [
+        "exact, 225 scenarios of 1,440 steps",
+        f"{long * 1e3:.0f} ms",
+        f"144 steps: {short * 1e3:.0f} ms",
+        f"{long / short:.1f}",
     ]
 
     def interior_seconds(days: int) -> float:
@@ -192,6 +227,55 @@ def other_solvers() -> Rows:
     ]
 
 
+def beside_the_release() -> Rows:
+    """Each pair runs back to back, the release first."""
+    checkouts, seattle = (checkout_of(RELEASE), ROOT), site_argument("seattle")
+
+    def both(*arguments: object) -> list[Usage]:
+        return [run_python(*arguments, checkout=checkout) for checkout in checkouts]
+
+    def row(work: str, seconds: list[float], more: Sequence[str] = ("", "")) -> list[str]:
+        cells = [f"{one:.1f} s{text}" for one, text in zip(seconds, more, strict=True)]
+        return [work, *cells, f"{seconds[0] / seconds[1]:.1f}"]
+
+    compiling = []
+    for checkout in checkouts:
+        with tempfile.TemporaryDirectory() as folder:
+            demo = ("-m", "ems_gym", "compare", "--jobs", 2, "--out")
+            cold, warm = (
+                run_python(*demo, Path(folder, out), checkout=checkout, NUMBA_CACHE_DIR=folder) for out in "ab"
+            )
+        compiling.append((cold.seconds - warm.seconds, cold.processor_seconds - warm.processor_seconds))
+    yield row("the first `make demo`: waiting for the compiler", [one[0] for one in compiling])
+    yield row("the same, in processor time", [one[1] for one in compiling])
+
+    both("-m", "ems_gym", "compare")  # fills the cache of compiled code
+    runs = both(WORKLOADS, "proxsuite_plan", seattle)
+    memory = [f", {one.megabytes:,.0f} MB" for one in runs]
+    yield row("one VPPHA plan through proxsuite, 225 by 144", [float(one.printed) for one in runs], memory)
+    year = ("-m", "ems_gym", "compare", seattle, "--start", "2022-01-01", "-c", "sdp")
+    yield row("SDP on seattle, 365 days", np.min([[one.seconds for one in both(*year)] for _ in range(3)], 0).tolist())
+    yield row(
+        "100 generated sites: rule, MPC and VPPHA for a week, 2 jobs",
+        [float(one.printed) for one in both(WORKLOADS, "study", 100)],
+    )
+
+
+def through_proxsuite() -> Rows:
+    """At the defaults, which are the paper's settings."""
+    warnings.simplefilter("ignore", Notice)
+    specs = {
+        f"{name} {solver}": f"{name}:solver={solver}"
+        for name in ("vppha", "pha", "mpc")
+        for solver in ("exact", "proxqp")
+    }
+    policies = {name: load_policy(spec) for name, spec in reversed(specs.items())}
+    table = compare(load_site("seattle"), policies, start=EPISODES["seattle"][0], days=28, jobs=2).table
+    for name in ("mpc", "pha", "vppha"):
+        own = table.loc[[f"{name} exact", f"{name} proxqp"]]
+        yield [f"`{name}`", *(f"{score:.4f}" for score in own["score"]), *(f"{one:,.1f} s" for one in own["seconds"])]
+
+
 def commands() -> Rows:
     def episode(name: str) -> list[object]:
         return ["compare", site_argument(name), "--start", EPISODES[name][0], "--days", EPISODES[name][1]]
@@ -201,7 +285,6 @@ def commands() -> Rows:
     for work, arguments in (
         ("rule, MPC, PHA and VPPHA on seattle, 300 days", [*episode("seattle"), "-c", "rule", *planners]),
         ("MPC, PHA and VPPHA on london, 730 days, `--jobs 2`", [*episode("london"), *planners, "--jobs", 2]),
-        ("SDP on seattle, 365 days", ["compare", site_argument("seattle"), "--start", "2022-01-01", "-c", "sdp"]),
     ):
         seconds, megabytes = run_command(*arguments)
         yield [work, f"{seconds:.0f} s, {megabytes:.0f} MB"]
@@ -224,6 +307,8 @@ if __name__ == "__main__":
                 "ours is times as fast",
             ],
             other_solvers: ["work", "its time", "held against", "it takes times as long"],
+            beside_the_release: ["work", RELEASE, "now", "times as fast"],
+            through_proxsuite: ["policy", "score, exact", "score, proxsuite", "time, exact", "time, proxsuite"],
             commands: ["command", "time and memory"],
         },
     )

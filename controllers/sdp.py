@@ -64,11 +64,12 @@ class SDP(Policy):
         history, day = history_steps(view), day_steps(view)
         if step_number(view) not in self._fitted_steps:
             self._chain = Chain(view)
-            self._fitted_steps = steps_ahead(view, min(history, day))
+            self._fitted_steps = self._chain.valid_steps
         buy, sell = price_outlook(view, round(_HORIZON_DAYS * day))
         net_kw, slots = self._chain.ahead(view, len(buy))
         plant = plant_for(view)
         final = final_to_go(plant, buy, sell, STATES)
         caps, holding = self._peaks.caps(view, len(buy)), self._peaks.holding_costs(view)
-        self._to_go = on_chain(plant, final, net_kw, self._chain.transitions, slots, buy, sell, caps, holding)
         self._valued_steps = steps_ahead(view, min(history, round(self.replan_hours / view.step_hours)))
+        wanted = len(self._valued_steps)
+        self._to_go = on_chain(plant, final, net_kw, self._chain.transitions, slots, buy, sell, caps, holding, wanted)

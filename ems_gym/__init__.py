@@ -62,4 +62,5 @@ gymnasium.register(
     "EMS-v0",
     entry_point="ems_gym.env.scalar:EMSEnv",
     vector_entry_point="ems_gym.env.vector:EMSVectorEnv",
+    disable_env_checker=True,  # the tests run Gymnasium's checks, whose wrapper would cost a tenth of each step
 )

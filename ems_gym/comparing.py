@@ -1,34 +1,25 @@
 """Comparing policies: the sites times the policies times the seeds, from the data to the report."""
 
 import os
-import warnings
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypedDict, Unpack, overload
+from typing import TypedDict, TypeGuard, Unpack, overload
 
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
-from ems_gym.env.replay import as_sites
+from ems_gym.env.replay import as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
-from ems_gym.errors import InputError, Notice, check_count, checks_keywords
+from ems_gym.errors import InputError, check_count, checks_keywords
 from ems_gym.evaluation import folder
-from ems_gym.evaluation.comparison import Comparison, comparison_of
-from ems_gym.evaluation.episode import Episode
-from ems_gym.evaluation.fingerprint import fingerprint, installation
-from ems_gym.evaluation.run import Run, Task
-from ems_gym.evaluation.scoring import score
+from ems_gym.evaluation.batch import Batch, Progress
+from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.shelf import Kept, Shelf, kept
 from ems_gym.evaluation.study import Study
-from ems_gym.evaluation.workers import ExecutorLostError, run_here, run_on, run_on_processes
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
-
-Progress = Callable[[str, float], None]
 
 
 class _Options(TypedDict, total=False):
@@ -50,27 +41,13 @@ class _Options(TypedDict, total=False):
     tariff: Tariff | None
 
 
-@dataclass
-class _Cell:
-    """One policy on one site and seed. It gets its run from the result folder or from a worker."""
-
-    episode: Episode
-    name: str
-    policy: Policy
-    task: Task
-    fingerprint: str = ""
-    key: str = ""
-    run: Run | None = None
-    reused: bool = False
-
-
 @overload
 def compare(site: Site | None, policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Comparison: ...
 @overload
-def compare(site: Sequence[Site], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
+def compare(site: Iterable[Site], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
 @checks_keywords
 def compare(
-    site: Site | Sequence[Site] | None,
+    site: Site | Iterable[Site] | None,
     policies: Mapping[str, Policy],
     *,
     start: Date | None = None,
@@ -91,7 +68,8 @@ def compare(
     """Run each policy on the same episode, and score it between no battery (0) and perfect foresight (1).
 
     Args:
-        site: A site, a list of sites, or ``None`` for the synthetic ``Site.demo()``.
+        site: A site, a list or a generator of sites, or ``None`` for the synthetic ``Site.demo()``. With a generator
+            and ``out``, only a few sites are in memory at once.
         policies: The policies by name. Each run gets a copy. One that raises is shown as failed; the others are kept.
         start: The first date. By default, the one after 28 days of history, or after half the data.
         days: The length. By default, every whole day that is left.
@@ -110,7 +88,7 @@ def compare(
         tariff: The contract. By default, the site's own prices and no other charge.
 
     Returns:
-        A `Comparison` for one site, and a `Study` for a list.
+        A `Comparison` for one site, and a `Study` for a list or a generator.
 
     Raises:
         InputError: If an argument cannot be used, or the episode is not within the data.
@@ -127,95 +105,34 @@ def compare(
         raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
     seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
-    sites = _named(as_sites(site))
-    episodes = [Episode.of(name, one, settings, start, days) for name, one in sites.items()]
-    cells = [
-        _Cell(episode, name, policy, Task(sites[episode.site], episode.settings, episode.start, episode.days, one))
-        for episode in episodes
-        for name, policy in policies.items()
-        for one in seed_list
-    ]
     store = None if out is None else Path(out)
+    batch = Batch(policies, seed_list, store)
+    for one in _kept_sites(site, on_disk=store is not None):
+        batch.add(one, settings, start, days)
+    if not len(batch):
+        raise InputError("The list of sites is empty.")
     if store:
         from ems_gym.report.page import check_replaceable, write_report
 
         check_replaceable(store, folder.saved_summary(store))
         folder.prepare(store)
-        _reuse(store, cells, policies)
-    try:
-        _run_missing(cells, store, jobs, executor, progress)
-    except ExecutorLostError as error:
-        done = sum(1 for cell in cells if cell.run is not None)
-        advice = (
-            f"They are saved in {store}: once it is back, the same command resumes from them."
-            if store
-            else "To resume from finished runs next time, give a folder with --out (out= in Python)."
-        )
-        raise InputError(f"Lost the scheduler or executor after {done} of {len(cells)} runs. {advice}") from error
-
-    runs: dict[str, dict[str, list[Run]]] = {name: {} for name in sites}
-    keys: folder.RunKeys = {name: {} for name in sites}
-    for cell in cells:
-        assert cell.run is not None
-        runs[cell.episode.site].setdefault(cell.name, []).append(cell.run)
-        keys[cell.episode.site].setdefault(cell.name, []).append(cell.key)
-    reused = Counter(cell.episode.site for cell in cells if cell.reused)
-    comparisons = {
-        one.site: comparison_of(one, seed_list, runs[one.site], score(one, runs[one.site]), reused[one.site])
-        for one in episodes
-    }
-    result = Study(comparisons) if isinstance(site, list | tuple) else comparisons[episodes[0].site]
+    comparisons = batch.run(jobs, executor, progress)
+    result = Study(comparisons) if _are_several(site) else next(iter(comparisons.values()))
     if store:
-        folder.save_results(store, result, keys)
+        folder.save_results(store, result, batch.keys)
         write_report(store, result)
     return result
 
 
-def _reuse(store: Path, cells: list[_Cell], policies: Mapping[str, Policy]) -> None:
-    """Give each cell its key in the folder, and its run if that has it."""
-    installed = installation()
-    code = {name: fingerprint(policy) for name, policy in policies.items()}
-    for cell in cells:
-        episode = cell.episode
-        data = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
-        cell.fingerprint = code[cell.name]
-        cell.key = folder.key_of(*data, cell.task.seed, cell.name, cell.fingerprint, installed)
-        cell.run = folder.finished_run(store, cell.key)
-        cell.reused = cell.run is not None
-    if count := sum(1 for cell in cells if cell.reused):
-        warnings.warn(f"Reused {count} of {len(cells)} runs from {store}.", Notice, stacklevel=4)
+def _are_several(site: object) -> TypeGuard[Iterable[Site]]:
+    return isinstance(site, list | tuple | Iterator)
 
 
-def _run_missing(
-    cells: list[_Cell], store: Path | None, jobs: int, executor: Executor | None, progress: Progress | None
-) -> None:
-    missing = [cell for cell in cells if cell.run is None]
-    needed = Counter(cell.name for cell in cells)
-    done = Counter(cell.name for cell in cells if cell.run is not None)
-
-    def report(name: str, share_of_a_run: float = 0.0) -> None:
-        if progress:
-            progress(name, (done[name] + share_of_a_run) / needed[name])
-
-    for name in needed:
-        report(name)
-    work = [(cell.task, cell.policy) for cell in missing]
-    if executor is not None:
-        finished = run_on(executor, work)
-    elif jobs > 1:
-        finished = run_on_processes(work, jobs)
-    else:
-        finished = run_here(work, lambda at, share: report(missing[at].name, share))
-    with closing(finished):
-        for at, run in finished:
-            cell = missing[at]
-            cell.run = run
-            if store:
-                # A run may fill a module's cache, which later ones then use without reading anything.
-                is_as_keyed = fingerprint(cell.policy) == cell.fingerprint
-                folder.save_run(store, cell.key, replace(run, reusable=run.reusable and is_as_keyed))
-            done[cell.name] += 1
-            report(cell.name)
+def _kept_sites(site: object, on_disk: bool) -> Iterator[Kept[Site]]:
+    """The caller holds the sites of a list anyway. Those of a generator may wait on disk."""
+    shelf = Shelf() if on_disk and isinstance(site, Iterator) else None
+    for one in site if _are_several(site) else [site]:
+        yield kept(as_site(one), shelf)
 
 
 def _check_policies(policies: Mapping[str, Policy]) -> None:
@@ -226,14 +143,3 @@ def _check_policies(policies: Mapping[str, Policy]) -> None:
             raise InputError(
                 f"{name!r} must be a name for an instance of ems_gym.Policy, such as Rule(), not for {policy!r}."
             )
-
-
-def _named(sites: list[Site]) -> dict[str, Site]:
-    """Sites that share a name get a number."""
-    named: dict[str, Site] = {}
-    for at, site in enumerate(sites, 1):
-        name = site.name
-        while name in named:
-            name = f"{name} ({at})"
-        named[name] = site
-    return named

@@ -4,34 +4,60 @@ import ast
 import hashlib
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+unsigned = cast(Callable[[Any], int], np.uint64)
+"""An index of this type spares numba its test for a negative one, which would keep a loop from being vectorised."""
+signed = cast(Callable[[Any], int], np.int64)
+"""For a literal 0 that is passed to a kernel, numba would compile that kernel a second time."""
 
-def inner_kernel(function: Function) -> Function:
-    """A `kernel` for innermost loops. It is written into its callers, which spares them counting its arrays' uses."""
-    return kernel(function, inlined=True)
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache on disk. It makes no array: its caller hands it those.
+
+    Such a function counts no references, so it is much quicker to compile and to call, and slices cost it nothing.
+    """
+    return _cached(function, _nrt=False)
 
 
-def kernel(function: Function, inlined: bool = False) -> Function:
-    """Compile on first use, release the GIL, and cache on disk where any folder can be written.
+def allocating_kernel(function: Function) -> Function:
+    """A `kernel` that may make arrays, or call another that does."""
+    return _cached(function, _nrt=True)
 
-    A compiled kernel holds the kernels and constants that it uses, but numba watches only its own file. So the name
-    under which it is cached carries a hash of every file of ours that its module imports, directly or not.
+
+def inner_kernel(function: Function, any_order: bool = False, inlined: bool = False) -> Function:
+    """A `kernel` for other kernels to call. It is compiled with no way in from Python, where it stays plain Python."""
+    if not numba.config.DISABLE_JIT:
+        compiled = _compiled(function, any_order, forceinline=inlined, no_cpython_wrapper=True, _nrt=False)
+        vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
+    return function
+
+
+def summing_kernel(function: Function) -> Function:
+    """An `inner_kernel` that may add in any order, so that the processor can sum several terms at once."""
+    return inner_kernel(function, any_order=True)
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    """A compiled kernel holds the kernels and constants that it uses, but numba watches only its own file.
+
+    So the name under which it is cached carries a hash of every file of ours that its module imports, directly or not.
     """
     if numba.config.DISABLE_JIT:
         return function
-    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, forceinline=inlined)
+    compiled = _compiled(function, any_order=False, nogil=True, **options)
     name, digest = function.__qualname__, _source_digest(function.__module__)
     function.__qualname__ = f"{name}-{digest}"
     with suppress(RuntimeError, OSError):  # no folder can be written, or there is no source to read
@@ -42,6 +68,11 @@ def kernel(function: Function, inlined: bool = False) -> Function:
                 file.unlink()
     function.__qualname__ = name
     return cast(Function, compiled)
+
+
+def _compiled(function: Function, any_order: bool, **options: bool) -> Any:
+    fastmath = {"reassoc", "nsz"} if any_order else False
+    return numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, fastmath=fastmath, **options)
 
 
 @cache
@@ -66,3 +97,20 @@ def _source(file: Path, root: Path) -> tuple[bytes, list[Path]]:
             modules += [statement.module, *(f"{statement.module}.{alias.name}" for alias in statement.names)]
     files = [root / f"{name.replace('.', '/')}.py" for name in dict.fromkeys(modules)]
     return text, [one for one in files if one.is_file()]
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, action: Callable[[], object]) -> None:
+        self._actions = [action]
+
+    def on_start(self, happening: Any) -> None:
+        if self._actions and happening.data["dispatcher"].stats.cache_path:
+            self._actions.pop()()
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+def on_first_compilation(action: Callable[[], object]) -> AbstractContextManager[Any]:
+    """Within this context, act once when a kernel is missing from the cache and is about to be compiled."""
+    return event.install_listener("numba:compile", _FirstCompilation(action))

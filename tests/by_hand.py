@@ -118,3 +118,8 @@ def least_bill(frame, tariff, battery, grid, hours, final_kwh=None, either_or=Fa
                 model.hold(dict.fromkeys(chosen, 1), 1, 1)
                 model.hold({peak: -1} | dict(zip(chosen, limits, strict=True)), 0, np.inf)
     return model.least() + fixed_charges(tariff, frame.index)
+
+
+def worth(plant, to_go):
+    """The value of a kWh within each cell of a cost to go."""
+    return -np.diff(to_go) * (len(to_go) - 1) / plant.usable_kwh

@@ -1,5 +1,6 @@
 """numba's cache on disk follows the source."""
 
+import os
 import subprocess
 import sys
 
@@ -44,3 +45,10 @@ def test_a_change_to_a_kernel_or_a_constant_reaches_its_callers_and_nothing_else
     assert after("inner", FILES["inner"].replace("*", "+")) == ["13", "False"]
     assert after("constants", "FACTOR = 5") == ["16", "False"]
     assert len(list(package.rglob("*.nbi"))) == 2  # what is out of date is removed
+
+
+def test_only_the_first_command_says_that_it_waits_for_the_compiler(tmp_path):
+    command = [sys.executable, "-m", "ems_gym", "compare", "-c", "rule", "--days", "1", "--json"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = [subprocess.run(command, env=environment, capture_output=True, text=True, check=True) for _ in range(2)]
+    assert [(one.stderr.count("Compiling"), one.stdout[0]) for one in runs] == [(1, "{"), (0, "{")]

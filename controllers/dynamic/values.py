@@ -5,14 +5,15 @@ A cost to go is held at `CELLS` + 1 even levels from empty to full, up to a cons
 
 import numpy as np
 
-from controllers.dynamic.mean_curve import COST, POWER, fill_mean_curve, room_for_mean_curve
-from ems_gym.compiled import Floats, Ints, kernel
+from controllers.dynamic.mean_curve import COST, POWER, fill_mean_curve, general_case, room_for_mean_curve
+from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
 from ems_gym.model.curve import NO_CAPS, Caps, Curves
 from ems_gym.model.levels import fill_costs, step_back
-from ems_gym.model.physics import Plant
+from ems_gym.model.physics import Plant, plant_in
 
 CELLS = 40
 NO_HOLDING = np.empty(0)
+_FAR_STEP_HOURS = 1.0
 
 
 def final_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:
@@ -31,45 +32,85 @@ def on_chain(
     sell: Floats,
     caps: Caps = NO_CAPS,
     holding: Floats = NO_HOLDING,
+    wanted: int | None = None,
 ) -> Floats:
-    """For each step and each state known at its decision, the expected cost to go after the step.
+    """For each of the first ``wanted`` steps and each state known at its decision, the expected cost to go after it.
 
     ``to_go`` is that of each state after the last step. ``net_kw`` has equally likely net loads for each step and
     state, and ``transitions[slots[t]]`` leads from the state of step t to the next. ``holding`` is what it costs
-    to end a step at each level.
+    to end a step at each level. Past those that are wanted, short steps are joined into ones of `_FAR_STEP_HOURS`.
     """
-    steps, states, _ = net_kw.shape
+    steps, _, outcomes = net_kw.shape
     cap_kw, penalty = caps if len(caps.penalty) else (np.zeros(steps), np.zeros(steps))
-    after = np.empty((steps, states, to_go.shape[1]))
-    _on_chain(plant, to_go.copy(), net_kw, transitions, slots, buy, sell, cap_kw, penalty, holding, after)
-    return after
+    terms, to_go = np.column_stack([buy, sell, cap_kw, penalty]), to_go.copy()
+    general = general_case(plant, is_capped=bool(penalty.any()))
+    wanted = steps if wanted is None else min(wanted, steps)
+    joined = max(int(_FAR_STEP_HOURS / plant.step_hours + 1e-9), 1)
+    near = wanted + (steps - wanted) % joined
+
+    def go_back(net_kw: Floats, slots: Ints, terms: Floats) -> Floats:
+        """``slots`` has a column for each of the steps that are joined."""
+        after, count = np.empty((len(net_kw), *to_go.shape)), slots.shape[1]
+        longer, curve = np.array(plant._replace(step_hours=count * plant.step_hours)), room_for_mean_curve(outcomes)
+        _on_chain(longer, to_go, net_kw, transitions, slots, terms, count * holding, general, curve, after)
+        return after
+
+    # A joined step keeps the net loads and the cap of its middle one, and the mean of the prices.
+    middle = slice(near + joined // 2, steps, joined)
+    far_terms = terms[middle].copy()
+    far_terms[:, :2] = terms[near:, :2].reshape(-1, joined, 2).mean(axis=1)
+    go_back(net_kw[middle].copy(), slots[near:].reshape(-1, joined), far_terms)
+    return go_back(net_kw[:near], slots[:near].reshape(-1, 1), terms[:near])[:wanted]
 
 
-@kernel
+@allocating_kernel
 def _on_chain(
-    plant: Plant,
+    plant_values: Floats,
     to_go: Floats,
     net_kw: Floats,
     transitions: Floats,
     slots: Ints,
-    buy: Floats,
-    sell: Floats,
-    cap_kw: Floats,
-    penalty: Floats,
+    terms: Floats,
     holding: Floats,
+    general: bool | None,
+    curve: Floats,
     after: Floats,
 ) -> None:
-    steps, states, outcomes = net_kw.shape
-    curve = room_for_mean_curve(plant, outcomes)
-    for t in range(steps - 1, -1, -1):
-        np.dot(transitions[slots[t]], to_go, after[t])
-        for state in range(states):
-            _add_holding(holding, after[t, state])
-            size = fill_mean_curve(plant, net_kw[t, state], buy[t], sell[t], cap_kw[t], penalty[t], curve)
-            step_back(plant, curve[POWER, :size], curve[COST, :size], after[t, state], to_go[state])
+    plant = plant_in(plant_values)
+    for t in range(len(net_kw) - 1, -1, -1):
+        for at in range(slots.shape[1] - 1, -1, -1):
+            np.dot(transitions[slots[t, at]], to_go, after[t])
+            if at:
+                _copy(after[t], to_go)
+        _step_back_states(plant, net_kw[t], terms[t], holding, general, curve, after[t], to_go)
 
 
-@kernel
+@inner_kernel
+def _copy(source: Floats, copy: Floats) -> None:
+    for state in range(source.shape[0]):
+        for level in range(source.shape[1]):
+            copy[state, level] = source[state, level]
+
+
+@inner_kernel
+def _step_back_states(
+    plant: Plant,
+    net_kw: Floats,
+    terms: Floats,
+    holding: Floats,
+    general: bool | None,
+    curve: Floats,
+    after: Floats,
+    before: Floats,
+) -> None:
+    """``terms`` are the step's buy and sell price, its cap and the penalty above that."""
+    for state in range(len(net_kw)):
+        _add_holding(holding, after[state])
+        size = fill_mean_curve(plant, net_kw[state], terms[0], terms[1], terms[2], terms[3], general, curve)
+        step_back(plant, curve[POWER, :size], curve[COST, :size], after[state], before[state])
+
+
+@allocating_kernel
 def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, multipliers: Floats, holding: Floats) -> Floats:
     """For each step and scenario, the cost to go after the step. ``to_go`` is that after the last.
 
@@ -89,7 +130,7 @@ def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, multipliers: Float
     return after
 
 
-@kernel
+@inner_kernel
 def _add_holding(holding: Floats, to_go: Floats) -> None:
     for level in range(len(holding)):
         to_go[level] += holding[level]

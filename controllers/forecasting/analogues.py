@@ -6,7 +6,7 @@ Unlike the chain and the quantiles, they keep rare events whole, with their heig
 import numpy as np
 
 from controllers.forecasting.calendar import YEAR_DAYS, calendar_around, day_steps, history_steps
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel
 from ems_gym.env.view import View
 
 _RECENT_DAYS = 120
@@ -47,7 +47,7 @@ class Analogues:
         return _paths(load_kw - pv_kw, day, self._lags, self._weights, steps)
 
 
-@kernel
+@allocating_kernel
 def _paths(net_kw: Floats, day: int, lags: Ints, weights: Floats, steps: int) -> tuple[Floats, Floats]:
     gaps = np.zeros((3, len(lags)))  # by how much our last reading, three hours and day are above each moment's
     distances = np.zeros(len(lags))

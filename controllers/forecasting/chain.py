@@ -5,14 +5,27 @@ Both rank a moment among past ones at about the same time of day. What working d
 taken out first, so that all days inform both.
 """
 
+import math
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from controllers.forecasting.calendar import Calendar, calendar_around, day_steps, delay, measured_since, step_number
-from controllers.forecasting.states import STATES, fit_states, states_of
-from ems_gym.compiled import Floats, Ints, kernel
+from controllers.forecasting.calendar import (
+    Calendar,
+    calendar_around,
+    day_steps,
+    delay,
+    history_steps,
+    measured_since,
+    step_number,
+    steps_ahead,
+)
+from controllers.forecasting.states import STATES, fit_states, state_of, states_of
+from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
 from ems_gym.env.view import View
 
+_MOST_DAYS_SERVED = 3
+_CHEAP_DAY_STEPS = 96
 _WINDOW_DAYS = 91
 _HALF_LIFE_DAYS = 18
 _MEMORY_HOURS = 4
@@ -25,12 +38,17 @@ _NOTHING = 1e-9
 
 
 class Chain:
-    """The chain, fitted on what a View has shown. It serves for the day that follows."""
+    """The chain, fitted on what a View has shown."""
 
     def __init__(self, view: View) -> None:
-        self._calendar = calendar = calendar_around(view, _WINDOW_DAYS, 4)
+        self._calendar = calendar = calendar_around(view, _WINDOW_DAYS, _MOST_DAYS_SERVED + 3)
+        history, day = history_steps(view), day_steps(view)
+        days = max(min(history // (10 * day), _MOST_DAYS_SERVED), 1) if day > _CHEAP_DAY_STEPS else 1
+        self.valid_steps = steps_ahead(view, min(history, days * day))
+        """A day, or more at steps so short that a fit is dear. While history is short, no longer than that is."""
         self._delay = delay(view)
-        self._memory = np.exp(-view.step_hours / _MEMORY_HOURS)
+        self._memory = math.exp(-view.step_hours / _MEMORY_HOURS)
+        self._remembered = round(8 * _MEMORY_HOURS / view.step_hours)
         load_kw, pv_kw = measured_since(view, calendar.first_step)
         slots, slot = day_steps(view), calendar.slot[: len(load_kw)]
         age = np.arange(len(load_kw))[::-1]
@@ -48,16 +66,18 @@ class Chain:
     def state(self, view: View) -> int:
         """The state of the last measurement."""
         end = step_number(view) + 1 - self._delay - self._calendar.first_step
-        remembered = min(round(8 * _MEMORY_HOURS / view.step_hours), end, len(view.load_kw))
-        net_kw = view.load_kw[-remembered:] - view.pv_kw[-remembered:]
-        fast, slow = _signals(net_kw, self._usual[end - remembered :], self._memory)
-        return int(states_of(fast[-1:], slow[-1:], self._calendar.slot[end - 1 :], self._edges)[0])
+        load_kw = view.load_kw
+        remembered = min(self._remembered, end, len(load_kw))
+        edges = self._edges[self._calendar.slot[end - 1]]
+        return _last_state(load_kw, view.pv_kw, remembered, self._usual, end, self._memory, edges)
 
     def ahead(self, view: View, steps: int) -> tuple[Floats, Ints]:
         """For each step from now: each state's equally likely net loads, and the next reading's time of day."""
         coming = step_number(view) - self._calendar.first_step + np.arange(steps)
         last_measured, slot = coming - self._delay, self._calendar.slot
-        return self._usual[coming, None, None] + self._outcomes[slot[last_measured]], slot[last_measured + 1]
+        net_kw = self._outcomes.take(slot[last_measured], axis=0)
+        net_kw.reshape(steps, -1)[:] += self._usual[coming, None]
+        return net_kw, slot[last_measured + 1]
 
 
 def _usual_net_load(
@@ -79,21 +99,42 @@ def _usual_net_load(
     return usual[calendar.day_off.astype(int), calendar.slot]
 
 
-@kernel
 def _signals(net_kw: Floats, usual: Floats, memory: float) -> tuple[Floats, Floats]:
     """How far the net load is from the usual, and the fading mean of that."""
     fast = net_kw - usual[: len(net_kw)]
-    slow, mean = np.empty(len(net_kw)), 0.0
-    for t in range(len(fast)):
-        mean = memory * mean + (1 - memory) * fast[t]
-        slow[t] = mean
+    slow = np.empty(len(fast))
+    _fill_fading(fast, memory, slow)
     return fast, slow
+
+
+@inner_kernel
+def _faded(mean: float, value: float, memory: float) -> float:
+    return memory * mean + (1 - memory) * value
+
+
+@kernel
+def _fill_fading(fast: Floats, memory: float, slow: Floats) -> None:
+    mean = 0.0
+    for t in range(len(fast)):
+        mean = slow[t] = _faded(mean, fast[t], memory)
+
+
+@kernel
+def _last_state(
+    load_kw: Floats, pv_kw: Floats, remembered: int, usual: Floats, end: int, memory: float, edges: Floats
+) -> int:
+    """From the signals of so many last readings, whose usual net loads reach to ``end``."""
+    fast = slow = 0.0
+    for back in range(remembered, 0, -1):
+        fast = load_kw[-back] - pv_kw[-back] - usual[end - back]
+        slow = _faded(slow, fast, memory)
+    return state_of(fast, slow, edges)
 
 
 def _transitions(states: Ints, weight: Floats, slot: Ints, slots: int, reach: int) -> Floats:
     """The weighted share of each move between states, among the moves within ``reach`` of each time of day."""
-    counts = np.zeros((slots, STATES, STATES))
-    np.add.at(counts, (slot[1:], states[:-1], states[1:]), weight[1:])
-    counts = uniform_filter1d(counts, 2 * reach + 1, axis=0, mode="wrap")
+    moves = (slot[1:] * STATES + states[:-1]) * STATES + states[1:]
+    counts: np.ndarray = np.bincount(moves, weight[1:], slots * STATES**2).reshape(slots, STATES, STATES)
+    counts = uniform_filter1d(counts, 2 * reach + 1, axis=0, output=float, mode="wrap")
     counts = np.where(counts > _NOTHING, counts, 0) + _NOTHING * np.eye(STATES)  # a state never seen stays as it is
     return counts / counts.sum(axis=2, keepdims=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controllers.forecasting.quantiles import rank_range, value_at
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 MIXING_GRID = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6])
 _TRIAL_STARTS = 128
@@ -11,7 +11,7 @@ _TRIAL_PATHS = 6
 _TRIAL_HOURS = 3
 
 
-@kernel
+@inner_kernel
 def next_rank(rank: float, mixing: float, uniform: float) -> float:
     """F((1 - a) w + a U), with F the trapezoidal distribution function of that sum, so that ranks stay uniform."""
     total = (1 - mixing) * rank + mixing * uniform
@@ -23,7 +23,7 @@ def next_rank(rank: float, mixing: float, uniform: float) -> float:
     return 1 - (1 - total) ** 2 / (2 * a * b)
 
 
-@kernel
+@allocating_kernel
 def draw_paths(curves: Floats, rows: Ints, mixing: Floats, last_value: float, uniforms: Floats) -> Floats:
     """Paths of shape (paths, steps) that follow a measurement.
 
@@ -57,7 +57,7 @@ def best_mixing(curves: Floats, rows: Ints, values: Floats, starts: Ints, step_h
     return float(MIXING_GRID[np.argmin(errors)])
 
 
-@kernel
+@allocating_kernel
 def _error(curves: Floats, rows: Ints, mixing: Floats, values: Floats, starts: Ints, uniforms: Floats) -> float:
     """The continuous ranked probability score, summed over the trials, their paths and their steps."""
     error = 0.0

@@ -1,10 +1,11 @@
 """What the forecast of the coming step knows of a moment."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
 
 _RECENT_STEPS = 12
 _PAST_DAYS = 7
@@ -46,18 +47,19 @@ class Features(NamedTuple):
 FEATURE_COUNT = len(Features._fields)
 
 
-@kernel
+@inner_kernel
 def describe(power_kw: Floats, row: int, slot: int, day_off: bool, day_steps: int) -> Features:
     """The features for step ``row``, from the readings before it."""
     last = power_kw[row - 1]
     low = high = last
     total = unrest = 0.0
-    calm_steps = 0
+    calm_steps, memory = 0, 1.0
     for lag in range(1, _RECENT_STEPS + 1):
         value, before = power_kw[max(row - lag, 0)], power_kw[max(row - lag - 1, 0)]
         low, high = min(low, value), max(high, value)
         total += value
-        unrest += abs(value - before) * _UNREST_MEMORY**lag
+        memory *= _UNREST_MEMORY
+        unrest += abs(value - before) * memory
         if calm_steps == lag - 1 and abs(value - last) <= _CALM_SHARE * abs(last):
             calm_steps = lag
 
@@ -67,7 +69,7 @@ def describe(power_kw: Floats, row: int, slot: int, day_off: bool, day_steps: in
         value, before = power_kw[row - back * day_steps], power_kw[row - back * day_steps - 1]
         change = value - before
         usual += value / days
-        usual_change += np.sign(change) * np.sqrt(abs(change)) / days
+        usual_change += math.copysign(math.sqrt(abs(change)), change) / days
         peak, peak_before = max(peak, value), max(peak_before, before)
     clearness = last / peak_before if peak_before > 0 else 0.0
     day_type = 1.0 if day_off else 0.0
@@ -94,11 +96,23 @@ def describe(power_kw: Floats, row: int, slot: int, day_off: bool, day_steps: in
     )
 
 
-@kernel
-def describe_all(power_kw: Floats, first_row: int, slots: Ints, days_off: np.ndarray, day_steps: int) -> Floats:
+@inner_kernel
+def fill_features(power_kw: Floats, row: int, slot: int, day_off: bool, day_steps: int, out: np.ndarray) -> None:
+    """`describe`, into an array."""
+    for column, value in enumerate(describe(power_kw, row, slot, day_off, day_steps)):
+        out[column] = value
+
+
+def describe_all(power_kw: Floats, first_row: int, slots: Ints, days_off: np.ndarray, day_steps: int) -> np.ndarray:
     """A row of features for each measured step from ``first_row``, at which ``slots`` and ``days_off`` begin."""
-    table = np.empty((len(power_kw) - first_row, FEATURE_COUNT))
-    for at in range(len(table)):
-        for column, value in enumerate(describe(power_kw, first_row + at, slots[at], days_off[at], day_steps)):
-            table[at, column] = value
+    table = np.empty((len(power_kw) - first_row, FEATURE_COUNT), np.float32)
+    _fill_table(power_kw, first_row, slots, days_off, day_steps, table)
     return table
+
+
+@kernel
+def _fill_table(
+    power_kw: Floats, first_row: int, slots: Ints, days_off: np.ndarray, day_steps: int, table: np.ndarray
+) -> None:
+    for at in range(len(table)):
+        fill_features(power_kw, first_row + at, slots[at], days_off[at], day_steps, table[at])

@@ -1,65 +1,88 @@
 """The distribution of the coming step's net load, from what followed similar past moments."""
 
+from typing import Any
+
 import numpy as np
 
-from controllers.forecasting.calendar import calendar_around, day_steps, delay, history_steps, step_number, steps_ahead
-from controllers.forecasting.features import describe, describe_all
-from controllers.forecasting.forest import Forest, grow, neighbours
-from ems_gym.compiled import Floats, kernel
+from controllers.forecasting.calendar import calendar_around, day_steps, delay, step_number, steps_ahead
+from controllers.forecasting.features import FEATURE_COUNT, describe_all, fill_features
+from controllers.forecasting.forest import NEIGHBOURS, Places, Singles, fill_neighbours, grow
+from ems_gym.compiled import Floats, inner_kernel, kernel
 from ems_gym.env.view import View
 
 _WINDOW_DAYS = 180
-_REFIT_DAYS = 10
+_REFIT_DAYS = 15
 _SMALL_CHANGE = 0.3
 
 
 class NextStep:
-    """Load and PV each have a forest, refitted on a trailing window."""
+    """Load and PV each have a forest."""
 
     def __init__(self) -> None:
-        self._valid_steps = range(0)
+        self._load, self._pv = _Part(1.0, seed=0), _Part(-1.0, seed=1)
 
     def net_loads(self, view: View) -> Floats:
         """Equally likely net loads for this step. Under hazard-decision there is one, the measured."""
         load_kw, pv_kw = view.load_kw, view.pv_kw
-        if delay(view) == 0 or len(load_kw) < 2:
+        if len(load_kw) < 2 or delay(view) == 0:
             return load_kw[-1:] - pv_kw[-1:]
-        if step_number(view) not in self._valid_steps:
-            self._fit(view)
-        now = step_number(view) - self._calendar.first_step
-        clock = self._calendar.slot[now], self._calendar.day_off[now], day_steps(view)
-        return _outcomes(*self._load, load_kw, *clock) - _outcomes(*self._pv, pv_kw, *clock)
+        now, net_kw = step_number(view), np.zeros(NEIGHBOURS)
+        self._load.add_outcomes(view, now, load_kw, net_kw)
+        self._pv.add_outcomes(view, now, pv_kw, net_kw)
+        return net_kw
 
-    def _fit(self, view: View) -> None:
-        self._calendar = calendar = calendar_around(view, _WINDOW_DAYS, _REFIT_DAYS + 1)
-        window_steps = step_number(view) - calendar.first_step
-        rng = np.random.default_rng(0)
 
-        def fitted(measured: Floats) -> tuple[Forest, Floats]:
-            """The forest, whose sample i is the move from ``window[i]`` to ``window[i + 1]``, and the window."""
-            window = measured[-window_steps:]
-            first_row = len(measured) - window_steps + 1
-            features = describe_all(measured, first_row, calendar.slot[1:], calendar.day_off[1:], day_steps(view))
-            change = np.diff(window)
-            size = np.sqrt(np.abs(change))  # roots keep rare jumps from deciding every cut
-            targets = np.column_stack([np.sign(change) * size, size, 0.5 * np.sqrt(np.abs(window[1:]))])
-            return grow(features, targets, rng), window
+class _Part:
+    """The forest of one measured power. While history is short, it is grown anew whenever that grows by an eighth."""
 
-        self._load = fitted(view.load_kw)
-        self._pv = fitted(view.pv_kw)
-        self._valid_steps = steps_ahead(view, min(history_steps(view) // 8, _REFIT_DAYS * day_steps(view)))
+    def __init__(self, sign: float, seed: int) -> None:
+        self._sign, self._seed = sign, seed
+        self._valid_steps = range(0)
+
+    def add_outcomes(self, view: View, now: int, measured: Floats, net_kw: Floats) -> None:
+        if now not in self._valid_steps:
+            self._fit(view, measured)
+        slot, day_off = self._clock[now - self._valid_steps.start]
+        _add_outcomes(net_kw, self._sign, measured, slot, day_off, *self._fitted)
+
+    def _fit(self, view: View, measured: Floats) -> None:
+        """Sample i is the move from ``window[i]`` to ``window[i + 1]``."""
+        calendar, day = calendar_around(view, _WINDOW_DAYS, _REFIT_DAYS + 1), day_steps(view)
+        steps = step_number(view) - calendar.first_step
+        window = measured[-steps:]
+        features = describe_all(measured, len(measured) - steps + 1, calendar.slot[1:], calendar.day_off[1:], day)
+        change = np.diff(window)
+        size = np.sqrt(np.abs(change))  # roots keep rare jumps from deciding every cut
+        targets = np.column_stack([np.sign(change) * size, size, 0.5 * np.sqrt(np.abs(window[1:]))])
+        scratch = np.empty(FEATURE_COUNT, np.float32), np.empty(NEIGHBOURS, np.uint32)
+        forest = grow(features, targets, np.random.default_rng(self._seed))
+        self._fitted: tuple[Any, ...] = (day, window, *forest, *scratch)
+        self._clock = list(zip(calendar.slot[steps:].tolist(), calendar.day_off[steps:].tolist(), strict=True))
+        self._valid_steps = steps_ahead(view, min(steps // 8, _REFIT_DAYS * day))
 
 
 @kernel
-def _outcomes(forest: Forest, window: Floats, measured: Floats, slot: int, day_off: bool, day_steps: int) -> Floats:
-    samples = neighbours(forest, describe(measured, len(measured), slot, day_off, day_steps))
-    outcomes = np.empty(len(samples))
-    for at, sample in enumerate(samples):
-        outcomes[at] = repeated_move(window[sample], window[sample + 1], measured[-1])
-    return outcomes
+def _add_outcomes(
+    net_kw: Floats,
+    sign: float,
+    measured: Floats,
+    slot: int,
+    day_off: bool,
+    day_steps: int,
+    window: Floats,
+    nodes: Places,
+    thresholds: Singles,
+    samples: Places,
+    moment: Singles,
+    found: Places,
+) -> None:
+    fill_features(measured, len(measured), slot, day_off, day_steps, moment)
+    fill_neighbours(nodes, thresholds, samples, moment, found)
+    for at in range(NEIGHBOURS):
+        net_kw[at] += sign * repeated_move(window[found[at]], window[found[at] + 1], measured[-1])
 
 
-@kernel
+@inner_kernel
 def repeated_move(before: float, after: float, last: float) -> float:
     """Where a past move from ``before`` to ``after`` would lead from the ``last`` reading.
 

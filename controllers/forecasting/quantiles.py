@@ -5,7 +5,7 @@ The paper first scales each cluster by its peak. Order statistics commute with s
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, inner_kernel
 
 PERCENTS = np.array([1, *range(5, 100, 5), 99])
 LEVELS = PERCENTS / 100
@@ -26,7 +26,7 @@ def quantile_curves(values: Floats, days: Ints, slots: Ints, day_steps: int) -> 
     return curves[filled[np.searchsorted(filled, np.arange(day_steps), side="right") - 1]]
 
 
-@kernel
+@inner_kernel
 def value_at(curves: Floats, row: int, rank: float) -> float:
     """The value of a rank from 0 to 1, linear between the quantiles of ``curves[row]``."""
     below = min(int(rank * 20), 19)
@@ -34,7 +34,7 @@ def value_at(curves: Floats, row: int, rank: float) -> float:
     return curves[row, below] + share * (curves[row, below + 1] - curves[row, below])
 
 
-@kernel
+@inner_kernel
 def rank_range(curves: Floats, row: int, value: float) -> tuple[float, float]:
     """The lowest and highest rank that have this value. They differ where quantiles tie, as PV's do at night."""
     last = len(LEVELS) - 1

@@ -18,7 +18,7 @@ from controllers.forecasting.calendar import (
 from controllers.forecasting.drawing import best_mixing, draw_paths
 from controllers.forecasting.quantiles import quantile_curves
 from controllers.forecasting.reduction import fast_forward
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.env.view import View
 
 LOAD_DAYS = 56
@@ -66,7 +66,7 @@ class Scenarios(NamedTuple):
         return np.outer(load, _reweighted(self.pv_weights, _distances(self.pv_kw, pv_kw, memory))).ravel()
 
 
-@kernel
+@allocating_kernel
 def _distances(paths: Floats, measured: Floats, memory: float) -> Floats:
     """Each path's sum of squared errors, in which each step counts ``memory`` times as much as the next."""
     distances = np.zeros(len(paths))
@@ -76,7 +76,7 @@ def _distances(paths: Floats, measured: Floats, memory: float) -> Floats:
     return distances
 
 
-@kernel
+@allocating_kernel
 def _reweighted(weights: Floats, distances: Floats) -> Floats:
     shifted = weights * np.exp(-_SHARPNESS * distances / ((weights * distances).sum() + 1e-300))
     return shifted / shifted.sum()

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.optimization.tree import Tree, inner, mean, project
-from ems_gym.compiled import Floats, kernel
+from controllers.optimization.tree import Tree, average_nodes, inner, shared_decisions
+from ems_gym.compiled import Floats, Ints, kernel
 
 Prox = Callable[[Floats, float], Floats]
 """Given z and r, each scenario's plan that minimises its cost plus r/2 |plan - z|^2."""
@@ -54,13 +54,16 @@ class Hedging:
     def __init__(self, prox: Prox, tree: Tree, alpha: float, r: float, relaxation: float = RELAXATION) -> None:
         self._prox, self._tree, self._alpha, self._relaxation = prox, tree, float(alpha), relaxation
         self.r = r
-        self.x = self.y = self.z = self._used_z = np.zeros(tree.leaders.shape)
+        self.x, self.y, self.z, self._used_z = np.zeros((4, *tree.leaders.shape))
+        self._shared = shared_decisions(tree)
         self.iterations = 0
 
     def advance(self, iterations: int = 1) -> None:
         for _ in range(iterations):
-            self.x, self._used_z = self._prox(self.z, self.r), self.z
-            self.y, self.z = _reconcile(self._tree, self.x, self.z, self._alpha, self.r, self._relaxation)
+            self.x = self._prox(self.z, self.r)
+            self.z, self._used_z = self._used_z, self.z  # two arrays take turns: large new ones are slow to get
+            pull, centre = self._alpha / (self.r + self._alpha), np.zeros(self.x.shape[1])
+            _reconcile(*self._tree, self._shared, pull, self._relaxation, self.x, self._used_z, centre, self.y, self.z)
             self.iterations += 1
 
     @property
@@ -84,17 +87,27 @@ class Hedging:
 
 
 @kernel
-def _reconcile(tree: Tree, x: Floats, z: Floats, alpha: float, r: float, relaxation: float) -> tuple[Floats, Floats]:
-    """The new y and z."""
-    reflected = np.empty(x.shape)
+def _reconcile(
+    weights: Floats,
+    leaders: Ints,
+    shares: Floats,
+    shared: int,
+    pull: float,
+    relaxation: float,
+    x: Floats,
+    z: Floats,
+    centre: Floats,
+    y: Floats,
+    next_z: Floats,
+) -> None:
+    """Write the new y and z. ``centre`` begins at 0, and ``pull`` is alpha / (r + alpha)."""
     for s in range(x.shape[0]):
+        weight = weights[s]
         for t in range(x.shape[1]):
-            reflected[s, t] = 2 * x[s, t] - z[s, t]
-    centre, y = mean(tree, reflected), project(tree, reflected)
-    pull = alpha / (r + alpha)
-    next_z = reflected  # its memory is free again
-    for s in range(x.shape[0]):
+            y[s, t] = 2 * x[s, t] - z[s, t]
+            centre[t] += weight * y[s, t]
+    average_nodes(leaders, shares, shared, y)
+    for s in range(x.shape[0] - 1, -1, -1):  # the last rows are still in the cache
         for t in range(x.shape[1]):
             y[s, t] += pull * (centre[t] - y[s, t])
             next_z[s, t] = z[s, t] + relaxation * (y[s, t] - x[s, t])
-    return y, next_z

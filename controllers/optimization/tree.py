@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, kernel, unsigned
 
 
 class Tree(NamedTuple):
@@ -19,18 +19,21 @@ class Tree(NamedTuple):
 
 def tree_of(observed: Floats, weights: Floats, delay: int, controls: int = 1) -> Tree:
     """Two scenarios share the decisions of step t if ``observed[s, t, :]`` agree through step t - delay."""
-    leaders = _leaders(np.ascontiguousarray(observed, np.float64), delay).repeat(controls, axis=1)
-    return Tree(weights, leaders, _shares(leaders, weights))
+    leaders: Ints = np.zeros(observed.shape[:2], np.int64)
+    _fill_leaders(np.ascontiguousarray(observed, np.float64), delay, leaders, np.empty(len(leaders), np.int64))
+    leaders = leaders.repeat(controls, axis=1)
+    nodes = leaders * leaders.shape[1] + np.arange(leaders.shape[1])
+    totals = np.bincount(nodes.ravel(), weights.repeat(leaders.shape[1]))
+    return Tree(weights, leaders, weights[:, None] / totals[nodes])
 
 
 @kernel
-def _leaders(observed: Floats, delay: int) -> Ints:
+def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints) -> None:
+    """``next_branch`` is scratch, which chains the branches into which a node splits."""
     scenarios, steps, signals = observed.shape
-    leaders = np.zeros((scenarios, steps), np.int64)
-    next_branch = np.empty(scenarios, np.int64)  # chains the branches into which a node splits
     for t in range(delay, steps):
-        next_branch[:] = -1
         for s in range(scenarios):
+            next_branch[s] = -1
             branch = leaders[s, t - 1] if t else 0
             while branch != s:
                 same = True
@@ -42,55 +45,35 @@ def _leaders(observed: Floats, delay: int) -> Ints:
                     next_branch[branch] = s
                 branch = next_branch[branch]
             leaders[s, t] = branch
-    return leaders
 
 
-@kernel
-def _shares(leaders: Ints, weights: Floats) -> Floats:
-    totals, shares = np.zeros(leaders.shape), np.empty(leaders.shape)
-    for s in range(leaders.shape[0]):
-        for t in range(leaders.shape[1]):
-            totals[leaders[s, t], t] += weights[s]
-    for s in range(leaders.shape[0]):
-        for t in range(leaders.shape[1]):
-            shares[s, t] = weights[s] / totals[leaders[s, t], t]
-    return shares
+def shared_decisions(tree: Tree) -> int:
+    """How many decisions pass before every scenario stands alone. Nodes only ever split."""
+    return int((tree.leaders != np.arange(len(tree.leaders))[:, None]).any(axis=0).sum())
 
 
-@kernel
 def project(tree: Tree, plan: Floats) -> Floats:
     """N: the nearest non-anticipative plan, which is the weighted mean within each node."""
-    leaders, shares = tree.leaders, tree.shares
     means = plan.copy()
-    shared = _shared_decisions(leaders)
-    for s in range(plan.shape[0]):
-        for t in range(shared):
-            means[s, t] = 0.0
-            means[leaders[s, t], t] += shares[s, t] * plan[s, t]
-    for s in range(plan.shape[0]):
-        for t in range(shared):
-            means[s, t] = means[leaders[s, t], t]
+    average_nodes(tree.leaders, tree.shares, shared_decisions(tree), means)
     return means
 
 
 @kernel
-def _shared_decisions(leaders: Ints) -> int:
-    """How many decisions pass before every scenario stands alone. Nodes only ever split."""
-    shared = 0
-    for s in range(leaders.shape[0]):
-        while shared < leaders.shape[1] and leaders[s, shared] != s:
-            shared += 1
-    return shared
+def average_nodes(leaders: Ints, shares: Floats, shared: int, plan: Floats) -> None:
+    """`project` in place, given the number of `shared_decisions`."""
+    for s in range(plan.shape[0]):
+        for t in range(shared):
+            part, plan[s, t] = shares[s, t] * plan[s, t], 0.0
+            plan[unsigned(leaders[s, t]), t] += part
+    for s in range(plan.shape[0]):
+        for t in range(shared):
+            plan[s, t] = plan[unsigned(leaders[s, t]), t]
 
 
-@kernel
 def mean(tree: Tree, plan: Floats) -> Floats:
     """E: the weighted mean over scenarios."""
-    total = np.zeros(plan.shape[1])
-    for s in range(plan.shape[0]):
-        for t in range(plan.shape[1]):
-            total[t] += tree.weights[s] * plan[s, t]
-    return total
+    return np.einsum("s,st->t", tree.weights, plan)
 
 
 def inner(tree: Tree, first: Floats, second: Floats) -> float:

@@ -3,17 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel, inner_kernel
 from ems_gym.model.physics import Plant, power_for_meter, power_range
 
 
-@kernel
+@inner_kernel
 def _holding_power(plant: Plant, net_kw: float, cap_kw: float) -> float:
     """It may ask for more discharge than the battery has."""
     return min(power_for_meter(plant, net_kw, cap_kw), power_range(plant, net_kw, 0.0)[1])
 
 
-@kernel
+@inner_kernel
 def needed_energy(plant: Plant, net_kw: Floats, counts: NDArray[np.bool_], others_kw: Floats, cap_kw: float) -> float:
     """The least energy with which to enter these steps, so as to hold the cap on those that count. It may be infinite.
 
@@ -30,7 +30,7 @@ def needed_energy(plant: Plant, net_kw: Floats, counts: NDArray[np.bool_], other
     return need_kwh
 
 
-@kernel
+@allocating_kernel
 def least_daily_caps(plant: Plant, net_kw: Floats, counts: NDArray[np.bool_], levels_kw: Floats) -> Floats:
     """For each of these whole days, the lowest of the rising levels that could have been held."""
     day_steps = round(24 / plant.step_hours)

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.peaks.need import needed_energy
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.model.levels import between_levels
 from ems_gym.model.physics import Plant, applied_power, cost_rate, demand, power_for_meter
 
 _NET_LOADS = 16
 
 
-@kernel
+@allocating_kernel
 def risk_table(
     plant: Plant,
     paths_kw: Floats,
@@ -51,7 +51,7 @@ def risk_table(
     return table
 
 
-@kernel
+@allocating_kernel
 def requests_to_try(
     plant: Plant, energy_kwh: float, net_kw: Floats, levels_kw: Floats, caps_kw: Floats, cells: int
 ) -> Floats:
@@ -73,7 +73,7 @@ def requests_to_try(
     return np.array([request for request in requests if lowest <= request <= highest])
 
 
-@kernel
+@allocating_kernel
 def energy_costs(
     plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, requests_kw: Floats, to_go: Floats
 ) -> Floats:
@@ -87,7 +87,7 @@ def energy_costs(
     return costs / len(net_kw)
 
 
-@kernel
+@allocating_kernel
 def peak_costs(
     plant: Plant,
     energy_kwh: float,

@@ -10,7 +10,7 @@ import numpy as np
 
 from controllers.peaks.need import least_daily_caps
 from controllers.peaks.past import Past
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel, kernel
 from ems_gym.model.curve import Caps, cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.peaks import TOLERANCE_KW, Fees, fee
@@ -125,7 +125,7 @@ def _daily_energy_costs(plant: Plant, past: Past, counts: np.ndarray, caps_kw: F
     return np.minimum.accumulate(costs) - min(costs)
 
 
-@kernel
+@allocating_kernel
 def _costs(
     fees: Fees,
     charge: int,

@@ -14,7 +14,7 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from ems_gym.env.episodes import plain_spaces
-from ems_gym.env.transition import INFO_KEYS, transition
+from ems_gym.env.transition import one_transition
 from ems_gym.env.view import View, ledger_for, plant_for
 from ems_gym.errors import InputError
 
@@ -69,8 +69,7 @@ class StandIn(gym.Env[Any, Any]):
         self.view = view = caller.switch(level)
         measured = len(view.past_buy_price) - 1
         market = np.array([[view.load_kw[measured] - view.pv_kw[measured], *prices]])
-        reward, values = transition(tuple(plant_for(view)), market, 0, energy_kwh, level)
-        info = dict(zip(INFO_KEYS, values, strict=True))
+        reward, info = one_transition(np.array(plant_for(view)), market, 0, energy_kwh, level)
         if ledger:
             reward = ledger.charge(market[0, 0], reward, info)
         return view.observation, reward, False, False, info

@@ -9,6 +9,7 @@ import typer
 
 from ems_gym.cli import audit, compare, data, importing, train, tune
 from ems_gym.cli.options import Command
+from ems_gym.collecting import collect_less_often
 from ems_gym.errors import InputError, Notice, Question
 
 app = typer.Typer(
@@ -28,6 +29,7 @@ app.command("audit", cls=Command)(audit.command)
 
 def main() -> None:
     """Run a command. A `Notice` is printed once, and an `InputError` as one line with exit status 2."""
+    collect_less_often()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal's code page may lack a letter of a name
     shown: set[str] = set()

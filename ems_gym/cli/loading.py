@@ -1,6 +1,7 @@
 """From a command's options to sites and settings."""
 
 import sys
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -34,9 +35,14 @@ def config_of(options: Reading, path: Path | None = None) -> Config:
     return replace(config, tariff=tariff, hints=overruled(config.hints, options))
 
 
-def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, Any]]:
-    """The sites, and the episode settings that they share. Sites may differ in their tariffs' prices alone."""
-    sites, configs = zip(*(_site_and_config(name, setup) for name in names or [""]), strict=True)
+def load(names: list[str] | None, setup: Setup) -> tuple[Iterator[Site], dict[str, Any]]:
+    """The sites, each read when it is asked for, and the episode settings that they share.
+
+    Sites may differ in their tariffs' prices alone.
+    """
+    names = names or [""]
+    configs = [_config(name, setup) for name in names]
+    sites: Iterator[Site] = map(_named_site, names, configs)
     equipment = {(overruled(config.battery, setup), overruled(config.grid, setup)) for config in configs}
     if len(equipment) > 1:
         raise InputError(
@@ -45,10 +51,10 @@ def load(names: list[str] | None, setup: Setup) -> tuple[list[Site], dict[str, A
     tariffs = [config.tariff for config in configs]
     tariff = tariffs[0]
     if len(set(tariffs)) > 1:
-        sites = tuple(map(_at_own_prices, sites, tariffs))
+        sites = map(_at_own_prices, sites, tariffs)
         tariff = _shared_charges([own or Tariff() for own in tariffs])
     battery, grid = equipment.pop()
-    return list(sites), {
+    return sites, {
         "battery": battery,
         "grid": grid,
         "step": setup.step,
@@ -88,22 +94,30 @@ def _shared_charges(tariffs: list[Tariff]) -> Tariff | None:
     return None if shared == Tariff() else shared
 
 
-def _site_and_config(name: str, setup: Setup) -> tuple[Site, Config]:
-    """A site is a TOML file's data, or is named; with no name it is the data of --config, or else the demo."""
-    own_file = Path(name) if name.lower().endswith(".toml") else None
-    config = config_of(setup, own_file)
-    if own_file and not config.files:
+def _own_file(name: str) -> Path | None:
+    return Path(name) if name.lower().endswith(".toml") else None
+
+
+def _config(name: str, setup: Setup) -> Config:
+    config = config_of(setup, _own_file(name))
+    if _own_file(name) and not config.files:
         raise InputError(
             f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
         )
+    return config
+
+
+def _named_site(name: str, config: Config) -> Site:
+    """A site is a TOML file's data, or is named; with no name it is the data of --config, or else the demo."""
+    own_file = _own_file(name)
     if config.files and (own_file or not name):
         first = config.files[0]
         if len(config.files) > 1 or config.fill or not is_site_file(first):
             imported = import_site(config.files, config.hints, config.tariff, config.fill, (own_file or first).stem)
             print(*imported.report, sep="\n", file=sys.stderr)
-            return Site(imported.before_tariff, imported.site.name), config
+            return Site(imported.before_tariff, imported.site.name)
         name = str(first)
-    return _site(name or "demo", config), config
+    return _site(name or "demo", config)
 
 
 def _site(name: str, config: Config) -> Site:

@@ -29,7 +29,7 @@ def run_policies(names: list[str] | None, specs: list[str], setup: Setup, runnin
     if len(policies) < len(specs):
         warnings.warn("A policy is given twice, and is run once. For repeats, use --seeds.", Notice, stacklevel=2)
     sites, settings = load(names, setup)
-    site = sites if len(sites) > 1 else sites[0]
+    site = sites if len(names or []) > 1 else next(sites)
     given = {name: getattr(running, name) for name in ("start", "days", "seed", "seeds", "out", "jobs")}
     try:
         with _cluster(running.scheduler) as executor, progress_bars() as report, warnings.catch_warnings():

@@ -29,7 +29,8 @@ def command(
     from ems_gym.report.figures import draw_learning_curve
 
     train = entry_points(group="ems_gym.trainers")["sb3"].load()
-    loaded, settings = load(sites, setup)
+    lazy, settings = load(sites, setup)
+    loaded = list(lazy)
     algorithm = algorithm.lower()
     with progress_bars() as report:
         training = train(

@@ -69,7 +69,7 @@ class Episodes:
             for text in replay.notes(earliest, latest + length):
                 notify(text)
         self.battery = settings.battery
-        self.plant_values = tuple(self.readings[0].plant)
+        self.plant_values = np.array(self.readings[0].plant)
         self.market = np.concatenate([_market(own) for own in self.readings])
         """For each row: net load, buy price, sell price and price level."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.data.tariff import Tariff
 from ems_gym.errors import notify
@@ -78,7 +78,7 @@ class Ledger:
         return other
 
 
-@kernel
+@allocating_kernel
 def _book_one(
     fee_values: Any,
     billing_values: Any,
@@ -98,7 +98,7 @@ def _book_one(
     return added, without, billing.fixed[row] + billing.least_fees[row], is_past
 
 
-@kernel
+@allocating_kernel
 def _book_all(
     fee_values: Any,
     billing_values: Any,

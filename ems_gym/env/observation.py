@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel, kernel
 from ems_gym.data.clock import DAY_SECONDS, Clock
 from ems_gym.errors import InputError
 from ems_gym.model.physics import demand
@@ -150,7 +150,7 @@ def fill_outlook(prices: Floats, now: int, known_end: int, day_steps: int, outlo
             outlook[ahead] = prices[max(now + ahead - day_steps, 0)]
 
 
-@kernel
+@allocating_kernel
 def price_levels(buy: Floats, sell: Floats, known_end: Ints, day_steps: int) -> Floats:
     """For each row, the mean absolute buy price of the next 24 hours, as far as it is known."""
     totals = np.zeros(len(buy) + 1)
@@ -168,7 +168,7 @@ def price_levels(buy: Floats, sell: Floats, known_end: Ints, day_steps: int) -> 
     return levels
 
 
-@kernel
+@allocating_kernel
 def _outlook_table(buy: Floats, known_end: Ints, levels: Floats, spans: Ints, reaches: Ints) -> Floats:
     """A column for each of `_OUTLOOK_NAMES`."""
     day = reaches[-1]

@@ -115,15 +115,20 @@ class Replay:
 
     def readings(self, first_day: int, end_day: int) -> Readings:
         """The data up to ``end_day`` and the prices known by then, in steps of which one begins ``first_day``."""
+        frame = self._priced(self._frame.iloc[: self.check_size(end_day)]).frame
+        frame = resample(frame, self._grain, self.step_seconds, int(self.midnights[first_day]))
+        return Readings(frame, self.step_seconds, self.settings)
+
+    def check_size(self, end_day: int) -> int:
+        """How many of the site's rows an episode up to ``end_day`` needs, unless they make too many steps."""
         end = instants(self.midnights[[end_day]] + _DAYS_OF_PRICES * DAY_SECONDS, self._frame.index.tz)[0]
-        frame = self._frame.iloc[: self._frame.index.searchsorted(end)]
-        if len(frame) * self.site.step_seconds // self._grain > max(MOST_STEPS, len(frame)):
+        rows = int(self._frame.index.searchsorted(end))
+        if rows * self.site.step_seconds // self._grain > max(MOST_STEPS, rows):
             raise InputError(
                 f"At a step of {step_text(self.step_seconds)}, {self.site.name} up to the episode's end is past the "
                 f"limit of {MOST_STEPS:,} steps. Choose a longer step, or give less history."
             )
-        frame = resample(self._priced(frame).frame, self._grain, self.step_seconds, int(self.midnights[first_day]))
-        return Readings(frame, self.step_seconds, self.settings)
+        return rows
 
     def _priced(self, frame: pd.DataFrame) -> Priced:
         """Some of the site's rows at the tariff's prices, and at the longest step that divides both its and ours."""

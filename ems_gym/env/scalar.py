@@ -14,7 +14,7 @@ from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
 from ems_gym.env.episodes import Dates, Episode, Episodes
 from ems_gym.env.settings import Information, Prices, Settings, Step
-from ems_gym.env.transition import INFO_KEYS, transition
+from ems_gym.env.transition import one_transition
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_choice, checks_keywords
 from ems_gym.model.battery import Battery
@@ -97,7 +97,7 @@ class EMSEnv(gym.Env[Observation, Any]):
         self._episodes = Episodes(site, settings, start, days, dates)
         self.observation_space, self.action_space = self._episodes.spaces()
         self._episode = Episode("", self._episodes.readings[0], 0, 0, 0, settings.battery.start_kwh)
-        self._row, self._energy_kwh = 0, self._episode.energy_kwh
+        self._row, self._end_row, self._energy_kwh = 0, 0, self._episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
         self._ledger = self._episodes.ledger()
         self.view = View(self._episode.readings, 0, self._energy_kwh, self._ledger)
@@ -125,11 +125,11 @@ class EMSEnv(gym.Env[Observation, Any]):
         """
         super().reset(seed=seed)
         self._episode = episode = self._episodes.draw(self.np_random)
-        self._row, self._energy_kwh = episode.first_row, episode.energy_kwh
+        self._row, self._end_row, self._energy_kwh = episode.first_row, episode.end_row, episode.energy_kwh
         self._last_day = []
         if self._ledger:
             self._ledger.begin(episode.first_row, episode.end_row)
-        self._move_view()
+        self.view.move_to(episode.readings, self._row - episode.offset, self._energy_kwh)
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Run the battery for one step.
@@ -141,7 +141,7 @@ class EMSEnv(gym.Env[Observation, Any]):
             The observation, the reward, ``False`` for terminated, whether the episode is truncated, and the info.
         """
         reward, info = self.advance(action)
-        return self.view.observation, reward, False, self._row == self._episode.end_row, info
+        return self.view.observation, reward, False, self._row == self._end_row, info
 
     def advance(self, action: Any) -> tuple[float, dict[str, Any]]:
         """`step` for a policy that reads the View: it builds no observation.
@@ -152,33 +152,30 @@ class EMSEnv(gym.Env[Observation, Any]):
         Returns:
             The reward and the info.
         """
-        if self._row >= self._episode.end_row:
+        row = self._row
+        if row >= self._end_row:
             raise ResetNeeded("No episode is running: call reset().")
         try:
-            level = float(action.item() if type(action) is np.ndarray else np.asarray(action).item())
+            level = float((action if type(action) is np.ndarray else np.asarray(action)).item())
         except (ValueError, TypeError):
             level = math.nan
         if not math.isfinite(level):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
-        episodes = self._episodes
-        reward, values = transition(episodes.plant_values, episodes.market, self._row, self._energy_kwh, level)
-        info = dict(zip(INFO_KEYS, values))  # noqa: B905 - a keyword here would cost a tenth of the step
+        episodes, episode = self._episodes, self._episode
+        reward, info = one_transition(episodes.plant_values, episodes.market, row, self._energy_kwh, level)
         if self._ledger:
-            reward = self._ledger.charge(episodes.market[self._row, 0], reward, info)
-        self._row += 1
-        self._energy_kwh = info["energy_kwh"]
+            reward = self._ledger.charge(episodes.market[row, 0], reward, info)
+        self._row = row = row + 1
+        self._energy_kwh = energy_kwh = info["energy_kwh"]
         if self.render_mode:
-            self._last_day = [*self._last_day, dict(info)][-self._episode.readings.day_steps :]
-        self._move_view()
+            self._last_day = [*self._last_day, dict(info)][-episode.readings.day_steps :]
+        self.view.move_to(episode.readings, row - episode.offset, energy_kwh)
         return reward, info
-
-    def _move_view(self) -> None:
-        self.view.move_to(self._episode.readings, self._row - self._episode.offset, self._energy_kwh)
 
     @property
     def steps_left(self) -> int:
         """The steps until the episode ends."""
-        return self._episode.end_row - self._row
+        return self._end_row - self._row
 
     def render(self) -> Any:
         """Draw the last 24 hours and the known prices.

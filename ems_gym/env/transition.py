@@ -1,9 +1,12 @@
 """One step of the environment, compiled. Both forms call this, and then the `Ledger` if the tariff has charges."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, inner_kernel, kernel
 from ems_gym.model.battery import requested_power
 from ems_gym.model.physics import (
     SMOOTHING,
@@ -14,6 +17,7 @@ from ems_gym.model.physics import (
     cost_rate_without_battery,
     demand,
     metered,
+    plant_in,
 )
 
 INFO_KEYS = (
@@ -30,12 +34,38 @@ INFO_KEYS = (
 _ENERGY = INFO_KEYS.index("energy_kwh")
 
 
+def one_transition(
+    plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
+) -> tuple[float, dict[str, Any]]:
+    """The reward and the info. The `Plant` comes as an array, which numba takes fastest."""
+    values = _transition_one(plant_values, market, row, energy_kwh, action)
+    reward, (bill, power_kw, meter_kw, energy_kwh, excess_kw, curtailed_kw, saving, stored_kwh, price_level) = values
+    # Zipping with `INFO_KEYS` would cost a fifth of the step.
+    return reward, {
+        "bill": bill,
+        "power_kw": power_kw,
+        "meter_kw": meter_kw,
+        "energy_kwh": energy_kwh,
+        "excess_kw": excess_kw,
+        "curtailed_kw": curtailed_kw,
+        "saving": saving,
+        "stored_kwh": stored_kwh,
+        "price_level": price_level,
+    }
+
+
 @kernel
-def transition(
-    plant_values: tuple[float, ...], market: Floats, row: int, energy_kwh: float, action: float
+def _transition_one(
+    plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, tuple[float, ...]]:
-    """The reward, and the values of `INFO_KEYS`. The `Plant` comes as a plain tuple, which numba takes much faster."""
-    plant = Plant(*plant_values)
+    return _transition(plant_in(plant_values), market, row, energy_kwh, action)
+
+
+@partial(inner_kernel, inlined=True)
+def _transition(
+    plant: Plant, market: Floats, row: int, energy_kwh: float, action: float
+) -> tuple[float, tuple[float, ...]]:
+    """The reward, and the values of `INFO_KEYS`."""
     net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
     request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
@@ -55,9 +85,8 @@ def transition(
     return reward, (bill, power_kw, meter_kw, energy_after, excess_kw, curtailed_kw, saving, stored_kwh, price_level)
 
 
-@kernel
 def transition_all(
-    plant_values: tuple[float, ...],
+    plant_values: Floats,
     market: Floats,
     rows: NDArray[np.int64],
     energies: Floats,
@@ -66,11 +95,26 @@ def transition_all(
 ) -> tuple[Floats, Floats]:
     """Advance the active environments in place. Returns the rewards, and a row for each of `INFO_KEYS`."""
     rewards, info = np.zeros(len(rows)), np.zeros((len(INFO_KEYS), len(rows)))
+    _transition_active(plant_values, market, rows, energies, actions, active, rewards, info)
+    return rewards, info
+
+
+@kernel
+def _transition_active(
+    plant_values: Floats,
+    market: Floats,
+    rows: NDArray[np.int64],
+    energies: Floats,
+    actions: Floats,
+    active: NDArray[np.bool_],
+    rewards: Floats,
+    info: Floats,
+) -> None:
+    plant = plant_in(plant_values)
     for env in range(len(rows)):
         if active[env]:
-            rewards[env], values = transition(plant_values, market, rows[env], energies[env], actions[env])
+            rewards[env], values = _transition(plant, market, rows[env], energies[env], actions[env])
             for key in range(len(values)):
                 info[key, env] = values[key]
             energies[env] = values[_ENERGY]
             rows[env] += 1
-    return rewards, info

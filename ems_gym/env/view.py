@@ -146,6 +146,9 @@ def energy_for(view: View) -> float:
 
 def plant_for(view: View) -> Plant:
     """The View's equipment as kernels take it. It follows the View, whose battery a wrapping policy may replace."""
+    readings = getattr(view, "_readings", None)
+    if readings and view.battery is readings.settings.battery and view.grid is readings.settings.grid:
+        return readings.plant  # hashing the battery would take longer than a step
     return _remembered_plant(view.battery, view.grid, view.step_hours)
 
 

@@ -1,8 +1,8 @@
 """The results of policies on one site."""
 
 import copy
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,15 @@ from ems_gym.evaluation import scoring
 from ems_gym.evaluation.bootstrap import what_intervals_cover
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE
+from ems_gym.evaluation.shelf import Kept, Shelf, kept
+
+
+class _Totals(NamedTuple):
+    """What a summary needs of the traces, which may lie on disk."""
+
+    no_battery_bill: float
+    plan_bill: float
+    can_save: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,15 +54,23 @@ class Comparison:
     start: str
     days: int
     seeds: tuple[int, ...]
-    _episode: Episode
-    _runs: scoring.Runs
+    _traces: Kept[tuple[Episode, scoring.Runs]]
+    _totals: _Totals
     _figures: scoring.Figures
     reused_runs: int = 0
 
     @property
+    def _episode(self) -> Episode:
+        return self._traces.get()[0]
+
+    @property
+    def _runs(self) -> scoring.Runs:
+        return self._traces.get()[1]
+
+    @property
     def no_battery_bill(self) -> float:
         """The bill of the building without a battery."""
-        return self._episode.foresight.no_battery_bill
+        return self._totals.no_battery_bill
 
     @property
     def bound(self) -> float:
@@ -99,7 +116,7 @@ class Comparison:
     @property
     def can_save(self) -> bool:
         """Whether perfect foresight saves anything. If not, there are no scores."""
-        return self._episode.can_save(self.settled_bound)
+        return self._totals.can_save
 
     @property
     def currency(self) -> str:
@@ -147,7 +164,7 @@ class Comparison:
             "differences": copy.deepcopy(self._figures.pairs),
             "intervals": what_intervals_cover(self.days),
             "notes": list(self._figures.notes),
-            "bound_plan_bill": self._episode.foresight.plan_bill,
+            "bound_plan_bill": self._totals.plan_bill,
             **copy.deepcopy(self._figures.ends),
             "currency": self.currency,
             "site": self.site,
@@ -170,7 +187,15 @@ class Comparison:
 
 
 def comparison_of(
-    episode: Episode, seeds: tuple[int, ...], runs: scoring.Runs, figures: scoring.Figures, reused_runs: int = 0
+    episode: Episode,
+    seeds: tuple[int, ...],
+    runs: scoring.Runs,
+    figures: scoring.Figures,
+    reused_runs: int = 0,
+    shelf: Shelf | None = None,
 ) -> Comparison:
     facts = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
-    return Comparison(*facts, seeds, episode, runs, figures, reused_runs)
+    plan = episode.foresight
+    totals = _Totals(plan.no_battery_bill, plan.plan_bill, episode.can_save(figures.settled_bound))
+    traces = kept((replace(episode, hindsight=None), runs), shelf)
+    return Comparison(*facts, seeds, traces, totals, figures, reused_runs)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,33 @@ from ems_gym.foresight.hindsight import Hindsight
 from ems_gym.model.statement import Statement
 
 
+class Span(NamedTuple):
+    """Some days of a site, with every default filled in. It holds none of the data."""
+
+    site: str
+    data_sha256: str
+    settings: Settings
+    start: str
+    days: int
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "Span":
+        """Refuses days that the site lacks, and gives notice of what the step does to them."""
+        replay = Replay(site, settings)
+        first, days = replay.episode_days(start, days)
+        replay.check_size(first + days)
+        notes = (*replay.notes(first, first + days), *replay.midnight_notes(first, first + days))
+        for text in notes:
+            notify(text)
+        with_step = replace(settings, step=f"{replay.step_seconds}s")
+        digest = (priced_site(site, settings.tariff)[0] if settings.tariff else site).digest
+        return cls(name, digest, with_step, replay.date(first), days, notes)
+
+
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """Some days of a site, with every default filled in, and the best that could be done on them."""
+    """A `Span`, and the best that could be done on it."""
 
     site: str
     data_sha256: str
@@ -34,16 +59,15 @@ class Episode:
 
     @classmethod
     def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "Episode":
-        replay = Replay(site, settings)
-        first, days = replay.episode_days(start, days)
-        readings, rows = replay.episode(first, days)
-        notes = (*replay.notes(first, first + days), *replay.midnight_notes(first, first + days))
-        for text in notes:
-            notify(text)
-        with_step = replace(settings, step=f"{replay.step_seconds}s")
-        digest = (priced_site(site, settings.tariff)[0] if settings.tariff else site).digest
+        return cls.on(Span.of(name, site, settings, start, days), site)
+
+    @classmethod
+    def on(cls, span: Span, site: Site) -> "Episode":
+        replay = Replay(site, span.settings)
+        readings, rows = replay.episode(*replay.episode_days(span.start, span.days))
         known = Hindsight.of(readings, rows)
-        return cls(name, digest, with_step, replay.date(first), days, foresee(readings, rows, known), known, notes)
+        facts = (span.site, span.data_sha256, span.settings, span.start, span.days)
+        return cls(*facts, foresee(readings, rows, known), known, span.notes)
 
     @property
     def step_hours(self) -> float:

@@ -31,6 +31,7 @@ from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.itemising import PARTS, itemised
 from ems_gym.evaluation.run import TRACE, Run
 from ems_gym.evaluation.scoring import Figures, Row
+from ems_gym.evaluation.shelf import Shelf
 from ems_gym.evaluation.study import Study, comparisons_in, saved_study
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
@@ -38,6 +39,7 @@ from ems_gym.model.grid import Grid
 
 FORMAT_VERSION = 2
 """Version 1 did not settle stored energy, and had no intervals across sites."""
+_MOST_SITES_IN_MEMORY = 25
 _UNFINISHED = "runs/UNFINISHED.txt"
 _DAMAGE = (OSError, ValueError, KeyError, AttributeError, TypeError, EOFError, zipfile.BadZipFile)
 RunKeys = dict[str, dict[str, list[str]]]
@@ -167,7 +169,11 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison | Study:
     try:
         if "sites" not in content:
             return _comparison(index.parent, content, content["files"][content["site"]])
-        sites = {site: _comparison(index.parent, own, content["files"][site]) for site, own in content["sites"].items()}
+        shelf = Shelf() if len(content["sites"]) > _MOST_SITES_IN_MEMORY else None
+        sites = {
+            site: _comparison(index.parent, own, content["files"][site], shelf)
+            for site, own in content["sites"].items()
+        }
         ranking = {name: {"score_low": None, "score_high": None} | row for name, row in content["ranking"].items()}
         return saved_study(sites, ranking, content.get("differences", []))
     except _DAMAGE as error:
@@ -219,7 +225,7 @@ def _figures(summary: dict[str, Any]) -> Figures:
     return Figures(summary["bound"], summary["bound"], rows, summary["differences"], [note], ends)
 
 
-def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) -> Comparison:
+def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any], shelf: Shelf | None = None) -> Comparison:
     with np.load(folder / "episodes" / f"{Path(files['episode']).name}.npz") as arrays:
         columns = dict(arrays)
     seconds = columns.pop("time")
@@ -231,4 +237,4 @@ def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any]) ->
     foresight = Foresight(pd.DataFrame(columns, index))
     episode = Episode(summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight)
     runs = {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()}
-    return comparison_of(episode, tuple(summary["seeds"]), runs, _figures(summary))
+    return comparison_of(episode, tuple(summary["seeds"]), runs, _figures(summary), shelf=shelf)

@@ -2,6 +2,7 @@
 
 import time
 import traceback
+from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -9,7 +10,7 @@ from operator import itemgetter
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.data.clock import step_seconds
 from ems_gym.data.site import Site
 from ems_gym.env.scalar import EMSEnv
@@ -79,23 +80,25 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
     """Step the environment as a user would. Whatever the policy raises becomes the run's error."""
     env = task.environment()
     view = env.view
-    trace, actions = np.empty((env.steps_left, len(TRACE))), np.empty(env.steps_left)
+    steps, traced, actions = env.steps_left, array("d"), array("d")
     began = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
     with threadpool_limits(1, "blas"), imports_of(policy), watching_files(policy) as has_read_files:
         try:
             Policy.reset(policy, view)  # clears the notes, which an override may not do
             policy.reset(view, seed=task.seed)
-            for step in range(len(trace)):
+            for step in range(steps):
                 action = policy.act(view)
                 _, info = env.advance(action)
-                trace[step], actions[step] = _traced(info), np.asarray(action).item()
+                traced.extend(_traced(info))
+                actions.append(float(np.asarray(action).item()))
                 if step % _STEPS_FOR_A_REPORT == 0:
-                    progress(step / len(trace))
+                    progress(step / steps)
         except (Exception, SystemExit) as error:
             return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
     seconds = time.perf_counter() - began
-    cut_steps = _cut_steps(task.settings, actions, trace)
+    trace = np.reshape(traced, (steps, len(TRACE)))
+    cut_steps = _cut_steps(task.settings, np.array(actions), trace)
     return Run(
         trace, seconds, notes_of(policy), int(policy.unconverged), cut_steps=cut_steps, reusable=not has_read_files()
     )
@@ -112,7 +115,7 @@ def _cut_steps(settings: Settings, actions: Floats, trace: Floats) -> int:
     return int((cuts > _FLOAT32_ROUNDING * max(battery.max_charge_kw, battery.max_discharge_kw)).sum())
 
 
-@kernel
+@allocating_kernel
 def _applied_powers(plant: Plant, energies_kwh: Floats, actions: Floats) -> Floats:
     powers = np.empty(len(actions))
     for t, action in enumerate(actions):

@@ -6,53 +6,59 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import contextmanager
 from functools import partial
+from typing import TypeVar
 
-import loky
-
+from ems_gym.collecting import collect_less_often
 from ems_gym.errors import Notice
 from ems_gym.evaluation.copying import Packed, copy_of, pack
 from ems_gym.evaluation.run import Run, Task, run
 from ems_gym.policy import Policy
 from ems_gym.threads import cores, thread_limit
 
-Job = tuple[Task, Policy]
-Finished = Generator[tuple[int, Run], None, None]
-"""The place of each job in its list, with its run, as they end."""
+Tag = TypeVar("Tag")
+Job = tuple[Tag, Task, Policy]
+Finished = Generator[tuple[Job[Tag], Run], None, None]
+"""Each job with its run, as they end. Jobs are asked for only as there is room for them."""
 
 _MOST_IN_FLIGHT = 512
+_IN_FLIGHT_FOR_A_PROCESS = 4
 
 
 class ExecutorLostError(RuntimeError):
     """The executor takes no more work, or has dropped what it had. No policy is to blame."""
 
 
-def run_here(jobs: Sequence[Job], progress: Callable[[int, float], None]) -> Finished:
-    for at, (task, policy) in enumerate(jobs):
-        yield at, run(task, copy_of(policy), partial(progress, at))
+def run_here(jobs: Iterable[Job[Tag]], progress: Callable[[Tag, float], None]) -> Finished[Tag]:
+    for job in jobs:
+        tag, task, policy = job
+        yield job, run(task, copy_of(policy), partial(progress, tag))
 
 
-def run_on(executor: Executor, jobs: Sequence[Job], threads: int = 1) -> Finished:
+def run_on(
+    executor: Executor, jobs: Iterable[Job[Tag]], threads: int = 1, in_flight: int = _MOST_IN_FLIGHT
+) -> Finished[Tag]:
     """A job that takes its worker down with it has failed. If the executor itself is lost, that is raised."""
     packed: dict[int, Packed] = {}
-    flying: dict[Future[Run], int] = {}
-    waiting = iter(enumerate(jobs))
+    flying: dict[Future[Run], Job[Tag]] = {}
+    waiting = iter(jobs)
     try:
         while True:
-            for at, (task, policy) in itertools.islice(waiting, _MOST_IN_FLIGHT - len(flying)):
+            while len(flying) < in_flight and (job := next(waiting, None)):
+                _, task, policy = job
                 try:
                     if id(policy) not in packed:
                         packed[id(policy)] = pack(policy)
                 except Exception as error:
-                    yield at, Run.failed(error)
+                    yield job, Run.failed(error)
                     continue
                 try:
-                    flying[executor.submit(_run_packed, task, packed[id(policy)], threads)] = at
+                    flying[executor.submit(_run_packed, task, packed[id(policy)], threads)] = job
                 except BrokenExecutor as error:
-                    yield at, Run.failed(error)
+                    yield job, Run.failed(error)
                 except Exception as error:
                     raise ExecutorLostError from error
             if not flying:
@@ -73,23 +79,32 @@ def run_on(executor: Executor, jobs: Sequence[Job], threads: int = 1) -> Finishe
             future.cancel()
 
 
-def run_on_processes(jobs: Sequence[Job], processes: int) -> Finished:
+def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> Finished[Tag]:
     """A process that dies breaks the pool for all. The jobs that it took down are then run one by one."""
-    processes = max(1, min(processes, len(jobs)))
-    lost = []
-    with _pool(processes) as (pool, threads):
-        for at, result in run_on(pool, jobs, threads):
-            if processes > 1 and (result.error or "").startswith(("TerminatedWorkerError", "BrokenProcessPool")):
-                lost.append(at)
-            else:
-                yield at, result
-    for at in lost:
-        yield from ((at, result) for _, result in run_on_processes([jobs[at]], 1))
+    waiting, lost = iter(jobs), list[Job[Tag]]()
+
+    def until_one_is_lost() -> Iterator[Job[Tag]]:
+        while not lost and (job := next(waiting, None)):
+            yield job
+
+    while first := next(waiting, None):
+        with _pool(processes) as (pool, threads):
+            own = itertools.chain([first], until_one_is_lost())
+            for job, result in run_on(pool, own, threads, _IN_FLIGHT_FOR_A_PROCESS * processes):
+                if (result.error or "").startswith(("TerminatedWorkerError", "BrokenProcessPool")):
+                    lost.append(job)
+                else:
+                    yield job, result
+        while lost:
+            with _pool(1) as (pool, threads):
+                yield from run_on(pool, [lost.pop(0)], threads)
 
 
 @contextmanager
 def _pool(processes: int) -> Iterator[tuple[Executor, int]]:
     """loky's workers do not import the main module, so a script needs no guard, and a notebook works."""
+    import loky
+
     threads = max(1, cores() // processes)
     limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads))
     pool = loky.ProcessPoolExecutor(processes, initializer=_prepare_process, initargs=(os.getpid(),), env=limits)
@@ -102,6 +117,7 @@ def _pool(processes: int) -> Iterator[tuple[Executor, int]]:
 
 
 def _prepare_process(parent: int) -> None:
+    collect_less_often()
     os.dup2(2, 1)  # what a policy prints must not mix with --json
     warnings.simplefilter("ignore", Notice)  # notes travel back with each run
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel, kernel
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.data.tariff import has_charges
 from ems_gym.env.readings import Readings
@@ -30,6 +30,7 @@ from ems_gym.model.statement import Statement
 
 MOST_STEPS_WITH_PEAKS = 250_000
 _TAIL_DAYS = 31
+_DEMAND, _METER, _BILL, _IDLE_BILL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Hindsight:
         plant, statement = self.plant, self.statement
         curves = self._curves
         if statement and statement.items:
-            least_kw = _demands(plant, self.net_kw, curves.knots[0, :, 0].copy())
+            least_kw = self._outcomes(curves.knots[0, :, 0].copy())[_DEMAND]
             programme = PeakProgramme(plant, Curves._make(values[0] for values in curves), least_kw, statement)
             end = End(0.0, plant.usable_kwh) if math.isnan(final_kwh) else End(final_kwh, final_kwh)
             return cheapest_with_peaks(programme, End(self.initial_kwh, self.initial_kwh), end)
@@ -109,7 +110,7 @@ class Hindsight:
         return np.clip(self.initial_kwh + self.plant.step_hours * power_kw.cumsum(), 0, self.plant.usable_kwh)
 
     def meter_kw(self, power_kw: Floats) -> Floats:
-        return _meters(self.plant, self.net_kw, power_kw, self.sell)
+        return self._outcomes(power_kw)[_METER]
 
     def step_bounds(self, optimum: Optimum) -> Floats:
         """The bound, step by step. What a solver's tolerance leaves open is put on the first."""
@@ -119,17 +120,17 @@ class Hindsight:
 
     def bills(self, power_kw: Floats) -> Floats:
         """What each step of a plan is billed."""
-        return _bills(self.plant, self.net_kw, power_kw, self.buy, self.sell) + self._charges(power_kw)
+        return self._outcomes(power_kw)[_BILL] + self._charges(power_kw)
 
     def bills_without_battery(self) -> Floats:
-        bills = _bills_without_battery(self.plant, self.net_kw, self.buy, self.sell)
+        bills = self._outcomes(np.zeros(len(self.net_kw)))[_IDLE_BILL]
         return bills + self.statement.step_charges(self.net_kw) if self.statement else bills
 
     def plan(self, optimum: Optimum, final_kwh: float) -> Floats:
         """The powers with the least true bill that can be found from those of the envelope's optimum."""
         plant, power_kw = self.plant, optimum.power_kw
         envelope = self._on_envelope(power_kw)
-        missed = ~np.isclose(_bills(plant, self.net_kw, power_kw, self.buy, self.sell), envelope, 1e-7, 1e-10)
+        missed = ~np.isclose(self._outcomes(power_kw)[_BILL], envelope, 1e-7, 1e-10)
         if not missed.any():
             return power_kw
         curves = true_curves(plant, self.net_kw[None], self.buy, self.sell)
@@ -142,6 +143,12 @@ class Hindsight:
     @property
     def _curves(self) -> Curves:
         return _curves_of(self)
+
+    def _outcomes(self, power_kw: Floats) -> Floats:
+        """A row each for a plan's demand, its meter, its bill and that with no battery, without the month's charges."""
+        outcomes = np.empty((4, len(power_kw)))
+        _fill_outcomes(self.plant, self.net_kw, power_kw, self.buy, self.sell, outcomes)
+        return outcomes
 
     def _on_envelope(self, power_kw: Floats) -> Floats:
         return self.plant.step_hours * curve_costs(self._curves, power_kw[None])[0]
@@ -156,15 +163,7 @@ def _curves_of(known: Hindsight) -> Curves:
     return cost_curves(known.plant, known.net_kw[None], known.buy, known.sell)
 
 
-@kernel
-def _demands(plant: Plant, net: Floats, power: Floats) -> Floats:
-    demands = np.empty(len(net))
-    for t in range(len(net)):
-        demands[t] = demand(plant, net[t], power[t], 0.0)
-    return demands
-
-
-@kernel
+@allocating_kernel
 def _powers_for(plant: Plant, net: Floats, meter: Floats) -> Floats:
     powers = np.empty(len(net))
     for t in range(len(net)):
@@ -173,24 +172,9 @@ def _powers_for(plant: Plant, net: Floats, meter: Floats) -> Floats:
 
 
 @kernel
-def _meters(plant: Plant, net: Floats, power: Floats, sell: Floats) -> Floats:
-    meters = np.empty(len(net))
+def _fill_outcomes(plant: Plant, net: Floats, power: Floats, buy: Floats, sell: Floats, outcomes: Floats) -> None:
     for t in range(len(net)):
-        meters[t] = metered(plant, demand(plant, net[t], power[t], 0.0), sell[t])
-    return meters
-
-
-@kernel
-def _bills(plant: Plant, net: Floats, power: Floats, buy: Floats, sell: Floats) -> Floats:
-    bills = np.empty(len(net))
-    for t in range(len(net)):
-        bills[t] = plant.step_hours * cost_rate(plant, net[t], power[t], buy[t], sell[t], 0.0)
-    return bills
-
-
-@kernel
-def _bills_without_battery(plant: Plant, net: Floats, buy: Floats, sell: Floats) -> Floats:
-    bills = np.empty(len(net))
-    for t in range(len(net)):
-        bills[t] = plant.step_hours * cost_rate_without_battery(plant, net[t], buy[t], sell[t])
-    return bills
+        outcomes[_DEMAND, t] = demand(plant, net[t], power[t], 0.0)
+        outcomes[_METER, t] = metered(plant, outcomes[_DEMAND, t], sell[t])
+        outcomes[_BILL, t] = plant.step_hours * cost_rate(plant, net[t], power[t], buy[t], sell[t], 0.0)
+        outcomes[_IDLE_BILL, t] = plant.step_hours * cost_rate_without_battery(plant, net[t], buy[t], sell[t])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.model.curve import Curves
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.levels import best_move, fill_costs, step_back
@@ -45,7 +45,7 @@ def _stretches(missed: np.ndarray, around: int) -> Iterator[tuple[int, int]]:
             yield start, min(start + _STRETCH_STEPS, end)
 
 
-@kernel
+@allocating_kernel
 def _on_levels(plant: Plant, knots: Floats, slopes: Floats, energy_kwh: float, final: Floats) -> Floats:
     steps = len(knots)
     costs, to_go = np.empty(knots.shape), np.empty((steps + 1, len(final)))
@@ -61,7 +61,7 @@ def _on_levels(plant: Plant, knots: Floats, slopes: Floats, energy_kwh: float, f
     return power_kw
 
 
-@kernel
+@allocating_kernel
 def _touching(knots: Floats, slopes: Floats, power_kw: Floats) -> Floats:
     """The slopes of convex curves that are nowhere below the true ones, and meet them at these powers."""
     touching = slopes.copy()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ems_gym.compiled import kernel
+from ems_gym.compiled import inner_kernel
 from ems_gym.errors import InputError, check_number, check_switch
 
 
@@ -89,7 +89,7 @@ class Battery:
         return min(max(power_kw / limit_kw, -1.0), 1.0)
 
 
-@kernel
+@inner_kernel
 def requested_power(action: float, max_charge_kw: float, max_discharge_kw: float) -> float:
     """The power that an action asks for: the inverse of `Battery.action`."""
     return action * (max_charge_kw if action > 0 else max_discharge_kw)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ems_gym.compiled import Floats, inner_kernel, kernel
-from ems_gym.model.physics import Plant, cost_rate, demand, export_limit, power_for_meter, power_range
+from ems_gym.model.physics import Plant, cost_rate, demand, export_limit, plant_in, power_for_meter, power_range
 
 
 class Curves(NamedTuple):
@@ -29,9 +29,11 @@ class Caps(NamedTuple):
 
 
 NO_CAPS = Caps(np.empty(0), np.empty(0))
+MOST_SEGMENTS = 5
+"""Of a curve under an export limit and a cap."""
 
 
-@kernel
+@inner_kernel
 def segment_count(plant: Plant) -> int:
     """The curve bends at 0, where the meter reads 0 and, under an export limit, where curtailment ends."""
     return 3 if math.isinf(plant.export_limit_kw) else 4
@@ -58,13 +60,18 @@ def fill_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floa
             price = sell
         else:
             price = 0.0  # PV that would be curtailed is free
-        if middle > 0:
-            slopes[j] = price / plant.charge_efficiency
-        else:
-            slopes[j] = price * plant.discharge_efficiency - plant.wear_cost
+        slopes[j] = slope_at(plant, middle, price)
 
 
-@kernel
+@inner_kernel
+def slope_at(plant: Plant, power_kw: float, price: float) -> float:
+    """What one more kWh for the battery costs at this power, if one more at the meter has this price."""
+    if power_kw > 0:
+        return price / plant.charge_efficiency
+    return price * plant.discharge_efficiency - plant.wear_cost
+
+
+@inner_kernel
 def add_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, knots: Floats, slopes: Floats) -> float:
     """Bend a curve at a cap on the meter, in its spare last segment. Returns what that adds at the first knot."""
     last = len(slopes) - 1
@@ -80,13 +87,12 @@ def add_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, knots: F
     return penalty * max(demand(plant, net_kw, knots[0], 0.0) - cap_kw, 0.0)
 
 
-@kernel
 def are_convex_prices(buy: Floats, sell: Floats) -> bool:
     """Whether the bill is convex whatever the load and the battery."""
     return bool(((sell >= 0) & (sell <= buy)).all())
 
 
-@kernel
+@inner_kernel
 def is_convex(knots: Floats, slopes: Floats) -> bool:
     """Whether the slope never falls. Empty segments do not count."""
     highest = -np.inf
@@ -98,7 +104,7 @@ def is_convex(knots: Floats, slopes: Floats) -> bool:
     return True
 
 
-@kernel
+@inner_kernel
 def _convexify(knots: Floats, slopes: Floats) -> None:
     """From each corner of the envelope, follow the chord of least slope."""
     count = len(slopes)
@@ -119,22 +125,35 @@ def _convexify(knots: Floats, slopes: Floats) -> None:
 
 def cost_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps = NO_CAPS) -> Curves:
     """The convex envelopes, for net loads of shape (scenarios, steps) and prices of shape (steps,)."""
-    return _curves(plant, net_kw, buy, sell, *caps, True)
+    return _curves(plant, net_kw, buy, sell, caps, envelope=True)
 
 
 def true_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps = NO_CAPS) -> Curves:
     """The bill itself. It may differ from its envelope where prices break 0 <= sell <= buy."""
-    return _curves(plant, net_kw, buy, sell, *caps, False)
+    return _curves(plant, net_kw, buy, sell, caps, envelope=False)
+
+
+def _curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps, envelope: bool) -> Curves:
+    count = segment_count(plant) + (1 if len(caps.meter_kw) else 0)
+    curves = Curves(np.empty((*net_kw.shape, count + 1)), np.empty((*net_kw.shape, count)), np.empty(net_kw.shape))
+    _fill_curves(np.array(plant), net_kw, buy, sell, *caps, envelope, *curves)
+    return curves
 
 
 @kernel
-def _curves(
-    plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, cap_kw: Floats, penalty: Floats, envelope: bool
-) -> Curves:
-    scenarios, steps = net_kw.shape
-    count = segment_count(plant) + (1 if len(cap_kw) else 0)
-    knots, slopes = np.empty((scenarios, steps, count + 1)), np.empty((scenarios, steps, count))
-    base = np.empty((scenarios, steps))
+def _fill_curves(
+    plant_values: Floats,
+    net_kw: Floats,
+    buy: Floats,
+    sell: Floats,
+    cap_kw: Floats,
+    penalty: Floats,
+    envelope: bool,
+    knots: Floats,
+    slopes: Floats,
+    base: Floats,
+) -> None:
+    plant, (scenarios, steps, count) = plant_in(plant_values), slopes.shape
     for s in range(scenarios):
         for t in range(steps):
             fill_curve(plant, net_kw[s, t], buy[t], sell[t], knots[s, t], slopes[s, t])
@@ -146,14 +165,17 @@ def _curves(
                 rises = rises and slopes[s, t, j] >= slopes[s, t, j - 1]
             if envelope and not rises:
                 _convexify(knots[s, t], slopes[s, t])
-    return Curves(knots, slopes, base)
+
+
+def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
+    """The cost for each hour, on the curves, of powers of shape (scenarios, steps)."""
+    costs = curves.base.copy()
+    _add_costs(curves.knots, curves.slopes, power_kw, costs)
+    return costs
 
 
 @kernel
-def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
-    """The cost for each hour, on the curves, of powers of shape (scenarios, steps)."""
-    knots, slopes = curves.knots, curves.slopes
-    costs = curves.base.copy()
+def _add_costs(knots: Floats, slopes: Floats, power_kw: Floats, costs: Floats) -> None:
     for s in range(costs.shape[0]):
         for t in range(costs.shape[1]):
             cost = 0.0
@@ -161,4 +183,3 @@ def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
                 reached = min(max(power_kw[s, t], knots[s, t, j]), knots[s, t, j + 1])
                 cost += slopes[s, t, j] * (reached - knots[s, t, j])
             costs[s, t] += cost
-    return costs

@@ -7,11 +7,11 @@ taking them all would overfill it. The open offers never add up to more than the
 
 import numpy as np
 
-from ems_gym.compiled import Floats, kernel
+from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.model.physics import Plant
 
 
-@kernel
+@allocating_kernel
 def cheapest_powers(plant: Plant, knots: Floats, slopes: Floats, initial_kwh: float, final_kwh: float) -> Floats:
     """The optimal power at each step for one scenario's curves. A ``final_kwh`` of NaN leaves the end free."""
     steps, count = slopes.shape

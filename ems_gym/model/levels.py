@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ems_gym.compiled import Floats, inner_kernel, kernel
+from ems_gym.compiled import Floats, inner_kernel, unsigned
 from ems_gym.model.physics import Plant
 
 _NO_WIDTH_KW = 1e-9
@@ -23,14 +23,11 @@ def fill_costs(knots: Floats, slopes: Floats, costs: Floats) -> None:
         costs[j + 1] = costs[j] + slopes[j] * (knots[j + 1] - knots[j])
 
 
-@kernel
+@inner_kernel
 def step_back(plant: Plant, knots: Floats, costs: Floats, after: Floats, before: Floats) -> None:
-    """before(e) = min over u of h cost(u) + after(e + h u), less its value at e = 0."""
+    """before(e) = min over u of h cost(u) + after(e + h u)."""
     if not _merge(plant, knots, costs, after, before):
         _search(plant, knots, costs, after, before)
-    least = before[0]
-    for level in range(len(before)):
-        before[level] -= least
 
 
 @inner_kernel
@@ -40,33 +37,38 @@ def _merge(plant: Plant, knots: Floats, costs: Floats, after: Floats, before: Fl
     Then, as e grows, the optimum moves along whichever is cheaper: less power, or more energy kept.
     """
     cells, hours = len(after) - 1, plant.step_hours
-    spacing = plant.usable_kwh / cells
-    energy, cost, last_rate = -hours * knots[-1], 0.0, -np.inf
-    j, cell, level = len(knots) - 1, 0, 0
-    using = np.nan
-    while j > 0 or cell < cells:
-        if np.isnan(using):
-            while j > 0 and knots[j] - knots[j - 1] < _NO_WIDTH_KW:
-                j -= 1
-            using = (costs[j - 1] - costs[j]) / (knots[j] - knots[j - 1]) if j > 0 else np.inf
-        keeping = (after[cell + 1] - after[cell]) * (1 / spacing) if cell < cells else np.inf
-        if using < keeping:
-            rate, length = using, hours * (knots[j] - knots[j - 1])
-            j, using = j - 1, np.nan
-        elif cell < cells:
-            rate, length, cell = keeping, spacing, cell + 1
-        else:
-            break
-        if rate < last_rate - _ROUNDING * (1 + abs(rate)):
+    cells_per_kw = hours * cells / plant.usable_kwh
+    rounding = _ROUNDING * (plant.usable_kwh + abs(after[-1] - after[0])) / cells
+    dents = 0
+    for cell in range(cells - 1):
+        dents += after[cell] + after[cell + 2] < 2 * after[cell + 1] - rounding
+    if dents:
+        return False
+    cell, level, rate, last = 0, 0, -np.inf, len(knots) - 1
+    for j in range(last, -1, -1):
+        knot, lower = knots[unsigned(j)], knots[unsigned(max(j - 1, 0))]
+        if j > 0 and knot - lower < _NO_WIDTH_KW:
+            continue
+        last_rate, move, cost = rate, knot * cells_per_kw, hours * costs[unsigned(j)]
+        rate = (hours * costs[unsigned(j - 1)] - cost) / ((knot - lower) * cells_per_kw) if j else np.inf
+        if rate < last_rate - rounding:
             return False
-        while level <= cells and level * spacing <= energy + length + 1e-6 * spacing:
-            before[level] = cost + rate * (level * spacing - energy)
+        # First the power stays at this knot, while more is kept. Then that stays, while the power falls to the next.
+        while cell < cells:
+            keeping = after[unsigned(cell + 1)] - after[unsigned(cell)]
+            if keeping > rate:
+                break
+            if level + move <= cell + 1 + 1e-6 and level <= cells:
+                before[unsigned(level)] = cost + after[unsigned(cell)] + keeping * (level + move - cell)
+                level += 1
+            cell += 1
+        while level <= cells and level + lower * cells_per_kw <= cell + 1e-6:
+            before[unsigned(level)] = cost + after[unsigned(cell)] + (rate * (level + move - cell) if j else 0.0)
             level += 1
-        energy, cost, last_rate = energy + length, cost + rate * length, rate
     return level > cells
 
 
-@kernel
+@inner_kernel
 def _search(plant: Plant, knots: Floats, costs: Floats, after: Floats, before: Floats) -> None:
     """Let each level try each move."""
     cells, hours = len(after) - 1, plant.step_hours
@@ -77,9 +79,8 @@ def _search(plant: Plant, knots: Floats, costs: Floats, after: Floats, before: F
     while True:  # through the knots and the whole numbers of cells between them
         below, above = math.floor(move + 1e-9), math.ceil(move - 1e-9)
         share, first = move - below, max(-below, 0)
-        # Unsigned indices spare numba its test for negative ones, which would keep the loop from being vectorised.
-        own, low, high = np.uint64(first), np.uint64(first + below), np.uint64(first + above)
-        for at in range(np.uint64(max(cells + 1 - max(above, 0) - first, 0))):
+        own, low, high = unsigned(first), unsigned(first + below), unsigned(first + above)
+        for at in range(unsigned(max(cells + 1 - max(above, 0) - first, 0))):
             total = cost + after[low + at] + share * (after[high + at] - after[low + at])
             before[own + at] = total if total < before[own + at] else before[own + at]
         while j < len(knots) and knots[j] * cells_per_kw <= move:
@@ -91,7 +92,7 @@ def _search(plant: Plant, knots: Floats, costs: Floats, after: Floats, before: F
         move, cost = further, cost + (hours * costs[j] - cost) * (further - move) / (end - move)
 
 
-@kernel
+@inner_kernel
 def between_levels(plant: Plant, to_go: Floats, energy_kwh: float) -> float:
     """The cost to go at any energy."""
     place = energy_kwh / plant.usable_kwh * (len(to_go) - 1)
@@ -99,7 +100,7 @@ def between_levels(plant: Plant, to_go: Floats, energy_kwh: float) -> float:
     return to_go[below] + (place - below) * (to_go[below + 1] - to_go[below])
 
 
-@kernel
+@inner_kernel
 def best_move(plant: Plant, energy_kwh: float, knots: Floats, costs: Floats, after: Floats) -> float:
     """The power with the least h cost(u) + after(e + h u); on a tie, the one nearest idle."""
     hours, spacing = plant.step_hours, plant.usable_kwh / (len(after) - 1)

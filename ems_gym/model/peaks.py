@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel, kernel
 
 TOLERANCE_KW = 1e-4
 """Actions are float32, so a peak this near above a step's limit is still in that step."""
@@ -41,7 +41,7 @@ class Billing(NamedTuple):
     """Its share of the fees for no peak at all."""
 
 
-@kernel
+@allocating_kernel
 def month_peak(daily_kw: Floats, top_days: int) -> float:
     """The mean of the highest daily peaks. Days not yet seen are 0."""
     return daily_kw.max() if top_days == 1 else np.sort(daily_kw)[-top_days:].mean()
@@ -79,7 +79,7 @@ def billed_days(billing: Billing, row: int, first_day: int, end_day: int) -> tup
     return max(first_day - start, 0), min(end_day - start, billing.month_days[row])
 
 
-@kernel
+@allocating_kernel
 def book(
     fees: Fees, billing: Billing, row: int, first_day: int, end_day: int, daily_kw: Floats, meter_kw: float
 ) -> tuple[float, bool]:

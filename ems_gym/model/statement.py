@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel
 from ems_gym.model.peaks import (
     MOST_DAYS,
     Billing,
@@ -94,7 +94,7 @@ class Statement:
         return added + self.billing.fixed[:-1] + self.billing.least_fees[:-1]
 
 
-@kernel
+@allocating_kernel
 def _book_all(fees: Fees, billing: Billing, first_day: int, end_day: int, meter_kw: Floats) -> Floats:
     added, daily_kw = np.empty(len(meter_kw)), np.zeros((len(fees.per_kw), MOST_DAYS))
     for row in range(len(meter_kw)):

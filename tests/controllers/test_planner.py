@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from controllers import MPC, PHA, VPPHA
-from controllers.dynamic.decision import worth
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.battery.planning import plan_alone, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import costs_to_go
 from ems_gym import Battery, Grid, InputError
 from ems_gym.model.physics import plant_of
+from tests.by_hand import worth
 from tests.support import flat_site, house, started
 
 IDEAL = Battery(10, 5, 5, 1, 1)

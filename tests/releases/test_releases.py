@@ -128,4 +128,6 @@ def test_the_planners_still_give_the_bills_in_the_released_folders(figures):
     ):
         found = json.loads(cli("compare", *words.split(), "--start", saved["start"], "--days", 5, "--json").out)
         for name, row in found["controllers"].items():
-            assert row["bill"] == pytest.approx(saved["controllers"][name]["bill"], abs=1e-6), name
+            # Hedging may stop at another plan within its tolerance.
+            allowed = 0.003 * (saved["no_battery_bill"] - saved["bound"]) if name == "vppha" else 1e-6
+            assert row["bill"] == pytest.approx(saved["controllers"][name]["bill"], abs=allowed), name

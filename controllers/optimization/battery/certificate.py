@@ -3,8 +3,8 @@
 import numpy as np
 
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.tree import Tree, inner
-from ems_gym.compiled import Floats, Ints, kernel
+from controllers.optimization.tree import Tree, inner, mean, project, variance
+from ems_gym.compiled import Floats, Ints, allocating_kernel, kernel
 from ems_gym.model.curve import curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
@@ -20,21 +20,23 @@ class FeasibleSet:
     def __init__(self, problem: BatteryProblem, tree: Tree) -> None:
         self._energy = problem.energy_kwh / problem.plant.step_hours
         capacity = problem.plant.usable_kwh / problem.plant.step_hours
-        self._limits = _node_limits(problem.curves.knots, tree.leaders, self._energy, capacity)
+        self._limits = np.empty((*tree.leaders.shape, 4))
+        _fill_node_limits(problem.curves.knots, tree.leaders, self._energy, capacity, self._limits)
 
     def clip(self, plan: Floats) -> Floats:
         """Clip a non-anticipative plan forward in time. It stays non-anticipative."""
-        return _clip(plan, self._limits, self._energy)
+        clipped = np.empty(plan.shape)
+        _clip(plan, self._limits, self._energy, clipped)
+        return clipped
 
 
 @kernel
-def _node_limits(knots: Floats, leaders: Ints, energy: float, capacity: float) -> Floats:
+def _fill_node_limits(knots: Floats, leaders: Ints, energy: float, capacity: float, limits: Floats) -> None:
     """For each step: the range of power, and the range of energy after it from which the end can still be reached.
 
     Both hold for all scenarios of a node. Energies are divided by the step.
     """
     scenarios, steps = leaders.shape
-    limits = np.empty((scenarios, steps, 4))
     for t in range(steps - 1, -1, -1):
         for s in range(scenarios):
             own, shared = limits[s, t], limits[leaders[s, t], t]
@@ -50,19 +52,16 @@ def _node_limits(knots: Floats, leaders: Ints, energy: float, capacity: float) -
         for s in range(scenarios):
             for limit in range(4):
                 limits[s, t, limit] = limits[leaders[s, t], t, limit]
-    return limits
 
 
 @kernel
-def _clip(plan: Floats, limits: Floats, energy: float) -> Floats:
-    clipped = np.empty(plan.shape)
+def _clip(plan: Floats, limits: Floats, energy: float, clipped: Floats) -> None:
     for s in range(plan.shape[0]):
         level = energy
         for t in range(plan.shape[1]):
             power = min(max(plan[s, t], limits[s, t, _LEAST_ENERGY] - level), limits[s, t, _MOST_ENERGY] - level)
             clipped[s, t] = min(max(power, limits[s, t, _LEAST_POWER]), limits[s, t, _MOST_POWER])
             level += clipped[s, t]
-    return clipped
 
 
 def expected_cost(problem: BatteryProblem, tree: Tree, plan: Floats) -> float:
@@ -82,7 +81,21 @@ def least_cost(problem: BatteryProblem, tree: Tree, multipliers: Floats) -> floa
     return expected_cost(problem, tree, plan) + inner(tree, multipliers, plan)
 
 
-@kernel
+def least_objective(problem: BatteryProblem, tree: Tree, alpha: float, plan: Floats, multipliers: Floats) -> float:
+    """A lower bound on the expected cost plus alpha/2 times the variance, from hedging's y and its multipliers.
+
+    Each scenario's powers sum to 0, so a multiplier that is the same at all its steps costs it nothing. That part,
+    which hedging is slowest to get rid of, is therefore left out of what duality charges for the multipliers.
+    """
+    least = least_cost(problem, tree, multipliers)
+    if alpha == 0:
+        return least
+    deviation = plan - mean(tree, plan)
+    deviation -= deviation.mean(axis=1, keepdims=True)
+    return least - alpha / 2 * variance(tree, project(tree, deviation))
+
+
+@allocating_kernel
 def _cheapest(
     first: int, end: int, plant: Plant, energy: float, knots: Floats, slopes: Floats, multipliers: Floats, plan: Floats
 ) -> None:

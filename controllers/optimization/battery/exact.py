@@ -1,269 +1,207 @@
-"""The exact solver: a recursion on the costate p, the value of stored energy.
+"""The exact solver: a search for the costate p, the value of stored energy.
 
 The power u_t(p) that minimises curve_t(u) + r/2 (u - z_t)^2 - p u rises piecewise linearly with p. The costate is
-constant but where the battery is empty, after which it may fall, or full, after which it may rise.
+constant but at contacts: where the battery is empty, after which it may fall, or full, after which it may rise.
 
-Those steps barely move between iterations. So a solve first tries the stretches of the last one, each with a Newton
-search for its constant costate, and runs the recursion only on stretches that fail or contradict their neighbour.
+From cold, one costate is sought for the whole horizon. Where its plan overfills or overdraws the battery the most, the
+optimum has a contact, and each side is solved in the same way. Contacts barely move between iterations, so a later
+solve begins from the last ones, and drops those at which the costate moves the wrong way.
+
 Within this file costates are divided by r and energies by the step, so that both are in kW.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.battery.solver import Solver
-from ems_gym.compiled import Floats, Ints, kernel
+from controllers.optimization.battery.solver import WarmSolver
+from ems_gym.compiled import Floats, Ints, inner_kernel, kernel, signed, summing_kernel, unsigned
 from ems_gym.threads import on_every_core
 
-_NEWTON_STEPS = 6
-_CHECK_EVERY = 10
-_SCENARIOS_FOR_A_THREAD = 24
+Contacts = NDArray[np.int8]
+"""1 after a step that leaves the battery full, -1 after one that leaves it empty, and 0 where the costate stays."""
+
+_STEPS_FOR_A_THREAD = 50_000
+_MOST_PASSES = 400
+_HORIZONS_FROM_WARM = 8
+"""Dropping and finding contacts can go round in circles. After this much work, a scenario is solved from cold."""
 
 
-class _Response(NamedTuple):
-    """One scenario: u_t(p) = lowest[t] + the sum over segments j of clip(p - onsets[t, j], 0, widths[t, j])."""
-
-    onsets: Floats
-    widths: Floats
-    lowest: Floats
-    capacity: float
-    slack: float
-    """The rounding error allowed in an energy."""
-    segments: tuple[int, ...]
-    """0, 1, 2 and perhaps more. The length of a tuple is known when compiling, so that loops over it are unrolled."""
-
-
-class _Solution(NamedTuple):
-    costate: Floats
-    contact: NDArray[np.int8]
-    """-1 after a step where the costate falls, 1 where it rises, and 0 where it stays."""
-    power: Floats
-
-
-class _Stretch(NamedTuple):
-    """Some steps, with the energies before and after them."""
-
-    first: int
-    end: int
-    before: float
-    after: float
-
-
-class ExactSolver(Solver):
+class ExactSolver(WarmSolver):
     """It keeps each scenario's costates and contacts, to start the next solve from."""
 
     def __init__(self, problem: BatteryProblem) -> None:
         self._curves, hours = problem.curves, problem.plant.step_hours
         self._energy, self._capacity = problem.energy_kwh / hours, problem.plant.usable_kwh / hours
         self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
+        self._r = 0.0
 
     def __call__(self, target: Floats, r: float) -> Floats:
-        knots, slopes, _ = self._curves
-        power = np.empty(target.shape)
-        segments = tuple(range(slopes.shape[2]))
+        if r != self._r:
+            self._prepare(r)
+        power, (scenarios, steps) = np.empty(target.shape), target.shape
+        scalars = (self._energy, self._capacity, self._reach, 1e-11 * min(self._capacity, self._span + 1.0))
+        arrays: tuple[Any, ...] = (self._ramps, target, self._costates, self._contacts, power)
 
         def solve(first: int, end: int) -> None:
-            _solve_all(
-                first,
-                end,
-                r,
-                self._energy,
-                self._capacity,
-                segments,
-                knots,
-                slopes,
-                target,
-                self._costates,
-                self._contacts,
-                power,
-            )
+            _solve_all(first, end, *scalars, self._segments, np.empty(steps + 1, np.int64), *arrays)
 
-        on_every_core(solve, len(target), _SCENARIOS_FOR_A_THREAD)
+        on_every_core(solve, scenarios, -(-_STEPS_FOR_A_THREAD // steps))
         return power
 
-    def stride(self, iterations: int, gap: float) -> int:
-        """A check costs several of these iterations, so from the third on it comes less often while the gap is wide."""
-        if iterations <= _CHECK_EVERY or gap <= 3:
-            return _CHECK_EVERY
-        return 2 * _CHECK_EVERY if gap <= 10 else 3 * _CHECK_EVERY
+    def _prepare(self, r: float) -> None:
+        """u_t(p) is the lowest power, plus for each segment clip(p + z_t - its onset, 0, its width).
+
+        Those stand in ``ramps[scenario, :, step]``: the lowest power, then each segment's onset and width.
+        """
+        knots, slopes, _ = self._curves
+        scenarios, steps, count = slopes.shape
+        self._ramps = np.empty((scenarios, 1 + 2 * count, steps))
+        self._span, onset = _fill_ramps(knots, slopes, r, self._ramps)
+        self._reach = onset + self._span
+        self._segments = tuple(range(count))  # numba knows a tuple's length, and unrolls loops over it
+        self._costates *= self._r / r
+        self._r = r
+
+
+@kernel
+def _fill_ramps(knots: Floats, slopes: Floats, r: float, ramps: Floats) -> tuple[float, float]:
+    """Returns the widest range of power, and the size of the largest onset."""
+    span = largest = 0.0
+    for s in range(slopes.shape[0]):
+        for t in range(slopes.shape[1]):
+            ramps[s, 0, t] = knots[s, t, 0]
+            span = max(span, knots[s, t, -1] - knots[s, t, 0])
+            for j in range(slopes.shape[2]):
+                onset = slopes[s, t, j] * (1 / r) + knots[s, t, j]
+                ramps[s, 1 + 2 * j, t], ramps[s, 2 + 2 * j, t] = onset, knots[s, t, j + 1] - knots[s, t, j]
+                largest = max(largest, abs(onset))
+    return span, largest
 
 
 @kernel
 def _solve_all(
-    first: int,
-    end: int,
-    r: float,
+    first_scenario: int,
+    end_scenario: int,
     energy: float,
     capacity: float,
+    ramps_reach: float,
+    least_rounding: float,
     segments: tuple[int, ...],
-    knots: Floats,
-    slopes: Floats,
+    starts: Ints,
+    ramps: Floats,
     target: Floats,
     costates: Floats,
-    contacts: NDArray[np.int8],
+    contacts: Contacts,
     power: Floats,
 ) -> None:
-    steps, count = slopes.shape[1], len(segments)
-    onsets, widths, lowest = np.empty((steps, count)), np.empty((steps, count)), np.empty(steps)
-    work, starts = np.empty((4, 4 * count * (steps + 1))), np.empty(steps + 1, np.int64)
-    for s in range(first, end):
-        for t in range(steps):
-            lowest[t] = knots[s, t, 0]
-            costates[s, t] *= 1 / r
-            for j in range(count):
-                onsets[t, j] = slopes[s, t, j] * (1 / r) + knots[s, t, j] - target[s, t]
-                widths[t, j] = knots[s, t, j + 1] - knots[s, t, j]
-        slack = 1e-11 * min(capacity, knots[s, 0, count] - knots[s, 0, 0] + 1.0)
-        _solve(
-            _Response(onsets, widths, lowest, capacity, slack, segments),
-            energy,
-            _Solution(costates[s], contacts[s], power[s]),
-            work,
-            starts,
-        )
-        for t in range(steps):
-            costates[s, t] *= r
-
-
-@kernel
-def _solve(response: _Response, energy: float, solution: _Solution, work: Floats, starts: Ints) -> None:
-    """Solve each stretch of the last solution in turn, joining it to the one before while their costates disagree."""
-    steps, costate, contact = len(response.lowest), solution.costate, solution.contact
-    solved = end = 0  # starts[:solved] are the stretches so far, which reach to `end`
-    budget = 2 * steps  # steps of recursion to spend on stretches before solving the whole anew
-    while end < steps:
-        first = end
-        end += 1
-        while end < steps and contact[end - 1] == 0:
-            end += 1
-        fresh = True
-        while True:
-            before = energy if first == 0 else _energy_at(contact[first - 1], response.capacity)
-            after = energy if end == steps else _energy_at(contact[end - 1], response.capacity)
-            stretch = _Stretch(first + 0, end + 0, before, after)  # numba would compile again for a literal 0
-            found = fresh and _constant(response, stretch, costate, solution.power)
-            if not found:
-                budget -= end - first
-                found = _recurse(response, stretch, solution, work)
-            if first == 0 and end == steps:
-                return
-            if found and (first == 0 or contact[first - 1] * (costate[first] - costate[first - 1]) >= 0):
-                break
-            fresh = False
-            if not found or budget < 0:
-                first, end, solved = 0, steps, 0
+    """Solve the stretches between contacts from left to right. Each has its costate at its first step."""
+    steps = target.shape[1]
+    for s in range(first_scenario, end_scenario):
+        reach = ramps_reach + _length(target[s])  # past this, no costate changes a power
+        rounding = max(least_rounding, 4e-16 * reach * steps)  # the error allowed in an energy
+        budget, is_cold = _HORIZONS_FROM_WARM * steps, True
+        first = solved = signed(0)  # starts[:solved] are the stretches before `first`
+        while first < steps:
+            end = first + 1
+            while end < steps and contacts[s, end - 1] == 0:
+                end += 1
+            if budget == _HORIZONS_FROM_WARM * steps:
+                is_cold = end == steps
+            budget -= end - first
+            before = energy if first == 0 else capacity * (contacts[s, first - 1] > 0)
+            after = energy if end == steps else capacity * (contacts[s, end - 1] > 0)
+            p, is_met = _costate_for(
+                after - before, costates[s, first], reach, rounding, segments, ramps, target, power, s, first, end
+            )
+            costates[s, first] = p
+            if is_met or is_cold:
+                at, contact = _worst_breach(before, capacity, rounding, power, s, first, end)
+                if contact:
+                    contacts[s, at], costates[s, at + 1] = contact, p
+                    continue
+            rise = p - costates[s, starts[solved - 1]] if solved else 0.0
+            if is_cold or (is_met and contacts[s, first - 1] * rise >= 0):
+                starts[solved] = first
+                first, solved = end, solved + 1
+            elif budget < 0 or end - first == steps:
+                for t in range(steps):
+                    contacts[s, t] = 0
+                first, solved, is_cold = 0, 0, True
+            elif not is_met and end < steps:
+                contacts[s, end - 1] = 0
             else:
+                contacts[s, first - 1] = 0
                 solved -= 1
                 first = starts[solved]
-        starts[solved] = first
-        solved += 1
-        for t in range(first, end - 1):
-            if contact[t] != 0:
-                starts[solved] = t + 1
-                solved += 1
 
 
-@kernel
-def _energy_at(contact: int, capacity: float) -> float:
-    """The costate rises only after a full battery, and falls only after an empty one."""
-    return capacity if contact > 0 else 0.0
+@summing_kernel
+def _length(values: Floats) -> float:
+    squares = 0.0
+    for at in range(len(values)):
+        squares += values[at] * values[at]
+    return math.sqrt(squares)
 
 
-@kernel
-def _constant(response: _Response, stretch: _Stretch, costate: Floats, power: Floats) -> bool:
-    """Search one costate that takes the energy from ``before`` to ``after`` within its limits."""
-    onsets, widths, lowest, capacity, slack, segments = response
-    first, end, before, after = stretch
-    p = costate[first]
-    for _ in range(_NEWTON_STEPS):
-        level = least = most = before
-        rising = 0
-        for t in range(first, end):
-            u = lowest[t]
-            for j in range(len(segments)):
-                beyond = p - onsets[t, j]
-                u += min(max(beyond, 0.0), widths[t, j])
-                rising += (beyond >= 0) & (beyond < widths[t, j])  # counted without a branch
-            costate[t], power[t] = p, u
-            level += u
-            least, most = min(least, level), max(most, level)
-        if abs(level - after) <= slack:
-            return least >= -slack and most <= capacity + slack
-        if rising == 0:
-            return False
-        p += (after - level) / rising
-    return False
+@summing_kernel
+def _costate_for(
+    total: float,
+    p: float,
+    reach: float,
+    rounding: float,
+    segments: tuple[int, ...],
+    ramps: Floats,
+    target: Floats,
+    power: Floats,
+    s: int,
+    first: int,
+    end: int,
+) -> tuple[float, bool]:
+    """The costate whose powers sum to ``total`` over some steps, and whether there is one. It writes those powers.
 
-
-@kernel
-def _recurse(response: _Response, stretch: _Stretch, solution: _Solution, work: Floats) -> bool:
-    """Solve a stretch from nothing. Returns whether ``after`` can be reached.
-
-    Forward, the energy Q_t(p) = clip(Q_t-1(p) + u_t(p), 0, capacity) is held as sorted points p and the change of its
-    slope at each, with its values ``low`` and ``high`` at the two infinities. Backward, the costate is clipped to
-    where Q_t is not.
+    Newton's method goes on from ``p``. On a flat part it leaps further each time, and it bisects what it has passed.
     """
-    onsets, widths, lowest, capacity, slack, segments = response
-    costate, contact, power = solution
-    points, bends, floors, ceilings = work[0], work[1], work[2], work[3]
-    first, end, before, after = stretch
-    left = right = end - first + 1
-    low = high = before
-    reachable = True
-    for t in range(first, end):
-        low += lowest[t]
-        high += lowest[t]
-        for j in range(len(segments)):
-            high += widths[t, j]
-        at = right
-        for j in range(len(segments)):
-            if widths[t, j] > 0:
-                right += 2
-        free = right
-        for j in range(len(segments) - 1, -1, -1):  # merge the step's own sorted points, from the right
-            if widths[t, j] > 0:
-                for point, bend in ((onsets[t, j] + widths[t, j], -1.0), (onsets[t, j], 1.0)):
-                    while at > left and points[at - 1] > point:
-                        at, free = at - 1, free - 1
-                        points[free], bends[free] = points[at], bends[at]
-                    free -= 1
-                    points[free], bends[free] = point, bend
-        floor, ceiling = (after, after) if t == end - 1 else (0.0, capacity)
-        reachable = low <= ceiling + slack and high >= floor - slack
-        floors[t], ceilings[t] = -np.inf, np.inf
-        if low < floor and left < right:
-            slope, point = 0.0, points[left]
-            while left < right and low + slope * (points[left] - point) < floor:
-                low += slope * (points[left] - point)
-                point, slope = points[left], slope + bends[left]
-                left += 1
-            floors[t] = point + (floor - low) / slope if slope > 0 else point
-            if slope > 0:
-                left -= 1
-                points[left], bends[left] = floors[t], slope
-            low = floor
-        if high > ceiling and left < right:
-            slope, point = 0.0, points[right - 1]
-            while left < right and high - slope * (point - points[right - 1]) > ceiling:
-                right -= 1
-                high -= slope * (point - points[right])
-                point, slope = points[right], slope - bends[right]
-            ceilings[t] = point - (high - ceiling) / slope if slope > 0 else point
-            if slope > 0:
-                points[right], bends[right] = ceilings[t], -slope
-                right += 1
-            high = ceiling
-    p = costate[first]
-    for t in range(end - 1, first - 1, -1):
-        clipped = min(max(p, floors[t]), ceilings[t])
-        if t < end - 1:
-            contact[t] = np.sign(p - clipped)
-        p = costate[t] = clipped
-        u = lowest[t]
-        for j in range(len(segments)):
-            u += min(max(p - onsets[t, j], 0.0), widths[t, j])
-        power[t] = u
-    return reachable
+    low, high, leap = -np.inf, np.inf, 0.0
+    for _ in range(_MOST_PASSES):
+        reached = rising = 0.0
+        for t in range(unsigned(first), unsigned(end)):
+            u, pull = ramps[s, 0, t], p + target[s, t]
+            for j in range(len(segments)):
+                beyond, width = pull - ramps[s, 1 + 2 * j, t], ramps[s, 2 + 2 * j, t]
+                u += min(max(beyond, 0.0), width)
+                rising += 1.0 if (beyond >= 0) & (beyond < width) else 0.0
+            power[s, t] = u
+            reached += u
+        miss = total - reached
+        if abs(miss) <= rounding:
+            break
+        if p >= reach if miss > 0 else p <= -reach:
+            return p, False
+        low, high = (p, high) if miss > 0 else (low, p)
+        leap = max(3 * leap, abs(miss) / (end - first), 1e-4 * reach) if rising == 0 else leap
+        further = p + (miss / rising if rising else leap if miss > 0 else -leap)
+        if not low < further < high:
+            further = 0.5 * (low + high)
+        if not low < further < high:  # no number is left between them
+            break
+        p = further
+    return p, True
+
+
+@inner_kernel
+def _worst_breach(
+    level: float, capacity: float, rounding: float, power: Floats, s: int, first: int, end: int
+) -> tuple[int, int]:
+    """The step after which the energy is furthest outside its limits, and the contact there: 0 if there is none."""
+    at, contact, half = 0, 0, capacity / 2
+    level -= half
+    furthest = half + 2 * rounding
+    for t in range(unsigned(first), unsigned(end - 1)):
+        level += power[s, t]
+        if abs(level) > furthest:
+            at, contact, furthest = signed(t), 1 if level > 0 else -1, abs(level)
+    return at, contact

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_cost
+from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_objective
 from controllers.optimization.battery.exact import ExactSolver
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.battery.segments import ProxsuiteSolver, QpsolversSolver
+from controllers.optimization.battery.segments import QpsolversSolver
 from controllers.optimization.battery.smoothed import InteriorSolver
 from controllers.optimization.battery.solver import Solver
+from controllers.optimization.battery.working_set import ProxsuiteSolver
 from controllers.optimization.hedging import Hedging, Solution
 from controllers.optimization.tree import Tree, variance
 from ems_gym.compiled import Floats
@@ -84,7 +85,7 @@ def plan_on_tree(
         objective = expected_cost(problem, tree, power) + alpha / 2 * variance(tree, power)
         if objective < upper:
             upper, best = objective, power
-        lower = max(lower, least_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y))
+        lower = max(lower, least_objective(problem, tree, alpha, hedging.y, hedging.multipliers))
         gap = (upper - lower) / (tolerance * (idle - upper + floor))
         primal, dual = hedging.residuals
         converged = bool(gap <= 1) or method.has_settled(primal, tolerance)

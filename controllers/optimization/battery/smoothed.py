@@ -6,7 +6,7 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import Solver
 from controllers.optimization.general.costs import Derivatives
 from controllers.optimization.general.interior import InteriorProx, System
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
 from ems_gym.model.curve import Curves
 from ems_gym.model.physics import SMOOTHING, Plant, cost_rate, demand, positive_part
 
@@ -51,14 +51,14 @@ def _system(problem: BatteryProblem) -> System:
     )
 
 
-@kernel
+@inner_kernel
 def _slopes(x: float, mu: float) -> tuple[float, float]:
     """The first and second derivatives of `positive_part`."""
     root = np.sqrt(x * x + mu)
     return 0.5 * (1 + x / root), 0.5 * mu / root**3
 
 
-@kernel
+@allocating_kernel
 def smoothed_costs(
     plant: Plant, curves: Curves, net: Floats, buy: Floats, sell: Floats, power: Floats, live: Ints, smoothing: Floats
 ) -> Derivatives:

@@ -1,5 +1,6 @@
 """The proximal step through proxsuite's own interface, which keeps its work between solves."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -61,13 +62,42 @@ class ProxsuiteProx:
         diagonal = hessian.count_nonzero() == np.count_nonzero(hessian.diagonal())
         kind = dense.HessianType.Diagonal if diagonal else dense.HessianType.Dense
         solver = dense.QP(len(gradient), len(qp.b), len(qp.low), boxed, kind, dense.DenseBackend.PrimalDualLDLT)
-        solver.settings.eps_abs, solver.settings.eps_rel = self._accuracy, 0.0
-        solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-14
-        solver.settings.max_iter, solver.settings.max_iter_in = 300, 100
+        _set_up(solver.settings, self._accuracy)
         constraints = [qp.A.toarray(), qp.b, qp.C.toarray(), np.maximum(qp.low, -1e20), np.minimum(qp.high, 1e20)]
         box = [qp.floor, qp.ceiling] if boxed else []
         solver.init(hessian.toarray(), gradient, *constraints, *box, compute_preconditioner=precondition)
         return solver
+
+
+def nearest_point(
+    wish: Floats, rows: Floats, low: Floats, high: Floats, floor: Floats, ceiling: Floats, accuracy: float
+) -> tuple[Floats, Floats]:
+    """The point nearest to ``wish`` with low <= rows @ point <= high and floor <= point <= ceiling.
+
+    The last row is an equality. With the point come the rows' multipliers, positive where they pull it up.
+    """
+    dense = proxsuite.proxqp.dense
+    data = (np.eye(len(wish)), -wish, rows[-1:], low[-1:], rows[:-1], low[:-1], high[:-1])
+    box = np.maximum(floor, -1e20), np.minimum(ceiling, 1e20)
+    for precondition, backend in itertools.product((False, True), ("PrimalDualLDLT", "PrimalLDLT")):
+        kinds = dense.HessianType.Diagonal, getattr(dense.DenseBackend, backend)
+        solver = dense.QP(len(wish), 1, len(rows) - 1, True, *kinds)
+        _set_up(solver.settings, accuracy)
+        solver.init(*data, *box, compute_preconditioner=precondition)
+        solver.solve()
+        point, results = solver.results.x.copy(), solver.results
+        pulls = -np.concatenate([results.z[: len(rows) - 1], results.y])
+        # ProxQP can stop short of a bound with small residuals.
+        error = np.abs(np.minimum(np.maximum(wish + pulls @ rows, floor), ceiling) - point).max()
+        if _solved(solver) and error <= 10 * accuracy:
+            return point, pulls
+    raise SolverError(f"ProxQP failed, ending with {solver.results.info.status.name}. Try another solver.")
+
+
+def _set_up(settings: Any, accuracy: float) -> None:
+    settings.eps_abs, settings.eps_rel = accuracy, 0.0
+    settings.eps_primal_inf = settings.eps_dual_inf = 1e-14
+    settings.max_iter, settings.max_iter_in = 300, 100
 
 
 def _solved(solver: Any) -> bool:

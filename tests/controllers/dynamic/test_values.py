@@ -1,16 +1,22 @@
 """The dynamic programme against a plain search over powers."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controllers.dynamic.decision import worth
 from controllers.dynamic.values import CELLS, NO_HOLDING, final_to_go, on_chain, on_scenarios
 from ems_gym import Battery, Grid
 from ems_gym.model.curve import NO_CAPS, Caps, curve_costs, true_curves
 from ems_gym.model.physics import plant_of
+from tests.by_hand import worth
 from tests.strategies import batteries, plants
+
+
+def above_empty(to_go):
+    return to_go - to_go[..., :1]
 
 
 def step_back(plant, net_kw, buy, sell, after, extra_price=0.0, caps=NO_CAPS):
@@ -23,8 +29,7 @@ def step_back(plant, net_kw, buy, sell, after, extra_price=0.0, caps=NO_CAPS):
     costs = np.array([curve_costs(curves, np.full((len(net_kw), 1), power)).mean() for power in powers])
     reached = levels[:, None] + plant.step_hours * powers
     totals = plant.step_hours * (costs + extra_price * powers) + np.interp(reached, levels, after)
-    best = np.where((reached > -1e-9) & (reached < plant.usable_kwh + 1e-9), totals, np.inf).min(axis=1)
-    return best - best[0]
+    return np.where((reached > -1e-9) & (reached < plant.usable_kwh + 1e-9), totals, np.inf).min(axis=1)
 
 
 def any_costs(rng, plant, count):
@@ -44,19 +49,22 @@ def test_costs_to_go_on_scenarios(plant, seed):
     np.testing.assert_array_equal(after[-1], final)
     for s, t in np.ndindex(2, 3):
         expected = step_back(plant, [net[s, t + 1]], buy[t + 1], sell[t + 1], after[t + 1, s], multipliers[s, t + 1])
-        np.testing.assert_allclose(after[t, s], expected, atol=1e-6)
+        np.testing.assert_allclose(above_empty(after[t, s]), above_empty(expected), atol=1e-6)
 
 
-@given(batteries, st.sampled_from([Grid(), Grid(50, 50)]), st.sampled_from([1, 3]), st.integers(0, 10**6))
-def test_costs_to_go_on_a_chain(battery, grid, outcomes, seed):
+@given(
+    batteries, st.sampled_from([Grid(), Grid(50, 50)]), st.sampled_from([1, 3]), st.booleans(), st.integers(0, 10**6)
+)
+def test_costs_to_go_on_a_chain(battery, grid, outcomes, capped, seed):
     rng, plant = np.random.default_rng(seed), plant_of(battery, grid, 0.5)
     net, buy, sell = rng.normal(0, 2, (3, 2, outcomes)), rng.normal(0.2, 0.1, 3), rng.normal(0.1, 0.15, 3)
     transitions, slots = rng.dirichlet([1, 1], (4, 2)), np.array([2, 3, 0])
     to_go = any_costs(rng, plant, 2)
-    caps, holding = Caps(rng.uniform(0, 3, 3), np.array([0.0, 0.5, 2.0])), rng.uniform(0, 0.1, CELLS + 1)
+    caps, holding = Caps(rng.uniform(0, 3, 3), capped * np.array([0.0, 0.5, 2.0])), rng.uniform(0, 0.1, CELLS + 1)
     after = on_chain(plant, to_go, net, transitions, slots, buy, sell, caps, holding)
     for t in (2, 1, 0):
-        np.testing.assert_allclose(after[t], transitions[slots[t]] @ to_go + holding, atol=1e-6)
+        expected = transitions[slots[t]] @ to_go + holding
+        np.testing.assert_allclose(above_empty(after[t]), above_empty(expected), atol=1e-6)
         cap = Caps(caps.meter_kw[[t]], caps.penalty[[t]])
         to_go = np.array([step_back(plant, net[t, at], buy[t], sell[t], after[t, at], caps=cap) for at in range(2)])
 
@@ -78,3 +86,20 @@ def test_past_the_horizon_a_kwh_is_worth_the_mean_of_the_usual_prices_less_its_w
     plant = plant_of(Battery(wear_cost=wear_cost), Grid(), 1.0)
     final = final_to_go(plant, np.array([0.1, 0.3, 9.0]), np.full(3, 0.1), states=2)
     np.testing.assert_allclose([worth(plant, one) for one in final], np.full((2, CELLS), price), atol=1e-12)
+
+
+def test_steps_past_those_that_are_wanted_are_joined_into_hours():
+    """Two wanted quarters and one left over, then two hours: the same as a chain of hours, then one of quarters."""
+    rng, quarter = np.random.default_rng(0), plant_of(Battery(), Grid(), 0.25)
+    net, buy, sell = rng.normal(0, 2, (11, 2, 3)), rng.uniform(0.1, 0.4, 11), rng.uniform(0, 0.1, 11)
+    moves, final, holding = rng.dirichlet([1, 1], (11, 2)), any_costs(rng, quarter, 2), np.linspace(0.01, 0, CELLS + 1)
+    found = on_chain(quarter, final, net, moves, np.arange(11), buy, sell, holding=holding, wanted=2)
+
+    to_go, hour = final, quarter._replace(step_hours=1.0)
+    for own, plant in ((slice(7, 11), hour), (slice(3, 7), hour), (slice(2, 3), quarter)):
+        count = own.stop - own.start
+        after = functools.reduce(np.matmul, moves[own]) @ to_go + count * holding
+        loads, prices = net[own][count // 2], (buy[own].mean(), sell[own].mean())
+        to_go = np.array([step_back(plant, loads[state], *prices, after[state]) for state in range(2)])
+    assert len(found) == 2
+    np.testing.assert_allclose(above_empty(found[1]), above_empty(moves[1] @ to_go + holding), atol=1e-6)

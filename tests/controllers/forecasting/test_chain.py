@@ -34,7 +34,7 @@ def test_what_a_type_of_day_adds_is_smoothed_over_neighbouring_steps():
     frame = flat_site(days=30, step="15min").frame
     frame["load_kw"] += 3.0 * ((frame.index.day_of_week >= 5) & (frame.index.strftime("%H:%M") == "12:00"))
     usual = Chain(started(Site(frame), start="2024-02-02").view)._usual
-    friday, saturday = usual[-4 * 96 :].reshape(4, 96)[:2]
+    friday, saturday = usual[-6 * 96 :].reshape(6, 96)[:2]
     assert (saturday - friday)[46:51].tolist() == pytest.approx([0, 1, 1, 1, 0], abs=1e-6)
 
 
@@ -72,3 +72,11 @@ def test_a_high_reading_foretells_a_high_load_and_a_high_state():
     net_kw, slots = chain.ahead(view, 24)
     assert (np.diff(net_kw.mean(axis=(0, 2)).reshape(3, 7)[:, ::3]) > 0).all()
     assert (np.diff((chain.transitions[slots] @ np.arange(21)).mean(axis=0).reshape(3, 7).mean(axis=1)) > 3).all()
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "days"), [("15min", "2023-04-05", 1), ("10min", "2023-04-05", 3), ("10min", "2023-03-22", 2)]
+)
+def test_a_fit_serves_for_a_day_or_at_short_steps_for_up_to_three(step, start, days):
+    view = started(house(step), start=start, days=1).view
+    assert len(Chain(view).valid_steps) * view.step_hours == pytest.approx(24 * days)

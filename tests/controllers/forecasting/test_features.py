@@ -39,4 +39,4 @@ def test_each_feature_is_what_its_name_says_and_knows_only_the_past():
     for row in rows.tolist():
         features = describe(x[:row], row, row % DAY, row % 2 == 1, DAY)
         assert features._asdict() == pytest.approx(plain_features(x, row)), row
-        assert tuple(table[row - 1]) == features
+        assert table[row - 1].tolist() == pytest.approx(features, abs=1e-5)

@@ -41,10 +41,10 @@ def test_a_step_that_is_measured_is_not_forecast():
 
 
 @pytest.mark.parametrize(
-    ("start", "days", "fitted_after"), [("2024-01-10", 1, [48, 54, 60, 67]), ("2024-07-12", 11, [4320] * 2)]
+    ("start", "days", "fitted_after"), [("2024-01-10", 1, [48, 54, 60, 67]), ("2024-07-12", 16, [4320] * 2)]
 )
-def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_ten_days(start, days, fitted_after):
-    env, forecast = started(flat_site(days=200, step="1h"), start=start, days=days), NextStep()
+def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_15_days(start, days, fitted_after):
+    env, forecast = started(flat_site(days=210, step="1h"), start=start, days=days), NextStep()
     counts = []
     with mock.patch.object(next_step, "grow", wraps=next_step.grow) as grow:
         while env.steps_left:
@@ -52,7 +52,7 @@ def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_ten_days(st
             counts.append(grow.call_count)
             env.step([0.0])
     assert [len(call.args[0]) + 1 for call in grow.call_args_list[::2]] == fitted_after
-    assert counts.count(2) == (6 if days == 1 else 240)
+    assert counts.count(2) == (6 if days == 1 else 360)
 
 
 def test_the_forest_is_asked_about_the_direction_and_size_of_a_change_and_where_it_ends():

@@ -7,16 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controllers.forecasting.scenarios import Scenarios
-from controllers.optimization.battery import exact
-from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_cost
+from controllers.optimization.battery import exact, working_set
+from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_cost, least_objective
 from controllers.optimization.battery.exact import ExactSolver
 from controllers.optimization.battery.planning import make_solver, plan_alone, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.battery.smoothed import smoothed_costs
+from controllers.optimization.hedging import Hedging, SolverError
+from controllers.optimization.qp import with_proxsuite
 from controllers.optimization.qp.whole import solve_whole
-from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
-from controllers.optimization.qp.with_qpsolvers import QpsolversProx
 from controllers.optimization.tree import project, tree_of, variance
 from ems_gym import Battery, Grid
 from ems_gym.model.curve import curve_costs
@@ -114,15 +114,34 @@ def test_every_solver_reaches_the_whole_qp(solver, alpha, grid, delay):
     assert_near_the_whole_qp(problem, tree, alpha, solver, 0.02 if solver == "interior" else 0.005)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_proxsuite_builds_each_scenario_once_and_then_only_updates_it(threads):
-    with (
-        thread_limit(threads),
-        mock.patch.object(ProxsuiteProx, "_build", autospec=True, side_effect=ProxsuiteProx._build) as build,
-    ):
-        solution = plan_on_tree(*day_on_a_tree(0, paths=3), 5, "proxqp").solution
-    assert solution.iterations >= 10
-    assert 9 <= build.call_count < 2 * 9
+def test_proxqp_is_given_a_small_part_of_each_scenario_and_reaches_the_exact_solvers_plan():
+    problem, tree = day_on_a_tree(0, paths=3)
+    with mock.patch.object(working_set, "nearest_point", wraps=working_set.nearest_point) as solve:
+        solution = plan_on_tree(problem, tree, 5, "proxqp").solution
+    assert 9 * solution.iterations <= solve.call_count < 2 * 9 * solution.iterations
+    assert np.mean([len(call.args[0]) for call in solve.call_args_list]) < 72 / 4
+    np.testing.assert_allclose(solution.plan, plan_on_tree(problem, tree, 5, "exact").solution.plan, atol=1e-3)
+
+
+def test_the_proxsuite_solver_owes_nothing_to_the_exact_one_and_says_so_if_proxqp_fails(monkeypatch):
+    problem, _ = day_on_a_tree(0, paths=1)
+    best = plan_alone(problem, "exact").solution.plan
+    monkeypatch.delattr(exact, "_solve_all")
+    np.testing.assert_allclose(plan_alone(problem, "proxqp").solution.plan, best, atol=1e-3)
+    monkeypatch.setattr(with_proxsuite, "_solved", lambda solver: False)
+    with pytest.raises(SolverError, match="ProxQP failed"):
+        plan_alone(problem, "proxqp")
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.01, 5.0]), st.sampled_from([1, 4]))
+def test_the_lower_bound_holds_from_the_first_iteration_and_is_no_looser_than_plain_duality(seed, alpha, iterations):
+    problem, tree = day_on_a_tree(seed, paths=2)
+    hedging = Hedging(ExactSolver(problem), tree, alpha, 0.1)
+    hedging.advance(iterations)
+    best = solve_whole(segment_qps(problem), tree, alpha, "piqp")
+    plain = least_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y)
+    bound = least_objective(problem, tree, alpha, hedging.y, hedging.multipliers)
+    assert plain < bound <= expected_cost(problem, tree, best) + alpha / 2 * variance(tree, best) + 1e-6
 
 
 def test_a_plan_that_is_cut_short_says_so_and_is_still_feasible():
@@ -138,7 +157,8 @@ def test_free_energy_plans_to_idle():
     assert not solution.plan.any()
 
 
-def test_threads_do_not_change_a_plan():
+def test_threads_do_not_change_a_plan(monkeypatch):
+    monkeypatch.setattr(exact, "_STEPS_FOR_A_THREAD", 100)
     plans = []
     for threads in (1, 2):
         with thread_limit(threads):
@@ -196,36 +216,25 @@ def test_clipping_makes_any_shared_plan_feasible_and_leaves_a_feasible_one_alone
 def test_each_solver_says_how_hedging_is_paced_around_it():
     problem, _ = day_on_a_tree(0, paths=1)
     ours, other, interior = (make_solver(name, problem) for name in ("exact", "piqp", "interior"))
-    assert [ours.stride(*progress) for progress in ((0, np.inf), (10, 99), (20, 3), (20, 3.5), (20, 10.5))] == [
-        10,
-        10,
-        10,
-        20,
-        30,
-    ]
+    progress = ((0, np.inf), (20, 1.1), (20, 4), (30, 2.25), (20, 99))
+    assert [ours.stride(*one) for one in progress] == [20, 4, 20, 15, 40]
     assert (other.stride(20, 99), other.has_settled(0.0, 0.005), ours.has_settled(0.0, 0.005)) == (1, False, False)
     assert [interior.has_settled(share * problem.power_scale, 0.005) for share in (4e-4, 6e-4)] == [True, False]
 
 
-def test_once_a_plan_barely_moves_the_exact_solver_needs_no_recursion(monkeypatch):
+def test_once_a_plan_barely_moves_the_exact_solver_goes_through_the_horizon_once(monkeypatch):
     """The kernels are run as plain Python, so that their calls can be counted."""
-    for name in ("_solve_all", "_solve"):
-        monkeypatch.setattr(exact, name, getattr(exact, name).py_func)
-    monkeypatch.setattr(exact, "_recurse", recurse := mock.Mock(wraps=exact._recurse))
+    monkeypatch.setattr(exact, "_solve_all", exact._solve_all.py_func)
+    monkeypatch.setattr(exact, "_costate_for", search := mock.Mock(wraps=exact._costate_for))
     solver, target = ExactSolver(day_on_a_tree(0)[0]), np.random.default_rng(0).normal(size=(16, 24))
-    solver(target, 0.3)
-    assert recurse.call_count >= 8
-    recurse.reset_mock()
-    solver(target * 1.0001, 0.3)
-    assert recurse.call_count <= 2
+    horizons = []
+    for scale in (1, 1.0001):
+        search.reset_mock()
+        solver(target * scale, 0.3)
+        horizons.append(sum(call.args[-1] - call.args[-2] for call in search.call_args_list) / (16 * 24))
+    assert horizons[0] > 1.5
+    assert horizons[1] < 1.1
 
 
 def test_hedging_stops_at_its_limit_within_a_stride():
     assert plan_on_tree(*day_on_a_tree(0), 5, "exact", 1e-9, max_iterations=13).solution.iterations == 13
-
-
-def test_the_dense_and_the_sparse_programme_are_the_same_problem():
-    problem, target = day_on_a_tree(1, paths=1)[0], np.zeros((1, 24))
-    problem = replace(problem, energy_kwh=5.0)
-    dense, sparse = (QpsolversProx(segment_qps(problem, dense=form), "piqp") for form in (True, False))
-    np.testing.assert_allclose(dense(target, 0.01), sparse(target, 0.01), atol=1e-3)
