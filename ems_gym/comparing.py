@@ -6,6 +6,8 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import TypedDict, TypeGuard, Unpack, overload
 
+import pandas as pd
+
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
@@ -125,12 +127,12 @@ def compare(
 
 
 def _are_several(site: object) -> TypeGuard[Iterable[Site]]:
-    return isinstance(site, list | tuple | Iterator)
+    return isinstance(site, Iterable) and not isinstance(site, str | bytes | Mapping | pd.DataFrame)
 
 
 def _kept_sites(site: object, on_disk: bool) -> Iterator[Kept[Site]]:
     """The caller holds the sites of a list anyway. Those of a generator may wait on disk."""
-    shelf = Shelf() if on_disk and isinstance(site, Iterator) else None
+    shelf = Shelf() if on_disk and _are_several(site) and not isinstance(site, list | tuple) else None
     for one in site if _are_several(site) else [site]:
         yield kept(as_site(one), shelf)
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from controllers.dynamic.mean_curve import COST, POWER, fill_mean_curve, general_case, room_for_mean_curve
 from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
-from ems_gym.model.curve import NO_CAPS, Caps, Curves
+from ems_gym.model.curve import NO_CAPS, Caps, Curves, are_convex_prices
 from ems_gym.model.levels import fill_costs, step_back
 from ems_gym.model.physics import Plant, plant_in
 
 CELLS = 40
 NO_HOLDING = np.empty(0)
+_NEAR_HOURS = 6
 _FAR_STEP_HOURS = 1.0
 
 
@@ -38,15 +39,18 @@ def on_chain(
 
     ``to_go`` is that of each state after the last step. ``net_kw`` has equally likely net loads for each step and
     state, and ``transitions[slots[t]]`` leads from the state of step t to the next. ``holding`` is what it costs
-    to end a step at each level. Past those that are wanted, short steps are joined into ones of `_FAR_STEP_HOURS`.
+    to end a step at each level. Past those that are wanted, and past `_NEAR_HOURS`, short steps are joined.
     """
     steps, _, outcomes = net_kw.shape
     cap_kw, penalty = caps if len(caps.penalty) else (np.zeros(steps), np.zeros(steps))
     terms, to_go = np.column_stack([buy, sell, cap_kw, penalty]), to_go.copy()
     general = general_case(plant, is_capped=bool(penalty.any()))
     wanted = steps if wanted is None else min(wanted, steps)
-    joined = max(int(_FAR_STEP_HOURS / plant.step_hours + 1e-9), 1)
-    near = wanted + (steps - wanted) % joined
+    near = min(max(wanted, round(_NEAR_HOURS / plant.step_hours)), steps)
+    # A bill that is not convex pays for turning round at every step, and a cap for the height of each.
+    may_join = are_convex_prices(buy[near:], sell[near:]) and not penalty.any()
+    joined = max(int(_FAR_STEP_HOURS / plant.step_hours + 1e-9), 1) if may_join else 1
+    near += (steps - near) % joined
 
     def go_back(net_kw: Floats, slots: Ints, terms: Floats) -> Floats:
         """``slots`` has a column for each of the steps that are joined."""

@@ -38,45 +38,50 @@ def run_here(jobs: Iterable[Job[Tag]], progress: Callable[[Tag, float], None]) -
         yield job, run(task, copy_of(policy), partial(progress, tag))
 
 
-def run_on(
-    executor: Executor, jobs: Iterable[Job[Tag]], threads: int = 1, in_flight: int = _MOST_IN_FLIGHT
-) -> Finished[Tag]:
-    """A job that takes its worker down with it has failed. If the executor itself is lost, that is raised."""
-    packed: dict[int, Packed] = {}
+def run_on(executor: Executor, jobs: Iterable[Job[Tag]]) -> Finished[Tag]:
+    """A user's executor outlives us, so what is still in flight at the end is cancelled."""
     flying: dict[Future[Run], Job[Tag]] = {}
-    waiting = iter(jobs)
     try:
-        while True:
-            while len(flying) < in_flight and (job := next(waiting, None)):
-                _, task, policy = job
-                try:
-                    if id(policy) not in packed:
-                        packed[id(policy)] = pack(policy)
-                except Exception as error:
-                    yield job, Run.failed(error)
-                    continue
-                try:
-                    flying[executor.submit(_run_packed, task, packed[id(policy)], threads)] = job
-                except BrokenExecutor as error:
-                    yield job, Run.failed(error)
-                except Exception as error:
-                    raise ExecutorLostError from error
-            if not flying:
-                return
-            # `wait` is not woken for a future that is merely cancelled.
-            ended = wait(flying, timeout=1, return_when=FIRST_COMPLETED).done
-            dropped = [future for future in flying if future.cancelled()]
-            for future in ended.difference(dropped):
-                failure = future.exception()
-                if isinstance(failure, CancelledError | ConnectionError):
-                    dropped.append(future)
-                else:
-                    yield flying.pop(future), Run.failed(failure) if failure else future.result()
-            if dropped:
-                raise ExecutorLostError
+        yield from _fly(executor, jobs, flying, threads=1, in_flight=_MOST_IN_FLIGHT)
     finally:
         for future in flying:
             future.cancel()
+
+
+def _fly(
+    executor: Executor, jobs: Iterable[Job[Tag]], flying: dict[Future[Run], Job[Tag]], threads: int, in_flight: int
+) -> Finished[Tag]:
+    """A job that takes its worker down with it has failed. If the executor itself is lost, that is raised."""
+    packed: dict[int, Packed] = {}
+    waiting = iter(jobs)
+    while True:
+        while len(flying) < in_flight and (job := next(waiting, None)):
+            _, task, policy = job
+            try:
+                if id(policy) not in packed:
+                    packed[id(policy)] = pack(policy)
+            except Exception as error:
+                yield job, Run.failed(error)
+                continue
+            try:
+                flying[executor.submit(_run_packed, task, packed[id(policy)], threads)] = job
+            except BrokenExecutor as error:
+                yield job, Run.failed(error)
+            except Exception as error:
+                raise ExecutorLostError from error
+        if not flying:
+            return
+        # `wait` is not woken for a future that is merely cancelled.
+        ended = wait(flying, timeout=1, return_when=FIRST_COMPLETED).done
+        dropped = [future for future in flying if future.cancelled()]
+        for future in ended.difference(dropped):
+            failure = future.exception()
+            if isinstance(failure, CancelledError | ConnectionError):
+                dropped.append(future)
+            else:
+                yield flying.pop(future), Run.failed(failure) if failure else future.result()
+        if dropped:
+            raise ExecutorLostError
 
 
 def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> Finished[Tag]:
@@ -90,14 +95,14 @@ def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> Finished[Tag]:
     while first := next(waiting, None):
         with _pool(processes) as (pool, threads):
             own = itertools.chain([first], until_one_is_lost())
-            for job, result in run_on(pool, own, threads, _IN_FLIGHT_FOR_A_PROCESS * processes):
+            for job, result in _fly(pool, own, {}, threads, _IN_FLIGHT_FOR_A_PROCESS * processes):
                 if (result.error or "").startswith(("TerminatedWorkerError", "BrokenProcessPool")):
                     lost.append(job)
                 else:
                     yield job, result
         while lost:
             with _pool(1) as (pool, threads):
-                yield from run_on(pool, [lost.pop(0)], threads)
+                yield from _fly(pool, [lost.pop(0)], {}, threads, in_flight=1)
 
 
 @contextmanager

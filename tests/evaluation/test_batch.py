@@ -66,3 +66,8 @@ def test_a_site_that_lacks_the_days_is_refused_before_any_run(tmp_path):
 def test_an_empty_generator_is_refused():
     with pytest.raises(InputError, match="empty"):
         compare(homes(0), POLICIES)
+
+
+def test_any_collection_of_sites_is_a_study():
+    sites = {one.name: one for one in homes(2)}
+    assert list(compare(sites.values(), POLICIES, days=1).comparisons) == list(sites)

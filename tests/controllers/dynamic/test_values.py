@@ -88,8 +88,9 @@ def test_past_the_horizon_a_kwh_is_worth_the_mean_of_the_usual_prices_less_its_w
     np.testing.assert_allclose([worth(plant, one) for one in final], np.full((2, CELLS), price), atol=1e-12)
 
 
-def test_steps_past_those_that_are_wanted_are_joined_into_hours():
+def test_steps_past_those_that_are_wanted_are_joined_into_hours(monkeypatch):
     """Two wanted quarters and one left over, then two hours: the same as a chain of hours, then one of quarters."""
+    monkeypatch.setattr("controllers.dynamic.values._NEAR_HOURS", 0)
     rng, quarter = np.random.default_rng(0), plant_of(Battery(), Grid(), 0.25)
     net, buy, sell = rng.normal(0, 2, (11, 2, 3)), rng.uniform(0.1, 0.4, 11), rng.uniform(0, 0.1, 11)
     moves, final, holding = rng.dirichlet([1, 1], (11, 2)), any_costs(rng, quarter, 2), np.linspace(0.01, 0, CELLS + 1)
@@ -103,3 +104,15 @@ def test_steps_past_those_that_are_wanted_are_joined_into_hours():
         to_go = np.array([step_back(plant, loads[state], *prices, after[state]) for state in range(2)])
     assert len(found) == 2
     np.testing.assert_allclose(above_empty(found[1]), above_empty(moves[1] @ to_go + holding), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("steps", "sell", "penalty", "joins"),
+    [(40, 0.0, 0, True), (24, 0.0, 0, False), (40, 0.5, 0, False), (40, 0.0, 1, False)],
+)
+def test_no_steps_are_joined_within_six_hours_or_where_each_of_them_counts(steps, sell, penalty, joins):
+    rng, plant = np.random.default_rng(0), plant_of(Battery(100), Grid(), 0.25)
+    chain = rng.normal(0, 2, (steps, 1, 3)), np.ones((1, 1, 1)), np.zeros(steps, np.int64)
+    terms = rng.uniform(0.1, 0.4, steps), np.full(steps, sell), Caps(np.ones(steps), np.full(steps, penalty))
+    first, whole = (on_chain(plant, np.zeros((1, CELLS + 1)), *chain, *terms, wanted=one)[0] for one in (1, None))
+    assert np.allclose(first, whole) != joins
