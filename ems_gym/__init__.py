@@ -62,5 +62,7 @@ gymnasium.register(
     "EMS-v0",
     entry_point="ems_gym.env.scalar:EMSEnv",
     vector_entry_point="ems_gym.env.vector:EMSVectorEnv",
-    disable_env_checker=True,  # the tests run Gymnasium's checks, whose wrapper would cost a tenth of each step
+    # Their wrappers would cost a tenth of each step. The tests run the checks, and a step before a reset raises.
+    disable_env_checker=True,
+    order_enforce=False,
 )

@@ -185,6 +185,8 @@ class EMSEnv(gym.Env[Observation, Any]):
         """
         if self.render_mode is None:
             return None
+        if not self._end_row:
+            raise ResetNeeded("There is nothing to draw yet: call reset().")
         from ems_gym.env.rendering import draw_frame
 
         return draw_frame(self._episode.site, self.view, self._last_day)

@@ -39,7 +39,7 @@ def one_transition(
 ) -> tuple[float, dict[str, Any]]:
     """The reward and the info. The `Plant` comes as an array, which numba takes fastest."""
     values = _transition_one(plant_values, market, row, energy_kwh, action)
-    reward, (bill, power_kw, meter_kw, energy_kwh, excess_kw, curtailed_kw, saving, stored_kwh, price_level) = values
+    bill, power_kw, meter_kw, energy_kwh, excess_kw, curtailed_kw, saving, stored_kwh, price_level, reward = values
     # Zipping with `INFO_KEYS` would cost a fifth of the step.
     return reward, {
         "bill": bill,
@@ -57,15 +57,13 @@ def one_transition(
 @kernel
 def _transition_one(
     plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
-) -> tuple[float, tuple[float, ...]]:
+) -> tuple[float, ...]:
     return _transition(plant_in(plant_values), market, row, energy_kwh, action)
 
 
 @partial(inner_kernel, inlined=True)
-def _transition(
-    plant: Plant, market: Floats, row: int, energy_kwh: float, action: float
-) -> tuple[float, tuple[float, ...]]:
-    """The reward, and the values of `INFO_KEYS`."""
+def _transition(plant: Plant, market: Floats, row: int, energy_kwh: float, action: float) -> tuple[float, ...]:
+    """The values of `INFO_KEYS`, and then the reward."""
     net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
     request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
@@ -82,7 +80,7 @@ def _transition(
     bill = hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
     saving = hours * cost_rate_without_battery(plant, net, buy, sell) - bill
     reward = -hours * cost_rate(plant, net, power_kw, buy, sell, SMOOTHING)
-    return reward, (bill, power_kw, meter_kw, energy_after, excess_kw, curtailed_kw, saving, stored_kwh, price_level)
+    return bill, power_kw, meter_kw, energy_after, excess_kw, curtailed_kw, saving, stored_kwh, price_level, reward
 
 
 def transition_all(
@@ -113,8 +111,9 @@ def _transition_active(
     plant = plant_in(plant_values)
     for env in range(len(rows)):
         if active[env]:
-            rewards[env], values = _transition(plant, market, rows[env], energies[env], actions[env])
-            for key in range(len(values)):
+            values = _transition(plant, market, rows[env], energies[env], actions[env])
+            rewards[env] = values[-1]
+            for key in range(len(values) - 1):
                 info[key, env] = values[key]
             energies[env] = values[_ENERGY]
             rows[env] += 1

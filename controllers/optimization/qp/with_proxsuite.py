@@ -1,6 +1,5 @@
 """The proximal step through proxsuite's own interface, which keeps its work between solves."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +12,14 @@ from ems_gym.compiled import Floats
 from ems_gym.threads import cores
 
 _TRUSTED_GAP = 1e-4
+_ATTEMPTS = (
+    (1.0, False, "PrimalDualLDLT", 10),
+    (0.01, True, "PrimalDualLDLT", 10),
+    (0.01, False, "PrimalLDLT", 100),
+    (1.0, True, "PrimalLDLT", 1000),
+    (1.0, False, "PrimalDualLDLT", 1000),
+)
+"""The share of the accuracy to ask for, whether to scale, the back end, and the error allowed, in accuracies."""
 
 
 class ProxsuiteProx:
@@ -79,17 +86,17 @@ def nearest_point(
     dense = proxsuite.proxqp.dense
     data = (np.eye(len(wish)), -wish, rows[-1:], low[-1:], rows[:-1], low[:-1], high[:-1])
     box = np.maximum(floor, -1e20), np.minimum(ceiling, 1e20)
-    for precondition, backend in itertools.product((False, True), ("PrimalDualLDLT", "PrimalLDLT")):
+    for tighter, precondition, backend, slack in _ATTEMPTS:
         kinds = dense.HessianType.Diagonal, getattr(dense.DenseBackend, backend)
         solver = dense.QP(len(wish), 1, len(rows) - 1, True, *kinds)
-        _set_up(solver.settings, accuracy)
+        _set_up(solver.settings, tighter * accuracy)
         solver.init(*data, *box, compute_preconditioner=precondition)
         solver.solve()
         point, results = solver.results.x.copy(), solver.results
         pulls = -np.concatenate([results.z[: len(rows) - 1], results.y])
         # ProxQP can stop short of a bound with small residuals.
         error = np.abs(np.minimum(np.maximum(wish + pulls @ rows, floor), ceiling) - point).max()
-        if _solved(solver) and error <= 10 * accuracy:
+        if _solved(solver) and error <= slack * accuracy:
             return point, pulls
     raise SolverError(f"ProxQP failed, ending with {solver.results.info.status.name}. Try another solver.")
 
