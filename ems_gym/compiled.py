@@ -24,17 +24,18 @@ signed = cast(Callable[[Any], int], np.int64)
 """For a literal 0 that is passed to a kernel, numba would compile that kernel a second time."""
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, brief: bool = False) -> Function:
     """Compile on first use, release the GIL, and cache on disk. It makes no array: its caller hands it those.
 
     Such a function counts no references, so it is much quicker to compile and to call, and slices cost it nothing.
+    A ``brief`` one keeps the GIL, which would take longer to release than it runs.
     """
-    return _cached(function, _nrt=False)
+    return _cached(function, _nrt=False, nogil=not brief)
 
 
 def allocating_kernel(function: Function) -> Function:
     """A `kernel` that may make arrays, or call another that does."""
-    return _cached(function, _nrt=True)
+    return _cached(function, _nrt=True, nogil=True)
 
 
 def inner_kernel(function: Function, any_order: bool = False, inlined: bool = False) -> Function:
@@ -57,7 +58,7 @@ def _cached(function: Function, **options: bool) -> Function:
     """
     if numba.config.DISABLE_JIT:
         return function
-    compiled = _compiled(function, any_order=False, nogil=True, **options)
+    compiled = _compiled(function, any_order=False, **options)
     name, digest = function.__qualname__, _source_digest(function.__module__)
     function.__qualname__ = f"{name}-{digest}"
     with suppress(RuntimeError, OSError):  # no folder can be written, or there is no source to read

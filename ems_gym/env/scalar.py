@@ -1,12 +1,13 @@
 """The environment ``EMS-v0``."""
 
-import math
 from collections.abc import Sequence
+from math import isfinite, nan
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
+from numpy import ndarray
 from numpy.typing import NDArray
 
 from ems_gym.data.clock import Date
@@ -156,10 +157,10 @@ class EMSEnv(gym.Env[Observation, Any]):
         if row >= self._end_row:
             raise ResetNeeded("No episode is running: call reset().")
         try:
-            level = float((action if type(action) is np.ndarray else np.asarray(action)).item())
+            level = float((action if type(action) is ndarray else np.asarray(action)).item())
         except (ValueError, TypeError):
-            level = math.nan
-        if not math.isfinite(level):
+            level = nan
+        if not isfinite(level):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
         episodes, episode = self._episodes, self._episode
         reward, info = one_transition(episodes.plant_values, episodes.market, row, self._energy_kwh, level)

@@ -54,7 +54,7 @@ def one_transition(
     }
 
 
-@kernel
+@partial(kernel, brief=True)
 def _transition_one(
     plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, ...]:
