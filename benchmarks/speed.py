@@ -271,9 +271,11 @@ def through_proxsuite() -> Rows:
     }
     policies = {name: load_policy(spec) for name, spec in reversed(specs.items())}
     table = compare(load_site("seattle"), policies, start=EPISODES["seattle"][0], days=28, jobs=2).table
+    if table["error"].notna().any():
+        raise SystemExit(str(table["error"].dropna()))
     for name in ("mpc", "pha", "vppha"):
         own = table.loc[[f"{name} exact", f"{name} proxqp"]]
-        yield [f"`{name}`", *(f"{score:.4f}" for score in own["score"]), *(f"{one:,.1f} s" for one in own["seconds"])]
+        yield [f"`{name}`", *(f"{score:.4f}" for score in own["score"])]
 
 
 def commands() -> Rows:
@@ -308,7 +310,7 @@ if __name__ == "__main__":
             ],
             other_solvers: ["work", "its time", "held against", "it takes times as long"],
             beside_the_release: ["work", RELEASE, "now", "times as fast"],
-            through_proxsuite: ["policy", "score, exact", "score, proxsuite", "time, exact", "time, proxsuite"],
+            through_proxsuite: ["policy", "score, exact", "score, proxsuite"],
             commands: ["command", "time and memory"],
         },
     )

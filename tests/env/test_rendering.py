@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -26,3 +27,8 @@ def test_without_a_mode_nothing_is_drawn():
     assert started(house()).render() is None
     with pytest.raises(InputError, match="rgb_array"):
         started(house(), render_mode="ansi")
+
+
+def test_there_is_nothing_to_draw_before_a_reset():
+    with pytest.raises(gym.error.ResetNeeded):
+        gym.make("EMS-v0", render_mode="rgb_array").render()
