@@ -28,9 +28,12 @@ _MOST_DAYS_SERVED = 3
 _CHEAP_DAY_STEPS = 96
 _WINDOW_DAYS = 91
 _HALF_LIFE_DAYS = 18
-_MEMORY_HOURS = 4
+_LOAD_HALF_LIFE_DAYS = 35
+_PV_HALF_LIFE_DAYS = 14
+"""Of the states, and of the usual load and PV. Habits last, and the sun moves on."""
+_MEMORY_HOURS = 8
 _CLASS_HOURS = 0.35
-_TRANSITION_HOURS = 2.0
+_TRANSITION_HOURS = 3.0
 """Moments this near in time of day are pooled, to form the classes and to count their transitions."""
 _OUTCOMES = 8
 _NOTHING = 1e-9
@@ -48,14 +51,15 @@ class Chain:
         """A day, or more at steps so short that a fit is dear. While history is short, no longer than that is."""
         self._delay = delay(view)
         self._memory = math.exp(-view.step_hours / _MEMORY_HOURS)
-        self._remembered = round(8 * _MEMORY_HOURS / view.step_hours)
+        self._remembered = round(6 * _MEMORY_HOURS / view.step_hours)
         load_kw, pv_kw = measured_since(view, calendar.first_step)
         slots, slot = day_steps(view), calendar.slot[: len(load_kw)]
-        age = np.arange(len(load_kw))[::-1]
-        weight = 0.5 ** (age / (_HALF_LIFE_DAYS * slots))
-        reach = round(_CLASS_HOURS / view.step_hours)
+        age_days = np.arange(len(load_kw))[::-1] / slots
+        weight = np.exp2(-age_days / _HALF_LIFE_DAYS)
+        # Long steps give few moments for each time of day, so up to two steps within an hour are pooled as well.
+        reach = max(round(_CLASS_HOURS / view.step_hours), min(int(1 / view.step_hours), 2))
 
-        self._usual = _usual_net_load(load_kw, pv_kw, weight, calendar, slots, reach)
+        self._usual = _usual_net_load(load_kw, pv_kw, age_days, calendar, slots, reach)
         fast, slow = _signals(load_kw - pv_kw, self._usual, self._memory)
         outcomes = _OUTCOMES if self._delay else 1
         self._edges, self._outcomes = fit_states(fast, slow, weight, slot, slots, reach, outcomes)
@@ -81,7 +85,7 @@ class Chain:
 
 
 def _usual_net_load(
-    load_kw: Floats, pv_kw: Floats, weight: Floats, calendar: Calendar, slots: int, reach: int
+    load_kw: Floats, pv_kw: Floats, age_days: Floats, calendar: Calendar, slots: int, reach: int
 ) -> Floats:
     """For each step of the calendar, the mean net load at its time of day, plus what its type of day adds."""
     slot, day_off = calendar.slot[: len(load_kw)], calendar.day_off[: len(load_kw)]
@@ -91,11 +95,11 @@ def _usual_net_load(
         total = np.bincount(slot, weights * values, slots) + _NOTHING * prior
         return total / (np.bincount(slot, weights, slots) + _NOTHING)
 
+    weight = np.exp2(-age_days / _LOAD_HALF_LIFE_DAYS)
     any_day = profile(load_kw, weight, load_kw.mean())
     by_type = [profile(load_kw, np.where(own, weight, 0.0), any_day) for own in (~day_off, day_off)]
     extra = uniform_filter1d(np.array(by_type) - any_day, 2 * reach + 1, mode="wrap")
-    net_kw = load_kw - pv_kw
-    usual = profile(net_kw, weight, net_kw.mean()) + extra
+    usual = any_day + extra - profile(pv_kw, np.exp2(-age_days / _PV_HALF_LIFE_DAYS), pv_kw.mean())
     return usual[calendar.day_off.astype(int), calendar.slot]
 
 

@@ -20,7 +20,7 @@ LEAF = 12
 """The fewest samples in a leaf."""
 NEIGHBOURS = 8 * TREES
 FEATURE, CHILD, FIRST, END = range(4)
-_CANDIDATES = 16
+_CANDIDATES = 20
 _ATTEMPTS = 3
 """A large node in which no candidate helps gets so many sets of them."""
 _PROBE = 192

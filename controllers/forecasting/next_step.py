@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from controllers.forecasting.calendar import calendar_around, day_steps, delay, step_number, steps_ahead
-from controllers.forecasting.features import FEATURE_COUNT, describe_all, fill_features
+from controllers.forecasting.features import FEATURE_COUNT, clocks_of, describe_all, fill_features
 from controllers.forecasting.forest import NEIGHBOURS, Places, Singles, fill_neighbours, grow
-from ems_gym.compiled import Floats, inner_kernel, kernel
+from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
 from ems_gym.env.view import View
 
-_WINDOW_DAYS = 180
-_REFIT_DAYS = 15
+_WINDOW_DAYS = {0.5: 730, 0.25: 365, 0.0: 180}
+"""For steps of at least so many hours. Shorter ones give more samples than can be afforded."""
+_REFIT_DAYS = 20
 _SMALL_CHANGE = 0.3
 
 
@@ -42,22 +43,22 @@ class _Part:
     def add_outcomes(self, view: View, now: int, measured: Floats, net_kw: Floats) -> None:
         if now not in self._valid_steps:
             self._fit(view, measured)
-        slot, day_off = self._clock[now - self._valid_steps.start]
-        _add_outcomes(net_kw, self._sign, measured, slot, day_off, *self._fitted)
+        _add_outcomes(net_kw, self._sign, measured, now - self._valid_steps.start, *self._fitted)
 
     def _fit(self, view: View, measured: Floats) -> None:
         """Sample i is the move from ``window[i]`` to ``window[i + 1]``."""
-        calendar, day = calendar_around(view, _WINDOW_DAYS, _REFIT_DAYS + 1), day_steps(view)
-        steps = step_number(view) - calendar.first_step
+        day = day_steps(view)
+        days = max(days for hours, days in _WINDOW_DAYS.items() if view.step_hours >= hours)
+        calendar = calendar_around(view, days, _REFIT_DAYS + 1)
+        steps, clocks = step_number(view) - calendar.first_step, clocks_of(calendar, day)
         window = measured[-steps:]
-        features = describe_all(measured, len(measured) - steps + 1, calendar.slot[1:], calendar.day_off[1:], day)
+        features = describe_all(measured, len(measured) - steps + 1, clocks[1:], day)
         change = np.diff(window)
         size = np.sqrt(np.abs(change))  # roots keep rare jumps from deciding every cut
         targets = np.column_stack([np.sign(change) * size, size, 0.5 * np.sqrt(np.abs(window[1:]))])
         scratch = np.empty(FEATURE_COUNT, np.float32), np.empty(NEIGHBOURS, np.uint32)
         forest = grow(features, targets, np.random.default_rng(self._seed))
-        self._fitted: tuple[Any, ...] = (day, window, *forest, *scratch)
-        self._clock = list(zip(calendar.slot[steps:].tolist(), calendar.day_off[steps:].tolist(), strict=True))
+        self._fitted: tuple[Any, ...] = (clocks[steps:].copy(), day, window, *forest, *scratch)
         self._valid_steps = steps_ahead(view, min(steps // 8, _REFIT_DAYS * day))
 
 
@@ -66,8 +67,8 @@ def _add_outcomes(
     net_kw: Floats,
     sign: float,
     measured: Floats,
-    slot: int,
-    day_off: bool,
+    since_fit: int,
+    clocks: Ints,
     day_steps: int,
     window: Floats,
     nodes: Places,
@@ -76,7 +77,7 @@ def _add_outcomes(
     moment: Singles,
     found: Places,
 ) -> None:
-    fill_features(measured, len(measured), slot, day_off, day_steps, moment)
+    fill_features(measured, len(measured), clocks[since_fit], day_steps, moment)
     fill_neighbours(nodes, thresholds, samples, moment, found)
     for at in range(NEIGHBOURS):
         net_kw[at] += sign * repeated_move(window[found[at]], window[found[at] + 1], measured[-1])
