@@ -9,6 +9,7 @@ from ems_gym.lazy import lazy_exports
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from ems_gym.benching import bench as bench
     from ems_gym.comparing import compare as compare
     from ems_gym.data.peak_charge import PeakCharge as PeakCharge
     from ems_gym.data.site import Site as Site
@@ -51,6 +52,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "VectorShapedReward": "env.wrappers",
         "View": "env.view",
         "audit": "evaluation.auditing",
+        "bench": "benching",
         "compare": "comparing",
         "load_results": "evaluation.folder",
         "perfect_foresight": "evaluation.bound",

@@ -102,28 +102,49 @@ def compare(
         >>> result.table["score"].between(0, 1).to_dict()
         {'rule': True, 'mpc': True}
     """
+    batch = batch_for(policies, seed, seeds, out, jobs, executor)
+    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
+    for one in _kept_sites(site, on_disk=out is not None):
+        batch.add(one, settings, start, days)
+    if not len(batch):
+        raise InputError("The list of sites is empty.")
+    open_folder(batch)
+    comparisons = batch.run(jobs, executor, progress)
+    result = Study(comparisons) if _are_several(site) else next(iter(comparisons.values()))
+    save(batch, result)
+    return result
+
+
+def batch_for(
+    policies: Mapping[str, Policy],
+    seed: int,
+    seeds: int,
+    out: str | os.PathLike[str] | None,
+    jobs: int,
+    executor: Executor | None,
+) -> Batch:
+    """An empty batch, once the options that `compare` and `bench` share are checked."""
     _check_policies(policies)
     if check_count("jobs", jobs) > 1 and executor is not None:
         raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
     seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
-    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
-    store = None if out is None else Path(out)
-    batch = Batch(policies, seed_list, store)
-    for one in _kept_sites(site, on_disk=store is not None):
-        batch.add(one, settings, start, days)
-    if not len(batch):
-        raise InputError("The list of sites is empty.")
-    if store:
-        from ems_gym.report.page import check_replaceable, write_report
+    return Batch(policies, seed_list, None if out is None else Path(out))
 
-        check_replaceable(store, folder.saved_summary(store))
-        folder.prepare(store)
-    comparisons = batch.run(jobs, executor, progress)
-    result = Study(comparisons) if _are_several(site) else next(iter(comparisons.values()))
-    if store:
-        folder.save_results(store, result, batch.keys)
-        write_report(store, result)
-    return result
+
+def open_folder(batch: Batch) -> None:
+    if batch.store:
+        from ems_gym.report.page import check_replaceable
+
+        check_replaceable(batch.store, folder.saved_summary(batch.store))
+        folder.prepare(batch.store)
+
+
+def save(batch: Batch, result: Comparison | Study) -> None:
+    if batch.store:
+        from ems_gym.report.page import write_report
+
+        folder.save_results(batch.store, result, batch.keys)
+        write_report(batch.store, result)
 
 
 def _are_several(site: object) -> TypeGuard[Iterable[Site]]:

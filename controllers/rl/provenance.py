@@ -134,8 +134,9 @@ def check_settings(origin: Origin, view: View) -> None:
     now = _facts(observation.VERSION, asdict(view.battery), view.step_hours * 3600, view.information)
     mismatches = []
     for one in origin.environments:
-        then = _facts(*(one[key] for key in ("observation_version", "battery", "step_seconds", "information")))
-        mismatches.append([f"{name} {value} (here {now[name]})" for name, value in then.items() if value != now[name]])
+        for step_seconds in one.get("all_step_seconds", [one["step_seconds"]]):
+            then = _facts(one["observation_version"], one["battery"], step_seconds, one["information"])
+            mismatches.append([f"{name} {was} (here {now[name]})" for name, was in then.items() if was != now[name]])
     if mismatches and all(mismatches):
         raise InputError(f"The agent was trained with {'; '.join(mismatches[0])}. Use those settings, or train anew.")
 

@@ -1,17 +1,48 @@
 """``ems-gym data``."""
 
+from typing import Annotated
 
-def command() -> None:
-    """List the open sites, with their credits and terms."""
-    from ems_gym.data.open_sites import OPEN_SITES, cached_path, groups
+from typer import Option
 
-    for names in groups():
-        site, cached = OPEN_SITES[names[0]], [path for path in map(cached_path, names) if path.exists()]
+from ems_gym.errors import check_choice
+
+
+def command(
+    fetch: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Download a task's sites, or one site, for use offline. Repeat it for more."),
+    ] = None,
+) -> None:
+    """List the open sites, with their credits and terms, or download some ahead of time."""
+    from ems_gym.data.open_sites import SOURCES, cached_path
+
+    if fetch:
+        _download(fetch)
+        return
+    for source in SOURCES:
+        names = source.sites
+        cached = [path for path in map(cached_path, names) if path.exists()]
         if not cached:
             state = "Not downloaded yet."
         elif len(names) == 1:
             state = f"Cached at {cached[0]}"
         else:
             state = f"{len(cached)} of {len(names)} are cached in {cached[0].parent}"
-        print(f"{', '.join(names)}\n  {site.what}.\n  {site.credit}\n  {state}\n")
+        print(f"{', '.join(names)}\n  {source.what}.\n  {source.credit}\n  {state}\n")
     print("The first use of a name, as in `ems-gym compare seattle`, downloads it. `demo` is synthetic and built in.")
+
+
+def _download(names: list[str]) -> None:
+    from ems_gym.cli.loading import downloaded
+    from ems_gym.data.open_sites import OPEN_SITES, cached_path
+    from ems_gym.suite.tasks import TASKS
+
+    sites: list[str] = []
+    for name in names:
+        check_choice("task or open site", name, [*TASKS, *OPEN_SITES])
+        sites += TASKS[name].all_sites if name in TASKS else [name]
+    for site in dict.fromkeys(sites):
+        downloaded(site)
+    count, cache = len(set(sites)), cached_path(sites[0]).parent.parent
+    print(f"{count} {'site is' if count == 1 else 'sites are'} in {cache}.")
+    print("On another machine, copy that folder and name it in EMS_GYM_CACHE.")

@@ -68,11 +68,9 @@ class Setup(Reading):
 
 
 @dataclass(frozen=True)
-class Running:
-    """What to run, where, and where to put it."""
+class Working:
+    """On which seeds and where to run, and where to put the results."""
 
-    start: Start = None
-    days: Annotated[int | None, Option(help="How many days. By default, all that are left.")] = None
     seed: Seed = 0
     seeds: Annotated[int, Option(help="How many seeds to run, from --seed on.")] = 1
     out: Annotated[
@@ -81,6 +79,14 @@ class Running:
     json: Annotated[bool, Option("--json", help="Print only JSON.")] = False
     jobs: Annotated[int, Option(help="How many local processes to run on.")] = 1
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None
+
+
+@dataclass(frozen=True)
+class Running(Working):
+    """The same, with the days."""
+
+    start: Start = None
+    days: Annotated[int | None, Option(help="How many days. By default, all that are left.")] = None
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,4 +1,4 @@
-"""What ``compare`` and ``tune`` share: run the policies, and print the result."""
+"""What ``compare``, ``tune`` and ``bench`` share: run the policies, and print the result."""
 
 import json
 import logging
@@ -7,34 +7,48 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, redirect_stdout
+from typing import Any
 
 import typer
 from rich.console import Console
 
 from ems_gym.cli.loading import load
-from ems_gym.cli.options import Running, Setup
+from ems_gym.cli.options import Running, Setup, Working
 from ems_gym.cli.progress import progress_bars
 from ems_gym.comparing import compare
 from ems_gym.errors import InputError, Notice
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.files import readable
+from ems_gym.policy import Policy
 from ems_gym.report.terminal import show
 from ems_gym.specs import load_policy
 
 
 def run_policies(names: list[str] | None, specs: list[str], setup: Setup, running: Running) -> Comparison | Study:
+    policies = built(specs)
+    sites, settings = load(names, setup)
+    site = sites if len(names or []) > 1 else next(sites)
+    with at_work(running) as options:
+        return compare(site, policies, start=running.start, days=running.days, **options, **settings)
+
+
+def built(specs: list[str]) -> dict[str, Policy]:
     with redirect_stdout(sys.stderr):
         policies = {readable(spec): load_policy(spec) for spec in specs}
     if len(policies) < len(specs):
         warnings.warn("A policy is given twice, and is run once. For repeats, use --seeds.", Notice, stacklevel=2)
-    sites, settings = load(names, setup)
-    site = sites if len(names or []) > 1 else next(sites)
-    given = {name: getattr(running, name) for name in ("start", "days", "seed", "seeds", "out", "jobs")}
+    return policies
+
+
+@contextmanager
+def at_work(running: Working) -> Iterator[dict[str, Any]]:
+    """The options that `compare` and `bench` share, with the cluster and the progress bars open."""
+    given = {name: getattr(running, name) for name in ("seed", "seeds", "out", "jobs")}
     try:
         with _cluster(running.scheduler) as executor, progress_bars() as report, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Reused ", Notice)  # `finish` says so, also of none
-            return compare(site, policies, executor=executor, progress=report, **given, **settings)
+            yield given | {"executor": executor, "progress": report}
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
         if running.out:
@@ -42,7 +56,7 @@ def run_policies(names: list[str] | None, specs: list[str], setup: Setup, runnin
         raise typer.Exit(130) from None
 
 
-def finish(result: Comparison | Study, running: Running) -> None:
+def finish(result: Comparison | Study, running: Working) -> None:
     """Print the result. The exit status is 2 if a policy refused its input, and 1 if one failed otherwise."""
     if running.json:
         print(json.dumps(result.summary(), indent=1, allow_nan=False))

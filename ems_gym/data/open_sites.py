@@ -1,22 +1,26 @@
 """The open sites: measured data that is fetched from its pinned source, checked, built and cached."""
 
-import itertools
+import hashlib
+import io
+import json
 import os
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from importlib import resources
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from ems_gym.data.clock import epoch_seconds, instants
 from ems_gym.data.download import DownloadError, download
 from ems_gym.data.pricing import priced
 from ems_gym.data.site import MARKET, Site
 from ems_gym.data.tariff import Period, Tariff
 from ems_gym.errors import InputError, check_choice
+from ems_gym.files import write_atomically
 from ems_gym.importing.export import read_exports
 from ems_gym.importing.hints import Hints
 
@@ -37,7 +41,11 @@ _HOMES = (
     "data/1_processed/"
 )
 _TRONDHEIM = "cvxgrp/home-energy-management/7ad69ed9518beb674298d251217f5328918f0688/data/"
-AUSGRID_HOMES = (
+_FONTANA = (
+    "intelligent-environments-lab/CityLearn/b8bad3141f5efca1a78ed94090af1820b541e467/"
+    "data/datasets/citylearn_challenge_2022_phase_all/"
+)
+_AUSGRID_HOMES = (
     13, 14, 20, 33, 35, 56, 69, 82, 87, 88, 101, 104, 119, 124, 130, 137,
     141, 153, 157, 169, 188, 189, 193, 204, 207, 212, 218, 244, 246, 256, 273, 276,
 )  # fmt: skip
@@ -49,11 +57,25 @@ Fetch = Callable[[str], list[Path]]
 
 
 @dataclass(frozen=True)
-class OpenSite:
+class Source:
+    """One site, or several that are built alike and have a number after their name."""
+
+    name: str
     what: str
     credit: str
     zone: str
-    build: Callable[[Fetch, str], pd.DataFrame]
+    build: Callable[..., pd.DataFrame]
+    """Takes a `Fetch`, the zone and, where there are several sites, the number."""
+    numbers: tuple[int, ...] = ()
+
+    @property
+    def sites(self) -> list[str]:
+        return [f"{self.name}-{number}" for number in self.numbers] or [self.name]
+
+    def frame(self, site: str, fetch: Fetch) -> pd.DataFrame:
+        number = [int(site.rpartition("-")[2])] if self.numbers else []
+        frame = self.build(fetch, self.zone, *number)
+        return frame.assign(sell_price=frame.get("sell_price", 0.0)).round(6)
 
 
 def _read(paths: list[Path], hints: Hints) -> pd.DataFrame:
@@ -97,7 +119,7 @@ def _trondheim(fetch: Fetch, zone: str) -> pd.DataFrame:
     return pd.DataFrame({"load_kw": load, "pv_kw": 0.0, "buy_price": spot + fee}, load.index).tz_localize(zone)
 
 
-def _ausgrid_home(number: int, fetch: Fetch, zone: str) -> pd.DataFrame:
+def _ausgrid_home(fetch: Fetch, zone: str, number: int) -> pd.DataFrame:
     # The file is a zip of torch's. Its arrays are read as bytes, and its pickle is never opened.
     with zipfile.ZipFile(fetch(f"{_HOMES}{number}.pt")[0]) as archive:
         load, pv = (np.frombuffer(archive.read(f"{number}/data/{at}"), "<f4").astype(float).round(3) for at in (1, 2))
@@ -109,52 +131,74 @@ def _ausgrid_home(number: int, fetch: Fetch, zone: str) -> pd.DataFrame:
     return priced(frame.assign(buy_price=0.0, sell_price=0.0), 1800, _SYDNEY_TIME_OF_USE).frame.drop(columns=MARKET)
 
 
-OPEN_SITES = {
-    "seattle": OpenSite(
+def _fontana_home(fetch: Fetch, zone: str, number: int) -> pd.DataFrame:
+    # Its weather "forecasts" are the true future, and are left out.
+    home, prices = (pd.read_csv(fetch(f"{_FONTANA}{name}.csv")[0]) for name in (f"Building_{number}", "pricing"))
+    schema = json.loads(fetch(f"{_FONTANA}schema.json")[0].read_bytes())
+    peak_kw = schema["buildings"][f"Building_{number}"]["pv"]["attributes"]["nominal_power"]
+    columns = {
+        "load_kw": home["non_shiftable_load"],
+        "pv_kw": home["solar_generation"] * peak_kw / 1000,
+        "buy_price": prices["electricity_pricing"],
+    }
+    return pd.DataFrame(columns).set_axis(pd.date_range("2016-08-01", periods=len(home), freq="h", tz=zone))
+
+
+SOURCES = (
+    Source(
+        "seattle",
         "A house with PV; 2022 at 5 min",
         f"Craig A. Hobbs, MIT licence. {_FRENCH_PRICES}",
         "America/Los_Angeles",
         _seattle,
     ),
-    "aargau": OpenSite(
+    Source(
+        "aargau",
         "A business with a large PV plant; 2019 at 15 min",
         f"AEW Energie AG, public domain. {_FRENCH_PRICES}",
         "Europe/Zurich",
         _aargau,
     ),
-    "london": OpenSite(
+    Source(
+        "london",
         "A frugal house with PV; 2019 to 2021 at 15 min",
         f"Damon Hart-Davis, CC0. {_FRENCH_PRICES}",
         "Europe/London",
         _london,
     ),
-    "sydney": OpenSite(
+    Source(
+        "sydney",
         "A house with PV scaled to 4 kW; October 2011 to March 2012 at 30 min",
         "Ausgrid, Solar home electricity data, under Ausgrid's terms; through Pierre Haessig's solar-home benchmark.",
         "Australia/Sydney",
         _sydney,
     ),
-    "trondheim": OpenSite(
+    Source(
+        "trondheim",
         "A house without PV, at its own day-ahead prices and grid fee in NOK; 2020 to 2022 at 60 min",
         "Pérez-Piñeiro, Skogestad and Boyd, arXiv 2307.07580. They state no licence.",
         "+01:00",
         _trondheim,
     ),
-} | {
-    f"ausgrid-{number}": OpenSite(
-        "A home with PV near Sydney, at time-of-use prices; July 2010 to June 2013 at 30 min",
+    Source(
+        "ausgrid",
+        "Homes with PV near Sydney, at time-of-use prices; July 2010 to June 2013 at 30 min",
         "Ausgrid, Solar home electricity data, CC BY 3.0 AU as others report it; Ratnam and others, 2017. "
         "Copied by Jonas Sievers, who added the controlled load to the load.",
         "Australia/Sydney",
-        partial(_ausgrid_home, number),
-    )
-    for number in AUSGRID_HOMES
-}
-
-
-def groups() -> list[list[str]]:
-    """The names of the open sites, with those together that have one description."""
-    return [list(names) for _, names in itertools.groupby(OPEN_SITES, lambda name: OPEN_SITES[name].what)]
+        _ausgrid_home,
+        _AUSGRID_HOMES,
+    ),
+    Source(
+        "fontana",
+        "Homes with PV in California, at their own time-of-use prices; August 2016 to July 2017 at 60 min",
+        "The CityLearn Challenge 2022, from EPRI's homes in Fontana; MIT licence. Its publishers filled the gaps.",
+        "-07:00",
+        _fontana_home,
+        (*range(1, 12), 13, 14, 16, 17),  # the meters of 12 and 15 were dead for months
+    ),
+)
+OPEN_SITES = {site: source for source in SOURCES for site in source.sites}
 
 
 def cached_path(name: str) -> Path:
@@ -167,11 +211,25 @@ def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, 
     """One of `OPEN_SITES`. ``EMS_GYM_CACHE`` moves the cache, and ``EMS_GYM_DATA_URL`` names a mirror."""
     source, path = OPEN_SITES[check_choice("open site", name, OPEN_SITES)], cached_path(name)
     if not path.exists():
-        frame = source.build(
-            lambda prefix: _fetch(name, prefix, path.parent.parent / "sources", on_download), source.zone
-        )
-        Site(frame.assign(sell_price=frame.get("sell_price", 0.0)).round(6)).write(path)
-    return Site.read(path, source.zone)
+        Site(
+            source.frame(name, lambda prefix: _fetch(name, prefix, path.parent.parent / "sources", on_download))
+        ).write(path)
+    return _read_built(path, name, source.zone)
+
+
+def _read_built(path: Path, name: str, zone: str) -> Site:
+    """Parsing takes longer than a simple policy's year, so the numbers are also kept as arrays, by the file's hash."""
+    arrays = path.with_name(f"{name}-{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}.npz")
+    with suppress(Exception), np.load(arrays) as saved:  # one that is missing or damaged is made again
+        columns = dict(saved)
+        index = instants(columns.pop("time"), None).tz_localize("UTC").tz_convert(zone)
+        return Site(pd.DataFrame(columns, index), name)
+    site, buffer = Site.read(path, zone), io.BytesIO()
+    frame = site.frame
+    np.savez(buffer, time=epoch_seconds(frame.index), **{column: frame[column].to_numpy() for column in frame})
+    with suppress(InputError, OSError):  # a cache may be read-only
+        write_atomically(arrays, buffer.getvalue())
+    return site
 
 
 def _fetch(name: str, prefix: str, folder: Path, on_download: Callable[[int, int], None]) -> list[Path]:

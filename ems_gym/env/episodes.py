@@ -45,12 +45,13 @@ class Episodes:
         start: Date | None,
         days: int | None,
         dates: Dates | None,
+        mixed_steps: bool = False,
     ) -> None:
         sites = as_sites(site)
         if dates is not None and (start is not None or not isinstance(dates, list | tuple) or len(dates) != 2):
             raise InputError("dates must be a pair (first, until), and takes the place of start.")
         self._replays = [Replay(one, settings) for one in sites]
-        if len({replay.step_seconds for replay in self._replays}) > 1:
+        if not mixed_steps and len({replay.step_seconds for replay in self._replays}) > 1:
             coarsest = max(replay.step_seconds for replay in self._replays)
             raise InputError(f"The sites have different steps. Give one for all, such as step='{coarsest / 60:g}min'.")
         self._settings = settings
@@ -69,7 +70,6 @@ class Episodes:
             for text in replay.notes(earliest, latest + length):
                 notify(text)
         self.battery = settings.battery
-        self.plant_values = np.array(self.readings[0].plant)
         self.market = np.concatenate([_market(own) for own in self.readings])
         """For each row: net load, buy price, sell price and price level."""
 
@@ -102,6 +102,7 @@ class Episodes:
             "observation_version": observation.VERSION,
             "battery": asdict(self.battery),
             "step_seconds": self._replays[0].step_seconds,
+            "all_step_seconds": sorted({replay.step_seconds for replay in self._replays}),
             "information": self._settings.information,
             "dates": [
                 [replay.site.name, replay.date(earliest), replay.date(latest + days - 1)]

@@ -28,6 +28,7 @@ class Readings:
     def __init__(self, frame: pd.DataFrame, step_seconds: int, settings: Settings, *, live: bool = False) -> None:
         self.settings = settings
         self.plant = plant_of(settings.battery, settings.grid, step_seconds / 3600)
+        self.plant_values = np.array(self.plant)
         self.step_seconds = step_seconds
         self.day_steps = DAY_SECONDS // step_seconds
         self.first_second = int(epoch_seconds(frame.index[:1])[0])

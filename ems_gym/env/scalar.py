@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
-from ems_gym.env.episodes import Dates, Episode, Episodes
-from ems_gym.env.settings import Information, Prices, Settings, Step
+from ems_gym.env.episodes import Dates, Episode
+from ems_gym.env.settings import Information, Prices, Step
+from ems_gym.env.training import episodes_for
 from ems_gym.env.transition import one_transition
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_choice, checks_keywords
@@ -58,6 +59,8 @@ class EMSEnv(gym.Env[Observation, Any]):
             "hazard-decision" before.
         prices: "24h", the default, shows the next 24 hours, and "day-ahead" shows tomorrow's from 13:00.
         tariff: The contract. By default, the site's own prices and no other charge.
+        task: Such as "homes-v1". It fixes the settings, and gives training episodes from the days before its scored
+            ones, on all its sites or on those that ``site`` names.
 
     Attributes:
         view (View): What is known now, as a policy takes it.
@@ -76,7 +79,7 @@ class EMSEnv(gym.Env[Observation, Any]):
     @checks_keywords
     def __init__(
         self,
-        site: Site | Sequence[Site] | None = None,
+        site: Site | str | Sequence[Site | str] | None = None,
         *,
         start: Date | None = None,
         days: int | None = None,
@@ -88,16 +91,15 @@ class EMSEnv(gym.Env[Observation, Any]):
         information: Information | None = None,
         prices: Prices | None = None,
         tariff: Tariff | None = None,
+        task: str | None = None,
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        settings = Settings.of(
-            battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff
-        )
-        self._episodes = Episodes(site, settings, start, days, dates)
+        settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
+        self._episodes = episodes_for(task, site, start, days, dates, tariff=tariff, **settings)
         self.observation_space, self.action_space = self._episodes.spaces()
-        self._episode = Episode("", self._episodes.readings[0], 0, 0, 0, settings.battery.start_kwh)
+        self._episode = Episode("", self._episodes.readings[0], 0, 0, 0, self._episodes.battery.start_kwh)
         self._row, self._end_row, self._energy_kwh = 0, 0, self._episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
         self._ledger = self._episodes.ledger()
@@ -163,7 +165,7 @@ class EMSEnv(gym.Env[Observation, Any]):
         if not isfinite(level):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
         episodes, episode = self._episodes, self._episode
-        reward, info = one_transition(episodes.plant_values, episodes.market, row, self._energy_kwh, level)
+        reward, info = one_transition(episode.readings.plant_values, episodes.market, row, self._energy_kwh, level)
         if self._ledger:
             reward = self._ledger.charge(episodes.market[row, 0], reward, info)
         self._row = row = row + 1

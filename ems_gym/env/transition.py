@@ -84,7 +84,7 @@ def _transition(plant: Plant, market: Floats, row: int, energy_kwh: float, actio
 
 
 def transition_all(
-    plant_values: Floats,
+    plants: Floats,
     market: Floats,
     rows: NDArray[np.int64],
     energies: Floats,
@@ -93,13 +93,13 @@ def transition_all(
 ) -> tuple[Floats, Floats]:
     """Advance the active environments in place. Returns the rewards, and a row for each of `INFO_KEYS`."""
     rewards, info = np.zeros(len(rows)), np.zeros((len(INFO_KEYS), len(rows)))
-    _transition_active(plant_values, market, rows, energies, actions, active, rewards, info)
+    _transition_active(plants, market, rows, energies, actions, active, rewards, info)
     return rewards, info
 
 
 @kernel
 def _transition_active(
-    plant_values: Floats,
+    plants: Floats,
     market: Floats,
     rows: NDArray[np.int64],
     energies: Floats,
@@ -108,10 +108,9 @@ def _transition_active(
     rewards: Floats,
     info: Floats,
 ) -> None:
-    plant = plant_in(plant_values)
     for env in range(len(rows)):
         if active[env]:
-            values = _transition(plant, market, rows[env], energies[env], actions[env])
+            values = _transition(plant_in(plants[env]), market, rows[env], energies[env], actions[env])
             rewards[env] = values[-1]
             for key in range(len(values) - 1):
                 info[key, env] = values[key]

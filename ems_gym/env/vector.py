@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
-from ems_gym.env.episodes import Dates, Episodes
+from ems_gym.env.episodes import Dates
 from ems_gym.env.observation import energy_entry, observation_table
-from ems_gym.env.settings import Information, Prices, Settings, Step
+from ems_gym.env.settings import Information, Prices, Step
+from ems_gym.env.training import episodes_for
 from ems_gym.env.transition import INFO_KEYS, transition_all
 from ems_gym.errors import InputError, check_count, checks_keywords
 from ems_gym.model.battery import Battery
@@ -44,6 +45,7 @@ class EMSVectorEnv(VectorEnv):
         information: When a step's load and PV are shown.
         prices: How far ahead prices are shown.
         tariff: The contract. Each environment has its own month's peaks.
+        task: A task of the suite to draw training episodes from.
 
     Examples:
         >>> import gymnasium as gym
@@ -59,7 +61,7 @@ class EMSVectorEnv(VectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        site: Site | Sequence[Site] | None = None,
+        site: Site | str | Sequence[Site | str] | None = None,
         *,
         start: Date | None = None,
         days: int | None = None,
@@ -71,14 +73,13 @@ class EMSVectorEnv(VectorEnv):
         information: Information | None = None,
         prices: Prices | None = None,
         tariff: Tariff | None = None,
+        task: str | None = None,
     ) -> None:
         if render_mode is not None:
             raise InputError("The vector form does not render. Pass vectorization_mode='sync', or use gym.make.")
         self.num_envs = check_count("num_envs", num_envs)
-        settings = Settings.of(
-            battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff
-        )
-        self._episodes = Episodes(site, settings, start, days, dates)
+        settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
+        self._episodes = episodes_for(task, site, start, days, dates, tariff=tariff, **settings)
         self._observations = np.concatenate([observation_table(own) for own in self._episodes.readings])
         self.single_observation_space, self.single_action_space = self._episodes.spaces()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -86,6 +87,7 @@ class EMSVectorEnv(VectorEnv):
         self._rngs: dict[int, np.random.Generator] = {}
         self._rows, self._end_rows = np.zeros(num_envs, np.int64), np.zeros(num_envs, np.int64)
         self._energies = np.zeros(num_envs)
+        self._plants = np.tile(self._episodes.readings[0].plant_values, (num_envs, 1))
         self._ledger = self._episodes.ledger(num_envs)
 
     def reset(
@@ -130,9 +132,7 @@ class EMSVectorEnv(VectorEnv):
         if len(levels) != self.num_envs or not (np.isfinite(levels).all() or np.isfinite(levels[active]).all()):
             raise InputError(f"The actions must be {self.num_envs} finite numbers from -1 to 1.")
         episodes = self._episodes
-        rewards, values = transition_all(
-            episodes.plant_values, episodes.market, self._rows, self._energies, levels, active
-        )
+        rewards, values = transition_all(self._plants, episodes.market, self._rows, self._energies, levels, active)
         info: dict[str, Any] = dict(zip(INFO_KEYS, values, strict=True))
         if self._ledger:
             rewards = self._ledger.charge_all(episodes.market[self._rows - 1, 0], active, rewards, info)
@@ -145,7 +145,7 @@ class EMSVectorEnv(VectorEnv):
     def _begin(self, env: int) -> None:
         episode = self._episodes.draw(self._rngs[env])
         self._rows[env], self._end_rows[env] = episode.first_row, episode.end_row
-        self._energies[env] = episode.energy_kwh
+        self._energies[env], self._plants[env] = episode.energy_kwh, episode.readings.plant_values
         if self._ledger:
             self._ledger.begin(episode.first_row, episode.end_row, env)
 

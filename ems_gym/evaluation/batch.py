@@ -46,7 +46,7 @@ class Batch:
     """Sites are added one by one, and checked before any is run. With a ``store``, runs are saved and reused."""
 
     def __init__(self, policies: Mapping[str, Policy], seeds: tuple[int, ...], store: Path | None) -> None:
-        self._policies, self._seeds, self._store = policies, seeds, store
+        self._policies, self._seeds, self.store = policies, seeds, store
         self._cells = [(name, seed) for name in policies for seed in seeds]
         self._sites: dict[str, tuple[Span, Kept[Site]]] = {}
         self._fingerprints: dict[str, str] = {}
@@ -68,9 +68,9 @@ class Batch:
 
     def run(self, jobs: int, executor: Executor | None, progress: Progress | None) -> dict[str, Comparison]:
         """Each site's results. A study that is saved keeps its traces on disk."""
-        self._shelf = Shelf(self._store) if self._store and len(self._sites) > 1 else None
-        if self._store:
-            self._find_saved(self._store)
+        self._shelf = Shelf(self.store) if self.store and len(self._sites) > 1 else None
+        if self.store:
+            self._find_saved(self.store)
         total = len(self._sites) * len(self._cells)
 
         def report(name: str, share_of_a_run: float = 0.0) -> None:
@@ -93,8 +93,8 @@ class Batch:
                     report(cell[0])
         except ExecutorLostError as error:
             advice = (
-                f"They are saved in {self._store}: once it is back, the same command resumes from them."
-                if self._store
+                f"They are saved in {self.store}: once it is back, the same command resumes from them."
+                if self.store
                 else "To resume from finished runs next time, give a folder with --out (out= in Python)."
             )
             done = self._done.total()
@@ -124,8 +124,8 @@ class Batch:
         """Workers get the last policy first, as slow ones tend to be listed late, and run while the bound is found."""
         for span, kept in self._sites.values():
             site = _OpenSite(span, kept.get())
-            if self._store:
-                self._reuse(site, self._store)
+            if self.store:
+                self._reuse(site, self.store)
             missing = [cell for cell in self._cells if cell not in site.runs]
             if not missing:
                 self._close(site)
@@ -148,10 +148,10 @@ class Batch:
 
     def _take(self, site: _OpenSite, cell: Cell, run: Run) -> None:
         name = cell[0]
-        if self._store:
+        if self.store:
             # A run may fill a module's cache, which later ones then use without reading anything.
             is_as_keyed = fingerprint(self._policies[name]) == self._fingerprints[name]
-            folder.save_run(self._store, self._key(site, cell), replace(run, reusable=run.reusable and is_as_keyed))
+            folder.save_run(self.store, self._key(site, cell), replace(run, reusable=run.reusable and is_as_keyed))
         site.runs[cell] = run
         self._done[name] += 1
         if len(site.runs) == len(self._cells):

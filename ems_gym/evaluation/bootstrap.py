@@ -1,6 +1,7 @@
 """95 % intervals for a score, or a difference of scores, from a paired block bootstrap over days."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -43,12 +44,17 @@ def ratio_interval(gains: Floats, possible: Floats) -> tuple[float, float] | Non
     parts = [(blocks.var() * days / length * _shortfall(errors, length), 1.5 * (days / length - 1))]
     if seeds > 1:
         parts.append(((gains.sum(axis=1) / possible.sum()).var(ddof=1) / seeds, seeds - 1))
+    half = half_width(parts)
+    return ratio - half, ratio + half
+
+
+def half_width(parts: Sequence[tuple[float, float]]) -> float:
+    """Half a 95 % interval for a sum of variances, each given with its degrees of freedom, by Welch's rule."""
     variance = sum(part for part, _ in parts)
     if variance == 0:
-        return ratio, ratio
+        return 0.0
     degrees_of_freedom = 1 / sum((part / variance) ** 2 / freedom for part, freedom in parts)
-    half = float(stdtrit(degrees_of_freedom, 0.975)) * math.sqrt(variance)
-    return ratio - half, ratio + half
+    return float(stdtrit(degrees_of_freedom, 0.975)) * math.sqrt(variance)
 
 
 def _shortfall(errors: Floats, length: int) -> float:

@@ -113,6 +113,7 @@ def _row_of_any(runs: Sequence[Run]) -> Row:
     failed = next((run for run in runs if run.error), None)
     return dict.fromkeys(NUMBERS) | {
         "peaks": [],
+        "seed_scores": [],
         "seconds": float(np.mean([run.seconds for run in runs])),
         "unconverged": sum(run.unconverged for run in runs),
         "notes": list(dict.fromkeys(note for run in runs for note in run.notes)),
@@ -142,6 +143,7 @@ def _row_of_finished(
         row["saving_percent"] = 100 * saving / no_battery_bill
     if possible is not None:
         row["score"] = saving / float(possible.sum())
+        row["seed_scores"] = np.minimum(savings.sum(axis=1) / possible.sum(), 1.0).tolist()
         if math.isclose(row["score"], 1):
             row["score"] = 1.0  # rounding may have carried it past
         if interval := ratio_interval(savings, possible):

@@ -1,19 +1,16 @@
 """The results of policies on several sites."""
 
 import copy
-import itertools
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
-from scipy.special import stdtrit
 
+from ems_gym.evaluation.across import COLUMNS, PAIR_COLUMNS, Margins, across_sites
 from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.scoring import LEAST_LEAD, Row, pair_row
-
-_COLUMNS = ("score", "worst_score", "mean_rank", "wins", "failures", "score_low", "score_high")
+from ems_gym.evaluation.scoring import Row
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,15 +41,17 @@ class Study:
         """The policies by mean score over the sites that had anything to save. One that failed anywhere has none.
 
         The 95 % interval is for the mean over other sites like these. A first place that is shared is no win.
+        ``iqm`` is the mean of the middle half of all runs, with an interval over sites and seeds.
         """
-        table = pd.DataFrame.from_dict(self._figures["ranking"], orient="index").reindex(columns=_COLUMNS)
-        return table.astype(float).astype({"wins": int, "failures": int})
+        return ranking_table(self._figures["ranking"])
 
     @property
     def differences(self) -> pd.DataFrame:
-        """For each pair with mean scores, the first's lead, its 95 % interval over sites, and if they are distinct."""
-        columns = ["first", "second", "difference", "low", "high", "distinct"]
-        return pd.DataFrame(self._figures["differences"], columns=columns)
+        """For each pair with mean scores, the first's lead, its 95 % interval over sites, and if they are distinct.
+
+        The same follows for the interquartile means, and then on how many sites the first leads and trails.
+        """
+        return pd.DataFrame(self._figures["differences"], columns=PAIR_COLUMNS)
 
     def summary(self) -> dict[str, Any]:
         """The figures as ``--json`` prints them.
@@ -65,7 +64,8 @@ class Study:
 
     @cached_property
     def _figures(self) -> dict[str, Any]:
-        return self._saved or _across_sites(list(self.comparisons.values()))
+        sites = self.comparisons.values()
+        return self._saved or across_sites(rows_by_policy(sites), [one.can_save for one in sites], pair_margins(sites))
 
     def __repr__(self) -> str:
         return f"{len(self.comparisons)} sites\n{self.table.round(3).to_string()}"
@@ -78,47 +78,25 @@ def saved_study(comparisons: dict[str, Comparison], ranking: dict[str, Row], dif
     return study
 
 
-def _across_sites(comparisons: list[Comparison]) -> dict[str, Any]:
-    tables = [one.table for one in comparisons]
-    names = tables[0].index
-    scored = [table for table, one in zip(tables, comparisons, strict=True) if one.can_save]
-    scores, lows = (
-        pd.DataFrame([table[key].to_numpy() for table in scored], columns=names) for key in ("score", "score_low")
-    )
-    ranks = scores.round(9).rank(axis=1, ascending=False)
-    rows: dict[str, Row] = {}
-    for name in names:
-        row: Row = dict.fromkeys(_COLUMNS)
-        rows[name] = row
-        others = scores.drop(columns=name).max(axis=1).fillna(-math.inf)
-        row["wins"] = int((scores[name] - others >= LEAST_LEAD).sum())
-        row["failures"] = sum(1 for table in tables if pd.notna(table.loc[name, "error"]))
-        if scored and not row["failures"]:
-            row["score"], row["worst_score"] = float(scores[name].mean()), float(scores[name].min())
-            row["mean_rank"] = float(ranks[name].mean())
-            if interval := _mean_interval(scores[name], scores[name] - lows[name]):
-                row["score_low"], row["score_high"] = interval[0], min(interval[1], 1.0)
-
-    ranked = sorted((name for name in rows if rows[name]["score"] is not None), key=lambda name: -rows[name]["score"])
-    own_pairs = [one.differences.set_index(["first", "second"]) for one in comparisons if one.can_save]
-    pairs = []
-    for first, second in itertools.combinations(ranked, 2):
-        leads = scores[first] - scores[second]
-        on_each = [own.loc[(first, second) if (first, second) in own.index else (second, first)] for own in own_pairs]
-        margins = pd.Series([own["difference"] - own["low"] for own in on_each if pd.notna(own["low"])], dtype=float)
-        row = pair_row(float(leads.mean()), _mean_interval(leads, margins), rows[second])
-        pairs.append({"first": first, "second": second} | row)
-    return {"ranking": {name: rows[name] for name in ranked} | rows, "differences": pairs}
+def rows_by_policy(comparisons: Iterable[Comparison]) -> dict[str, list[Row]]:
+    """Each policy's row on each site."""
+    rows: dict[str, list[Row]] = {}
+    for one in comparisons:
+        for name, row in one.summary()["controllers"].items():
+            rows.setdefault(name, []).append(row)
+    return rows
 
 
-def _mean_interval(values: pd.Series, margins: pd.Series) -> tuple[float, float] | None:
-    """Student's interval over sites. They may agree by chance, so it is no narrower than their margins allow."""
-    if len(values) < 2:
-        return None
-    between_sites = stdtrit(len(values) - 1, 0.975) * values.std()
-    within_sites = math.sqrt((margins**2).sum() / len(values))
-    half = float(max(between_sites, within_sites)) / math.sqrt(len(values))
-    return float(values.mean()) - half, float(values.mean()) + half
+def pair_margins(comparisons: Iterable[Comparison]) -> Margins:
+    margins: dict[frozenset[str], list[float]] = {}
+    for pair in (pair for one in comparisons for pair in one.summary()["differences"] if pair["low"] is not None):
+        margins.setdefault(frozenset((pair["first"], pair["second"])), []).append(pair["difference"] - pair["low"])
+    return lambda first, second: margins.get(frozenset((first, second)), [])
+
+
+def ranking_table(ranking: dict[str, Row]) -> pd.DataFrame:
+    table = pd.DataFrame.from_dict(ranking, orient="index").reindex(columns=COLUMNS)
+    return table.astype(float).astype({"wins": int, "failures": int})
 
 
 def comparisons_in(result: Comparison | Study) -> list[Comparison]:

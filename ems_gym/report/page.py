@@ -15,11 +15,14 @@ from plotly.offline import get_plotlyjs
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
 from ems_gym.errors import InputError
+from ems_gym.evaluation.across import run_scores
+from ems_gym.evaluation.benchmark import Benchmark
 from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import Study, comparisons_in
+from ems_gym.evaluation.study import Study, comparisons_in, rows_by_policy
 from ems_gym.files import write_atomically
-from ems_gym.report import phrases
+from ems_gym.report import leaderboard, phrases
 from ems_gym.report.colours import COLOURS
+from ems_gym.report.profile import profile
 
 _MOST_SITE_PAGES = 25
 _FIRST_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
@@ -45,7 +48,20 @@ def check_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
         with path.open("rb") as file:
             is_ours = file.read() in tables if path.suffix == ".csv" else _PAGE_MARK in file.read(10_000)
         if not is_ours:
-            raise InputError(f"{path} is not as ems-gym wrote it, and would be lost. Move it, or name another folder.")
+            raise _would_be_lost(path)
+
+
+def check_tables_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
+    """The same for a task's tables, which an author may well have edited for a paper."""
+    record = (saved or {}).get("benchmark")
+    for name, text_of in leaderboard.FILES.items():
+        path = folder / name
+        if path.is_file() and not (record and path.read_bytes() == text_of(record).encode(errors="backslashreplace")):
+            raise _would_be_lost(path)
+
+
+def _would_be_lost(path: Path) -> InputError:
+    return InputError(f"{path} is not as ems-gym wrote it, and would be lost. Move it, or name another folder.")
 
 
 def write_report(folder: Path, result: Comparison | Study) -> None:
@@ -57,19 +73,53 @@ def write_report(folder: Path, result: Comparison | Study) -> None:
     pages = [f"sites/{at + 1}.html" for at in range(len(sites))] if len(sites) <= _MOST_SITE_PAGES else []
     for page, one in zip(pages, sites, strict=False):
         write_atomically(folder / page, _site_page(one))
-    content = _render(
+    write_atomically(folder / "report.html", _study_page(result, pages))
+    if isinstance(result, Benchmark):
+        for name, text_of in leaderboard.FILES.items():
+            write_atomically(folder / name, text_of(result.record()))
+
+
+def _study_page(study: Study, pages: list[str]) -> str:
+    remarks = phrases.study_remarks(study)
+    if isinstance(study, Benchmark):
+        record = study.record()
+        rows = {name: list(record["policies"][name]["sites"].values()) for name in record["ranking"]}
+        words = {
+            "title": leaderboard.title(record),
+            "answer": leaderboard.answer(record),
+            "introduction": leaderboard.provenance(record),
+            "notes": [*study.notes, *remarks],
+            "headings": leaderboard.HEADINGS,
+            "rows": leaderboard.rows(record),
+            "verdicts": [leaderboard.terms(record)],
+            "leads": leaderboard.lead_rows(record),
+        }
+    else:
+        rows = rows_by_policy(study.comparisons.values())
+        words = {
+            "title": f"{len(study.comparisons)} sites",
+            "answer": phrases.study_answer(study),
+            "introduction": "A score of 0 is no battery, and 1 is perfect foresight.",
+            "notes": remarks,
+            "headings": phrases.STUDY_HEADINGS,
+            "rows": phrases.study_rows(study),
+            "verdicts": phrases.study_verdicts(study),
+            "leads": [],
+        }
+    scored = {name: [row for row in own if row["score"] is not None] for name, own in rows.items()}
+    finished = [name for name, own in rows.items() if scored[name] and not any(row["error"] for row in own)]
+    return _render(
         "study.html",
-        title=f"{len(sites)} sites",
-        answer=phrases.study_answer(result),
-        headings=phrases.STUDY_HEADINGS,
-        rows=phrases.study_rows(result),
-        verdicts=phrases.study_verdicts(result),
-        policies=list(result.scores),
-        scores=[[site, *(phrases.number(score, ".3f") for score in row)] for site, row in result.scores.iterrows()],
+        **words,
+        lead_headings=leaderboard.LEAD_HEADINGS,
+        profile=profile({name: run_scores(scored[name]) for name in finished}),
+        policies=list(rows),
+        scores=[
+            [site, *(phrases.number(own[at]["score"], ".3f") for own in rows.values())]
+            for at, site in enumerate(study.comparisons)
+        ],
         pages=pages,
-        remarks=[f"{one.site}: {line}" for one in sites for line in phrases.remarks(one)],
     )
-    write_atomically(folder / "report.html", content)
 
 
 def _render(template: str, **values: Any) -> str:

@@ -7,12 +7,27 @@ from ems_gym.data.clock import step_seconds, step_text
 from ems_gym.data.peak_charge import PeakCharge
 from ems_gym.data.tariff import has_charges
 from ems_gym.data.windows import ALL_HOURS, DAYS
+from ems_gym.evaluation.across import LEAST_LEAD
 from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import LEAST_LEAD, Study
+from ems_gym.evaluation.study import Study
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
 PART_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
-STUDY_HEADINGS = ("policy", "mean score", "95 % interval", "worst", "mean rank", "wins", "failures")
+STUDY_HEADINGS = (
+    "policy",
+    "mean score",
+    "95 % interval",
+    "IQM",
+    "95 % interval",
+    "worst",
+    "mean rank",
+    "wins",
+    "failures",
+)
+STUDY_TERMS = (
+    "IQM is the interquartile mean: that of the middle half of all runs. "
+    "Intervals are for other sites like these, on days like theirs. They need two sites."
+)
 STORED = (
     "Stored is what the energy left in the battery is worth, less the energy at the start. "
     "The saving is the bill with no battery, less the bill, plus that."
@@ -103,7 +118,7 @@ def rows(result: Comparison) -> list[list[str]]:
             ["failed", "-", "-"] if row["error"] else [money(row[key]) for key in ("bill", "settlement", "saving")]
         )
         share = number(row["saving_percent"], ".1f")
-        cells.append([name, *amounts, share, number(row["score"], ".3f"), _interval(row), f"{row['seconds']:.1f}"])
+        cells.append([name, *amounts, share, number(row["score"], ".3f"), interval(row), f"{row['seconds']:.1f}"])
     return cells
 
 
@@ -163,8 +178,8 @@ def _peak_title(result: Comparison, charge: PeakCharge) -> str:
     return " ".join(parts)
 
 
-def _interval(row: dict[str, Any]) -> str:
-    return "-" if row["score_low"] is None else f"{row['score_low']:.3f} to {row['score_high']:.3f}"
+def interval(row: dict[str, Any], of: str = "score") -> str:
+    return "-" if row.get(f"{of}_low") is None else f"{row[f'{of}_low']:.3f} to {row[f'{of}_high']:.3f}"
 
 
 def study_rows(study: Study) -> list[list[str]]:
@@ -173,7 +188,9 @@ def study_rows(study: Study) -> list[list[str]]:
         [
             name,
             number(row["score"], ".3f"),
-            _interval(row),
+            interval(row),
+            number(row.get("iqm"), ".3f"),
+            interval(row, "iqm"),
             number(row["worst_score"], ".3f"),
             number(row["mean_rank"], ".1f"),
             str(row["wins"]),
@@ -192,8 +209,7 @@ def verdicts(result: Comparison) -> list[str]:
 
 
 def study_verdicts(study: Study) -> list[str]:
-    covers = "Intervals are for the mean over other sites like these, on days like theirs. They need two sites."
-    return [covers, *_alike(study.summary()["differences"])]
+    return [STUDY_TERMS, *_alike(study.summary()["differences"])]
 
 
 def _alike(pairs: list[dict[str, Any]]) -> list[str]:
@@ -226,4 +242,17 @@ def remarks(result: Comparison) -> list[str]:
             "Some prices make the bill non-convex, so the bound may be out of reach: it is "
             f"{result.bound:,.2f}, and the best plan that was found is billed {plan_bill:,.2f}."
         )
+    return lines
+
+
+def study_remarks(study: Study) -> list[str]:
+    """Those of each site. One that every site has is said once."""
+    sites: dict[str, list[str]] = {}
+    for one in study.comparisons.values():
+        for line in remarks(one):
+            sites.setdefault(line, []).append(one.site)
+    lines = []
+    for line, own in sites.items():
+        everywhere = len(own) == len(study.comparisons) > 1
+        lines += [f"On every site: {line}"] if everywhere else [f"{site}: {line}" for site in own]
     return lines

@@ -7,10 +7,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ems_gym.evaluation.benchmark import Benchmark
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study
-from ems_gym.report import phrases
+from ems_gym.report import leaderboard, phrases
 
+_WIDEST = 140
 _MOST_SITES_IN_FULL = 8
 
 
@@ -22,15 +24,35 @@ def show(result: Comparison | Study, console: Console) -> None:
     if isinstance(result, Comparison):
         _show_comparison(result, console)
         return
-    for one in result.comparisons.values():
-        if len(result.comparisons) <= _MOST_SITES_IN_FULL:
+    if isinstance(result, Benchmark):
+        _show_benchmark(result, console)
+        return
+    if len(result.comparisons) <= _MOST_SITES_IN_FULL:
+        for one in result.comparisons.values():
             _show_comparison(one, console)
             console.print()
-        else:
-            _say(console, [f"{one.site}: {line}" for line in phrases.remarks(one)], "yellow")
-    console.print(_table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
+    else:
+        _say(console, phrases.study_remarks(result), "yellow")
+    _print_whole(console, _table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
     _say(console, [phrases.study_answer(result)], "bold")
     _say(console, phrases.study_verdicts(result))
+
+
+def _show_benchmark(result: Benchmark, console: Console) -> None:
+    record = result.record()
+    _say(console, [leaderboard.provenance(record)])
+    _print_whole(console, _table(leaderboard.HEADINGS, leaderboard.rows(record)))
+    if leads := leaderboard.lead_rows(record):
+        _print_whole(console, _table(leaderboard.LEAD_HEADINGS, leads))
+    _say(console, [leaderboard.answer(record)], "bold")
+    _say(console, [leaderboard.terms(record)])
+    _say(console, [*result.notes, *phrases.study_remarks(result)], "yellow")
+
+
+def _print_whole(console: Console, table: Table) -> None:
+    """Figures are never cut to fit: a narrow terminal wraps the lines instead."""
+    table.width = console.measure(table, options=console.options.update_width(_WIDEST)).maximum
+    console.print(table, crop=False)
 
 
 def _say(console: Console, lines: list[str], style: str = "") -> None:

@@ -1,0 +1,135 @@
+"""Our baselines on every task: the results that the package ships, and their tables in the docs.
+
+Finished runs are kept in benchmarks/out, so a stopped command goes on.
+"""
+
+import argparse
+import json
+import subprocess
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from common import OUT, ROOT, publish
+
+from ems_gym import Notice, bench
+from ems_gym.evaluation.across import across_sites
+from ems_gym.files import write_atomically
+from ems_gym.specs import load_policy
+from ems_gym.suite.published import FORMAT_VERSION, path_of, published
+from ems_gym.suite.tasks import TASKS
+
+POLICIES = {
+    "sdp": "SDP",
+    "vppha:feedback=true": "VPPHA with feedback",
+    "vppha": "VPPHA",
+    "pha": "PHA",
+    "mpc:forecast=mean": "MPC on the mean forecast",
+    "mpc": "MPC",
+    "timer": "the timer",
+    "rule": "the rule",
+}
+FOR_DEVELOPING = ("sdp", "rule")
+"""The develop split has the two ends of the table, to tune between."""
+WITH_UNSEEN_SITES = [name for name, task in TASKS.items() if not task.is_in_sample]
+PAGE = "docs/benchmarks.md"
+OTHERS_COSTS = {"sdp": "0.52334, for its own", "rule": "0.56331"}
+
+Rows = Iterator[list[str]]
+
+
+def run(name: str, split: str, specs: list[str], jobs: int, write: bool) -> None:
+    """Results of other policies that are stored for the same data stay."""
+    policies = {spec: load_policy(spec) for spec in reversed(specs)}
+    result = bench(name, policies, split, jobs=jobs, out=OUT / "suite" / f"{name}-{split}")
+    print(result, flush=True)
+    if result.table["failures"].any():
+        raise SystemExit(f"A policy failed on {name}: see its report.")
+    if not write:
+        return
+    record, stored = result.record(), published(TASKS[name], split)
+    commit = subprocess.check_output(["git", "describe", "--always"], cwd=ROOT, text=True).strip()
+    hashes = [{site: facts["data_sha256"] for site, facts in one["sites"].items()} for one in (record, stored)]
+    kept = stored["policies"] if hashes[0] == hashes[1] else {}
+    for spec in specs:
+        made = {"commit": commit, "command": f"ems-gym bench {name} --split {split} -c {spec}"}
+        kept[spec] = made | record["policies"][spec]
+    sites = {site: {key: facts[key] for key in facts if key != "settings"} for site, facts in record["sites"].items()}
+    content = {"format_version": FORMAT_VERSION, "task": name, "split": split, "sites": sites, "policies": kept}
+    write_atomically(path_of(TASKS[name], split), json.dumps(content, indent=1) + "\n")
+
+
+def on_sites(name: str) -> dict[str, dict[str, Any]]:
+    """For each policy, its figures on each test site."""
+    return {spec: one["sites"] for spec, one in published(TASKS[name], "test")["policies"].items()}
+
+
+def standing(name: str) -> dict[str, Any]:
+    rows = {spec: list(sites.values()) for spec, sites in on_sites(name).items()}
+    return across_sites(rows, [True] * len(TASKS[name].test), lambda first, second: [])
+
+
+def with_margin(row: dict[str, Any], of: str = "score") -> str:
+    return f"{row[of]:.3f} ± {row[of] - row[f'{of}_low']:.3f}"
+
+
+def ends() -> Rows:
+    for name, task in TASKS.items():
+        sites = published(task, "test")["sites"].values()
+        yield [f"`{name}`", *(f"{sum(one[key] for one in sites):,.2f}" for key in ("no_battery_bill", "bound"))]
+
+
+def claim() -> Rows:
+    for name in WITH_UNSEEN_SITES:
+        pairs = {(pair["first"], pair["second"]): pair for pair in standing(name)["differences"]}
+        for other in ("mpc", "pha", "mpc:forecast=mean"):
+            sign, pair = (1, pairs["vppha", other]) if ("vppha", other) in pairs else (-1, pairs[other, "vppha"])
+            low, high = sorted(sign * pair[end] for end in ("low", "high"))
+            wins = f"{pair['leads_on' if sign > 0 else 'trails_on']} of {len(TASKS[name].test)}"
+            yield [
+                f"`{name}`",
+                POLICIES[other],
+                wins,
+                f"{sign * pair['difference']:+.3f}",
+                f"{low:+.3f} to {high:+.3f}",
+            ]
+
+
+def solar_home() -> Rows:
+    costs = {spec: sites["sydney"]["bill"] / 30 for spec, sites in on_sites("solar-home-v1").items()}
+    yield ["the benchmark's best, an MPC", "", "0.50860"]
+    for spec in sorted(costs, key=costs.__getitem__):
+        yield [f"`{spec}`", f"{costs[spec]:.5f}", OTHERS_COSTS.get(spec, "")]
+
+
+def tables(write: bool) -> None:
+    rankings = [standing(name)["ranking"] for name in WITH_UNSEEN_SITES]
+    headings = ["policy", *(f"`{name}`" for name in WITH_UNSEEN_SITES)]
+    for key in ("score", "iqm"):
+        rows = [[f"`{spec}`", *(with_margin(one[spec], key) for one in rankings)] for spec in POLICIES]
+        publish(PAGE, f"suite-{key}", headings, rows, write)
+    rows = [[words, *(f"{one[spec]['score']:.2f}" for one in rankings)] for spec, words in POLICIES.items()]
+    publish("README.md", "headline", headings, rows, write)
+
+    seen = [(site, on_sites(name)) for name, task in TASKS.items() if task.is_in_sample for site in task.test]
+    rows = [[f"`{spec}`", *(with_margin(own[spec][site]) for site, own in seen)] for spec in POLICIES]
+    publish(PAGE, "in-sample", ["policy", *(site for site, _ in seen)], rows, write)
+    publish(PAGE, "ends", ["task", "bill with no battery", "bound"], ends(), write)
+    publish(PAGE, "solar-home", ["policy", "our cost for a day", "published"], solar_home(), write)
+    headings = ["task", "against", "homes on which VPPHA leads", "mean lead in score", "95 % interval"]
+    publish("docs/method.md", "claim", headings, claim(), write)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS), help="with none, only the tables")
+    parser.add_argument("--splits", nargs="+", choices=["test", "develop"], default=["test", "develop"])
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--write", action="store_true", help="store the results, and put the tables in the docs")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", Notice)
+    for split in arguments.splits:
+        for name in arguments.tasks:
+            if split == "test" or name in WITH_UNSEEN_SITES:
+                run(name, split, list(POLICIES if split == "test" else FOR_DEVELOPING), arguments.jobs, arguments.write)
+    tables(arguments.write)

@@ -1,0 +1,1 @@
+"""The benchmark suite: tasks that never change, and our published results on them."""
