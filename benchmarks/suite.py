@@ -124,6 +124,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS), help="with none, only the tables")
     parser.add_argument("--splits", nargs="+", choices=["test", "develop"], default=["test", "develop"])
+    parser.add_argument("--policies", nargs="+", choices=POLICIES, help="run only these, and keep the others' results")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="store the results, and put the tables in the docs")
     arguments = parser.parse_args()
@@ -131,5 +132,6 @@ if __name__ == "__main__":
     for split in arguments.splits:
         for name in arguments.tasks:
             if split == "test" or name in WITH_UNSEEN_SITES:
-                run(name, split, list(POLICIES if split == "test" else FOR_DEVELOPING), arguments.jobs, arguments.write)
+                specs = arguments.policies or list(POLICIES if split == "test" else FOR_DEVELOPING)
+                run(name, split, specs, arguments.jobs, arguments.write)
     tables(arguments.write)

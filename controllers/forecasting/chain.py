@@ -56,13 +56,14 @@ class Chain:
         slots, slot = day_steps(view), calendar.slot[: len(load_kw)]
         age_days = np.arange(len(load_kw))[::-1] / slots
         weight = np.exp2(-age_days / _HALF_LIFE_DAYS)
-        # Long steps give few moments for each time of day, so up to two steps within an hour are pooled as well.
-        reach = max(round(_CLASS_HOURS / view.step_hours), min(int(1 / view.step_hours), 2))
+        reach = round(_CLASS_HOURS / view.step_hours)
+        # Long steps give few moments for each time of day, so the classes also pool up to two steps within an hour.
+        pooled = max(reach, min(int(1 / view.step_hours), 2))
 
         self._usual = _usual_net_load(load_kw, pv_kw, age_days, calendar, slots, reach)
         fast, slow = _signals(load_kw - pv_kw, self._usual, self._memory)
         outcomes = _OUTCOMES if self._delay else 1
-        self._edges, self._outcomes = fit_states(fast, slow, weight, slot, slots, reach, outcomes)
+        self._edges, self._outcomes = fit_states(fast, slow, weight, slot, slots, pooled, outcomes)
         states = states_of(fast, slow, slot, self._edges)
         self.transitions = _transitions(states, weight, slot, slots, round(_TRANSITION_HOURS / view.step_hours))
         """For each time of day, the chances of its state given that of the step before."""

@@ -102,13 +102,14 @@ class Episodes:
             "observation_version": observation.VERSION,
             "battery": asdict(self.battery),
             "step_seconds": self._replays[0].step_seconds,
-            "all_step_seconds": sorted({replay.step_seconds for replay in self._replays}),
             "information": self._settings.information,
             "dates": [
                 [replay.site.name, replay.date(earliest), replay.date(latest + days - 1)]
                 for replay, (earliest, latest, days) in zip(self._replays, self._choices, strict=True)
             ],
         }
+        if len(steps := {replay.step_seconds for replay in self._replays}) > 1:
+            space.provenance["all_step_seconds"] = sorted(steps)
         return space, action_space
 
 

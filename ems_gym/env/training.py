@@ -6,7 +6,7 @@ from ems_gym.data.clock import Date, day_number
 from ems_gym.data.site import Site
 from ems_gym.env.episodes import Dates, Episodes
 from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, check_count
 from ems_gym.suite.tasks import task_named
 
 
@@ -23,11 +23,12 @@ def episodes_for(
     if any(isinstance(one, Site) for one in names):
         raise InputError(f"{own.name} has its own sites. Choose among them by name, as in site={own.all_sites[0]!r}.")
     sites = own.training_sites(names)
+    length = 1 if days is None else check_count("days", days)
     until = dates[1] if isinstance(dates, list | tuple) and len(dates) == 2 else None
     for name in names:
         first_scored = {**own.develop, **own.test}[name][0]
         limit = day_number("start", first_scored)
-        if (start is not None and day_number("start", start) + (days or 1) > limit) or (
+        if (start is not None and day_number("start", start) + length > limit) or (
             until is not None and day_number("until", until) > limit
         ):
             raise InputError(f"{own.name} scores {name} from {first_scored}, so training must end before that day.")
