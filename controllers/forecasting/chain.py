@@ -31,7 +31,7 @@ _HALF_LIFE_DAYS = 18
 _LOAD_HALF_LIFE_DAYS = 35
 _PV_HALF_LIFE_DAYS = 14
 """Of the states, and of the usual load and PV. Habits last, and the sun moves on."""
-_MEMORY_HOURS = 8
+_MEMORY_HOURS = 4
 _CLASS_HOURS = 0.35
 _TRANSITION_HOURS = 3.0
 """Moments this near in time of day are pooled, to form the classes and to count their transitions."""
@@ -51,7 +51,7 @@ class Chain:
         """A day, or more at steps so short that a fit is dear. While history is short, no longer than that is."""
         self._delay = delay(view)
         self._memory = math.exp(-view.step_hours / _MEMORY_HOURS)
-        self._remembered = round(6 * _MEMORY_HOURS / view.step_hours)
+        self._remembered = round(8 * _MEMORY_HOURS / view.step_hours)
         load_kw, pv_kw = measured_since(view, calendar.first_step)
         slots, slot = day_steps(view), calendar.slot[: len(load_kw)]
         age_days = np.arange(len(load_kw))[::-1] / slots
