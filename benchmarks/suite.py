@@ -29,8 +29,6 @@ POLICIES = {
     "timer": "the timer",
     "rule": "the rule",
 }
-FOR_DEVELOPING = ("sdp", "rule")
-"""The develop split has the two ends of the table, to tune between."""
 WITH_UNSEEN_SITES = [name for name, task in TASKS.items() if not task.is_in_sample]
 PAGE = "docs/benchmarks.md"
 OTHERS_COSTS = {"sdp": "0.52334, for its own", "rule": "0.56331"}
@@ -123,7 +121,7 @@ def tables(write: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS), help="with none, only the tables")
-    parser.add_argument("--splits", nargs="+", choices=["test", "develop"], default=["test", "develop"])
+    parser.add_argument("--splits", nargs="+", choices=["test", "develop"], default=["test"])
     parser.add_argument("--policies", nargs="+", choices=POLICIES, help="run only these, and keep the others' results")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="store the results, and put the tables in the docs")
@@ -132,6 +130,5 @@ if __name__ == "__main__":
     for split in arguments.splits:
         for name in arguments.tasks:
             if split == "test" or name in WITH_UNSEEN_SITES:
-                specs = arguments.policies or list(POLICIES if split == "test" else FOR_DEVELOPING)
-                run(name, split, specs, arguments.jobs, arguments.write)
+                run(name, split, arguments.policies or list(POLICIES), arguments.jobs, arguments.write)
     tables(arguments.write)

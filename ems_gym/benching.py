@@ -11,7 +11,6 @@ from ems_gym.data.open_sites import cached_path, open_site
 from ems_gym.data.site import Site
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, Notice, checks_keywords, notify
-from ems_gym.evaluation import folder
 from ems_gym.evaluation.auditing import audit
 from ems_gym.evaluation.batch import Progress
 from ems_gym.evaluation.benchmark import PUBLISHED, Benchmark
@@ -72,7 +71,7 @@ def bench(
     """
     own = task_named(task)
     days, batch = own.days(split), batch_for(policies, seed, seeds, out, jobs, executor)
-    if taken := [name for name in policies if name.endswith(PUBLISHED.strip())]:
+    if taken := [name for name in policies if PUBLISHED.strip() in name.casefold()]:
         raise InputError(f"{taken[0]!r} would pass for one of our baselines. Give it another name.")
     sites = [open_site(name, partial(_report_download, progress, name)) for name in days]
     for site in sites:
@@ -80,7 +79,7 @@ def bench(
     if batch.store:
         from ems_gym.report.page import check_tables_replaceable
 
-        check_tables_replaceable(batch.store, folder.saved_summary(batch.store))
+        check_tables_replaceable(batch.store)
     open_folder(batch)
     comparisons = batch.run(jobs, executor, progress)
 
@@ -132,4 +131,4 @@ def _baselines(task: Task, split: str, comparisons: Mapping[str, Comparison]) ->
                 f"These are not results on {task.name}: the data of {site} is not the task's, so the baselines are "
                 f"left out. Delete {cached_path(site).name} from the cache that `ems-gym data` names, and run it again."
             ]
-    return stored["policies"], []
+    return stored["policies"], [] if stored["policies"] else [f"No baselines are published for the {split} split."]

@@ -52,8 +52,8 @@ def unpacked(archive):
 @cache
 def ausgrid(number):
     source = OPEN_SITES[f"ausgrid-{number}"]
-    frame = source.build(lambda path: [io.BytesIO(unpacked("ausgrid-homes")[Path(path).name])], source.zone)
-    return Site(frame.round(6), f"ausgrid-{number}")
+    frame = source.frame(f"ausgrid-{number}", lambda path: [io.BytesIO(unpacked("ausgrid-homes")[Path(path).name])])
+    return Site(frame, f"ausgrid-{number}")
 
 
 def started(site, seed=0, **settings):

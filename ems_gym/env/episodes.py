@@ -136,7 +136,7 @@ def _choices(replay: Replay, start: Date | None, days: int | None, dates: Dates 
     end = replay.whole_days if until is None else min(replay.day_index("until", until), replay.whole_days)
     days = max(min(DEFAULT_DAYS, end - first), 1) if days is None else check_count("days", days)
     if end - first < days:
-        within = f" within the dates {since} to {until}" if dates else ""
+        within = f" within the dates {since} to {until}" if since or until else ""
         raise InputError(f"No episode of {days} days fits{within}: {replay.span}.")
     latest = end - days
     earliest = first if since is not None else min(_WARM_UP_DAYS, (latest + 1) // 2)

@@ -99,5 +99,5 @@ class Benchmark(Study):
 
     def __repr__(self) -> str:
         table = self.leaderboard[["score", "score_low", "score_high", "iqm", "iqm_low", "iqm_high", "audit"]]
-        heading = f"{self.task}, {self.split} split, {len(self.comparisons)} sites"
+        heading = f"{self.task}, {self.split} split"
         return "\n".join([heading, table.round(3).to_string(), *self.notes])

@@ -39,7 +39,7 @@ def answer(record: Record) -> str:
     """How the best of the user's policies stands against our best."""
     best, ranking = _own(record)[0], record["ranking"]
     if ranking[best]["score"] is None:
-        return f"Every policy failed on some site of {record['task']}."
+        return f"Each of your policies failed on some site of {record['task']}."
     sentence = f"{best} scores {ranking[best]['score']:.3f} on {record['task']}"
     if record["policies"][best]["audit"]["verdict"] == "look-ahead":
         return f"{sentence}, but it looks ahead, so that counts for nothing."

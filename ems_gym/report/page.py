@@ -3,6 +3,7 @@
 import base64
 import csv
 import io
+import json
 import zlib
 from importlib import resources
 from pathlib import Path
@@ -51,13 +52,16 @@ def check_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
             raise _would_be_lost(path)
 
 
-def check_tables_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
+def check_tables_replaceable(folder: Path) -> None:
     """The same for a task's tables, which an author may well have edited for a paper."""
-    record = (saved or {}).get("benchmark")
-    for name, text_of in leaderboard.FILES.items():
-        path = folder / name
-        if path.is_file() and not (record and path.read_bytes() == text_of(record).encode(errors="backslashreplace")):
-            raise _would_be_lost(path)
+    try:
+        record = json.loads((folder / "benchmark.json").read_bytes())
+        ours = {name: text_of(record).encode(errors="backslashreplace") for name, text_of in leaderboard.FILES.items()}
+    except (OSError, ValueError, LookupError, TypeError):
+        ours = {}
+    for name in leaderboard.FILES:
+        if (folder / name).is_file() and (folder / name).read_bytes() != ours.get(name):
+            raise _would_be_lost(folder / name)
 
 
 def _would_be_lost(path: Path) -> InputError:
@@ -83,7 +87,7 @@ def _study_page(study: Study, pages: list[str]) -> str:
     remarks = phrases.study_remarks(study)
     if isinstance(study, Benchmark):
         record = study.record()
-        rows = {name: list(record["policies"][name]["sites"].values()) for name in record["ranking"]}
+        rows = {name: list(one["sites"].values()) for name, one in record["policies"].items()}
         words = {
             "title": leaderboard.title(record),
             "answer": leaderboard.answer(record),

@@ -22,13 +22,14 @@ def profile(scores: Mapping[str, Floats]) -> dict[str, Any] | None:
     def across(score: Any) -> Any:
         return 100 * (np.clip(score, low, 1) - low) / (1 - low)
 
-    lines = []
-    for at, (name, own) in enumerate(scores.items()):
+    lines: list[dict[str, Any]] = []
+    for name, own in scores.items():
         ordered = np.sort(own, axis=None)
         passed = np.unique(np.linspace(1, len(ordered), _MOST_CORNERS).round().astype(int))
         steps = zip(across(ordered[passed - 1]), 100 * passed / len(ordered), strict=True)
         path = "M0 0" + "".join(f"H{x:.2f}V{y:.2f}" for x, y in steps)
-        colour = COLOURS[at % len(COLOURS)]
-        lines.append({"name": name, "path": path, "colour": colour, "is_published": name.endswith(PUBLISHED)})
+        is_published = name.endswith(PUBLISHED)  # those are dashed, and so may use the same colours again
+        colour = COLOURS[sum(line["is_published"] == is_published for line in lines) % len(COLOURS)]
+        lines.append({"name": name, "path": path, "colour": colour, "is_published": is_published})
     ticks = np.arange(1, low - 1e-9, -0.2 if low > -0.5 else -0.5)
     return {"lines": lines, "ticks": [(f"{across(tick):.2f}", f"{round(tick, 1) + 0.0:g}") for tick in ticks]}

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.tasks import AUSGRID, TRONDHEIM
 from controllers import MPC, SDP, VPPHA, Agent, Rule, Timer
 from ems_gym import Battery, PeakCharge, Period, Site, Tariff, audit, compare
 from ems_gym.specs import load_policy
+from ems_gym.suite.tasks import TASKS
 from tests.strategies import contracts, real_batteries, real_grids
 from tests.support import ausgrid, flat_site, house, measured, needs_data, started
 
@@ -129,14 +129,15 @@ def test_sdp_lowers_the_peak_of_aargaus_november():
 
 @needs_data
 def test_sdp_passes_the_published_mpc_of_trondheim():
-    assert compare(measured("trondheim"), {"sdp": SDP()}, **TRONDHEIM).table.loc["sdp", "score"] > 0.905
+    episode = {"start": "2022-01-01", **TASKS["trondheim-v1"].settings}
+    assert compare(measured("trondheim"), {"sdp": SDP()}, **episode).table.loc["sdp", "score"] > 0.905
 
 
 @needs_data
-@pytest.mark.parametrize(("task", "least"), [("time of use", 0.7), ("dear exports", 0.8), ("peak charge", 0.6)])
+@pytest.mark.parametrize(("task", "least"), [("homes-v1", 0.7), ("export-v1", 0.8), ("peaks-v1", 0.6)])
 @pytest.mark.parametrize("capacity_kwh", [2, 100])
 def test_sdp_leads_the_baselines_with_any_battery(task, least, capacity_kwh):
-    episode = AUSGRID[task] | {"battery": replace(AUSGRID[task]["battery"], capacity_kwh=capacity_kwh)}
+    episode = TASKS[task].settings | {"battery": replace(TASKS[task].settings["battery"], capacity_kwh=capacity_kwh)}
     policies = {"sdp": SDP(), "rule": Rule(), "timer": Timer()}
     scores = compare(ausgrid(13), policies, start="2012-08-01", days=31, **episode).table["score"]
     assert scores["sdp"] > np.max([least, scores["rule"], scores["timer"]])

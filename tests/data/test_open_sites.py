@@ -1,64 +1,27 @@
-import gzip
 import hashlib
 import io
 import os
 import socket
-import threading
 import time
 import zipfile
 from email.utils import formatdate
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from ems_gym import Site
 from ems_gym.data.download import download
-from ems_gym.data.open_sites import OPEN_SITES, open_site
-from tests.support import DATA, ROOT, ausgrid, cli, measured, needs_data, unpacked
-
-
-def sources():
-    """The files as their repositories hold them, by name."""
-    raw = DATA / "raw"
-    packed = {"B.csv": "aew-b.csv.gz", "data_2011-2012.csv": "ausgrid-customer12.csv.gz"}
-    packed |= {f"{year}_prices_raw.csv": f"entsoe-fr-{year}.csv.gz" for year in range(2021, 2025)}
-    files = {name: gzip.decompress((raw / file).read_bytes()) for name, file in packed.items()}
-    for name in ("tesla-seattle-2022", "trondheim"):
-        files |= unpacked(name)
-    return files | {"net_energy_2019_2020_2021.xz": (raw / "16ww-enphase.csv.xz").read_bytes()}
+from ems_gym.data.open_sites import OPEN_SITES, cached_path, open_site
+from tests.mirror import serving, sources
+from tests.support import ROOT, ausgrid, cli, measured, needs_data, unpacked
 
 
 @pytest.fixture
-def mirror(tmp_path, monkeypatch):
-    """The files that a loopback server offers in place of the real sources."""
-    files = {}
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            content = files.get(self.path.rsplit("/", 1)[-1])
-            if isinstance(content, list):  # refusals, each a status and a Retry-After, and then the file
-                content = content.pop(0)
-            if isinstance(content, tuple):
-                self.send_response(content[0])
-                self.send_header("Retry-After", content[1])
-                self.end_headers()
-                return
-            self.send_response(404 if content is None else 200)
-            self.end_headers()
-            self.wfile.write(content or b"")
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setenv("EMS_GYM_DATA_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("EMS_GYM_CACHE", str(tmp_path))
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
+def mirror(tmp_path):
+    with serving({}, tmp_path) as files:
         yield files
-        server.shutdown()
 
 
 @pytest.fixture
@@ -69,7 +32,7 @@ def pauses(monkeypatch):
 
 
 @needs_data
-@pytest.mark.parametrize("name", [name for name in OPEN_SITES if not name.startswith("ausgrid")])
+@pytest.mark.parametrize("name", [name for name in OPEN_SITES if "-" not in name])
 def test_a_built_site_equals_the_reference_and_is_cached(name, mirror):
     mirror.update(sources())
     built = open_site(name)
@@ -145,4 +108,23 @@ def test_a_host_that_keeps_refusing_is_not_called_offline(answer, words, waits, 
 
 def test_the_list_gives_every_credit():
     listed = cli("data").out
-    assert all(word in listed for word in (*OPEN_SITES, "Hobbs", "AEW", "CC0", "Ausgrid", "ENTSO-E", "Boyd", "Sievers"))
+    assert all(
+        word in listed for word in (*OPEN_SITES, "Hobbs", "AEW", "CC0", "Ausgrid", "ENTSO-E", "Boyd", "Sievers", "EPRI")
+    )
+
+
+@needs_data
+def test_a_task_is_fetched_ahead_and_no_other_file_with_it(mirror, tmp_path):
+    mirror.update(sources())
+    assert "15 sites are in" in cli("data", "--fetch", "fontana-v1", "--fetch", "fontana-4").out
+    assert len(list((tmp_path / "sources").iterdir())) == 15 + 2
+    mirror.clear()
+    first, again = open_site("fontana-4"), open_site("fontana-4")
+    source = pd.read_csv(tmp_path / "sources" / "Building_4.csv")
+    assert (str(first.frame.index[0]), len(first.frame)) == ("2016-08-01 00:00:00-07:00", 8760)
+    assert first.frame["pv_kw"].to_numpy() == pytest.approx(source["solar_generation"] * 5 / 1000, abs=1e-6)
+    pd.testing.assert_frame_equal(again.frame, Site.read(cached_path("fontana-4"), "-07:00").frame, check_exact=True)
+    for arrays in tmp_path.rglob("fontana-4-*.npz"):
+        arrays.write_bytes(b"damaged")
+    assert open_site("fontana-4").digest == first.digest
+    assert "Did you mean 'homes-v1'" in cli("data", "--fetch", "homes").err

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.tasks import AUSGRID, TRONDHEIM, UNSEEN_HOMES
 from ems_gym import Battery, Grid, InputError, PeakCharge, Period, Tariff, compare, perfect_foresight
 from ems_gym.env.settings import Settings
 from ems_gym.evaluation.episode import Episode
 from ems_gym.foresight.linear import Programme
+from ems_gym.suite.tasks import TASKS
 from tests import by_hand
 from tests.strategies import contracts, real_batteries, real_grids
-from tests.support import Scripted, ausgrid, flat_site, house, measured, needs_data
+from tests.support import Scripted, flat_site, house, measured, needs_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 seeds = st.integers(0, 10**6)
@@ -120,12 +120,5 @@ def test_an_end_out_of_reach_and_too_many_steps_are_refused():
 
 @needs_data
 def test_trondheim_has_its_published_figures():
-    plan = perfect_foresight(measured("trondheim"), **TRONDHEIM)
+    plan = perfect_foresight(measured("trondheim"), start="2022-01-01", **TASKS["trondheim-v1"].settings)
     assert [plan.no_battery_bill, plan.bill, plan.plan_bill] == pytest.approx([25051.67, 21189.31, 21189.31], abs=0.005)
-
-
-@needs_data
-def test_the_ausgrid_homes_have_their_reference_sums():
-    plans = [perfect_foresight(ausgrid(home), start="2012-07-01", **AUSGRID["time of use"]) for home in UNSEEN_HOMES]
-    sums = sum(plan.no_battery_bill for plan in plans), sum(plan.bill for plan in plans)
-    assert sums == pytest.approx((12221.10, 5598.35), abs=0.005)

@@ -23,11 +23,14 @@ def test_a_regular_week_is_foreseen_through_a_clock_change(information):
     assert slots.tolist() == coming.index.hour[information == "hazard-decision" :][:36].tolist()
 
 
-def test_the_usual_net_load_forgets_by_half_in_18_days_and_wholly_in_91():
-    load = np.random.default_rng(0).random(100).repeat(24)
-    site = flat_site(load=0.0, pv=-load, days=100, step="1h", tz="UTC")
+@pytest.mark.parametrize(("column", "sign", "days"), [("load", 1, 35), ("pv", -1, 14)])
+def test_the_usual_load_forgets_by_half_in_35_days_the_usual_pv_in_14_and_both_wholly_in_91(column, sign, days):
+    values = np.random.default_rng(0).random(100)
+    site = flat_site(**{"load": 0.0, column: values.repeat(24)}, days=100, step="1h", tz="UTC")
     chain = Chain(started(site, start="2024-04-16").view)
-    assert chain._usual[-1] == pytest.approx(np.average(load[::24][8:99], weights=2 ** (np.arange(91) / 18)))
+    off = np.arange(8, 99) % 7 >= 5  # the load of a day off is that of the days off
+    weights = 2 ** (np.arange(91) / days) * (off if column == "load" else 1)
+    assert chain._usual[-1] == pytest.approx(sign * np.average(values[8:99], weights=weights))
 
 
 def test_what_a_type_of_day_adds_is_smoothed_over_neighbouring_steps():

@@ -50,9 +50,9 @@ def test_each_tree_parts_all_samples_by_its_cuts_into_leaves_of_a_dozen_or_so():
 @pytest.mark.parametrize("count", [40, 150])
 def test_the_cut_is_the_candidate_that_leaves_the_least_squared_error(seed, count):
     rng = np.random.default_rng(seed)
-    probe, draws, errors = rng.random((6, 208), np.float32), rng.random(32), {}
+    probe, draws, errors = rng.random((6, 208), np.float32), rng.random(40), {}
     features, targets = probe[:3, :count].T.copy(), probe[3:, :count].T.copy()
-    for feature, place in draws.reshape(16, 2):
+    for feature, place in draws.reshape(20, 2):
         by = int(3 * feature)
         cut = features[int(place * count), by]
         sides = [targets[(features[:, by] <= cut) == below] for below in (True, False)]

@@ -41,9 +41,9 @@ def test_a_step_that_is_measured_is_not_forecast():
 
 
 @pytest.mark.parametrize(
-    ("start", "days", "fitted_after"), [("2024-01-10", 1, [48, 54, 60, 67]), ("2024-07-12", 16, [4320] * 2)]
+    ("start", "days", "fitted_after"), [("2024-01-10", 1, [48, 54, 60, 67]), ("2024-07-12", 21, [4463, 4943])]
 )
-def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_15_days(start, days, fitted_after):
+def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_20_days(start, days, fitted_after):
     env, forecast = started(flat_site(days=210, step="1h"), start=start, days=days), NextStep()
     counts = []
     with mock.patch.object(next_step, "grow", wraps=next_step.grow) as grow:
@@ -52,10 +52,18 @@ def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_15_days(sta
             counts.append(grow.call_count)
             env.step([0.0])
     assert [len(call.args[0]) + 1 for call in grow.call_args_list[::2]] == fitted_after
-    assert counts.count(2) == (6 if days == 1 else 360)
+    assert counts.count(2) == (6 if days == 1 else 480)
 
 
 def test_the_forest_is_asked_about_the_direction_and_size_of_a_change_and_where_it_ends():
     with mock.patch.object(next_step, "grow", wraps=next_step.grow) as grow:
         NextStep().net_loads(started(flat_site(load=[16, 25], step="1h"), start="2024-01-09").view)
     assert grow.call_args_list[0].args[1][:2].tolist() == [[3, 3, 2.5], [-3, 3, 2]]
+
+
+def test_it_learns_a_habit_of_one_weekday():
+    frame = flat_site(days=300, step="1h").frame
+    frame["load_kw"] += np.random.default_rng(0).uniform(0, 0.1, len(frame))
+    frame["load_kw"] += 3.0 * ((frame.index.hour == 0) & (frame.index.day_of_week == 2))
+    tuesday, wednesday = (started(Site(frame), start=day, days=1).view for day in ("2024-10-15", "2024-10-16"))
+    assert [np.median(NextStep().net_loads(view)) for view in (tuesday, wednesday)] == pytest.approx([1, 4], abs=0.2)

@@ -1,4 +1,4 @@
-"""Every policy on every open site. Agents and finished runs are kept in benchmarks/out, so a stopped run goes on."""
+"""Learned agents beside the planners. Agents and finished runs are kept in benchmarks/out, so a stopped run goes on."""
 
 import argparse
 import time
@@ -7,22 +7,13 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import pandas as pd
-from common import EPISODES, OUT, load_site, publish
+from common import OUT, load_site, publish
 
 from controllers import Agent
 from controllers.rl.training import train
-from ems_gym import Battery, Comparison, Grid, Policy, compare, perfect_foresight
+from ems_gym import Comparison, Policy, compare
 from ems_gym.specs import load_policy
 
-POLICIES = ["rule", "timer", "mpc", "mpc:forecast=mean", "pha", "vppha", "vppha:feedback=true", "sdp"]
-HEADLINE = {
-    "SDP": "sdp",
-    "VPPHA with feedback": "vppha:feedback=true",
-    "the rule": "rule",
-    "VPPHA": "vppha",
-    "MPC": "mpc",
-    "PHA": "pha",
-}
 PAGE = "docs/benchmarks.md"
 AFTER_TRAINING = {
     "seattle": ("2022-07-01", 178),
@@ -32,14 +23,6 @@ AFTER_TRAINING = {
 }
 RUNS = [(name, algorithm, 0) for algorithm in ("ppo", "sac", "dqn") for name in AFTER_TRAINING]
 RUNS += [(name, "ppo", seed) for name in ("seattle", "aargau") for seed in (1, 2)]
-SOLAR_HOME = {
-    "start": "2011-11-29",
-    "days": 30,
-    "battery": Battery(8, 100, 100, 1, 1),
-    "grid": Grid(3),
-    "information": "hazard-decision",
-}
-PUBLISHED = {"foresight": "0.35373", "best": "0.50860", "sdp": "0.52334, for its own", "rule": "0.56331"}
 
 
 def trained(name: str, algorithm: str, seed: int) -> Path:
@@ -63,43 +46,8 @@ def scored(name: str, policies: dict, episode: tuple[str, int], jobs: int) -> Co
     return result
 
 
-def planners(jobs: int, write: bool) -> None:
-    results = [scored(name, built(POLICIES), episode, jobs) for name, episode in EPISODES.items()]
-    rows = [[one.site, one.start, str(one.days), f"{one.no_battery_bill:,.4f}", f"{one.bound:,.4f}"] for one in results]
-    publish(PAGE, "episodes", ["site", "first day", "days", "bill with no battery", "bound"], rows, write)
-
-    tables = [one.table for one in results]
-    rows = [[f"`{spec}`", *(with_interval(table.loc[spec]) for table in tables)] for spec in POLICIES]
-    rows.append(["plans that did not converge", *map(unconverged, tables)])
-    publish(PAGE, "leaderboard", ["policy", *EPISODES], rows, write)
-
-    rows = [[name, *(f"{table['score'][spec]:.2f}" for table in tables)] for name, spec in HEADLINE.items()]
-    headings = [f"{name} (business)" if name == "aargau" else f"{name} (house)" for name in EPISODES]
-    publish("README.md", "headline", ["policy", *headings], rows, write)
-
-
 def built(specs: list[str]) -> dict[str, Policy]:
     return {spec: load_policy(spec) for spec in specs}
-
-
-def with_interval(row: pd.Series) -> str:
-    return f"{row['score']:.3f} ± {row['score'] - row['score_low']:.3f}"
-
-
-def unconverged(table: pd.DataFrame) -> str:
-    return ", ".join(f"{count} of `{spec}`" for spec, count in table["unconverged"].items() if count) or "none"
-
-
-def solar_home(jobs: int, write: bool) -> None:
-    sydney = load_site("sydney")
-    bills = compare(sydney, built(POLICIES), jobs=jobs, **SOLAR_HOME).table["bill"]
-    bound = perfect_foresight(sydney, final_kwh=4, **SOLAR_HOME).bill
-    rows = [
-        ["perfect foresight, ending half full", f"{bound / 30:.5f}", PUBLISHED["foresight"]],
-        ["the benchmark's best, an MPC", "", PUBLISHED["best"]],
-        *([f"`{spec}`", f"{bill / 30:.5f}", PUBLISHED.get(spec, "")] for spec, bill in bills.sort_values().items()),
-    ]
-    publish(PAGE, "solar-home", ["policy", "our cost for a day", "published"], rows, write)
 
 
 def mean_and_range(scores: pd.Series) -> str:
@@ -129,10 +77,7 @@ def agents(jobs: int, write: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["planners", "solar_home", "agents"])
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="put the tables in the docs")
     arguments = parser.parse_args()
-    for part in (planners, solar_home, agents):
-        if arguments.only in (None, part.__name__):
-            part(arguments.jobs, arguments.write)
+    agents(arguments.jobs, arguments.write)
