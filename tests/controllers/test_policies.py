@@ -140,7 +140,8 @@ def test_sdp_on_the_solar_home_benchmark():
 
 @pytest.mark.parametrize("spec", SPECS)
 def test_policies_keep_time_by_the_clock_and_so_can_follow_a_view_that_drops_old_readings(spec):
-    env = started(house(), start="2023-03-25", days=1)
+    """The forecast reads the last four weeks at every step, so those must stay."""
+    env = started(house(), start="2023-04-05", days=1)
     on_all, on_window = load_policy(spec), load_policy(spec)
     for policy in (on_all, on_window):
         policy.reset(env.view, seed=0)
