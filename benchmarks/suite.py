@@ -13,7 +13,7 @@ from typing import Any
 from common import OUT, ROOT, publish
 
 from ems_gym import Notice, bench
-from ems_gym.evaluation.across import across_sites
+from ems_gym.evaluation.across import across_sites, leads_of
 from ems_gym.files import write_atomically
 from ems_gym.specs import load_policy
 from ems_gym.suite.published import FORMAT_VERSION, path_of, published
@@ -79,18 +79,11 @@ def ends() -> Rows:
 
 def claim() -> Rows:
     for name in WITH_UNSEEN_SITES:
-        pairs = {(pair["first"], pair["second"]): pair for pair in standing(name)["differences"]}
+        leads = {lead["second"]: lead for lead in leads_of("vppha", standing(name)["differences"])}
         for other in ("mpc", "pha", "mpc:forecast=mean"):
-            sign, pair = (1, pairs["vppha", other]) if ("vppha", other) in pairs else (-1, pairs[other, "vppha"])
-            low, high = sorted(sign * pair[end] for end in ("low", "high"))
-            wins = f"{pair['leads_on' if sign > 0 else 'trails_on']} of {len(TASKS[name].test)}"
-            yield [
-                f"`{name}`",
-                POLICIES[other],
-                wins,
-                f"{sign * pair['difference']:+.3f}",
-                f"{low:+.3f} to {high:+.3f}",
-            ]
+            lead = leads[other]
+            wins, span = f"{lead['leads_on']} of {len(TASKS[name].test)}", f"{lead['low']:+.3f} to {lead['high']:+.3f}"
+            yield [f"`{name}`", POLICIES[other], wins, f"{lead['difference']:+.3f}", span]
 
 
 def solar_home() -> Rows:

@@ -41,7 +41,7 @@ class SDP(Policy):
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
         self._next_step = NextStep()
-        self._fitted_steps = self._valued_steps = range(0)
+        self._valued_steps = range(0)
         self._prices_end = 0
         self._peaks = PeakOutlook(view)
 
@@ -62,9 +62,8 @@ class SDP(Policy):
     def _revalue(self, view: View) -> None:
         """While history is short, neither the chain nor the values are kept for longer than it is."""
         history, day = history_steps(view), day_steps(view)
-        if step_number(view) not in self._fitted_steps:
-            self._chain = Chain(view)
-            self._fitted_steps = self._chain.valid_steps
+        if not self._valued_steps or step_number(view) not in self._chain.valid_steps:
+            self._chain: Chain = Chain(view)
         buy, sell = price_outlook(view, round(_HORIZON_DAYS * day))
         net_kw, slots = self._chain.ahead(view, len(buy))
         plant = plant_for(view)

@@ -38,7 +38,9 @@ class Features(NamedTuple):
     rise_over_1: float
     """The last reading less the one so many steps before it."""
     rise_over_2: float
+    rise_over_3: float
     rise_over_4: float
+    change_before_last: float
     above_recent_low: float
     below_recent_high: float
     above_recent_mean: float
@@ -117,7 +119,9 @@ def describe(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Feature
         date=float(clock[DATE]),
         rise_over_1=last - power_kw[max(row - 2, 0)],
         rise_over_2=last - power_kw[max(row - 3, 0)],
+        rise_over_3=last - power_kw[max(row - 4, 0)],
         rise_over_4=last - power_kw[max(row - 5, 0)],
+        change_before_last=power_kw[max(row - 2, 0)] - power_kw[max(row - 3, 0)],
         above_recent_low=last - low,
         below_recent_high=high - last,
         above_recent_mean=last - total / _RECENT_STEPS,

@@ -15,10 +15,10 @@ from ems_gym.threads import on_every_core
 Singles = NDArray[np.float32]
 Places = NDArray[np.uint32]
 
-TREES = 16
 LEAF = 12
 """The fewest samples in a leaf."""
-NEIGHBOURS = 8 * TREES
+NEIGHBOURS = 128
+"""A forest has at most so many trees, each of which gives a part of them."""
 FEATURE, CHILD, FIRST, END = range(4)
 _CANDIDATES = 20
 _ATTEMPTS = 3
@@ -42,22 +42,22 @@ class Forest(NamedTuple):
     """Ordered so that a node holds ``samples[first:end]``."""
 
 
-def grow(features: Floats, targets: Floats, rng: np.random.Generator) -> Forest:
+def grow(features: Floats, targets: Floats, trees: int, rng: np.random.Generator) -> Forest:
     """Split each node by the best of a few random cuts, judged by how far they part the means of three targets."""
     count, most_nodes = len(features), 2 * (len(features) // LEAF) + 1
     table = np.concatenate([features, targets], axis=1, dtype=np.float32)
-    samples = np.tile(np.arange(count, dtype=np.uint32), (TREES, 1))
+    samples = np.tile(np.arange(count, dtype=np.uint32), (trees, 1))
     forest = Forest(
-        np.zeros((TREES, most_nodes, 4), np.uint32), np.full((TREES, most_nodes), np.inf, np.float32), samples
+        np.zeros((trees, most_nodes, 4), np.uint32), np.full((trees, most_nodes), np.inf, np.float32), samples
     )
-    draws = rng.random((TREES, _DRAWS), np.float32).astype(float)  # so coarse that no sum with one rounds up
+    draws = rng.random((trees, _DRAWS), np.float32).astype(float)  # so coarse that no sum with one rounds up
 
     def grow_some(first: int, end: int) -> None:
         probe, spare = np.empty((table.shape[1], _PROBE + _LANES), np.float32), np.empty(count, np.uint32)
         for tree in range(first, end):
             _grow_tree(table, draws[tree], probe, spare, *(values[tree] for values in forest))
 
-    on_every_core(grow_some, TREES, 1 + _SAMPLES_FOR_A_THREAD // (count + 1))
+    on_every_core(grow_some, trees, 1 + _SAMPLES_FOR_A_THREAD // (count + 1))
     return forest
 
 
@@ -147,16 +147,17 @@ def fill_neighbours(nodes: Places, thresholds: Singles, samples: Places, moment:
 
     The trees are walked side by side, so that their waits for memory overlap.
     """
-    for tree in range(TREES):
+    trees = len(nodes)
+    for tree in range(trees):
         found[tree] = 0
     moving = True
     while moving:
         moving = False
-        for tree in range(TREES):
+        for tree in range(trees):
             node = found[tree]
             found[tree] = nodes[tree, node, CHILD] + (moment[nodes[tree, node, FEATURE]] > thresholds[tree, node])
             moving |= found[tree] != node
-    for tree in range(TREES):
+    for tree in range(trees):
         first, end = nodes[tree, found[tree], FIRST], nodes[tree, found[tree], END]
-        for at in range(tree, NEIGHBOURS, TREES):  # evenly through the leaf, shifted in each tree
+        for at in range(tree, NEIGHBOURS, trees):  # evenly through the leaf, shifted in each tree
             found[at] = samples[tree, first + np.uint32((at + 0.5) / NEIGHBOURS * (end - first))]

@@ -10,17 +10,17 @@ from controllers.forecasting.forest import NEIGHBOURS, Places, Singles, fill_nei
 from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
 from ems_gym.env.view import View
 
-_WINDOW_DAYS = {0.5: 730, 0.25: 365, 0.0: 180}
-"""For steps of at least so many hours. Shorter ones give more samples than can be afforded."""
+_DAYS_AND_TREES = {0.5: (730, 48), 0.25: (365, 16), 0.0: (180, 16)}
+"""A forest's size, for steps of at least so many hours. Shorter ones give more samples than can be afforded."""
 _REFIT_DAYS = 20
 _SMALL_CHANGE = 0.3
 
 
 class NextStep:
-    """Load and PV each have a forest."""
+    """Load and PV each have a forest. PV is the simpler, and gains nothing from as many trees."""
 
     def __init__(self) -> None:
-        self._load, self._pv = _Part(1.0, seed=0), _Part(-1.0, seed=1)
+        self._load, self._pv = _Part(1.0, share_of_trees=1.0, seed=0), _Part(-1.0, share_of_trees=0.4, seed=1)
 
     def net_loads(self, view: View) -> Floats:
         """Equally likely net loads for this step. Under hazard-decision there is one, the measured."""
@@ -36,8 +36,8 @@ class NextStep:
 class _Part:
     """The forest of one measured power. While history is short, it is grown anew whenever that grows by an eighth."""
 
-    def __init__(self, sign: float, seed: int) -> None:
-        self._sign, self._seed = sign, seed
+    def __init__(self, sign: float, share_of_trees: float, seed: int) -> None:
+        self._sign, self._share_of_trees, self._seed = sign, share_of_trees, seed
         self._valid_steps = range(0)
 
     def add_outcomes(self, view: View, now: int, measured: Floats, net_kw: Floats) -> None:
@@ -48,7 +48,7 @@ class _Part:
     def _fit(self, view: View, measured: Floats) -> None:
         """Sample i is the move from ``window[i]`` to ``window[i + 1]``."""
         day = day_steps(view)
-        days = max(days for hours, days in _WINDOW_DAYS.items() if view.step_hours >= hours)
+        days, trees = max(size for hours, size in _DAYS_AND_TREES.items() if view.step_hours >= hours)
         calendar = calendar_around(view, days, _REFIT_DAYS + 1)
         steps, clocks = step_number(view) - calendar.first_step, clocks_of(calendar, day)
         window = measured[-steps:]
@@ -57,7 +57,7 @@ class _Part:
         size = np.sqrt(np.abs(change))  # roots keep rare jumps from deciding every cut
         targets = np.column_stack([np.sign(change) * size, size, 0.5 * np.sqrt(np.abs(window[1:]))])
         scratch = np.empty(FEATURE_COUNT, np.float32), np.empty(NEIGHBOURS, np.uint32)
-        forest = grow(features, targets, np.random.default_rng(self._seed))
+        forest = grow(features, targets, round(self._share_of_trees * trees), np.random.default_rng(self._seed))
         self._fitted: tuple[Any, ...] = (clocks[steps:].copy(), day, window, *forest, *scratch)
         self._valid_steps = steps_ahead(view, min(steps // 8, _REFIT_DAYS * day))
 

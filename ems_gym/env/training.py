@@ -22,15 +22,14 @@ def episodes_for(
     names = own.all_sites if site is None else list(site) if isinstance(site, list | tuple) else [site]
     if any(isinstance(one, Site) for one in names):
         raise InputError(f"{own.name} has its own sites. Choose among them by name, as in site={own.all_sites[0]!r}.")
-    sites = own.training_sites(names)
     length = 1 if days is None else check_count("days", days)
     until = dates[1] if isinstance(dates, list | tuple) and len(dates) == 2 else None
     for name in names:
-        first_scored = {**own.develop, **own.test}[name][0]
+        first_scored = own.first_scored_day(name)
         limit = day_number("start", first_scored)
         if (start is not None and day_number("start", start) + length > limit) or (
             until is not None and day_number("until", until) > limit
         ):
             raise InputError(f"{own.name} scores {name} from {first_scored}, so training must end before that day.")
     dates = (None, None) if start is None and dates is None else dates
-    return Episodes(sites, Settings.of(**own.settings), start, days, dates, mixed_steps=True)
+    return Episodes(own.training_sites(names), Settings.of(**own.settings), start, days, dates, mixed_steps=True)

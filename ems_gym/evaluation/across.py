@@ -7,7 +7,7 @@ precipice" (2021): the mean of the middle half of all runs.
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -99,6 +99,19 @@ def across_sites(rows: Mapping[str, Sequence[Row]], can_save: Sequence[bool], ma
     return {"ranking": {name: table[name] for name in ranked} | table, "differences": pairs}
 
 
+def leads_of(name: str, pairs: Sequence[Row]) -> list[Row]:
+    """The pairs that hold a policy, with it as the first. Of one that is turned round, only the mean lead is kept."""
+    leads = []
+    for pair in pairs:
+        if pair["first"] == name:
+            leads.append(pair)
+        elif pair["second"] == name:
+            low, high = (None, None) if pair["low"] is None else (-pair["high"], -pair["low"])
+            lead = {"first": name, "second": pair["first"], "difference": -pair["difference"], "low": low, "high": high}
+            leads.append(lead | {"leads_on": pair["trails_on"], "trails_on": pair["leads_on"]})
+    return leads
+
+
 def _least_half_width(margins: Sequence[float], sites: int) -> float:
     """Sites may agree by chance, so no interval is narrower than their own margins allow."""
     return math.hypot(*margins) / sites
@@ -113,11 +126,14 @@ def _mean_interval(values: pd.Series, margins: Sequence[float]) -> Interval:
     return float(values.mean()) - half, float(values.mean()) + half
 
 
-class _Middle:
+class _Middle(NamedTuple):
     """An interquartile mean, or a difference of two, with its bootstrap over sites and over seeds."""
 
-    def __init__(self, value: float, sites: int, over_sites: Floats, seed_parts: list[tuple[float, int]]) -> None:
-        self.value, self.sites, self.over_sites, self.seed_parts = value, sites, over_sites, seed_parts
+    value: float
+    sites: int
+    over_sites: Floats
+    seed_parts: list[tuple[float, int]]
+    """The variance that seeds add, with its degrees of freedom, for each policy that has any."""
 
     @classmethod
     def of(cls, scores: Floats) -> "_Middle":

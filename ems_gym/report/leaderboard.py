@@ -6,8 +6,9 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from ems_gym.evaluation.across import leads_of
 from ems_gym.evaluation.benchmark import PUBLISHED
-from ems_gym.report.phrases import STUDY_TERMS, interval, number
+from ems_gym.report.phrases import SCORE_TERMS, STUDY_TERMS, interval, number, on_one_line
 
 Record = dict[str, Any]
 
@@ -73,13 +74,10 @@ def lead_rows(record: Record) -> list[list[str]]:
     """The cells under `LEAD_HEADINGS`: each of the user's policies against every other, paired by site."""
     cells = []
     for name in _own(record):
-        for pair in record["differences"]:
-            if name in (pair["first"], pair["second"]):
-                sign, other = (1, pair["second"]) if name == pair["first"] else (-1, pair["first"])
-                ends = [] if pair["low"] is None else sorted(sign * pair[end] for end in ("low", "high"))
-                counts = [str(pair[key]) for key in ("leads_on", "trails_on")][::sign]
-                span = " to ".join(map(_signed, ends)) or "-"
-                cells.append([name, other, _signed(sign * pair["difference"]), span, *counts])
+        for lead in leads_of(name, record["differences"]):
+            span = "-" if lead["low"] is None else f"{_signed(lead['low'])} to {_signed(lead['high'])}"
+            counts = str(lead["leads_on"]), str(lead["trails_on"])
+            cells.append([name, lead["second"], _signed(lead["difference"]), span, *counts])
     return cells
 
 
@@ -88,11 +86,8 @@ def _signed(value: float) -> str:
 
 
 def terms(record: Record) -> str:
-    if len(record["sites"]) == 1:
-        return "A score of 0 is no battery, and 1 is perfect foresight. Intervals are for other days like these."
-    return (
-        f"A score of 0 is no battery, and 1 is perfect foresight. {STUDY_TERMS.removesuffix(' They need two sites.')}"
-    )
+    intervals = STUDY_TERMS if len(record["sites"]) > 1 else "Intervals are for other days like these."
+    return f"{SCORE_TERMS} {intervals}"
 
 
 def provenance(record: Record) -> str:
@@ -108,17 +103,13 @@ def _remarks(record: Record) -> list[str]:
     return [provenance(record), terms(record), *record["notes"], *own]
 
 
-def _on_one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
-
-
 def as_json(record: Record) -> str:
     return json.dumps({"about": MARK, **record}, indent=1, allow_nan=False)
 
 
 def as_markdown(record: Record) -> str:
     def escaped(text: str) -> str:
-        return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", _on_one_line(text))
+        return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", on_one_line(text))
 
     table = [map(escaped, HEADINGS), ["---", *["---:"] * 5, "---"], *(map(escaped, row) for row in rows(record))]
     lines = [f"<!-- {MARK} -->", "", *(f"| {' | '.join(row)} |" for row in table), ""]
@@ -132,7 +123,7 @@ def as_latex(record: Record) -> str:
     """A ``table`` that needs no package."""
 
     def escaped(text: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in _on_one_line(text))
+        return "".join(_LATEX.get(character, character) for character in on_one_line(text))
 
     heading, *body = (" & ".join(map(escaped, row)) + r" \\" for row in [HEADINGS, *rows(record)])
     lines = [

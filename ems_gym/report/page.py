@@ -79,8 +79,9 @@ def write_report(folder: Path, result: Comparison | Study) -> None:
         write_atomically(folder / page, _site_page(one))
     write_atomically(folder / "report.html", _study_page(result, pages))
     if isinstance(result, Benchmark):
+        record = result.record()
         for name, text_of in leaderboard.FILES.items():
-            write_atomically(folder / name, text_of(result.record()))
+            write_atomically(folder / name, text_of(record))
 
 
 def _study_page(study: Study, pages: list[str]) -> str:
@@ -103,7 +104,7 @@ def _study_page(study: Study, pages: list[str]) -> str:
         words = {
             "title": f"{len(study.comparisons)} sites",
             "answer": phrases.study_answer(study),
-            "introduction": "A score of 0 is no battery, and 1 is perfect foresight.",
+            "introduction": phrases.SCORE_TERMS,
             "notes": remarks,
             "headings": phrases.STUDY_HEADINGS,
             "rows": phrases.study_rows(study),
@@ -144,7 +145,7 @@ def _site_page(result: Comparison) -> str:
         part_headings=phrases.PART_HEADINGS,
         parts=phrases.part_rows(result),
         peak_tables=phrases.peak_tables(result),
-        stored=phrases.STORED,
+        terms=f"{phrases.STORED} {phrases.SCORE_TERMS}",
         tracebacks=result.table["traceback"].dropna().to_dict(),
         verdicts=phrases.verdicts(result),
         remarks=phrases.remarks(result),

@@ -1,6 +1,7 @@
 """What a result says in plain words, for both the terminal and the page."""
 
 import math
+import re
 from typing import Any
 
 from ems_gym.data.clock import step_seconds, step_text
@@ -24,14 +25,20 @@ STUDY_HEADINGS = (
     "wins",
     "failures",
 )
+SCORE_TERMS = "A score of 0 is no battery, and 1 is perfect foresight."
 STUDY_TERMS = (
     "IQM is the interquartile mean: that of the middle half of all runs. "
-    "Intervals are for other sites like these, on days like theirs. They need two sites."
+    "Intervals are for other sites like these, on days like theirs."
 )
 STORED = (
     "Stored is what the energy left in the battery is worth, less the energy at the start. "
     "The saving is the bill with no battery, less the bill, plus that."
 )
+
+
+def on_one_line(text: str) -> str:
+    """With a space for each control character and line break."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
 def number(value: float | None, form: str) -> str:
@@ -209,7 +216,7 @@ def verdicts(result: Comparison) -> list[str]:
 
 
 def study_verdicts(study: Study) -> list[str]:
-    return [STUDY_TERMS, *_alike(study.summary()["differences"])]
+    return [f"{STUDY_TERMS} They need two sites.", *_alike(study.summary()["differences"])]
 
 
 def _alike(pairs: list[dict[str, Any]]) -> list[str]:

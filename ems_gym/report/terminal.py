@@ -1,7 +1,5 @@
 """Results as tables in the terminal. Names are printed as text, never as markup."""
 
-import re
-
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -17,7 +15,7 @@ _MOST_SITES_IN_FULL = 8
 
 
 def text(content: str, style: str = "") -> Text:
-    return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", content), style)
+    return Text(phrases.on_one_line(content), style)
 
 
 def show(result: Comparison | Study, console: Console) -> None:

@@ -40,12 +40,14 @@ class Task:
     def days(self, split: str) -> Days:
         return self.test if check_choice("split", split, SPLITS) == "test" or self.is_in_sample else self.develop
 
+    def first_scored_day(self, site: str) -> str:
+        return {**self.develop, **self.test}[check_choice(f"site of {self.name}", site, self.all_sites)][0]
+
     def training_sites(self, names: Sequence[str]) -> list[Site]:
         """Each ends before its first scored day, so that not even a later price is in it."""
         sites = []
         for name in names:
-            start, _ = {**self.develop, **self.test}[check_choice(f"site of {self.name}", name, self.all_sites)]
-            frame = open_site(name).frame
+            start, frame = self.first_scored_day(name), open_site(name).frame
             sites.append(Site(frame[frame.index < start], name))
         return sites
 

@@ -8,12 +8,13 @@ from controllers.forecasting.forest import (
     FIRST,
     LEAF,
     NEIGHBOURS,
-    TREES,
     _best_cut,
     fill_neighbours,
     grow,
 )
 from ems_gym.threads import thread_limit
+
+TREES = 19  # which does not divide the neighbours
 
 
 def sample(count, target=0):
@@ -31,7 +32,7 @@ def neighbours(forest, moment):
 
 def test_each_tree_parts_all_samples_by_its_cuts_into_leaves_of_a_dozen_or_so():
     features, targets = sample(500)
-    forest = grow(features, targets, np.random.default_rng(1))
+    forest = grow(features, targets, TREES, np.random.default_rng(1))
 
     def leaves(tree, at, members):
         node = forest.nodes[tree, at]
@@ -64,7 +65,7 @@ def test_the_cut_is_the_candidate_that_leaves_the_least_squared_error(seed, coun
 @pytest.mark.parametrize("target", range(3))
 def test_neighbours_are_alike_in_the_feature_that_matters(target):
     features, targets = sample(2000, target)
-    found = features[neighbours(grow(features, targets, np.random.default_rng(1)), (0.5, 0.7, 0.5))]
+    found = features[neighbours(grow(features, targets, TREES, np.random.default_rng(1)), (0.5, 0.7, 0.5))]
     assert np.abs(found[:, 1] - 0.7).mean() < 0.02
     assert found[:, 0].std() > 0.1
 
@@ -73,12 +74,12 @@ def test_neighbours_are_alike_in_the_feature_that_matters(target):
 def test_what_happens_at_one_hour_of_each_day_is_found_however_many_days_there_are(days):
     """A probe of every 24th sample, or every 12th, would never see it."""
     hour = np.arange(24 * days) % 24
-    forest = grow(hour[:, None], np.outer(hour == 7, [1.0, 1.0, 1.0]), np.random.default_rng(1))
+    forest = grow(hour[:, None], np.outer(hour == 7, [1.0, 1.0, 1.0]), TREES, np.random.default_rng(1))
     assert (hour[neighbours(forest, [7])] == 7).mean() > 0.9
 
 
 def test_where_nothing_can_be_learned_neighbours_are_spread_evenly_over_all_samples():
-    forest = grow(sample(128)[0], np.full((128, 3), 0.1), np.random.default_rng(1))
+    forest = grow(sample(128)[0], np.full((128, 3), 0.1), TREES, np.random.default_rng(1))
     assert neighbours(forest, (0.5, 0.5, 0.5)).tolist() == list(range(128))
 
 
@@ -86,5 +87,5 @@ def test_threads_do_not_change_a_forest():
     forests = []
     for threads in (1, 2):
         with thread_limit(threads):
-            forests.append(grow(*sample(5000), np.random.default_rng(1)))
+            forests.append(grow(*sample(5000), TREES, np.random.default_rng(1)))
     np.testing.assert_equal(*map(tuple, forests))
