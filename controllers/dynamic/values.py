@@ -14,7 +14,8 @@ from ems_gym.model.physics import Plant, plant_in
 CELLS = 40
 NO_HOLDING = np.empty(0)
 _NEAR_HOURS = 6
-_FAR_STEP_HOURS = 1.0
+_FAR_STEP_HOURS = 1.4
+"""A joined step is at most so long. Half-hour steps then join in pairs, and hours stay as they are."""
 
 
 def final_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:

@@ -1,6 +1,6 @@
 """The distribution of the coming step's net load, from what followed similar past moments."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,15 @@ from controllers.forecasting.forest import NEIGHBOURS, Places, Singles, fill_nei
 from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
 from ems_gym.env.view import View
 
-_DAYS_AND_TREES = {0.5: (730, 48), 0.25: (365, 16), 0.0: (180, 16)}
+
+class _Size(NamedTuple):
+    days: int
+    trees: int
+    refit_days: int
+
+
+_SIZES = {0.5: _Size(730, 48, 20), 0.25: _Size(365, 16, 20), 0.0: _Size(180, 16, 30)}
 """A forest's size, for steps of at least so many hours. Shorter ones give more samples than can be afforded."""
-_REFIT_DAYS = 20
 _SMALL_CHANGE = 0.3
 
 
@@ -34,7 +40,7 @@ class NextStep:
 
 
 class _Part:
-    """The forest of one measured power. While history is short, it is grown anew whenever that grows by an eighth."""
+    """The forest of one measured power. While history is short, it is grown anew whenever that grows by a fifth."""
 
     def __init__(self, sign: float, share_of_trees: float, seed: int) -> None:
         self._sign, self._share_of_trees, self._seed = sign, share_of_trees, seed
@@ -48,8 +54,8 @@ class _Part:
     def _fit(self, view: View, measured: Floats) -> None:
         """Sample i is the move from ``window[i]`` to ``window[i + 1]``."""
         day = day_steps(view)
-        days, trees = max(size for hours, size in _DAYS_AND_TREES.items() if view.step_hours >= hours)
-        calendar = calendar_around(view, days, _REFIT_DAYS + 1)
+        days, trees, refit_days = max(size for hours, size in _SIZES.items() if view.step_hours >= hours)
+        calendar = calendar_around(view, days, refit_days + 1)
         steps, clocks = step_number(view) - calendar.first_step, clocks_of(calendar, day)
         window = measured[-steps:]
         features = describe_all(measured, len(measured) - steps + 1, clocks[1:], day)
@@ -59,7 +65,7 @@ class _Part:
         scratch = np.empty(FEATURE_COUNT, np.float32), np.empty(NEIGHBOURS, np.uint32)
         forest = grow(features, targets, round(self._share_of_trees * trees), np.random.default_rng(self._seed))
         self._fitted: tuple[Any, ...] = (clocks[steps:].copy(), day, window, *forest, *scratch)
-        self._valid_steps = steps_ahead(view, min(steps // 8, _REFIT_DAYS * day))
+        self._valid_steps = steps_ahead(view, min(steps // 5, refit_days * day))
 
 
 @kernel

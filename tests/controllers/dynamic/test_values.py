@@ -91,6 +91,7 @@ def test_past_the_horizon_a_kwh_is_worth_the_mean_of_the_usual_prices_less_its_w
 def test_steps_past_those_that_are_wanted_are_joined_into_hours(monkeypatch):
     """Two wanted quarters and one left over, then two hours: the same as a chain of hours, then one of quarters."""
     monkeypatch.setattr("controllers.dynamic.values._NEAR_HOURS", 0)
+    monkeypatch.setattr("controllers.dynamic.values._FAR_STEP_HOURS", 1.0)
     rng, quarter = np.random.default_rng(0), plant_of(Battery(), Grid(), 0.25)
     net, buy, sell = rng.normal(0, 2, (11, 2, 3)), rng.uniform(0.1, 0.4, 11), rng.uniform(0, 0.1, 11)
     moves, final, holding = rng.dirichlet([1, 1], (11, 2)), any_costs(rng, quarter, 2), np.linspace(0.01, 0, CELLS + 1)

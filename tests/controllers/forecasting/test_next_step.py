@@ -41,9 +41,9 @@ def test_a_step_that_is_measured_is_not_forecast():
 
 
 @pytest.mark.parametrize(
-    ("start", "days", "fitted_after"), [("2024-01-10", 1, [48, 54, 60, 67]), ("2024-07-12", 21, [4463, 4943])]
+    ("start", "days", "fitted_after"), [("2024-01-10", 1, [48, 57, 68]), ("2024-07-12", 21, [4463, 4943])]
 )
-def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_20_days(start, days, fitted_after):
+def test_it_is_refitted_as_history_grows_by_a_fifth_and_then_every_20_days(start, days, fitted_after):
     env, forecast = started(flat_site(days=210, step="1h"), start=start, days=days), NextStep()
     counts = []
     with mock.patch.object(next_step, "grow", wraps=next_step.grow) as grow:
@@ -52,7 +52,7 @@ def test_it_is_refitted_as_history_grows_by_an_eighth_and_then_every_20_days(sta
             counts.append(grow.call_count)
             env.step([0.0])
     assert [len(call.args[0]) + 1 for call in grow.call_args_list[::2]] == fitted_after
-    assert counts.count(2) == (6 if days == 1 else 480)
+    assert counts.count(2) == (9 if days == 1 else 480)
 
 
 def test_the_forest_is_asked_about_the_direction_and_size_of_a_change_and_where_it_ends():
