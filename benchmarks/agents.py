@@ -1,53 +1,63 @@
-"""Learned agents beside the planners. Agents and finished runs are kept in benchmarks/out, so a stopped run goes on."""
+"""Learned agents, on single sites and on tasks. They are kept in benchmarks/out, so a stopped run goes on."""
 
 import argparse
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import pandas as pd
+import suite
 from common import OUT, load_site, publish
 
 from controllers import Agent
 from controllers.rl.training import train
-from ems_gym import Comparison, Policy, compare
+from ems_gym import Notice, Policy, View, compare
 from ems_gym.specs import load_policy
 
-PAGE = "docs/benchmarks.md"
-AFTER_TRAINING = {
-    "seattle": ("2022-07-01", 178),
-    "aargau": ("2019-07-01", 178),
-    "london": ("2019-07-01", 178),
-    "sydney": ("2012-01-01", 91),
-}
-RUNS = [(name, algorithm, 0) for algorithm in ("ppo", "sac", "dqn") for name in AFTER_TRAINING]
-RUNS += [(name, "ppo", seed) for name in ("seattle", "aargau") for seed in (1, 2)]
+AFTER_TRAINING = {"seattle": "2022-07-01", "aargau": "2019-07-01", "london": "2019-07-01"}
+DAYS = 178
+SEEDS = {"gradient": 3, "ppo": 3, "sac": 1, "dqn": 1}
+TASKS = {"homes-v1": ["gradient", "ppo"], **{name: ["gradient"] for name in ("export-v1", "peaks-v1", "fontana-v1")}}
+
+Run = tuple[str, str, int]
+"""A site or a task, an algorithm and a seed."""
+
+
+class BySeed(Policy):
+    """The agent that was trained with the run's seed."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self._agents = [Agent(path) for path in paths]
+
+    def reset(self, view: View, seed: int | None = None) -> None:
+        self._agent = self._agents[seed or 0]
+        self._agent.reset(view, seed)
+
+    def power(self, view: View) -> float:
+        return self._agent.power(view)
 
 
 def trained(name: str, algorithm: str, seed: int) -> Path:
+    """The seconds that it took are kept beside it."""
     path = OUT / "agents" / f"{name}-{algorithm}-{seed}.zip"
     if not path.exists():
         began, unfinished = time.perf_counter(), path.with_suffix(".unfinished")
+        where = {"task": name} if name in TASKS else {"until": AFTER_TRAINING[name]}
         if train(
-            [load_site(name)], unfinished, algorithm=algorithm, until=AFTER_TRAINING[name][0], seed=seed
+            [] if name in TASKS else [load_site(name)], unfinished, algorithm=algorithm, seed=seed, **where
         ).interrupted:
             raise KeyboardInterrupt
+        path.with_suffix(".seconds").write_text(f"{time.perf_counter() - began:.0f}")
         unfinished.rename(path)
         print(f"trained {path.name} in {time.perf_counter() - began:.0f} s", flush=True)
     return path
 
 
-def scored(name: str, policies: dict, episode: tuple[str, int], jobs: int) -> Comparison:
-    start, days = episode
-    out = OUT / "leaderboard" / f"{name}-{start}"
-    result = compare(load_site(name), policies, start=start, days=days, jobs=jobs, out=out)
-    print(result, flush=True)
-    return result
-
-
-def built(specs: list[str]) -> dict[str, Policy]:
-    return {spec: load_policy(spec) for spec in specs}
+def all_trained(runs: list[Run], jobs: int) -> dict[Run, Path]:
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+        return dict(zip(runs, pool.map(trained, *zip(*runs, strict=True)), strict=True))
 
 
 def mean_and_range(scores: pd.Series) -> str:
@@ -56,28 +66,39 @@ def mean_and_range(scores: pd.Series) -> str:
     return f"{scores.mean():.3f} ({scores.min():.3f} to {scores.max():.3f})"
 
 
-def agents(jobs: int, write: bool) -> None:
-    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-        paths = dict(zip(RUNS, pool.map(trained, *zip(*RUNS, strict=True)), strict=True))
-    columns = {}
-    for name, episode in AFTER_TRAINING.items():
-        own = {f"{algorithm} {seed}": Agent(path) for (site, algorithm, seed), path in paths.items() if site == name}
-        scores = scored(name, built(["rule", "mpc", "vppha", "sdp"]) | own, episode, jobs).table["score"]
-        columns[name] = {
-            policy: mean_and_range(each) for policy, each in scores.groupby(lambda label: label.split()[0], sort=False)
-        }
-    publish(
-        PAGE,
-        "agents",
-        ["policy", *columns],
-        [[f"`{policy}`", *row] for policy, row in pd.DataFrame(columns).iterrows()],
-        write,
-    )
+def on_sites(algorithms: list[str], jobs: int, write: bool) -> None:
+    runs = [(name, one, seed) for one in algorithms for name in AFTER_TRAINING for seed in range(SEEDS[one])]
+    paths, columns = all_trained(runs, jobs), {}
+    for name, start in AFTER_TRAINING.items():
+        policies = {spec: load_policy(spec) for spec in ("rule", "sdp")}
+        policies |= {f"{one} {seed}": Agent(path) for (site, one, seed), path in paths.items() if site == name}
+        result = compare(load_site(name), policies, start=start, days=DAYS, jobs=jobs, out=OUT / "learned" / name)
+        by_policy = result.table["score"].groupby(lambda label: label.split()[0], sort=False)
+        columns[name] = {policy: mean_and_range(scores) for policy, scores in by_policy}
+    seconds = pd.Series({run: int(path.with_suffix(".seconds").read_text()) for run, path in paths.items()})
+    columns["longest training"] = {one: f"{most} s" for one, most in seconds.groupby(level=1).max().items()}
+    rows = [[f"`{policy}`", *row] for policy, row in pd.DataFrame(columns).fillna("").iterrows()]
+    publish(suite.PAGE, "agents", ["policy", *columns], rows, write)
+
+
+def on_tasks(names: list[str], algorithms: list[str], jobs: int, write: bool) -> None:
+    chosen = [(name, one) for name in names for one in TASKS[name] if one in algorithms]
+    paths = all_trained([(name, one, seed) for name, one in chosen for seed in range(SEEDS[one])], jobs)
+    for name, one in chosen:
+        policy = BySeed([paths[name, one, seed] for seed in range(SEEDS[one])])
+        suite.run(name, "test", {one: policy}, jobs, write, SEEDS[one])
+    suite.tables(write)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--on", nargs="+", choices=["sites", *TASKS], default=["sites", *TASKS])
+    parser.add_argument("--algorithms", nargs="+", choices=SEEDS, default=list(SEEDS))
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--write", action="store_true", help="put the tables in the docs")
+    parser.add_argument("--write", action="store_true", help="store the results, and put the tables in the docs")
     arguments = parser.parse_args()
-    agents(arguments.jobs, arguments.write)
+    warnings.simplefilter("ignore", Notice)
+    if "sites" in arguments.on:
+        on_sites(arguments.algorithms, arguments.jobs, arguments.write)
+    if tasks := [name for name in arguments.on if name in TASKS]:
+        on_tasks(tasks, arguments.algorithms, arguments.jobs, arguments.write)

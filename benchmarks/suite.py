@@ -12,7 +12,7 @@ from typing import Any
 
 from common import OUT, ROOT, publish
 
-from ems_gym import Notice, bench
+from ems_gym import Notice, Policy, bench
 from ems_gym.evaluation.across import across_sites, leads_of
 from ems_gym.files import write_atomically
 from ems_gym.specs import load_policy
@@ -29,6 +29,8 @@ POLICIES = {
     "timer": "the timer",
     "rule": "the rule",
 }
+LEARNED = {"gradient": "the gradient learner", "ppo": "PPO"}
+"""``benchmarks/agents.py`` stores these."""
 WITH_UNSEEN_SITES = [name for name, task in TASKS.items() if not task.is_in_sample]
 PAGE = "docs/benchmarks.md"
 OTHERS_COSTS = {"sdp": "0.52334, for its own", "rule": "0.56331"}
@@ -36,10 +38,17 @@ OTHERS_COSTS = {"sdp": "0.52334, for its own", "rule": "0.56331"}
 Rows = Iterator[list[str]]
 
 
-def run(name: str, split: str, specs: list[str], jobs: int, write: bool) -> None:
+def command_for(name: str, split: str, spec: str) -> str:
+    if spec not in LEARNED:
+        return f"ems-gym bench {name} --split {split} -c {spec}"
+    training = f"ems-gym train --task {name} --algorithm {spec} --seed SEED"
+    return f"{training} && ems-gym bench {name} --split {split} -c agent:path=agent.zip"
+
+
+def run(name: str, split: str, policies: dict[str, Policy], jobs: int, write: bool, seeds: int = 1) -> None:
     """Results of other policies that are stored for the same data stay."""
-    policies = {spec: load_policy(spec) for spec in reversed(specs)}
-    result = bench(name, policies, split, jobs=jobs, out=OUT / "suite" / f"{name}-{split}")
+    out = OUT / "suite" / f"{name}-{split}-{seeds}"
+    result = bench(name, policies, split, seeds=seeds, jobs=jobs, out=out)
     print(result, flush=True)
     if result.table["failures"].any():
         raise SystemExit(f"A policy failed on {name}: see its report.")
@@ -49,9 +58,8 @@ def run(name: str, split: str, specs: list[str], jobs: int, write: bool) -> None
     commit = subprocess.check_output(["git", "describe", "--always"], cwd=ROOT, text=True).strip()
     hashes = [{site: facts["data_sha256"] for site, facts in one["sites"].items()} for one in (record, stored)]
     kept = stored["policies"] if hashes[0] == hashes[1] else {}
-    for spec in specs:
-        made = {"commit": commit, "command": f"ems-gym bench {name} --split {split} -c {spec}"}
-        kept[spec] = made | record["policies"][spec]
+    for spec in policies:
+        kept[spec] = {"commit": commit, "command": command_for(name, split, spec)} | record["policies"][spec]
     sites = {site: {key: facts[key] for key in facts if key != "settings"} for site, facts in record["sites"].items()}
     content = {"format_version": FORMAT_VERSION, "task": name, "split": split, "sites": sites, "policies": kept}
     write_atomically(path_of(TASKS[name], split), json.dumps(content, indent=1) + "\n")
@@ -96,10 +104,13 @@ def solar_home() -> Rows:
 def tables(write: bool) -> None:
     rankings = [standing(name)["ranking"] for name in WITH_UNSEEN_SITES]
     headings = ["policy", *(f"`{name}`" for name in WITH_UNSEEN_SITES)]
+    names = POLICIES | {spec: words for spec, words in LEARNED.items() if any(spec in one for one in rankings)}
     for key in ("score", "iqm"):
-        rows = [[f"`{spec}`", *(with_margin(one[spec], key) for one in rankings)] for spec in POLICIES]
+        rows = [
+            [f"`{spec}`", *(with_margin(one[spec], key) if spec in one else "" for one in rankings)] for spec in names
+        ]
         publish(PAGE, f"suite-{key}", headings, rows, write)
-    rows = [[words, *(f"{one[spec]['score']:.2f}" for one in rankings)] for spec, words in POLICIES.items()]
+    rows = [[names[spec], *(f"{one[spec]['score']:.2f}" if spec in one else "" for one in rankings)] for spec in names]
     publish("README.md", "headline", headings, rows, write)
 
     seen = [(site, on_sites(name)) for name, task in TASKS.items() if task.is_in_sample for site in task.test]
@@ -123,5 +134,6 @@ if __name__ == "__main__":
     for split in arguments.splits:
         for name in arguments.tasks:
             if split == "test" or name in WITH_UNSEEN_SITES:
-                run(name, split, arguments.policies or list(POLICIES), arguments.jobs, arguments.write)
+                built = {spec: load_policy(spec) for spec in reversed(arguments.policies or POLICIES)}
+                run(name, split, built, arguments.jobs, arguments.write)
     tables(arguments.write)

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from ems_gym.data.tariff import Tariff as Tariff
     from ems_gym.env.view import View as View
     from ems_gym.env.wrappers import DiscreteActions as DiscreteActions
+    from ems_gym.env.wrappers import LevelActions as LevelActions
     from ems_gym.env.wrappers import ShapedReward as ShapedReward
     from ems_gym.env.wrappers import VectorDiscreteActions as VectorDiscreteActions
+    from ems_gym.env.wrappers import VectorLevelActions as VectorLevelActions
     from ems_gym.env.wrappers import VectorShapedReward as VectorShapedReward
     from ems_gym.errors import InputError as InputError
     from ems_gym.errors import Notice as Notice
@@ -40,6 +42,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "DiscreteActions": "env.wrappers",
         "Grid": "model.grid",
         "InputError": "errors",
+        "LevelActions": "env.wrappers",
         "Notice": "errors",
         "PeakCharge": "data.peak_charge",
         "Period": "data.tariff",
@@ -49,6 +52,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "Study": "evaluation.study",
         "Tariff": "data.tariff",
         "VectorDiscreteActions": "env.wrappers",
+        "VectorLevelActions": "env.wrappers",
         "VectorShapedReward": "env.wrappers",
         "View": "env.view",
         "audit": "evaluation.auditing",

@@ -11,7 +11,7 @@ import pandas as pd
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
-from ems_gym.env.replay import as_site
+from ems_gym.env.replay import GivenSite, as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_count, checks_keywords
 from ems_gym.evaluation import folder
@@ -44,12 +44,16 @@ class _Options(TypedDict, total=False):
 
 
 @overload
-def compare(site: Site | None, policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Comparison: ...
+def compare(  # type: ignore[overload-overlap]
+    site: GivenSite | None,
+    policies: Mapping[str, Policy],
+    **options: Unpack[_Options],
+) -> Comparison: ...
 @overload
-def compare(site: Iterable[Site], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
+def compare(site: Iterable[GivenSite], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
 @checks_keywords
 def compare(
-    site: Site | Iterable[Site] | None,
+    site: GivenSite | Iterable[GivenSite] | None,
     policies: Mapping[str, Policy],
     *,
     start: Date | None = None,

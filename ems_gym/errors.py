@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -89,6 +89,15 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(value), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known) or 'there are none'}.")
+
+
+def built_from(kind: Any, values: Any) -> Any:
+    """A dataclass from a dict of its arguments. Anything else is given back as it is."""
+    if not isinstance(values, Mapping):
+        return values
+    for name in values:
+        check_choice(f"argument of {kind.__name__}", name, inspect.signature(kind).parameters)
+    return kind(**values)
 
 
 def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

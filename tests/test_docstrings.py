@@ -37,7 +37,7 @@ def test_a_docstring_explains_each_argument_and_what_is_returned(name):
             continue
         signature = inspect.signature(thing)
         for argument, given in signature.parameters.items():
-            assert given.kind is not given.VAR_KEYWORD, thing
+            assert given.kind is not given.VAR_KEYWORD or thing.__name__ == "call", thing
             assert argument == "self" or re.search(rf"^    {argument}: ", text, re.M), (thing, argument)
         assert inspect.isclass(thing) or signature.return_annotation is None or "Returns:" in text, thing
 

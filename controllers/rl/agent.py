@@ -3,6 +3,7 @@
 import os
 import pickle
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -10,11 +11,12 @@ import numpy as np
 
 from controllers.rl import saved
 from controllers.rl.fitting import check_fit, doubts, has_vec_normalize
-from controllers.rl.own_loop import Actor, OwnLoop, one_number
-from controllers.rl.provenance import Origin, check_settings, origin_of
+from controllers.rl.gradient.network import Network, network_in
+from controllers.rl.own_loop import Actor, Decoding, OwnLoop, one_number
+from controllers.rl.provenance import Origin, check_settings, observation_version_of, origin_of
 from controllers.rl.relative import absolute_actions
-from ems_gym.env import observation
-from ems_gym.env.view import View
+from ems_gym.env.observation_2 import check_version
+from ems_gym.env.view import View, observation_for
 from ems_gym.errors import InputError
 from ems_gym.model.battery import requested_power
 from ems_gym.policy import Policy
@@ -23,8 +25,8 @@ from ems_gym.policy import Policy
 class Agent(Policy):
     """A model that was trained on ``EMS-v0``, acting deterministically as it would in its owner's own loop.
 
-    It is refused where it shows signs of wrappers that are not given here. Loading a file runs pickle, so load only
-    agents that you trust.
+    It is refused where it shows signs of wrappers that are not given here. A file of the gradient learner holds
+    plain arrays, and needs no torch. Loading any other runs pickle, so load only agents that you trust.
 
     Args:
         model: A model of Stable-Baselines3 or sb3-contrib, or any function from an observation to an action.
@@ -33,7 +35,7 @@ class Agent(Policy):
             a ``VecEnv`` of that one environment. Ours need not be given.
         normalize: The ``VecNormalize`` that the model was trained under, or its saved file. One that is attached to
             the model is found. ``False`` says that it did not change the observations.
-        observation_version: Which observation a function takes.
+        observation_version: Which observation a function takes, or a model that does not say so itself.
 
     Examples:
         >>> from controllers import Agent
@@ -59,24 +61,34 @@ class Agent(Policy):
             raise InputError("An agent needs a model, a function, or a file as in agent:path=agent.zip.")
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function of the environment, as in wrap=mine.py:wrap, not {wrap!r}.")
-        if observation_version != observation.VERSION:
-            raise InputError(f"There is no observation version {observation_version!r}, only {observation.VERSION}.")
+        check_version(observation_version)
         self._wrap, self._function = wrap, None
         self._archive, self._algorithm = b"", None
         self._origin = Origin()
         self._says_normalization = normalize is not None
         self._model: Any = None
         self._actor: Actor | None = None
+        self._network: Network | None = None
         if path is not None:
-            self._archive = saved.read_archive(str(path))
-            self._algorithm = saved.algorithm_of(self._archive, str(path))
-            self._origin = origin_of(self._loaded())
+            self._read(str(path))
         elif is_model:
             self._archive, self._algorithm, self._origin = saved.archive_of(model), type(model), origin_of(model)
             normalize = model.get_vec_normalize_env() if normalize is None else normalize
         else:
             self._function = model
         self._normalizer = b"" if normalize is None or normalize is False else saved.pickled_normalizer(normalize)
+        self._version = observation_version_of(self._origin, observation_version)
+
+    def _read(self, path: str) -> None:
+        archive = saved.read_archive(path)
+        self._network = network_in(archive, path)
+        if self._network is None:
+            self._archive, self._algorithm = archive, saved.algorithm_of(archive, path)
+            self._origin = origin_of(self._loaded())
+        elif self._wrap or self._says_normalization:
+            raise InputError(f"{path} is from the gradient learner, which has no wrappers. Leave them out.")
+        else:
+            self._origin = Origin((self._network.provenance,))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_model": None, "_actor": None, "_loop": None}
@@ -89,21 +101,22 @@ class Agent(Policy):
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
         check_settings(self._origin, view)
-        if getattr(view, "peaks_kw", ()) and self._wrap is None:
+        if getattr(view, "peaks_kw", ()) and self._wrap is None and self._version == 1:
             self.note("Its observation does not show the month's peak, so it cannot aim at the peak charge.")
-        self._loop = OwnLoop(self._wrap, view, seed) if self._wrap else None
+        self._loop = OwnLoop(self._wrap, view, seed, self._version) if self._wrap else None
         wrapped = self._loop.env if self._loop else None
         normalizer = pickle.loads(self._normalizer) if self._normalizer else None
         if normalizer is not None and has_vec_normalize(wrapped):
             if self._says_normalization:
                 raise InputError("Both wrap= and normalize= hold a VecNormalize. Leave one out.")
             normalizer = None
-        model, levels = self._loaded(), None
+        model, decoding = self._loaded(), Decoding()
         if model is not None:
-            levels = check_fit(model, self._origin, wrapped, normalizer, self._says_normalization)
+            decoding = check_fit(model, self._origin, self._version, wrapped, normalizer, self._says_normalization)
             for text in doubts(self._origin, wrapped):
                 self.note(text)
-        self._actor = Actor(model or self._function, normalizer, levels)
+        function = partial(self._network.actions, battery=view.battery) if self._network else self._function
+        self._actor = Actor(model or function, normalizer, decoding)
         self._steps = 0
 
     def power(self, view: View) -> float:
@@ -112,13 +125,14 @@ class Agent(Policy):
         assert self._actor is not None
         if self._steps % max(1, int(6 / view.step_hours)) == 0:
             self._flag_training_day(f"{view.time:%Y-%m-%d}")
+        self._actor.view = view
         if self._loop is None:
-            action = one_number(self._actor(view.observation, self._steps == 0, None))
+            action = one_number(self._actor(observation_for(view, self._version), self._steps == 0, None))
         else:
             action = self._loop.action(view, self._actor)
         self._steps += 1
         if self._origin.relative_actions:
-            action = float(absolute_actions(np.array(action), view.observation))
+            action = float(absolute_actions(np.array(action), observation_for(view, self._version)))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
 
     def _flag_training_day(self, today: str) -> None:

@@ -4,8 +4,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from controllers.rl.own_loop import Decoding
 from controllers.rl.provenance import Origin, layers_of
 from ems_gym.env.episodes import plain_spaces
+from ems_gym.env.levels import PARTS
 from ems_gym.errors import InputError
 
 _GIVE_WRAP = "Give the wrappers that it was trained behind, as in wrap=lambda env: ..., or wrap=mine.py:wrap."
@@ -19,27 +21,29 @@ def _vec_normalizers(wrapped: Any) -> list[Any]:
     return [layer for layer in layers_of(wrapped) if hasattr(type(layer), "normalize_obs")]
 
 
-def check_fit(model: Any, origin: Origin, wrapped: Any, normalizer: Any, says_normalization: bool) -> Any:
-    """Refuse a model that does not fit ``EMS-v0`` as it is ``wrapped``, if at all.
-
-    Returns the levels of its `DiscreteActions`, where those are still to be applied.
-    """
-    seen, taken = plain_spaces() if wrapped is None else (wrapped.observation_space, wrapped.action_space)
+def check_fit(
+    model: Any, origin: Origin, version: int, wrapped: Any, normalizer: Any, says_normalization: bool
+) -> Decoding:
+    """Refuse a model that does not fit ``EMS-v0`` as it is ``wrapped``, if at all."""
+    seen, taken = plain_spaces(version) if wrapped is None else (wrapped.observation_space, wrapped.action_space)
     observed, levels = model.observation_space, None
     if isinstance(taken, gym.spaces.Box):
         levels = getattr(model.action_space, "levels", None)
+    gives_parts = getattr(model.action_space, "names", None) == PARTS or getattr(levels, "ndim", 0) == 2
+    has_parts = gives_parts and taken.shape == (1,)
     if observed.shape != seen.shape:
-        raise InputError(f"The agent observes {observed.shape} values, and would get {seen.shape}. {_GIVE_WRAP}")
+        hint = "" if origin.environments or version == 2 else " If it learned on version 2, give observation_version=2."
+        raise InputError(f"The agent observes {observed.shape} values, and would get {seen.shape}. {_GIVE_WRAP}{hint}")
     if observed != seen:
         raise InputError(f"The agent observes {observed}, and would get {seen}. {_GIVE_WRAP}")
-    if levels is None and model.action_space != taken:
+    if levels is None and not has_parts and model.action_space != taken:
         raise InputError(f"The agent's actions are {model.action_space}, but {taken} are taken. {_GIVE_WRAP}")
     _check_normalization(origin, wrapped, normalizer, says_normalization, seen.shape)
     if missing := _not_given(origin.wrappers, wrapped):
         raise InputError(f"The agent's environment is behind {missing}. {_GIVE_WRAP}")
     if wrapped is None:
         _check_needs_no_wrappers(origin)
-    return levels
+    return Decoding(levels, has_parts)
 
 
 def _not_given(names: tuple[str, ...], wrapped: Any) -> str:

@@ -7,23 +7,36 @@ and waits for the next View.
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from greenlet import getcurrent, greenlet
 
 from ems_gym.env.episodes import plain_spaces
-from ems_gym.env.transition import one_transition
-from ems_gym.env.view import View, ledger_for, plant_for
+from ems_gym.env.levels import actions_of_parts
+from ems_gym.env.transition import one_transition, reset_info
+from ems_gym.env.view import View, ledger_for, observation_for, plant_for
 from ems_gym.errors import InputError
 
 
-class Actor:
-    """A model or a function, with its normalisation, its discrete levels and, if it is recurrent, its memory."""
+class Decoding(NamedTuple):
+    """Our action wrappers that a model was trained behind, and that are still to be applied."""
 
-    def __init__(self, model: Any, normalizer: Any, levels: Any) -> None:
-        self._model, self._normalizer, self._levels = model, normalizer, levels
+    levels: Any = None
+    """Those of `DiscreteActions`."""
+    has_parts: bool = False
+    """Whether it gives the three parts of `LevelActions`."""
+
+
+class Actor:
+    """A model or a function, with its normalisation, its kind of action and, if it is recurrent, its memory."""
+
+    view: View
+    """Where the episode stands."""
+
+    def __init__(self, model: Any, normalizer: Any, decoding: Decoding) -> None:
+        self._model, self._normalizer, self._decoding = model, normalizer, decoding
         self._is_function = not hasattr(model, "get_vec_normalize_env")
         self._takes_masks = not self._is_function and "action_masks" in inspect.signature(model.predict).parameters
         self._memory = None
@@ -37,7 +50,11 @@ class Actor:
         action, self._memory = self._model.predict(
             observation, self._memory, np.array([begins_episode]), deterministic=True, **masks
         )
-        return action if self._levels is None else self._levels[action].reshape(*np.shape(action), 1)
+        if self._decoding.levels is not None:
+            action = self._decoding.levels[action].reshape(*np.shape(action), -1)
+        if self._decoding.has_parts:
+            action = actions_of_parts(action, self.view.observation_2, self.view.battery).astype(np.float32)[..., None]
+        return action
 
 
 def _masks(env: Any) -> Any:
@@ -51,13 +68,13 @@ def _masks(env: Any) -> Any:
 class StandIn(gym.Env[Any, Any]):
     """``EMS-v0`` as wrappers see it, with its ``view``, reward and info. It never ends."""
 
-    def __init__(self, view: View) -> None:
-        self.view = view
-        self.observation_space, self.action_space = plain_spaces()
+    def __init__(self, view: View, observation_version: int) -> None:
+        self.view, self._version = view, observation_version
+        self.observation_space, self.action_space = plain_spaces(observation_version)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        return self.view.observation, {}
+        return observation_for(self.view, self._version), reset_info(self.view.energy_kwh, self.view.price_level)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         view, level = self.view, one_number(action)
@@ -72,7 +89,7 @@ class StandIn(gym.Env[Any, Any]):
         reward, info = one_transition(np.array(plant_for(view)), market, 0, energy_kwh, level)
         if ledger:
             reward = ledger.charge(market[0, 0], reward, info)
-        return view.observation, reward, False, False, info
+        return observation_for(view, self._version), reward, False, False, info
 
 
 def one_number(action: Any) -> float:
@@ -85,8 +102,8 @@ def one_number(action: Any) -> float:
 class OwnLoop:
     """The loop of one episode."""
 
-    def __init__(self, wrap: Callable[[Any], Any], view: View, seed: int | None) -> None:
-        stand_in = StandIn(view)
+    def __init__(self, wrap: Callable[[Any], Any], view: View, seed: int | None, observation_version: int) -> None:
+        stand_in = StandIn(view, observation_version)
         self.env = wrap(stand_in)
         self._is_batched = hasattr(self.env, "step_wait")  # a VecEnv of Stable-Baselines3
         inner = getattr(self.env, "unwrapped", None)

@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from controllers.rl.recipes import RECIPES
 from controllers.rl.relative import RelativeActions
 from ems_gym.env import observation
+from ems_gym.env.observation_2 import check_version
 from ems_gym.env.view import View
-from ems_gym.env.wrappers import DiscreteActions, VectorDiscreteActions
+from ems_gym.env.wrappers import DiscreteActions, LevelActions, VectorDiscreteActions, VectorLevelActions
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
 
@@ -23,7 +23,7 @@ _CHANGING = (
     gym.vector.VectorActionWrapper,
 )
 _LIBRARIES = ("gymnasium", "stable_baselines3", "sb3_contrib", "ems_gym", "controllers")
-_KNOWN = (DiscreteActions, VectorDiscreteActions)
+_KNOWN = (DiscreteActions, VectorDiscreteActions, LevelActions, VectorLevelActions)
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,8 @@ def weights_digest(model: Any) -> str:
 def _was_trained_further(model: Any, provenance: Provenance, environments: int) -> bool:
     if "weights" in provenance:
         return provenance["weights"] != weights_digest(model)
-    # Without a digest: `train` runs a known number of environments, once, and logs no episodes.
-    as_train_does = {1, *(recipe.environments for recipe in RECIPES.values())}
+    # An agent without a digest ran a known number of environments, once, and logged no episodes.
+    as_train_does = {1, 64, 256}
     has_learned_again = vars(model).get("_num_timesteps_at_start") or model.ep_info_buffer
     learned_in_one = environments == 1 and vars(model).get("_last_obs") is not None
     return bool(has_learned_again or learned_in_one or environments not in as_train_does)
@@ -129,22 +129,29 @@ def _is_raw(last_seen: Any) -> bool | None:
     return any(np.allclose(radius, 1, atol=1e-4) for radius in radii)
 
 
+def observation_version_of(origin: Origin, given: int) -> int:
+    """That which it was trained on, if it says so. A ``given`` 1 is only the default."""
+    own = next((check_version(one["observation_version"]) for one in origin.environments), given)
+    if given not in (1, own):
+        raise InputError(f"The agent was trained with observation version {own}. Leave observation_version out.")
+    return own
+
+
 def check_settings(origin: Origin, view: View) -> None:
     """Refuse an episode unlike every one that the model was trained on."""
-    now = _facts(observation.VERSION, asdict(view.battery), view.step_hours * 3600, view.information)
+    now = _facts(asdict(view.battery), view.step_hours * 3600, view.information)
     mismatches = []
     for one in origin.environments:
         for step_seconds in one.get("all_step_seconds", [one["step_seconds"]]):
-            then = _facts(one["observation_version"], one["battery"], step_seconds, one["information"])
+            then = _facts(one["battery"], step_seconds, one["information"])
             mismatches.append([f"{name} {was} (here {now[name]})" for name, was in then.items() if was != now[name]])
     if mismatches and all(mismatches):
         raise InputError(f"The agent was trained with {'; '.join(mismatches[0])}. Use those settings, or train anew.")
 
 
-def _facts(version: int, battery: dict[str, Any], step_seconds: float, information: str) -> dict[str, Any]:
+def _facts(battery: dict[str, Any], step_seconds: float, information: str) -> dict[str, Any]:
     """What an earlier release did not record of the battery had its default."""
     return {
-        "observation version": version,
         **{
             f"the battery's {name}": value
             for name, value in (asdict(Battery()) | battery).items()

@@ -1,4 +1,4 @@
-"""Actions relative to the self-consumption rule, on which `ems-gym train` learns.
+"""Actions relative to the self-consumption rule, on which SAC learns, and all agents of observation 1 from `train` did.
 
 The bill bends where the battery idles and where the meter reads zero, and good decisions mostly lie on one of those
 bends. A network cannot hit them precisely through exploration noise, so this map gives them room:

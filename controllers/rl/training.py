@@ -1,5 +1,6 @@
 """Training an agent with good defaults."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,27 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from controllers.rl import stable_baselines
-from controllers.rl.days import split_site, variants_of
-from controllers.rl.provenance import weights_digest
+from controllers.rl import stable_baselines, torch_package
+from controllers.rl.days import Split, split_site, variants_of
+from controllers.rl.learner import Learner, Lesson
 from controllers.rl.recipes import RECIPES
-from controllers.rl.relative import RelativeActions
-from controllers.rl.saved import archive_of
-from ems_gym.data.clock import Date
+from controllers.rl.validation import Validation
+from ems_gym.data.clock import Date, day_number
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
+from ems_gym.env.episodes import Episodes
 from ems_gym.env.settings import Information, Prices, Settings, Step
-from ems_gym.env.vector import EMSVectorEnv
-from ems_gym.env.wrappers import VectorDiscreteActions, VectorShapedReward
 from ems_gym.errors import InputError, check_choice, check_count
-from ems_gym.evaluation.episode import Episode
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
+from ems_gym.suite.tasks import Task, task_named
 
+ALGORITHMS = ("gradient", *RECIPES)
 _CHECKPOINTS = 20
 _LEAST_STEPS_APART = 20_000
-_VARIANTS = 20
+_VARIANTS = 32
+_MOST_VARIED_STEPS = 1_200_000
+"""Variants are made only until there are so many steps, whose observations take 450 MB."""
+_SCARCE_DAYS = 180
 
 
 @dataclass
@@ -57,73 +60,88 @@ def train(
     information: Information | None = None,
     prices: Prices | None = None,
     tariff: Tariff | None = None,
+    task: str | None = None,
 ) -> Training:
-    """Learn on the days before ``until``, and save each checkpoint that is the best so far to ``out``."""
-    recipe = RECIPES[check_choice("algorithm", algorithm, RECIPES)]
-    library = stable_baselines()
-    import torch
+    """Learn on the days before ``until``, and save each checkpoint that is the best so far to ``out``.
 
-    from controllers.rl.vec_env import SB3VecEnv
-
+    A ``task`` takes the place of the sites, of ``until`` and of the settings.
+    """
+    make_learner = _learner_of(check_choice("algorithm", algorithm, ALGORITHMS))
     if out.is_dir():
         raise InputError(f"{out} is a folder. Give a file name, such as agent.zip.")
-    steps = recipe.steps if steps is None else check_count("steps", steps)
-    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
-    splits = [split_site(site, until, settings) for site in sites]
+    steps = None if steps is None else check_count("steps", steps)
     rng = np.random.default_rng(check_count("seed", seed, 0))
-    variants = [one for split in splits for one in variants_of(split.learning, max(1, _VARIANTS // len(splits)), rng)]
+    given = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
+    own = None if task is None else task_named(task)
+    settings, splits = _splits(own, sites, until, given | {"tariff": tariff})
 
-    def environment(count: int, site: Any, **episode: Any) -> Any:
-        env = RelativeActions(EMSVectorEnv(count, site, **episode, **vars(settings)))
-        return VectorDiscreteActions(env, recipe.levels) if recipe.levels else env
-
-    env = VectorShapedReward(environment(recipe.environments, variants, dates=(None, None)))
-    space: Any = env.single_observation_space
-    space.provenance["dates"] = [[split.seen.name, split.first, split.last] for split in splits]
-    episodes = [(split.seen, spell) for split in splits for spell in split.spells]
-    checks = [environment(1, site, **days) for site, days in episodes]
-    spells = [Episode.of(site.name, site, settings, **days) for site, days in episodes]
-    possible = max(sum(spell.foresight.no_battery_bill - spell.settled_bound for spell in spells), 1e-9)
-    model = getattr(library, recipe.algorithm)(
-        "MlpPolicy", SB3VecEnv(env), seed=seed, device="cpu", **recipe.settings()
-    )
+    days = sum(day_number("until", split.until) - day_number("first", split.first) for split in splits)
+    count = min(_VARIANTS // len(splits), _MOST_VARIED_STEPS // sum(split.steps for split in splits))
+    variants = [one for split in splits for one in variants_of(split.learning, max(count, 1), rng)]
+    episodes = Episodes(variants, settings, None, None, (None, None), 2, own)
+    dates = [[split.seen.name, split.first, split.last] for split in splits]
+    learner = make_learner(Lesson(episodes, dates, math.sqrt(max(days / _SCARCE_DAYS, 1)), seed))
     training = Training(max(split.until for split in splits))
+    validation = Validation(splits, settings, own, learner.wrap)
+    _learn(learner, steps or learner.default_steps, validation, training, out, progress)
+    return training
 
+
+def _learner_of(algorithm: str) -> Callable[[Lesson], Learner]:
+    """A missing extra is told before any data is read."""
+    if algorithm == "gradient":
+        torch_package()
+        from controllers.rl.gradient.learning import GradientLearner
+
+        return GradientLearner
+    library = stable_baselines()
+    from controllers.rl.baselines import Baseline
+
+    return partial(Baseline, library, RECIPES[algorithm])
+
+
+def _splits(
+    task: Task | None, sites: Sequence[Site], until: Date | None, given: dict[str, Any]
+) -> tuple[Settings, list[Split]]:
+    untils = [until] * len(sites)
+    if task:
+        task.check_unchanged(given | {"the sites": sites or None, "until": until})
+        given, sites = dict(task.settings), task.training_sites(task.all_sites)
+        untils = [task.first_scored_day(site.name) for site in sites]
+    if not sites:
+        raise InputError("Training needs a site, or a task.")
+    settings = Settings.of(**given)
+    return settings, [split_site(site, untils[at], settings, at, len(sites)) for at, site in enumerate(sites)]
+
+
+def _learn(
+    learner: Learner,
+    steps: int,
+    validation: Validation,
+    training: Training,
+    out: Path,
+    progress: Callable[[float], None],
+) -> None:
     def checkpoint() -> None:
-        savings = map(partial(_saving, model), checks, spells)
-        score = sum(savings) / possible
+        score = validation.score(learner.act)
         if all(score > best for _, best in training.curve):
-            model.observation_space.provenance["weights"] = weights_digest(model)  # to tell if it is trained further
-            write_atomically(out, archive_of(model))
-        training.curve.append((model.num_timesteps, score))
+            write_atomically(out, learner.archive())
+        training.curve.append((learner.steps_done, score))
 
-    def on_step(*_: Any) -> bool:
-        progress(min(model.num_timesteps / steps, 0.999))
+    def on_step() -> None:
+        progress(min(learner.steps_done / steps, 0.999))
         due = len(training.curve) * max(steps / _CHECKPOINTS, _LEAST_STEPS_APART)
-        if due < model.num_timesteps - _LEAST_STEPS_APART < steps:
+        if due < learner.steps_done - _LEAST_STEPS_APART < steps:
             checkpoint()
-        return True
 
+    torch = torch_package()
     threads = torch.get_num_threads()
     # Networks this small gain nothing from more threads, and a seed then means the same on any machine.
     torch.set_num_threads(1)
     try:
-        model.learn(steps, callback=on_step)
+        learner.learn(steps, on_step)
         checkpoint()
     except KeyboardInterrupt:
         training.interrupted = True
     finally:
         torch.set_num_threads(threads)
-    return training
-
-
-def _saving(model: Any, env: Any, spell: Episode) -> float:
-    """What the model saves on a spell, with its stored energy settled."""
-    observations, _ = env.reset(seed=0)
-    saving, ended = 0.0, [False]
-    while not ended[0]:
-        observations, _, _, ended, info = env.step(model.predict(observations, deterministic=True)[0])
-        saving += float(info["saving"][0])
-    final_kwh = float(info["energy_kwh"][0])
-    bound = spell.bound_ending_with(final_kwh, spell.foresight.no_battery_bill - saving)
-    return saving + min(bound - spell.settled_bound, spell.most_credit(final_kwh))

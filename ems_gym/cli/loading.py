@@ -8,7 +8,7 @@ from typing import Any
 
 from ems_gym.cli.options import Reading, Setup
 from ems_gym.cli.progress import progress_bars
-from ems_gym.data.open_sites import OPEN_SITES, SOURCES, open_site
+from ems_gym.data.open_sites import open_site, site_named
 from ems_gym.data.pricing import priced_site
 from ems_gym.data.site import COLUMNS, Site
 from ems_gym.data.tariff import Tariff
@@ -117,25 +117,10 @@ def _named_site(name: str, config: Config) -> Site:
             print(*imported.report, sep="\n", file=sys.stderr)
             return Site(imported.before_tariff, imported.site.name)
         name = str(first)
-    return _site(name or "demo", config)
-
-
-def _site(name: str, config: Config) -> Site:
-    if not Path(name).is_file():
-        if name == "demo":
-            return Site.demo()
-        if name in OPEN_SITES:
-            return downloaded(name)
-        known = ", ".join(_span(source.sites) for source in SOURCES)
-        raise InputError(f"There is no file {name}. Give a site file, or one of: demo, {known}.")
-    return Site.read(name, config.hints.tz, dates=config.hints.dates, decimal=config.hints.decimal)
+    return site_named(name or "demo", downloaded, config.hints)
 
 
 def downloaded(name: str) -> Site:
     """An open site, with a bar while it downloads."""
     with progress_bars() as report:
         return open_site(name, lambda done, total: report(f"downloading {name}", done / total))
-
-
-def _span(names: list[str]) -> str:
-    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more that `ems-gym data` lists"

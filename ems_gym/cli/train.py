@@ -3,7 +3,7 @@
 import shlex
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -14,7 +14,10 @@ from ems_gym.cli.options import Seed, Setup, SitesArgument, flags_for, grouped
 def command(
     sites: SitesArgument = None,
     *,
-    algorithm: Annotated[str, Option(help="ppo, sac or dqn.")] = "ppo",
+    algorithm: Annotated[str, Option(help="gradient, which is the best and the quickest, or ppo, sac or dqn.")] = "ppo",
+    task: Annotated[
+        str | None, Option(help="Such as homes-v1, in place of the sites and the settings. It learns on all its sites.")
+    ] = None,
     until: Annotated[
         str | None, Option(metavar="DATE", help="The first day left unseen. By default, the middle one.")
     ] = None,
@@ -24,13 +27,11 @@ def command(
     setup: Setup,
 ) -> None:
     """Train an agent, and keep the checkpoint that does best on held-out days before --until. So does Ctrl-C."""
-    from ems_gym.cli.loading import load
     from ems_gym.cli.progress import progress_bars
     from ems_gym.report.figures import draw_learning_curve
 
     train = entry_points(group="ems_gym.trainers")["sb3"].load()
-    lazy, settings = load(sites, setup)
-    loaded = list(lazy)
+    loaded, settings = _sites_and_settings(sites, task, until, setup)
     algorithm = algorithm.lower()
     with progress_bars() as report:
         training = train(
@@ -41,18 +42,39 @@ def command(
             seed=seed,
             steps=steps,
             progress=lambda share: report(algorithm, share),
+            task=task,
             **settings,
         )
     if not training.curve:
         print("Stopped before the first checkpoint; nothing was saved.")
         raise SystemExit(130)
     figure = out.with_name(f"{out.stem}-learning.png")
-    draw_learning_curve(f"{algorithm.upper()} on {', '.join(site.name for site in loaded[:4])}", training.curve, figure)
+    name = "The gradient learner" if algorithm == "gradient" else algorithm.upper()
+    draw_learning_curve(f"{name} on {task or ', '.join(site.name for site in loaded[:4])}", training.curve, figure)
     best = max(score for _, score in training.curve)
     if training.interrupted:
         print("Stopped early.")
     print(f"Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days.")
     print(f"The learning curve is {figure}")
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]
-    words += flags_for(setup, Setup())
-    print(f"Next: {shlex.join(words)}")
+    if task:
+        words = ["ems-gym", "bench", task, "-c", f"agent:path={out}"]
+    print(f"Next: {shlex.join([*words, *flags_for(setup, Setup())])}")
+
+
+def _sites_and_settings(
+    sites: list[str] | None, task: str | None, until: str | None, setup: Setup
+) -> tuple[list[Any], dict[str, Any]]:
+    """A task has its own, which are only fetched here, with a bar."""
+    from ems_gym.cli.loading import downloaded, load
+    from ems_gym.suite.tasks import task_named
+
+    if task is None:
+        lazy, settings = load(sites, setup)
+        return list(lazy), settings
+    own = task_named(task)
+    flags = dict.fromkeys((word for word in flags_for(setup, Setup()) if word.startswith("--")), True)
+    own.check_unchanged({"the sites": sites or None, "--until": until, **flags})
+    for name in own.all_sites:
+        downloaded(name)
+    return [], {}

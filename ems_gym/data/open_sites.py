@@ -217,6 +217,23 @@ def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, 
     return _read_built(path, name, source.zone)
 
 
+def site_named(name: str, fetch: Callable[[str], Site] = open_site, hints: Hints | None = None) -> Site:
+    """The site in the file of this name, or else "demo" or the open site that ``fetch`` gives."""
+    if Path(name).is_file():
+        hints = hints or Hints()
+        return Site.read(name, hints.tz, dates=hints.dates, decimal=hints.decimal)
+    if name == "demo":
+        return Site.demo()
+    if name in OPEN_SITES:
+        return fetch(name)
+    known = ", ".join(_span(source.sites) for source in SOURCES)
+    raise InputError(f"There is no file {name}. Give a site file, or one of: demo, {known}.")
+
+
+def _span(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more that `ems-gym data` lists"
+
+
 def _read_built(path: Path, name: str, zone: str) -> Site:
     """Parsing takes longer than a simple policy's year, so the numbers are also kept as arrays, by the file's hash."""
     arrays = path.with_name(f"{name}-{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}.npz")

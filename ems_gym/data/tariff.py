@@ -1,7 +1,7 @@
 """Tariffs: what a kWh costs and earns, and what a month and its peak cost."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ import pandas as pd
 from ems_gym.data.clock import DAY_SECONDS, Clock, epoch_seconds
 from ems_gym.data.peak_charge import PeakCharge
 from ems_gym.data.windows import ALL_HOURS, DAYS, MONTHS, holidays_in, places_of, settle_window, window_of
-from ems_gym.errors import InputError, check_number, notify
+from ems_gym.errors import InputError, built_from, check_number, notify
 
 if TYPE_CHECKING:
     from ems_gym.data.site import Site
@@ -191,10 +191,13 @@ def beyond_prices(tariff: Tariff) -> list[str]:
     return [text] if names else []
 
 
-def tariff_from(values: dict[str, Any]) -> Tariff:
-    """The inverse of ``dataclasses.asdict``."""
-    members: dict[str, Any] = {
-        "periods": [Period(**one) for one in values["periods"]],
-        "peaks": [PeakCharge(**one) for one in values["peaks"]],
+def tariff_from(values: Any) -> Any:
+    """The inverse of ``dataclasses.asdict``. What is no dict is given back as it is."""
+    if not isinstance(values, Mapping):
+        return values
+    members = {
+        name: [built_from(kind, one) for one in values[name]]
+        for name, kind in (("periods", Period), ("peaks", PeakCharge))
+        if isinstance(values.get(name), list | tuple)
     }
-    return Tariff(**values | members)
+    return built_from(Tariff, {**values, **members})

@@ -93,12 +93,16 @@ def holidays_in(region: str, year: int) -> list[int]:
 def places_of(clock: Clock, holidays: str | None) -> tuple[Ints, Ints, Ints]:
     """Where each moment lies in a `Window`. A holiday counts as a Sunday."""
     months = clock.day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
-    weekday = clock.weekday
-    if holidays and len(months):
-        years = range(1970 + int(months.min()) // 12, 1971 + int(months.max()) // 12)
-        is_holiday = np.isin(clock.day, [day for year in years for day in holidays_in(holidays, year)])
-        weekday = np.where(is_holiday, DAYS.index("sun"), weekday)
+    weekday = np.where(is_holiday(clock.day, holidays), DAYS.index("sun"), clock.weekday)
     return months % 12, weekday, clock.second // 60
+
+
+def is_holiday(days: Ints, holidays: str | None) -> NDArray[np.bool_]:
+    """For days since 1970, whether they are public holidays in this country or region."""
+    if not holidays or not len(days):
+        return np.zeros(len(days), bool)
+    first, last = 1970 + np.array([days.min(), days.max()], "datetime64[D]").astype("datetime64[Y]").astype(int)
+    return np.isin(days, [day for year in range(first, last + 1) for day in holidays_in(holidays, year)])
 
 
 class Pieces(NamedTuple):

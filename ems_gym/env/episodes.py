@@ -1,95 +1,156 @@
 """What both forms of the environment share: their data, their spaces and how an episode is drawn."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from ems_gym.compiled import Floats
 from ems_gym.data.clock import Date
-from ems_gym.data.site import Site
-from ems_gym.data.tariff import has_charges
-from ems_gym.env import observation
-from ems_gym.env.ledger import Ledger
+from ems_gym.env.choices import Choice, Dates, Options, choice_of
+from ems_gym.env.observation import LIMIT
+from ems_gym.env.observation_2 import NAMES_BY_VERSION, check_version
 from ems_gym.env.readings import Readings
-from ems_gym.env.replay import Replay, as_sites
+from ems_gym.env.replay import GivenSite, Replay, as_sites
 from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError, check_count, notify
-from ems_gym.model.peaks import Billing
-
-DEFAULT_DAYS = 7
-_WARM_UP_DAYS = 7
-Dates = tuple[Date | None, Date | None]
+from ems_gym.env.tables import Tables
+from ems_gym.errors import InputError, check_choice, notify
+from ems_gym.suite.tasks import Task
 
 
 class Episode(NamedTuple):
     site: str
     readings: Readings
     offset: int
-    """Where the readings begin in the tables that hold those of all sites."""
+    """Where the readings begin in the `Tables`."""
     first_row: int
-    """Rows count through those tables."""
+    """Rows count through those."""
     end_row: int
     energy_kwh: float
 
 
+class Asked(NamedTuple):
+    """What a reset's options leave to be drawn."""
+
+    choices: dict[int, Choice]
+    """For each site that may be drawn."""
+    energy_kwh: float | None
+
+
+class _Placed(NamedTuple):
+    readings: Readings
+    offset: int
+    end_day: int
+
+
 class Episodes:
-    """The episodes that an environment can run. The tables hold each site once, however many environments read them."""
+    """The episodes that an environment can run. Copies of the environment share them."""
 
     def __init__(
         self,
-        site: Site | Sequence[Site] | None,
+        site: GivenSite | Sequence[GivenSite] | None,
         settings: Settings,
         start: Date | None,
         days: int | None,
         dates: Dates | None,
-        mixed_steps: bool = False,
+        observation_version: int = 1,
+        task: Task | None = None,
     ) -> None:
-        sites = as_sites(site)
+        self.observation_version = check_version(observation_version)
         if dates is not None and (start is not None or not isinstance(dates, list | tuple) or len(dates) != 2):
             raise InputError("dates must be a pair (first, until), and takes the place of start.")
-        self._replays = [Replay(one, settings) for one in sites]
-        if not mixed_steps and len({replay.step_seconds for replay in self._replays}) > 1:
-            coarsest = max(replay.step_seconds for replay in self._replays)
-            raise InputError(f"The sites have different steps. Give one for all, such as step='{coarsest / 60:g}min'.")
-        self._settings = settings
+        self._replays = [Replay(one, settings) for one in as_sites(site)]
+        self._steps = sorted({replay.step_seconds for replay in self._replays})
+        if task is None and len(self._steps) > 1:
+            raise InputError(
+                f"The sites have different steps. Give one for all, such as step='{self._steps[-1] / 60:g}min'."
+            )
+        self.settings, self.battery = settings, settings.battery
+        self._start, self._days, self._dates, self._task = start, days, dates, task
         self._random_energy = dates is not None and settings.battery.initial_kwh is None
-        self._choices = [_choices(replay, start, days, dates) for replay in self._replays]
+        self._choices = {at: choice_of(replay, start, days, dates) for at, replay in enumerate(self._replays)}
 
-        self.readings: list[Readings] = []
-        self._placed: dict[tuple[int, int], tuple[Readings, int]] = {}
-        """For each site and phase of its days, the readings and their offset."""
-        offset = 0
-        for at, (replay, (earliest, latest, length)) in enumerate(zip(self._replays, self._choices, strict=True)):
-            for phase, day in {replay.phase(day): day for day in range(earliest, latest + 1)}.items():
-                self.readings.append(replay.readings(day, latest + length))
-                self._placed[at, phase] = self.readings[-1], offset
-                offset += self.readings[-1].rows + 1  # there is a row for the moment after the last step
-            for text in replay.notes(earliest, latest + length):
-                notify(text)
-        self.battery = settings.battery
-        self.market = np.concatenate([_market(own) for own in self.readings])
-        """For each row: net load, buy price, sell price and price level."""
+        self.tables = Tables(settings.tariff, self.observation_version)
+        self._placed: dict[tuple[int, int], _Placed] = {}
+        """For each site and phase of its days."""
+        self._spans: list[list[str]] = []
+        """Each site's name, and the first and last date that episodes may have held."""
+        for at, choice in self._choices.items():
+            self._provide(at, choice, choice.end)
+            self._record(at, choice)
 
-    def draw(self, rng: np.random.Generator) -> Episode:
-        at = int(rng.integers(len(self._replays)))
-        replay, (earliest, latest, days) = self._replays[at], self._choices[at]
+    def __deepcopy__(self, memo: dict[int, object]) -> "Episodes":
+        return self
+
+    def _provide(self, at: int, choice: Choice, end_day: int) -> None:
+        """See that the tables hold these days of a site. What must be added reaches to ``end_day``."""
+        replay = self._replays[at]
+        for phase, day in {replay.phase(day): day for day in range(choice.earliest, choice.latest + 1)}.items():
+            if (at, phase) not in self._placed or self._placed[at, phase].end_day < choice.end:
+                readings = replay.readings(day, end_day)
+                self._placed[at, phase] = _Placed(readings, self.tables.add(readings), end_day)
+
+    def _record(self, at: int, choice: Choice, only_if_new: bool = False) -> None:
+        """Enter these days in the provenance, and give notice of what the step does to them."""
+        replay = self._replays[at]
+        name, first, last = replay.site.name, replay.date(choice.earliest), replay.date(choice.end - 1)
+        if only_if_new and any(own == name and since <= first and last <= until for own, since, until in self._spans):
+            return
+        self._spans.append([name, first, last])
+        for text in replay.notes(choice.earliest, choice.end):
+            notify(text)
+
+    def draw(self, rng: np.random.Generator, asked: Asked | None = None) -> Episode:
+        choices, energy_kwh = asked or (self._choices, None)
+        at = int(rng.integers(len(choices)))
+        at = at if asked is None else list(choices)[at]
+        replay, (earliest, latest, days) = self._replays[at], choices[at]
         first_day = int(rng.integers(earliest, latest + 1))
-        readings, offset = self._placed[at, replay.phase(first_day)]
-        rows = replay.rows(readings, first_day, days)
-        battery = self.battery
-        energy = rng.uniform(battery.reserve_kwh, battery.capacity_kwh) if self._random_energy else battery.start_kwh
-        return Episode(replay.site.name, readings, offset, offset + rows.start, offset + rows.stop, energy)
+        if asked is not None:
+            self._provide(at, drawn_days := Choice(first_day, first_day, days), replay.whole_days)
+            self._record(at, drawn_days, only_if_new=True)
+        readings, offset, _ = self._placed[at, replay.phase(first_day)]
+        rows, battery = replay.rows(readings, first_day, days), self.battery
+        drawn = rng.uniform(battery.reserve_kwh, battery.capacity_kwh) if self._random_energy else battery.start_kwh
+        energy_kwh = drawn if energy_kwh is None else energy_kwh
+        return Episode(replay.site.name, readings, offset, offset + rows.start, offset + rows.stop, energy_kwh)
 
-    def ledger(self, count: int = 1) -> Ledger | None:
-        """Books for so many environments, if the tariff has peak or fixed charges."""
-        tariff = self._settings.tariff
-        if tariff is None or not has_charges(tariff):
+    def asked(self, options: Options) -> Asked | None:
+        """Check a reset's options before anything moves. Of several sites, those that have the days are drawn from."""
+        if all(value is None for value in options):
             return None
-        columns = zip(*(own.billing for own in self.readings), strict=True)
-        return Ledger(tariff, Billing._make(map(np.concatenate, columns)), count)
+        start = self._start if options.start is None else options.start
+        days = self._days if options.days is None else options.days
+        choices, errors = {}, []
+        for at in self._sites(options.site):
+            try:
+                if self._task:
+                    self._task.check_training(self._replays[at].site.name, start, days)
+                choices[at] = choice_of(self._replays[at], start, days, self._dates)
+            except InputError as error:
+                errors.append(error)
+        if not choices:
+            raise errors[0]
+        return Asked(choices, replace(self.battery, initial_kwh=options.initial_kwh).initial_kwh)
+
+    def _sites(self, site: object) -> Sequence[int]:
+        names = [replay.site.name for replay in self._replays]
+        if site is None:
+            return range(len(names))
+        if isinstance(site, str):
+            return [at for at, name in enumerate(names) if name == check_choice("site", site, dict.fromkeys(names))]
+        if isinstance(site, bool) or not isinstance(site, Integral) or not 0 <= int(site) < len(names):
+            raise InputError(f"The option site is a name, or a place from 0 to {len(names) - 1}, not {site!r}.")
+        return [int(site)]
+
+    def holding(self, digest: bytes) -> tuple[Readings, int]:
+        """The readings with this digest, and their offset."""
+        for readings, offset in zip(self.tables.readings, self.tables.offsets, strict=True):
+            if readings.digest == digest:
+                return readings, offset
+        raise InputError("That state was saved in an environment with other data, days or settings.")
 
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """The observation space and the action space of one environment.
@@ -97,47 +158,22 @@ class Episodes:
         The first carries ``names`` and a ``provenance``. Stable-Baselines3 saves it with every model, so any agent
         trained here can later tell what it was trained on.
         """
-        space, action_space = plain_spaces()
+        space, action_space = plain_spaces(self.observation_version)
         space.provenance = {
-            "observation_version": observation.VERSION,
+            "observation_version": self.observation_version,
             "battery": asdict(self.battery),
             "step_seconds": self._replays[0].step_seconds,
-            "information": self._settings.information,
-            "dates": [
-                [replay.site.name, replay.date(earliest), replay.date(latest + days - 1)]
-                for replay, (earliest, latest, days) in zip(self._replays, self._choices, strict=True)
-            ],
+            "information": self.settings.information,
+            "dates": self._spans,
         }
-        if len(steps := {replay.step_seconds for replay in self._replays}) > 1:
-            space.provenance["all_step_seconds"] = sorted(steps)
+        if len(self._steps) > 1:
+            space.provenance["all_step_seconds"] = self._steps
         return space, action_space
 
 
-def plain_spaces() -> tuple[Any, Any]:
+def plain_spaces(observation_version: int) -> tuple[Any, Any]:
     """The observation space, with its ``names``, and the action space."""
-    space: Any = Box(-observation.LIMIT, observation.LIMIT, (len(observation.NAMES),), np.float32)
-    space.names = observation.NAMES
+    names = NAMES_BY_VERSION[observation_version]
+    space: Any = Box(-LIMIT, LIMIT, (len(names),), np.float32)
+    space.names = names
     return space, Box(-1.0, 1.0, (1,), np.float32)
-
-
-def _market(readings: Readings) -> Floats:
-    rows = readings.rows + 1
-    net_kw = np.append(readings.net_kw, 0.0)
-    return np.column_stack([net_kw, readings.buy_price[:rows], readings.sell_price[:rows], readings.price_level])
-
-
-def _choices(replay: Replay, start: Date | None, days: int | None, dates: Dates | None) -> tuple[int, int, int]:
-    """The earliest and the latest first day, and the number of days."""
-    if start is not None:
-        first, most = replay.episode_days(start, days)
-        return first, first, most if days else min(most, DEFAULT_DAYS)
-    since, until = dates or (None, None)
-    first = 0 if since is None else max(replay.day_index("The first date", since), 0)
-    end = replay.whole_days if until is None else min(replay.day_index("until", until), replay.whole_days)
-    days = max(min(DEFAULT_DAYS, end - first), 1) if days is None else check_count("days", days)
-    if end - first < days:
-        within = f" within the dates {since} to {until}" if since or until else ""
-        raise InputError(f"No episode of {days} days fits{within}: {replay.span}.")
-    latest = end - days
-    earliest = first if since is not None else min(_WARM_UP_DAYS, (latest + 1) // 2)
-    return earliest, latest, days

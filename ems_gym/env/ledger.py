@@ -9,23 +9,30 @@ from numpy.typing import NDArray
 from ems_gym.compiled import Floats, Ints, allocating_kernel
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.data.tariff import Tariff
+from ems_gym.env.observation_2 import fill_peak_entries
 from ems_gym.errors import notify
 from ems_gym.model.peaks import MOST_DAYS, Billing, Fees, billed_days, book, month_peak
 
 PAST_THE_STEPS = "A month's peak is above the last step of its charge, and pays the last fee."
 _WITH_BATTERY, _WITHOUT = range(2)
+_EVER_DAYS = 10**6
 
 
 class Ledger:
     """The books of ``count`` episodes. The building without a battery has its own, for the ``saving`` of each step."""
 
     def __init__(self, tariff: Tariff, billing: Billing, count: int = 1) -> None:
-        self._fees, self._billing = fees_of(tariff.peaks), billing
-        self._tables = tuple(self._fees), tuple(billing)  # numba takes plain tuples much faster
+        self._fees = fees_of(tariff.peaks)
+        self.read_from(billing)
         self._daily_kw = np.zeros((count, 2, len(tariff.peaks), MOST_DAYS))
         self._days = np.zeros((count, 2), np.int64)
         self._rows = np.zeros(count, np.int64)
         self._has_warned = False
+
+    def read_from(self, billing: Billing) -> None:
+        """Take up a table of steps, which may have grown."""
+        self._billing = billing
+        self._tables = tuple(self._fees), tuple(billing)  # numba takes plain tuples much faster
 
     def begin(self, first_row: int, end_row: int, episode: int = 0) -> None:
         """An episode starts with no peak."""
@@ -34,10 +41,18 @@ class Ledger:
         self._daily_kw[episode] = 0.0
         self._rows[episode] = first_row
 
-    def begin_whole_month(self, row: int) -> None:
-        """Stand at this row, in a month that is billed in full."""
-        self.begin(row, row + 1)
-        self._days[0] = self._billing.month_start[row] + np.array([0, MOST_DAYS])
+    def begin_whole_months(self, rows: Ints | int, peaks_kw: Floats | float = 0.0) -> None:
+        """Stand at these rows, in months that are billed in full, with this peak so far for each episode and charge."""
+        self._rows[:], self._days[:], self._daily_kw[:] = rows, [-_EVER_DAYS, _EVER_DAYS], 0.0
+        is_top_day = np.arange(MOST_DAYS) < self._fees.top_days[:, None]
+        self._daily_kw[:, _WITH_BATTERY] = np.asarray(peaks_kw)[..., None] * is_top_day
+
+    def show(self, observations: NDArray[np.float32], price_levels: Any, capacity_kwh: float, rows: Any = None) -> None:
+        """Write the month's peak into each episode's observation 2, or into a row of them for these ``rows``."""
+        count = len(self._rows)
+        rows = (self._rows if rows is None else rows).reshape(count, -1)
+        levels, shown = np.asarray(price_levels).reshape(rows.shape), observations.reshape(*rows.shape, -1)
+        fill_peak_entries(*self._tables, self._days, self._daily_kw, capacity_kwh, rows, levels, shown)
 
     def charge(self, net_kw: float, reward: float, info: dict[str, Any]) -> float:
         """Book a step of the only episode, and add its charges to the info. Returns the reward with them."""
@@ -71,11 +86,27 @@ class Ledger:
         first, end = billed_days(self._billing, self._rows[0], *self._days[0])
         return range(first + 1, end + 1)
 
+    def books(self) -> tuple[Floats, Ints]:
+        """A copy of what the only episode has booked, as `restore` takes it."""
+        return self._daily_kw.copy(), self._days.copy()
+
+    def restore(self, books: tuple[Floats, Ints], row: int) -> None:
+        (self._daily_kw[:], self._days[:]), self._rows[:] = books, row
+
+    def of(self, episode: int) -> "Ledger":
+        """One episode's books, which stay those that this one keeps."""
+        other, own = copy.copy(self), slice(episode, episode + 1)
+        vars(other).update(_daily_kw=self._daily_kw[own], _days=self._days[own], _rows=self._rows[own])
+        return other
+
     def copy(self) -> "Ledger":
         """One with books of its own."""
         other = copy.copy(self)
         vars(other).update(_daily_kw=self._daily_kw.copy(), _days=self._days.copy(), _rows=self._rows.copy())
         return other
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Ledger":
+        return self.copy()
 
 
 @allocating_kernel

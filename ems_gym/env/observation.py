@@ -1,4 +1,4 @@
-"""The observation: named entries with the same layout on every site and step.
+"""Observation 1: named entries with the same layout on every site and step.
 
 All but the stored energy depend on the data alone, so they are tabulated once. A row uses only what is known when
 its decision is made.
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, Ints, allocating_kernel, kernel
+from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel, kernel
 from ems_gym.data.clock import DAY_SECONDS, Clock
 from ems_gym.errors import InputError
 from ems_gym.model.physics import demand
@@ -18,21 +18,28 @@ from ems_gym.model.physics import demand
 if TYPE_CHECKING:
     from ems_gym.env.readings import Readings
 
-VERSION = 1
 LIMIT = 5.0
 """Every entry is clipped to plus or minus this."""
 
 _MOST_PRICES_READ = 20_000_000_000
 """Each row reads a day of prices. This many take about a minute."""
 _SCALE_DAYS = 7
-_NET_HOURS = ((0, 1), (1, 3), (3, 6), (6, 12), (12, 24))
+_SIZE_HOURS = 6
+"""The size of a battery that holds so many hours of net load is 0."""
+NET_HOURS = ((0, 1), (1, 3), (3, 6), (6, 12), (12, 24))
 _PRICE_HOURS = ((0, 0.5), (0.5, 1), (1, 2), (2, 3), (3, 4), (4, 6), (6, 9), (9, 12), (12, 18), (18, 24))
 _RANK_HOURS = (3, 8, 24)
 
-_OUTLOOK_NAMES = (
-    *(f"price_rise_{a:g}_{b:g}h" for a, b in _PRICE_HOURS),
-    *(f"price_{what}_{hours}h" for hours in _RANK_HOURS for what in ("rank", "low", "high")),
-)
+Spans = tuple[tuple[float, float], ...]
+
+
+def outlook_names(prefix: str, spans: Spans) -> tuple[str, ...]:
+    return (
+        *(f"{prefix}_rise_{a:g}_{b:g}h" for a, b in spans),
+        *(f"{prefix}_{what}_{hours}h" for hours in _RANK_HOURS for what in ("rank", "low", "high")),
+    )
+
+
 NAMES = (
     "energy",
     "balancing_action",
@@ -42,14 +49,14 @@ NAMES = (
     "pv",
     "pv_surprise_3h",
     "battery_size",
-    *(f"usual_net_load_{a:g}_{b:g}h" for a, b in _NET_HOURS),
+    *(f"usual_net_load_{a:g}_{b:g}h" for a, b in NET_HOURS),
     "clock_sin",
     "clock_cos",
     "day_off",
     "day_off_tomorrow",
     "buy_price",
     "sell_price",
-    *_OUTLOOK_NAMES,
+    *outlook_names("price", _PRICE_HOURS),
 )
 
 
@@ -61,15 +68,26 @@ def observation_table(readings: "Readings") -> NDArray[np.float32]:
             f"{_MOST_PRICES_READ:,} for the product of the two. Choose a longer step, or give less data."
         )
     entries = _load_entries(readings) | _calendar_entries(readings) | _price_entries(readings)
-    table = np.zeros((readings.rows + 1, len(NAMES)), np.float32)
+    return table_of(entries, NAMES, readings.rows + 1)
+
+
+def table_of(entries: dict[str, Any], names: tuple[str, ...], rows: int) -> NDArray[np.float32]:
+    """A column for each name. One without an entry is 0."""
+    table = np.zeros((rows, len(names)), np.float32)
     for name, values in entries.items():
-        table[:, NAMES.index(name)] = np.clip(values, -LIMIT, LIMIT)
+        table[:, names.index(name)] = np.clip(values, -LIMIT, LIMIT)
     return table
 
 
 def energy_entry(energy_kwh: Any, capacity_kwh: float) -> Any:
     """The first entry, for one energy or an array: -1 when empty, 1 when full."""
     return 2 * energy_kwh / capacity_kwh - 1
+
+
+@inner_kernel
+def power_scale(battery_size: Any, capacity_kwh: float) -> Any:
+    """The kW by which powers were scaled, from that entry."""
+    return capacity_kwh / _SIZE_HOURS * np.exp(-2 * battery_size)
 
 
 def _steps(day_steps: int, hours: tuple[float, float]) -> tuple[int, int]:
@@ -121,21 +139,26 @@ def _load_entries(readings: "Readings") -> dict[str, Floats]:
         "net_load_1h": np.arcsinh(2 * recent(net, one_hour) / scale),
         "pv": np.arcsinh(recent(pv, 1) / scale),
         "pv_surprise_3h": (recent(pv, three_hours) - usual(pv, -three_hours, 0)) / scale,
-        "battery_size": np.log(capacity_kwh / (6 * scale)) / 2,  # 0 if it holds six hours of net load
-        **{f"usual_net_load_{a:g}_{b:g}h": usual(net, *_steps(day, (a, b))) / scale for a, b in _NET_HOURS},
+        "battery_size": np.log(capacity_kwh / (_SIZE_HOURS * scale)) / 2,
+        **{f"usual_net_load_{a:g}_{b:g}h": usual(net, *_steps(day, (a, b))) / scale for a, b in NET_HOURS},
     }
 
 
 def _price_entries(readings: "Readings") -> dict[str, Floats]:
-    spans = np.array([_steps(readings.day_steps, hours) for hours in _PRICE_HOURS])
-    reaches = np.array([math.ceil(hours * readings.day_steps / 24) for hours in _RANK_HOURS])
     level = readings.price_level
-    table = _outlook_table(readings.buy_price, readings.prices_end, level, spans, reaches)
     return {
         "buy_price": 2 * (readings.buy_price[: len(level)] / level - 1),
         "sell_price": readings.sell_price[: len(level)] / level,
-        **dict(zip(_OUTLOOK_NAMES, table.T, strict=True)),
+        **outlook_entries(readings, readings.buy_price, "price", _PRICE_HOURS),
     }
+
+
+def outlook_entries(readings: "Readings", prices: Floats, prefix: str, spans: Spans) -> dict[str, Floats]:
+    """How the coming prices stand to this step's."""
+    steps = np.array([_steps(readings.day_steps, hours) for hours in spans])
+    reaches = np.array([math.ceil(hours * readings.day_steps / 24) for hours in _RANK_HOURS])
+    table = _outlook_table(prices, readings.prices_end, readings.price_level, steps, reaches)
+    return dict(zip(outlook_names(prefix, spans), table.T, strict=True))
 
 
 @kernel
@@ -169,25 +192,25 @@ def price_levels(buy: Floats, sell: Floats, known_end: Ints, day_steps: int) -> 
 
 
 @allocating_kernel
-def _outlook_table(buy: Floats, known_end: Ints, levels: Floats, spans: Ints, reaches: Ints) -> Floats:
-    """A column for each of `_OUTLOOK_NAMES`."""
+def _outlook_table(prices: Floats, known_end: Ints, levels: Floats, spans: Ints, reaches: Ints) -> Floats:
+    """A column for each of `outlook_names`."""
     day = reaches[-1]
-    entries, outlook = np.empty((len(known_end), len(_OUTLOOK_NAMES))), np.empty(day)
+    entries, outlook = np.empty((len(known_end), len(spans) + 3 * len(reaches))), np.empty(day)
     for now in range(len(known_end)):
-        fill_outlook(buy, now, known_end[now], day, outlook)
+        fill_outlook(prices, now, known_end[now], day, outlook)
         level = levels[now]
         column = 0
         for first, end in spans:
             rise = 0.0
             for ahead in range(first, end):
-                rise += outlook[ahead] - buy[now]
+                rise += outlook[ahead] - prices[now]
             entries[now, column] = 4 * rise / (end - first) / level
             column += 1
         low = high = rank = 0.0
         done = 0
         for reach in reaches:
             for ahead in range(done, reach):
-                rise = outlook[ahead] - buy[now]
+                rise = outlook[ahead] - prices[now]
                 low, high = min(low, rise), max(high, rise)
                 rank -= np.sign(rise)
             entries[now, column] = rank / reach

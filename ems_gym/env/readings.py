@@ -1,5 +1,6 @@
 """A table of readings as plain arrays, with what is known at each step."""
 
+import hashlib
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from ems_gym.data.billing import billing_of
 from ems_gym.data.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds, instants
 from ems_gym.data.tariff import Tariff
 from ems_gym.env import observation
+from ems_gym.env.observation_2 import observation_table
 from ems_gym.env.settings import Settings
 from ems_gym.model.peaks import Billing
 from ems_gym.model.physics import plant_of
@@ -82,7 +84,22 @@ class Readings:
     @cached_property
     def observations(self) -> NDArray[np.float32]:
         """For each row, the observation with its energy left at 0."""
-        return observation.observation_table(self)
+        return observation_table(self, 1)
+
+    @cached_property
+    def observations_2(self) -> NDArray[np.float32]:
+        """The same for version 2, whose peak is left at 0 too."""
+        return observation_table(self, 2)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for readings that give the same steps."""
+        facts = repr((self.settings, self.first_second, self.step_seconds)).encode()
+        arrays = self.load_kw, self.pv_kw, self.buy_price, self.sell_price, self.clock.second
+        return hashlib.sha256(b"".join([facts, *(values.tobytes() for values in arrays)])).digest()
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Readings":
+        return self
 
 
 def _read_only(values: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A site at the episode's step, with its whole days."""
 
 import math
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,20 +33,26 @@ HISTORY_DAYS = 28
 MOST_STEPS = 12_000_000
 _DAYS_OF_PRICES = 3
 """No price further ahead than this is ever known."""
+GivenSite = Site | str | os.PathLike[str]
+"""A site, a site file, "demo" or the name of an open site."""
 
 
 def as_site(site: object) -> Site:
-    """The site itself, or the demo site for ``None``."""
+    """The site itself, the one with this name or path, or the demo site for ``None``."""
     if site is None:
         return Site.demo()
+    if isinstance(site, str | os.PathLike):
+        from ems_gym.data.open_sites import site_named
+
+        return site_named(os.fspath(site))
     if not isinstance(site, Site):
         raise InputError(
-            f"site must be an ems_gym.Site, not {type(site).__name__}. Use Site.read(path) or Site(frame)."
+            f"site must be an ems_gym.Site, a name or a path, not {type(site).__name__}. For a table, use Site(frame)."
         )
     return site
 
 
-def as_sites(given: Site | Sequence[Site] | None) -> list[Site]:
+def as_sites(given: GivenSite | Sequence[GivenSite] | None) -> list[Site]:
     """One site or several, as a list."""
     if not isinstance(given, list | tuple):
         return [as_site(given)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import isfinite, nan
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -11,12 +11,16 @@ from numpy import ndarray
 from numpy.typing import NDArray
 
 from ems_gym.data.clock import Date
-from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
-from ems_gym.env.episodes import Dates, Episode
+from ems_gym.env.choices import Dates, Options
+from ems_gym.env.copies import CheapToCopy, PlainSpec
+from ems_gym.env.episodes import Episode, Episodes
+from ems_gym.env.ledger import Ledger
+from ems_gym.env.replay import GivenSite
 from ems_gym.env.settings import Information, Prices, Step
+from ems_gym.env.tables import NET
 from ems_gym.env.training import episodes_for
-from ems_gym.env.transition import one_transition
+from ems_gym.env.transition import one_transition, reset_info
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_choice, checks_keywords
 from ems_gym.model.battery import Battery
@@ -25,15 +29,29 @@ from ems_gym.model.grid import Grid
 Observation = NDArray[np.float32]
 
 
-class EMSEnv(gym.Env[Observation, Any]):
+class State(NamedTuple):
+    """All that an environment needs to go on from a moment. It is small, and can be pickled."""
+
+    digest: bytes
+    """That of the readings, within which the rows count."""
+    site: str
+    row: int
+    end_row: int
+    energy_kwh: float
+    books: Any
+    generator: Any
+    last_day: list[dict[str, float]]
+
+
+class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
     """A battery behind the meter of a building, on replayed load, PV and prices.
 
     **Action.** ``Box(-1, 1, (1,))``: 0 is idle, 1 full charge and -1 full discharge, linear on each side. The request
     is clipped to what the battery and the grid can do, and the applied power is billed.
 
     **Observation.** A flat ``Box(-5, 5)`` whose entries are named by ``observation_space.names``: the stored energy,
-    recent and usual net load, the clock and coming prices, scaled by what is already known. ``env.unwrapped.view``
-    has the same knowledge unscaled.
+    recent and usual net load, the clock and coming prices, scaled by what is already known. Version 2 adds the
+    last readings, sell prices, holidays and the month's peak. ``env.unwrapped.view`` has the same knowledge unscaled.
 
     **Reward.** Minus the step's bill, with max and min smoothed as in the paper. Compare policies on ``info["bill"]``.
     Both have what the step adds to the month's peak charges. What no action can change, such as a fixed charge, is
@@ -41,18 +59,20 @@ class EMSEnv(gym.Env[Observation, Any]):
 
     **Info.** Plain floats: the exact ``bill``; ``power_kw`` as applied; ``meter_kw``; ``energy_kwh`` after the step;
     ``excess_kw`` over the import limit; ``curtailed_kw`` of PV; and what `ShapedReward` reads, which is the ``saving``
-    over no battery, the change ``stored_kwh`` and the day's ``price_level``.
+    over no battery, the change ``stored_kwh`` and the day's ``price_level``. A reset gives the same keys.
 
     **Start and end.** An episode runs from local midnight to local midnight and ends by truncation.
 
+    **Copies.** A copy shares the data and moves on its own. `save_state` and `restore_state` are quicker still.
+
     Args:
-        site: A `Site`, or several to draw from. The default is the synthetic ``Site.demo()``.
+        site: A `Site`, a site file or an open site's name, or a list to draw from. The default is the synthetic "demo".
         start: The first date. Without it, ``reset`` draws one.
         days: The length of an episode, 7 by default.
         dates: ``(first, until)`` gives training episodes, with a random start and initial energy, that end before
             ``until``. Either may be ``None``. A battery with ``initial_kwh`` keeps it.
         render_mode: "rgb_array", to draw the last day.
-        battery: The battery, by default ``Battery()``.
+        battery: The battery, by default ``Battery()``. It, the grid and the tariff may be dicts of their arguments.
         grid: The limits at the meter, by default none.
         step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
         information: "decision-hazard", the default, shows a step's load and PV after its decision, and
@@ -61,6 +81,7 @@ class EMSEnv(gym.Env[Observation, Any]):
         tariff: The contract. By default, the site's own prices and no other charge.
         task: Such as "homes-v1". It fixes the settings, and gives training episodes from the days before its scored
             ones, on all its sites or on those that ``site`` names.
+        observation_version: 1, or 2, which begins with the same entries and is the better one to learn from.
 
     Attributes:
         view (View): What is known now, as a policy takes it.
@@ -75,11 +96,12 @@ class EMSEnv(gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
+    spec: Any = PlainSpec()
 
     @checks_keywords
     def __init__(
         self,
-        site: Site | str | Sequence[Site | str] | None = None,
+        site: GivenSite | Sequence[GivenSite] | None = None,
         *,
         start: Date | None = None,
         days: int | None = None,
@@ -92,18 +114,29 @@ class EMSEnv(gym.Env[Observation, Any]):
         prices: Prices | None = None,
         tariff: Tariff | None = None,
         task: str | None = None,
+        observation_version: int = 1,
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
-        self._episodes = episodes_for(task, site, start, days, dates, tariff=tariff, **settings)
-        self.observation_space, self.action_space = self._episodes.spaces()
-        self._episode = Episode("", self._episodes.readings[0], 0, 0, 0, self._episodes.battery.start_kwh)
-        self._row, self._end_row, self._energy_kwh = 0, 0, self._episode.energy_kwh
+        episodes = episodes_for(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
+        self._set_up(episodes, episodes.tables.ledger())
+
+    def _set_up(self, episodes: Episodes, ledger: Ledger | None) -> None:
+        self._episodes, self._ledger = episodes, ledger
+        self.observation_space, self.action_space = episodes.spaces()
+        readings, energy_kwh = episodes.tables.readings[0], episodes.battery.start_kwh
+        self.view = View(readings, 0, energy_kwh, ledger, episodes.observation_version)
+        self._stand(Episode("", readings, 0, 0, 0, energy_kwh))
+
+    def _stand(self, episode: Episode) -> None:
+        self._episode = episode
+        self._row, self._end_row, self._energy_kwh = episode.first_row, episode.end_row, episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
-        self._ledger = self._episodes.ledger()
-        self.view = View(self._episode.readings, 0, self._energy_kwh, self._ledger)
+        if self._ledger:
+            self._ledger.read_from(self._episodes.tables.billing)
+        self.view.move_to(episode.readings, self._row - episode.offset, self._energy_kwh)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -112,27 +145,27 @@ class EMSEnv(gym.Env[Observation, Any]):
 
         Args:
             seed: Decides what is drawn: the site, the start and the energy, where they are left open.
-            options: Not used.
+            options: For this episode alone, any of ``start``, ``days``, ``initial_kwh``, and ``site`` as a name or a
+                place in the list. It must lie within any ``dates``, and before the days that a ``task`` scores.
 
         Returns:
-            The first observation, and an empty info.
+            The first observation, and an info in which all but ``energy_kwh`` and ``price_level`` are 0.
         """
-        self.begin(seed)
-        return self.view.observation, {}
+        self.begin(seed, options)
+        return self.view.observation, reset_info(self._energy_kwh, self.view.price_level)
 
-    def begin(self, seed: int | None = None) -> None:
+    def begin(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         """`reset` for a policy that reads the View: it builds no observation.
 
         Args:
             seed: As for `reset`.
+            options: As for `reset`.
         """
+        asked = self._episodes.asked(Options.of(options))
         super().reset(seed=seed)
-        self._episode = episode = self._episodes.draw(self.np_random)
-        self._row, self._end_row, self._energy_kwh = episode.first_row, episode.end_row, episode.energy_kwh
-        self._last_day = []
+        self._stand(self._episodes.draw(self.np_random, asked))
         if self._ledger:
-            self._ledger.begin(episode.first_row, episode.end_row)
-        self.view.move_to(episode.readings, self._row - episode.offset, self._energy_kwh)
+            self._ledger.begin(self._row, self._end_row)
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Run the battery for one step.
@@ -164,10 +197,10 @@ class EMSEnv(gym.Env[Observation, Any]):
             level = nan
         if not isfinite(level):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
-        episodes, episode = self._episodes, self._episode
-        reward, info = one_transition(episode.readings.plant_values, episodes.market, row, self._energy_kwh, level)
+        market, episode = self._episodes.tables.market, self._episode
+        reward, info = one_transition(episode.readings.plant_values, market, row, self._energy_kwh, level)
         if self._ledger:
-            reward = self._ledger.charge(episodes.market[row, 0], reward, info)
+            reward = self._ledger.charge(market[row, NET], reward, info)
         self._row = row = row + 1
         self._energy_kwh = energy_kwh = info["energy_kwh"]
         if self.render_mode:
@@ -179,6 +212,38 @@ class EMSEnv(gym.Env[Observation, Any]):
     def steps_left(self) -> int:
         """The steps until the episode ends."""
         return self._end_row - self._row
+
+    def save_state(self) -> State:
+        """Take a snapshot, as for a tree search. It holds none of the data, and nothing of any wrapper.
+
+        Returns:
+            What `restore_state` takes, as often as you like.
+        """
+        site, readings, offset, *_ = self._episode
+        rows, books = (self._row - offset, self._end_row - offset), self._ledger and self._ledger.books()
+        generator = self._np_random and self._np_random.bit_generator.state
+        return State(readings.digest, site, *rows, self._energy_kwh, books, generator, self._last_day)
+
+    def restore_state(self, state: State) -> Observation:
+        """Go back to a snapshot. The same actions then give the same steps, and later resets the same episodes.
+
+        Args:
+            state: From `save_state` of this environment, of a copy, or of one that was made and reset alike.
+
+        Returns:
+            The observation at that moment.
+        """
+        if not isinstance(state, State):
+            raise InputError(f"restore_state takes what save_state gave, not {type(state).__name__}.")
+        readings, offset = self._episodes.holding(state.digest)
+        row, end_row = offset + state.row, offset + state.end_row
+        self._stand(Episode(state.site, readings, offset, row, end_row, state.energy_kwh))
+        self._last_day = state.last_day
+        if self._ledger:
+            self._ledger.restore(state.books, row)
+        if state.generator:
+            self.np_random.bit_generator.state = state.generator
+        return self.view.observation
 
     def render(self) -> Any:
         """Draw the last 24 hours and the known prices.
@@ -193,3 +258,19 @@ class EMSEnv(gym.Env[Observation, Any]):
         from ems_gym.env.rendering import draw_frame
 
         return draw_frame(self._episode.site, self.view, self._last_day)
+
+
+class Member(EMSEnv):
+    """One environment of the vector form, for its ``call`` and ``get_attr``. It shares that one's books."""
+
+    def __init__(self, episodes: Episodes, ledger: Ledger | None) -> None:
+        self._set_up(episodes, ledger)
+
+    @property
+    def rest(self) -> Episode:
+        """What is left of its episode."""
+        return self._episode._replace(first_row=self._row, energy_kwh=self._energy_kwh)
+
+    @rest.setter
+    def rest(self, episode: Episode) -> None:
+        self._stand(episode)

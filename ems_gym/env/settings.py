@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
 from ems_gym.data.clock import step_seconds
-from ems_gym.data.tariff import Tariff
-from ems_gym.errors import InputError, check_choice
+from ems_gym.data.tariff import Tariff, tariff_from
+from ems_gym.errors import InputError, built_from, check_choice
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 
@@ -28,11 +28,14 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, kind in (("battery", Battery), ("grid", Grid)):
-            if not isinstance(getattr(self, name), kind):
-                raise InputError(f"{name} must be an ems_gym.{kind.__name__}, not {getattr(self, name)!r}.")
+            object.__setattr__(self, name, own := built_from(kind, getattr(self, name)))
+            if not isinstance(own, kind):
+                raise InputError(f"{name} must be an ems_gym.{kind.__name__} or a dict of its arguments, not {own!r}.")
+        object.__setattr__(self, "tariff", tariff_from(self.tariff))
         if not isinstance(self.tariff, Tariff | None):
             raise InputError(
-                f"tariff must be an ems_gym.Tariff, not {self.tariff!r}. For a file, use Tariff.read(path)."
+                f"tariff must be an ems_gym.Tariff or a dict of its arguments, not {self.tariff!r}. "
+                "For a file, use Tariff.read(path)."
             )
         check_choice("information", self.information, get_args(Information))
         check_choice("prices", self.prices, get_args(Prices))

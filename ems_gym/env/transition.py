@@ -34,6 +34,11 @@ INFO_KEYS = (
 _ENERGY = INFO_KEYS.index("energy_kwh")
 
 
+def reset_info(energy_kwh: Any, price_level: Any) -> dict[str, Any]:
+    """The keys of a step's info, for one environment or for arrays of them. Nothing has flowed yet."""
+    return {key: 0.0 * abs(energy_kwh) for key in INFO_KEYS} | {"energy_kwh": energy_kwh, "price_level": price_level}
+
+
 def one_transition(
     plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, dict[str, Any]]:

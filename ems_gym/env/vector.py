@@ -11,30 +11,34 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from ems_gym.data.clock import Date
-from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
-from ems_gym.env.episodes import Dates
-from ems_gym.env.observation import energy_entry, observation_table
+from ems_gym.env.choices import Dates, Options
+from ems_gym.env.copies import CheapToCopy, PlainSpec
+from ems_gym.env.episodes import Asked, Episode, Episodes
+from ems_gym.env.observation import energy_entry
+from ems_gym.env.replay import GivenSite
+from ems_gym.env.scalar import Member
 from ems_gym.env.settings import Information, Prices, Step
+from ems_gym.env.tables import NET, PRICE_LEVEL
 from ems_gym.env.training import episodes_for
-from ems_gym.env.transition import INFO_KEYS, transition_all
-from ems_gym.errors import InputError, check_count, checks_keywords
+from ems_gym.env.transition import INFO_KEYS, reset_info, transition_all
+from ems_gym.errors import InputError, check_choice, check_count, checks_keywords
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 
 Observations = NDArray[np.float32]
+Mask = NDArray[np.bool_]
 _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 
 
-class EMSVectorEnv(VectorEnv):
+class EMSVectorEnv(CheapToCopy, VectorEnv):
     """Many `EMSEnv` in one compiled loop, with the same arguments and the same results as a ``SyncVectorEnv``.
 
-    Environment ``i`` is seeded with ``seed + i``. One that was truncated resets on the next step, which ignores its
-    action and gives it a reward of 0; ``reset(options={"reset_mask": mask})`` resets some at once.
+    Environment ``i`` is seeded with ``seed + i``. ``reset(options={"reset_mask": mask})`` resets some at once.
 
     Args:
         num_envs: How many environments. They share one copy of the data.
-        site: A `Site`, or several for each environment to draw from.
+        site: A `Site`, its file or its name, or several for each environment to draw from.
         start: The first date. Without it, each reset draws one.
         days: The length of an episode, 7 by default.
         dates: ``(first, until)`` gives training episodes within those dates.
@@ -46,6 +50,10 @@ class EMSVectorEnv(VectorEnv):
         prices: How far ahead prices are shown.
         tariff: The contract. Each environment has its own month's peaks.
         task: A task of the suite to draw training episodes from.
+        observation_version: 1 or 2.
+        autoreset_mode: When one that was truncated resets. With ``AutoresetMode.NEXT_STEP`` it is on the next step,
+            which ignores its action and gives it a reward of 0. ``SAME_STEP`` puts its last observation and info in
+            ``final_obs`` and ``final_info``, and ``DISABLED`` leaves it to you.
 
     Examples:
         >>> import gymnasium as gym
@@ -56,12 +64,13 @@ class EMSVectorEnv(VectorEnv):
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
+    spec: Any = PlainSpec()
 
     @checks_keywords
     def __init__(
         self,
         num_envs: int = 1,
-        site: Site | str | Sequence[Site | str] | None = None,
+        site: GivenSite | Sequence[GivenSite] | None = None,
         *,
         start: Date | None = None,
         days: int | None = None,
@@ -74,21 +83,39 @@ class EMSVectorEnv(VectorEnv):
         prices: Prices | None = None,
         tariff: Tariff | None = None,
         task: str | None = None,
+        observation_version: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
         if render_mode is not None:
             raise InputError("The vector form does not render. Pass vectorization_mode='sync', or use gym.make.")
-        self.num_envs = check_count("num_envs", num_envs)
+        num_envs = check_count("num_envs", num_envs)
         settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
-        self._episodes = episodes_for(task, site, start, days, dates, tariff=tariff, **settings)
-        self._observations = np.concatenate([observation_table(own) for own in self._episodes.readings])
-        self.single_observation_space, self.single_action_space = self._episodes.spaces()
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        mode = AutoresetMode(check_choice("autoreset_mode", mode, [one.value for one in AutoresetMode]))
+        episodes = episodes_for(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
+        self._set_up(episodes, num_envs, mode)
+
+    def _set_up(self, episodes: Episodes, num_envs: int, mode: AutoresetMode) -> None:
+        self.num_envs, self.autoreset_mode = num_envs, mode
+        self.metadata = self.metadata | {"autoreset_mode": mode}
+        self._episodes, self._ledger = episodes, episodes.tables.ledger(num_envs)
+        self.single_observation_space, self.single_action_space = episodes.spaces()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._rngs: dict[int, np.random.Generator] = {}
+        self._running: dict[int, Episode] = {}
+        self._members: list[Member] = []
         self._rows, self._end_rows = np.zeros(num_envs, np.int64), np.zeros(num_envs, np.int64)
         self._energies = np.zeros(num_envs)
-        self._plants = np.tile(self._episodes.readings[0].plant_values, (num_envs, 1))
-        self._ledger = self._episodes.ledger(num_envs)
+        self._plants = np.tile(episodes.tables.readings[0].plant_values, (num_envs, 1))
+        self._observe()  # builds the table, or refuses one that is too large
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "EMSVectorEnv":
+        memo[id(self._members)] = []
+        return super().__deepcopy__(memo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_members": []}  # a copy's would no longer share its books
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -97,15 +124,16 @@ class EMSVectorEnv(VectorEnv):
 
         Args:
             seed: One seed for all, or one for each environment.
-            options: ``{"reset_mask": mask}`` leaves running those where the mask is false.
+            options: Those of `EMSEnv.reset`, and ``reset_mask``, which leaves running those where it is false.
 
         Returns:
-            The observations, and an empty info.
+            The observations, and the info of those that were reset.
         """
+        asked = self._episodes.asked(Options.of(options, "reset_mask"))
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else int(seed) + env for env in range(self.num_envs)]
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)), bool)
         if len(seed) != self.num_envs or mask.shape != (self.num_envs,):
             raise InputError(
                 f"A list of seeds and a reset_mask need one entry for each of {self.num_envs} environments."
@@ -113,8 +141,8 @@ class EMSVectorEnv(VectorEnv):
         for env in np.flatnonzero(mask).tolist():
             if seed[env] is not None or env not in self._rngs:
                 self._rngs[env] = seeding.np_random(seed[env])[0]
-            self._begin(env)
-        return self._observe(), {}
+        info = self._begin(mask, dict.fromkeys(INFO_KEYS, 0.0), asked)
+        return self._observe(), info | _masks(mask)
 
     def step(self, actions: Any) -> tuple[Observations, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
         """Run every battery for one step.
@@ -125,31 +153,130 @@ class EMSVectorEnv(VectorEnv):
         Returns:
             What `EMSEnv.step` returns, as arrays. Each key of the info has a mask, such as ``_bill``.
         """
-        if len(self._rngs) < self.num_envs:
-            raise ResetNeeded("No episode is running: call reset().")
-        levels = np.array(actions, np.float64).ravel()
         active = self._rows < self._end_rows
+        all_active, mode = active.all(), self.autoreset_mode
+        if len(self._running) < self.num_envs or (not all_active and mode is not AutoresetMode.NEXT_STEP):
+            raise ResetNeeded("An environment has no running episode: call reset().")
+        levels = np.array(actions, np.float64).ravel()
         if len(levels) != self.num_envs or not (np.isfinite(levels).all() or np.isfinite(levels[active]).all()):
             raise InputError(f"The actions must be {self.num_envs} finite numbers from -1 to 1.")
-        episodes = self._episodes
-        rewards, values = transition_all(self._plants, episodes.market, self._rows, self._energies, levels, active)
+        market = self._episodes.tables.market
+        rewards, values = transition_all(self._plants, market, self._rows, self._energies, levels, active)
         info: dict[str, Any] = dict(zip(INFO_KEYS, values, strict=True))
         if self._ledger:
-            rewards = self._ledger.charge_all(episodes.market[self._rows - 1, 0], active, rewards, info)
-        if not active.all():
-            for env in np.flatnonzero(~active).tolist():
-                self._begin(env)
-        info.update(zip(_MASK_KEYS, active[None].repeat(len(_MASK_KEYS), axis=0), strict=True))
-        return self._observe(), rewards, np.zeros(self.num_envs, bool), self._rows == self._end_rows, info
+            rewards = self._ledger.charge_all(market[self._rows - 1, NET], active, rewards, info)
+        if not all_active:
+            info, active = self._begin(~active, info), np.ones(self.num_envs, bool)
+        truncated = self._rows == self._end_rows
+        if mode is AutoresetMode.SAME_STEP and truncated.any():
+            info = self._final(truncated, info) | self._begin(truncated, info)
+        info.update(_masks(active))
+        return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
 
-    def _begin(self, env: int) -> None:
-        episode = self._episodes.draw(self._rngs[env])
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Call a method of `EMSEnv` on each environment, or read an attribute.
+
+        Args:
+            name: Such as "save_state".
+            args: What the method takes.
+            kwargs: The same, by keyword.
+
+        Returns:
+            Each environment's result.
+        """
+        found = [self.attribute_of(env, name) for env in range(self.num_envs)]
+        return tuple(one(*args, **kwargs) if callable(one) else one for one in found)
+
+    def attribute_of(self, env: int, name: str) -> Any:
+        """An attribute or a method of one environment.
+
+        Args:
+            env: Its place, from 0.
+            name: Such as "view" or "restore_state".
+
+        Returns:
+            What an `EMSEnv` in its place would have.
+        """
+        if name in ("observation_space", "action_space"):
+            return getattr(self, f"single_{name}")
+        if name in ("render_mode", "spec"):
+            return getattr(self, name)
+        member = self._all_members()[env]
+        found = getattr(member, name)
+
+        def method(*args: Any, **kwargs: Any) -> Any:
+            result = found(*args, **kwargs)
+            if member.rest.end_row:
+                self._rngs[env] = member.np_random
+                self._stand(env, member.rest)
+            return result
+
+        return method if callable(found) else found
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """Read an attribute of each environment. Views stay live, which slows every later step.
+
+        Args:
+            name: Such as "view" or "steps_left".
+
+        Returns:
+            Each environment's value.
+        """
+        return self.call(name)
+
+    def _all_members(self) -> list[Member]:
+        if not self._members:
+            ledgers = [self._ledger and self._ledger.of(env) for env in range(self.num_envs)]
+            self._members = [Member(self._episodes, ledger) for ledger in ledgers]
+            self._move_members()
+        return self._members
+
+    def _move_members(self) -> None:
+        for env, episode in self._running.items():
+            member = self._members[env]
+            member.rest = episode._replace(first_row=int(self._rows[env]), energy_kwh=float(self._energies[env]))
+            member.np_random = self._rngs[env]
+
+    def _stand(self, env: int, episode: Episode) -> None:
+        self._running[env] = episode
         self._rows[env], self._end_rows[env] = episode.first_row, episode.end_row
         self._energies[env], self._plants[env] = episode.energy_kwh, episode.readings.plant_values
         if self._ledger:
-            self._ledger.begin(episode.first_row, episode.end_row, env)
+            self._ledger.read_from(self._episodes.tables.billing)
+
+    def _begin(self, mask: Mask, info: dict[str, Any], asked: Asked | None = None) -> dict[str, Any]:
+        """Returns the info, with that of a reset for these environments."""
+        for env in np.flatnonzero(mask).tolist():
+            self._stand(env, episode := self._episodes.draw(self._rngs[env], asked))
+            if self._ledger:
+                self._ledger.begin(episode.first_row, episode.end_row, env)
+        begun = reset_info(self._energies, self._episodes.tables.market[self._rows, PRICE_LEVEL])
+        return {key: np.where(mask, begun[key], info[key]) for key in INFO_KEYS}
+
+    def _final(self, ended: Mask, info: dict[str, Any]) -> dict[str, Any]:
+        observations, final = self._observe(), np.full(self.num_envs, None, object)
+        for env in np.flatnonzero(ended):
+            final[env] = observations[env]
+        final_info = {key: np.where(ended, info[key], 0.0) for key in INFO_KEYS} | _masks(ended)
+        return {"final_obs": final, "_final_obs": ended.copy(), "final_info": final_info, "_final_info": ended.copy()}
 
     def _observe(self) -> Observations:
-        observations = self._observations.take(self._rows, axis=0)
-        observations[:, 0] = energy_entry(self._energies, self._episodes.battery.capacity_kwh)
+        if self._members:
+            self._move_members()
+        tables, capacity_kwh = self._episodes.tables, self._episodes.battery.capacity_kwh
+        observations = tables.observations.take(self._rows, axis=0)
+        observations[:, 0] = energy_entry(self._energies, capacity_kwh)
+        if self._ledger and self._episodes.observation_version == 2:
+            self._ledger.show(observations, tables.market[self._rows, PRICE_LEVEL], capacity_kwh)
         return observations
+
+
+class VectorOver(EMSVectorEnv):
+    """The vector form over episodes that are already built, such as a task's with shuffled days."""
+
+    def __init__(self, episodes: Episodes, num_envs: int) -> None:
+        self._set_up(episodes, num_envs, AutoresetMode.NEXT_STEP)
+
+
+def _masks(mask: Mask) -> dict[str, Mask]:
+    return dict(zip(_MASK_KEYS, mask[None].repeat(len(_MASK_KEYS), axis=0), strict=True))

@@ -1,5 +1,6 @@
 """What a policy knows."""
 
+import copy
 from functools import lru_cache
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import epoch_seconds
 from ems_gym.env.ledger import Ledger
-from ems_gym.env.observation import energy_entry
+from ems_gym.env.observation import NAMES, energy_entry
 from ems_gym.env.readings import Readings
 from ems_gym.env.settings import Settings
 from ems_gym.model.physics import Plant, plant_of
@@ -39,14 +40,27 @@ class View:
         ('2023-01-03T00:00:00+01:00', 6.5, 288, 144)
     """
 
-    def __init__(self, readings: Readings, row: int, energy_kwh: float, ledger: Ledger | None = None) -> None:
+    def __init__(
+        self,
+        readings: Readings,
+        row: int,
+        energy_kwh: float,
+        ledger: Ledger | None = None,
+        observation_version: int = 1,
+    ) -> None:
         self.battery = readings.settings.battery
         self.grid = readings.settings.grid
         self.information = readings.settings.information
         self.step_hours = readings.plant.step_hours
         self.tariff = readings.settings.tariff
         self._ledger = ledger
+        self._observation_version = observation_version
         self.move_to(readings, row, energy_kwh)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "View":
+        other = copy.copy(self)  # all but the books is read-only
+        vars(other)["_ledger"] = copy.deepcopy(self._ledger, memo)
+        return other
 
     def move_to(self, readings: Readings, row: int, energy_kwh: float) -> None:
         """Stand at another step. This is for the environment: a policy that calls it looks ahead.
@@ -78,8 +92,19 @@ class View:
     @property
     def observation(self) -> NDArray[np.float32]:
         """The environment's observation, which holds nothing that the other attributes do not."""
+        if self._observation_version == 2:
+            return self.observation_2
         observation = self._readings.observations[self._row].copy()
         observation[0] = energy_entry(self._energy_kwh, self.battery.capacity_kwh)
+        return observation
+
+    @property
+    def observation_2(self) -> NDArray[np.float32]:
+        """Version 2 of the observation, whichever the environment gives."""
+        observation = self._readings.observations_2[self._row].copy()
+        observation[0] = energy_entry(self._energy_kwh, self.battery.capacity_kwh)
+        if self._ledger:
+            self._ledger.show(observation, self.price_level, self.battery.capacity_kwh)
         return observation
 
     @property
@@ -133,6 +158,11 @@ class View:
         return self._ledger.billed_days() if self._ledger else range(1, self.time.days_in_month + 1)
 
 
+def observation_for(view: View, version: int) -> NDArray[np.float32]:
+    """Version 2 begins with version 1, and a user's stand-in for a View may have that alone."""
+    return view.observation_2 if version == 2 else view.observation[: len(NAMES)]
+
+
 def ledger_for(view: View) -> Ledger | None:
     """A copy of the books behind a View. A user's stand-in has none."""
     ledger = vars(view).get("_ledger") if isinstance(view, View) else None
@@ -162,5 +192,5 @@ def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings) -> View:
     row, ledger = readings.rows - readings.revealed, None
     if settings.tariff and settings.tariff.peaks:
         ledger = Ledger(settings.tariff, readings.billing)
-        ledger.begin_whole_month(row)
+        ledger.begin_whole_months(row)
     return View(readings, row, energy_kwh, ledger)

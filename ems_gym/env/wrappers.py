@@ -1,4 +1,4 @@
-"""A reward to train on, and discrete actions, for both forms of the environment."""
+"""A reward to train on, and other kinds of action, for both forms of the environment."""
 
 import sys
 from collections.abc import Sequence
@@ -6,19 +6,25 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box, Discrete
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from ems_gym.env.levels import PARTS, actions_of_parts
+from ems_gym.env.observation_2 import NAMES
 from ems_gym.errors import InputError, check_count, check_number
+from ems_gym.model.battery import Battery
 
 CREDIT = 0.8
 """What a stored kWh is taken to be worth, as a share of the day's price level."""
 
 
 def _shaped(info: dict[str, Any], credit: float) -> Any:
-    # In a vector form the level is 0 for an environment that is being reset, and so is its saving.
+    if "saving" not in info:
+        raise InputError("The shaped reward reads the info of EMS-v0, but got none. Put it beneath what changes that.")
+    # A vector form's final_info has a level of 0 for an environment that has not ended.
     return info["saving"] / (info["price_level"] + sys.float_info.min) + credit * info["stored_kwh"]
 
 
@@ -44,7 +50,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
 
 class VectorShapedReward(VectorWrapper):
-    """`ShapedReward` for a vector environment that resets on the next step.
+    """`ShapedReward` for a vector environment, in any autoreset mode and with its info as a dict or a list.
 
     Args:
         env: The vector form of ``EMS-v0``.
@@ -55,14 +61,22 @@ class VectorShapedReward(VectorWrapper):
         super().__init__(env)
         self._credit = check_number("credit", credit)
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        if "saving" in info:
-            rewards = _shaped(info, self._credit)
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
+        observations, _, terminated, truncated, info = self.env.step(actions)
+        # Where an environment has reset within the step, the step's own info is its final_info.
+        if isinstance(info, list):
+            rewards = np.array([_shaped(one.get("final_info", one), self._credit) for one in info])
+        else:
+            rewards = _shaped(info, self._credit)  # 0 for a reset
+            if "final_info" in info:
+                rewards = rewards + _shaped(info["final_info"], self._credit)
         return observations, rewards, terminated, truncated, info
 
 
-def _discrete_space(levels: int | Sequence[float]) -> Any:
+Levels = int | Sequence[float] | Sequence[Sequence[float]]
+
+
+def _discrete_space(levels: Levels, within: Any) -> Any:
     """A ``Discrete`` that carries its ``levels``, so that a saved agent knows what its actions mean."""
     if isinstance(levels, int | np.integer):
         even = np.linspace(-1, 1, check_count("levels", levels, 3))
@@ -70,7 +84,11 @@ def _discrete_space(levels: int | Sequence[float]) -> Any:
             raise InputError(f"The number of levels must be odd, so that one of them is idle, not {levels}.")
         levels = (even * np.abs(even)).tolist()
     space: Any = Discrete(check_count("The number of levels", len(levels)))
-    space.levels = np.array([check_number("A level", level, -1, 1) for level in levels], np.float32)
+    given = np.array(levels, object)
+    if getattr(within, "names", None) == PARTS and given.shape[1:] != within.shape:
+        raise InputError(f"Over LevelActions, give a list of actions that each have three numbers, not {levels!r}.")
+    numbers = given.flat if getattr(within, "names", None) == PARTS else levels
+    space.levels = np.array([check_number("A level", one, -1, 1) for one in numbers], np.float32).reshape(given.shape)
     return space
 
 
@@ -87,6 +105,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
     Args:
         env: ``EMS-v0``.
         levels: A list of actions from -1 to 1, or an odd number of them, which are spaced more closely near idle.
+            Over `LevelActions`, it is a list of their three parts.
 
     Examples:
         >>> import gymnasium as gym
@@ -95,13 +114,13 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
         [-1.0, -0.25, 0.0, 0.25, 1.0]
     """
 
-    def __init__(self, env: gym.Env[Any, Any], levels: int | Sequence[float] = 15) -> None:
+    def __init__(self, env: gym.Env[Any, Any], levels: Levels = 15) -> None:
         RecordConstructorArgs.__init__(self, levels=levels)
         gym.ActionWrapper.__init__(self, env)
-        self.action_space = _discrete_space(levels)
+        self.action_space = _discrete_space(levels, env.action_space)
 
     def action(self, action: Any) -> Any:
-        return _continuous(self.action_space, action).reshape(1)
+        return _continuous(self.action_space, action).reshape(-1)
 
 
 class VectorDiscreteActions(VectorActionWrapper):
@@ -109,13 +128,93 @@ class VectorDiscreteActions(VectorActionWrapper):
 
     Args:
         env: The vector form of ``EMS-v0``.
-        levels: A list of actions from -1 to 1, or an odd number of them.
+        levels: A list of actions from -1 to 1, or an odd number of them, or a list of three parts.
     """
 
-    def __init__(self, env: VectorEnv, levels: int | Sequence[float] = 15) -> None:
+    def __init__(self, env: VectorEnv, levels: Levels = 15) -> None:
         super().__init__(env)
-        self.single_action_space = _discrete_space(levels)
+        self.single_action_space = _discrete_space(levels, env.single_action_space)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def actions(self, actions: Any) -> Any:
-        return _continuous(self.single_action_space, actions).reshape(-1, 1)
+        return _continuous(self.single_action_space, actions).reshape(self.num_envs, -1)
+
+
+def _parts_space() -> Any:
+    """A ``Box`` that carries its ``names``, so that a saved agent knows what its actions mean."""
+    space: Any = Box(-1.0, 1.0, (len(PARTS),), np.float32)
+    space.names = PARTS
+    return space
+
+
+def _checked_parts(given: Any, space: Any) -> np.ndarray:
+    parts = np.asarray(given)
+    if parts.shape != space.shape or parts.dtype.kind not in "iuf":
+        raise InputError(f"An action has three numbers, {', '.join(PARTS)}: the shape {space.shape}, not {given!r}.")
+    return parts
+
+
+class LevelActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
+    """An action in three parts, each from -1 to 1, on which agents learn much better. All zeros is the rule.
+
+    The battery takes the largest of the powers that they ask for:
+
+    - ``follow`` cancels the last net load. Below 0 it expects more load and less PV than that, and above 0 the reverse.
+    - ``hold`` is a level below which not to discharge, from empty at 0 or less to full at 1.
+    - ``charge`` is a level to charge up to, on the same scale.
+
+    Args:
+        env: ``EMS-v0``.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> from ems_gym import LevelActions
+        >>> env = LevelActions(gym.make("EMS-v0", battery={"capacity_kwh": 10}, observation_version=2))
+        >>> _ = env.reset(seed=0)
+        >>> round(env.step([0, 0, 0.6])[4]["energy_kwh"], 3)
+        6.0
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.ActionWrapper.__init__(self, env)
+        self.action_space = _parts_space()
+
+    def action(self, action: Any) -> Any:
+        view = self.env.get_wrapper_attr("view")
+        plain = actions_of_parts(_checked_parts(action, self.action_space), view.observation_2, view.battery)
+        return plain.astype(np.float32).reshape(1)
+
+
+class VectorLevelActions(VectorActionWrapper):
+    """`LevelActions` for a vector environment. It reads the observations, so put it beneath what changes those.
+
+    Args:
+        env: The vector form of ``EMS-v0``, with ``observation_version=2``.
+    """
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        observed: Any = env.single_observation_space
+        if getattr(observed, "names", None) != NAMES or not hasattr(observed, "provenance"):
+            raise InputError("VectorLevelActions needs observation_version=2, with no wrapper beneath that changes it.")
+        self._battery = Battery(**observed.provenance["battery"])
+        self._observations: Any = None
+        self.single_action_space = _parts_space()
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._observations = observations.copy()
+        return observations, info
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        result = super().step(actions)
+        self._observations = result[0].copy()
+        return result
+
+    def actions(self, actions: Any) -> Any:
+        if self._observations is None:
+            raise ResetNeeded("No episode is running: call reset().")
+        plain = actions_of_parts(_checked_parts(actions, self.action_space), self._observations, self._battery)
+        return plain.astype(np.float32)[:, None]

@@ -11,7 +11,7 @@ from ems_gym.data.clock import DAY_SECONDS, Date
 from ems_gym.data.site import MARKET, Site
 from ems_gym.data.tariff import Tariff
 from ems_gym.env.readings import Readings
-from ems_gym.env.replay import Replay, as_site
+from ems_gym.env.replay import GivenSite, Replay, as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_count, checks_keywords, notify
 from ems_gym.evaluation.copying import copy_of
@@ -48,7 +48,7 @@ class Audit:
 
 @checks_keywords
 def audit(
-    site: Site | None,
+    site: GivenSite | None,
     policy: Policy | Callable[[Site], Policy],
     *,
     start: Date | None = None,

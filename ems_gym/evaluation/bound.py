@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ems_gym.data.clock import Date
-from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
 from ems_gym.env.readings import Readings
-from ems_gym.env.replay import Replay, as_site
+from ems_gym.env.replay import GivenSite, Replay, as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_number, checks_keywords, notify
 from ems_gym.foresight.hindsight import Hindsight
@@ -44,7 +43,7 @@ class Foresight:
 
 @checks_keywords
 def perfect_foresight(
-    site: Site | None = None,
+    site: GivenSite | None = None,
     *,
     start: Date | None = None,
     days: int | None = None,

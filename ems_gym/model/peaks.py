@@ -57,13 +57,16 @@ def fee(fees: Fees, charge: int, peak_kw: float) -> float:
     return fees.per_kw[charge] * peak_kw + fees.step_fees[charge, step]
 
 
+@kernel
 def free_peak(fees: Fees, charge: int, peak_kw: float) -> float:
     """The highest peak with the same fee as this one, leaving the tolerance unused."""
     peak_kw = max(peak_kw, fees.minimum_kw[charge])
     if fees.per_kw[charge]:
         return peak_kw
-    dearer = np.flatnonzero(fees.step_fees[charge] > fee(fees, charge, peak_kw))
-    return max(fees.limits_kw[charge, dearer[0] - 1], peak_kw) if len(dearer) else np.inf
+    for step in range(1, fees.step_fees.shape[1]):
+        if fees.step_fees[charge, step] > fee(fees, charge, peak_kw):
+            return max(fees.limits_kw[charge, step - 1], peak_kw)
+    return np.inf
 
 
 @kernel

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ems_gym.data.clock import Date, day_number
 from ems_gym.data.open_sites import open_site
 from ems_gym.data.peak_charge import PeakCharge
 from ems_gym.data.site import Site
 from ems_gym.data.tariff import Period, Tariff
-from ems_gym.errors import check_choice
+from ems_gym.errors import InputError, check_choice, check_count
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 
@@ -42,6 +43,20 @@ class Task:
 
     def first_scored_day(self, site: str) -> str:
         return {**self.develop, **self.test}[check_choice(f"site of {self.name}", site, self.all_sites)][0]
+
+    def check_unchanged(self, given: Mapping[str, Any]) -> None:
+        """Refuse any of these settings that is not ``None``."""
+        if fixed := [name for name, value in given.items() if value is not None]:
+            raise InputError(f"{self.name} fixes its settings. Leave out {' and '.join(fixed)}, or leave out task.")
+
+    def check_training(self, site: str, start: Date | None, days: int | None, until: Date | None = None) -> None:
+        """Refuse an episode, or dates, that reach the site's scored days."""
+        first_scored = self.first_scored_day(site)
+        ends = [] if until is None else [day_number("until", until)]
+        if start is not None:
+            ends.append(day_number("start", start) + (1 if days is None else check_count("days", days)))
+        if any(end > day_number("start", first_scored) for end in ends):
+            raise InputError(f"{self.name} scores {site} from {first_scored}, so training must end before that day.")
 
     def training_sites(self, names: Sequence[str]) -> list[Site]:
         """Each ends before its first scored day, so that not even a later price is in it."""

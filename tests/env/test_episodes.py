@@ -85,7 +85,7 @@ def test_partial_days_at_the_ends_are_history_but_no_episode():
     ("site", "settings", "message"),
     [
         ([], {}, "empty"),
-        ("site.csv", {}, "Site.read"),
+        ("site.csv", {}, "no file site.csv"),
         ([house(), house("30min")], {}, "step='60min'"),
         (Site(january(2).frame[1:-1]), {}, "no whole day"),
         (Site(january(1).frame[1:4]), {"step": "6h"}, "no whole day"),

@@ -3,8 +3,20 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers.vector import DictInfoToList
 
-from ems_gym import Battery, DiscreteActions, Grid, InputError, ShapedReward, VectorDiscreteActions, VectorShapedReward
+from ems_gym import (
+    Battery,
+    DiscreteActions,
+    Grid,
+    InputError,
+    PeakCharge,
+    ShapedReward,
+    Tariff,
+    VectorDiscreteActions,
+    VectorShapedReward,
+)
 from tests.support import flat_site, house
 
 SETTINGS = [
@@ -18,20 +30,19 @@ SETTINGS = [
         "information": "hazard-decision",
         "prices": "day-ahead",
     },
+    {"site": house(), "days": 1, "tariff": Tariff(peaks=[PeakCharge(10)]), "observation_version": 2},
 ]
 
 
 def assert_alike(first, second, steps=80):
-    np.testing.assert_array_equal(first.reset(seed=3)[0], second.reset(seed=3)[0])
+    np.testing.assert_equal(first.reset(seed=3), second.reset(seed=3))
     first.action_space.seed(0)
     ends = 0
     for _ in range(steps):
         actions = first.action_space.sample()
-        (*ours, our_info), (*theirs, their_info) = first.step(actions), second.step(actions)
-        for one, other in zip(
-            [*ours, *(our_info[key] for key in their_info)], [*theirs, *their_info.values()], strict=True
-        ):
-            np.testing.assert_array_equal(one, other)
+        ours, theirs = first.step(actions), second.step(actions)
+        finals = [list(one[4].pop("final_obs", [])) if isinstance(one[4], dict) else [] for one in (ours, theirs)]
+        np.testing.assert_equal([ours, finals[0]], [theirs, finals[1]])
         ends += ours[3].sum()
     assert ends >= first.num_envs
 
@@ -133,3 +144,34 @@ def test_impossible_levels_are_refused(levels, message):
 def test_a_choice_that_is_no_level_is_refused(choices):
     with pytest.raises(InputError, match="0 to 2"):
         VectorDiscreteActions(gym.make_vec("EMS-v0", 2, site=house()), 3).actions(choices)
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("listed", [lambda env: env, DictInfoToList])
+@pytest.mark.parametrize("settings", SETTINGS[1:])
+def test_each_autoreset_mode_is_gymnasiums_with_the_shaped_reward_on_every_step(mode, listed, settings):
+    native = VectorShapedReward(listed(gym.make_vec("EMS-v0", 4, autoreset_mode=mode, **settings)))
+    theirs = gym.make_vec("EMS-v0", 4, "sync", {"autoreset_mode": mode}, [ShapedReward], **settings)
+    assert_alike(native, listed(theirs))
+
+
+def test_without_autoreset_an_ended_environment_waits_for_its_own():
+    env = gym.make_vec("EMS-v0", 2, site=house(), days=2, autoreset_mode="Disabled")
+    env.reset(seed=0)
+    _, info = env.reset(options={"reset_mask": np.array([False, True]), "start": "2023-04-09", "days": 1})
+    assert info["_energy_kwh"].tolist() == [False, True]
+    assert [env.step([[0.0]] * 2)[3].tolist() for _ in range(24)][-1] == [False, True]
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step([[0.0]] * 2)
+
+
+def test_call_and_get_attr_are_gymnasiums_and_views_stay_live():
+    def story(env):
+        env.reset(seed=0)
+        views, states = env.get_attr("view"), env.call("save_state")
+        steps = [env.step([[0.3], [0.6]]) for _ in range(30)]
+        facts = [(view.time, view.peaks_kw, view.observation) for view in views]
+        env.call("restore_state", states[1])
+        return [steps, facts, env.get_attr("steps_left"), env.step([[0.1], [0.2]]), env.call("reset"), env.reset()]
+
+    np.testing.assert_equal(*(story(gym.make_vec("EMS-v0", 2, mode, **SETTINGS[2])) for mode in (None, "sync")))

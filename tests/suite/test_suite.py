@@ -84,7 +84,8 @@ def test_every_baseline_is_stored_for_every_test_site_with_how_it_was_made(name)
     for spec, one in stored["policies"].items():
         assert (list(one["sites"]), one["audit"]["verdict"]) == (list(task.test), "passed")
         assert re.fullmatch(r"\d+\.\d+\.\d+", one["release"])
-        assert one["command"] == f"ems-gym bench {name} --split test -c {spec}"
+        policy = spec if spec in BASELINES else "agent:path=agent.zip"
+        assert one["command"].endswith(f"ems-gym bench {name} --split test -c {policy}")
     if name in SUMS:
         sums = [sum(site[key] for site in stored["sites"].values()) for key in ("no_battery_bill", "bound")]
         assert sums == pytest.approx(SUMS[name], abs=0.005)
@@ -224,3 +225,19 @@ def test_both_forms_agree_where_a_tasks_sites_have_different_steps(mirror):
 def test_a_task_refuses_what_would_change_it(given, said, mirror):
     with pytest.raises(InputError, match=said):
         gym.make("EMS-v0", task="solar-home-v1", **given)
+
+
+def test_a_reset_cannot_reach_a_tasks_scored_days(mirror):
+    env = gym.make("EMS-v0", task="fontana-v1", site=["fontana-1", "fontana-6"])
+    env.reset(options={"start": "2017-01-30", "days": 2, "site": "fontana-6"})
+    for options in ({"start": "2017-02-01"}, {"start": "2017-01-30", "days": 3}):
+        with pytest.raises(InputError, match="training must end before"):
+            env.reset(options=options)
+
+
+def test_an_agent_learns_on_all_of_a_tasks_sites_before_their_scored_days(mirror, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trained = cli("train", "--task", "fontana-v1", "--algorithm", "gradient", "--steps", 20_000)
+    assert "Next: ems-gym bench fontana-v1 -c agent:path=agent.zip" in trained.out
+    dates = json.loads(str(np.load("agent.zip")["ems_gym_network"]))["provenance"]["dates"]
+    assert {site: last for site, _, last in dates} == dict.fromkeys(TASKS["fontana-v1"].all_sites, "2017-01-31")

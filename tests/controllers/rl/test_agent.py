@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 from controllers import Agent, Rule
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
-from ems_gym import Battery, DiscreteActions, InputError, Site, audit, compare
+from ems_gym import Battery, DiscreteActions, InputError, LevelActions, Site, audit, compare
 from tests.support import cli, flat_site, house, started
 
 TRAINING = {"site": house(), "dates": ("2023-03-08", "2023-03-20"), "days": 1}
@@ -95,16 +95,35 @@ def test_a_mismatch_is_a_clear_error(model, site, settings, message):
         Agent(model).reset(started(site, **settings).view)
 
 
-def test_another_observation_version_or_file_is_refused(model, monkeypatch):
+def test_another_observation_version_or_file_is_refused(model):
     with pytest.raises(InputError, match="not a saved"):
         Agent(path=__file__)
-    agent = Agent(model)
-    monkeypatch.setattr("ems_gym.env.observation.VERSION", 2)
     with pytest.raises(InputError, match="trained with observation version 1"):
-        agent.reset(started(house()).view)
+        Agent(model, observation_version=2)
 
 
-@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 5000), ("sac", 12_000), ("dqn", 15_000)])
+def test_an_agent_gets_its_own_observation_whichever_the_environment_gives(model):
+    first, second = (started(house(), start="2023-04-01", observation_version=version).view for version in (1, 2))
+    assert Agent(model).power(first) == Agent(model).power(second)
+    assert Agent(lambda seen: len(seen) / 100, observation_version=2).act(first)[0] == pytest.approx(0.94)
+
+
+@pytest.mark.parametrize("wrap", [None, LevelActions])
+def test_a_model_behind_level_actions_is_billed_as_in_its_own_loop(wrap, tmp_path):
+    model = sb3.PPO(
+        "MlpPolicy", LevelActions(gym.make("EMS-v0", **TRAINING, observation_version=2)), n_steps=64, seed=0
+    )
+    model.learn(64).save(tmp_path / "levels")
+    env = LevelActions(started(house(), start="2023-03-29", days=2, observation_version=2))
+    view = env.unwrapped.view
+    bill = sum(env.step(model.predict(view.observation, deterministic=True)[0])[4]["bill"] for _ in range(48))
+    agents = {"memory": Agent(model, wrap=wrap), "file": Agent(tmp_path / "levels.zip", wrap=wrap)}
+    assert compare(house(), agents, days=2).table["bill"].tolist() == pytest.approx([bill, bill])
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "steps"), [("gradient", 30_000), ("ppo", 5000), ("sac", 12_000), ("dqn", 15_000)]
+)
 def test_train_then_compare(algorithm, steps, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     house().write("house.csv")
@@ -116,12 +135,13 @@ def test_train_then_compare(algorithm, steps, tmp_path, monkeypatch):
     assert Path("agent-learning.png").exists()
 
 
-def test_ppo_learns_the_arbitrage_that_the_rule_it_starts_from_ignores(tmp_path):
+@pytest.mark.parametrize(("algorithm", "steps", "least"), [("ppo", 200_000, 0.5), ("gradient", 800_000, 0.9)])
+def test_it_learns_the_arbitrage_that_the_rule_it_starts_from_ignores(algorithm, steps, least, tmp_path):
     site = flat_site(load=3.0, buy=[0.1] * 6 + [0.3] * 18, days=40, step="1h")
-    train([site], tmp_path / "agent.zip", until="2024-02-05", steps=150_000)
+    train([site], tmp_path / "agent.zip", algorithm=algorithm, until="2024-02-05", steps=steps)
     scores = compare(site, {"agent": Agent(tmp_path / "agent.zip"), "rule": Rule()}, start="2024-02-05").table["score"]
     assert scores["rule"] < 0.1
-    assert scores["agent"] > 0.5
+    assert scores["agent"] > least
 
 
 def test_training_sees_nothing_from_until_on_and_ctrl_c_keeps_the_best(tmp_path):
@@ -157,14 +177,26 @@ main()
     assert "ems-gym[rl]" in result.stderr
 
 
-def test_the_validation_score_is_the_kept_agents_on_the_held_out_days(tmp_path):
+@pytest.mark.parametrize(
+    ("algorithm", "thousands", "first"), [("ppo", [20, 40, 60, 65], 256), ("gradient", [27, 41, 69, 69], 13_824)]
+)
+def test_the_validation_score_is_the_kept_agents_on_the_held_out_days(algorithm, thousands, first, tmp_path):
     shares, path = [], tmp_path / "agent.zip"
-    training = train([house()], path, until="2023-04-01", steps=62_000, progress=shares.append, battery=Battery(5))
+    training = train(
+        [house()],
+        path,
+        algorithm=algorithm,
+        until="2023-04-01",
+        steps=62_000,
+        progress=shares.append,
+        battery=Battery(5),
+    )
     with pytest.warns(UserWarning, match="2023-03-01 to 2023-03-31"):
-        result = compare(house(), {"agent": Agent(path)}, start="2023-03-28", days=4, battery=Battery(5))
+        seen = house(last="2023-03-31")  # no later price is known to the validation
+        result = compare(seen, {"agent": Agent(path)}, start="2023-03-28", days=4, battery=Battery(5))
     assert max(score for _, score in training.curve) == pytest.approx(result.table.loc["agent", "score"], abs=1e-4)
-    assert [steps // 1000 for steps, _ in training.curve] == [20, 40, 60, 65]
-    assert (training.until, training.interrupted, shares[0], shares[-1]) == ("2023-04-01", False, 256 / 62_000, 0.999)
+    assert [steps // 1000 for steps, _ in training.curve] == thousands
+    assert (training.until, training.interrupted, shares[0], shares[-1]) == ("2023-04-01", False, first / 62_000, 0.999)
 
 
 @pytest.mark.parametrize(("start", "flagged"), [("03-07", False), ("03-08", True), ("03-19", True), ("03-20", False)])

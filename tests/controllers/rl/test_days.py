@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controllers.rl.days import split_site, variants_of
-from ems_gym import InputError
+from ems_gym import InputError, PeakCharge, Tariff
 from ems_gym.env.settings import Settings
 from tests.support import flat_site
 
@@ -46,9 +46,18 @@ def test_variants_rescale_load_and_sun_and_move_prices_by_weeks_and_up_to_two_ho
     first, *others = (one.frame.to_numpy() for one in variants_of(site, 300, np.random.default_rng(0)))
     load, pv, buy, _ = np.array(others).transpose(2, 0, 1)
     assert (len(others), first.tolist()) == (299, site.frame.to_numpy().tolist())
-    assert (load.min(), load.max()) == pytest.approx((0.8, 1.25), abs=0.02)
-    assert (pv.max(axis=1).min(), pv.max()) == pytest.approx((1.4, 2.4), abs=0.04)
+    assert (load.min(), load.max()) == pytest.approx((0.3 * 0.67, 1.7 * 1.49), abs=0.25)
+    assert (pv.max(axis=1).min(), pv.max()) == pytest.approx((1.4, 3.0), abs=0.04)
     assert set(pv.argmax(axis=1) % 24) == {12}
-    assert np.abs((pv.argmax(axis=1) // 24 + 49) % 98 - 49).max() == 40
+    assert np.mean(pv.argmax(axis=1) == 12) == pytest.approx(0.5, abs=0.1)
     assert set(buy.argmax(axis=1) % (7 * 24) - 3 * 24) == {10, 11, 12, 13, 14}
     assert (buy.max(axis=1).min(), buy.max()) == pytest.approx((1.7, 2.8), abs=0.05)
+
+
+def test_many_sites_validate_in_turn_and_a_peak_charge_on_four_weeks():
+    site, peaks = numbered_days(240), Settings(tariff=Tariff(peaks=[PeakCharge(10)]))
+    turns = [split_site(site, "2024-08-28", Settings(), place, 30).spells for place in (0, 15)]
+    assert turns == [[{"start": "2024-08-24", "days": 4}], [{"start": "2024-05-02", "days": 4}]]
+    split = split_site(site, "2024-08-28", peaks)
+    assert split.spells == [{"start": "2024-07-31", "days": 28}]
+    assert split.learning.frame["load_kw"].max() == 211

@@ -165,13 +165,17 @@ def test_the_models_of_sb3_contrib(algorithm, policy, wrap, settings, tmp_path, 
 
 
 @pytest.mark.filterwarnings("ignore::ems_gym.Notice")
-@pytest.mark.parametrize("released", [True, False])
-def test_an_agent_from_train_that_was_fine_tuned_on_plain_actions_is_refused_until_told(released, tmp_path):
+def test_a_relative_agent_of_observation_2_that_learned_further_is_refused_too(tmp_path):
+    train([house()], path := tmp_path / "agent.zip", algorithm="sac", until="2023-03-20", steps=100)
+    env = gym.make("EMS-v0", site=house(), dates=(None, "2023-03-20"), observation_version=2)
+    model = sb3.SAC.load(path, env=env, batch_size=16, learning_starts=4)
+    assert row(Agent(model))["bill"] == row(Agent(path))["bill"]
+    assert "fine-tuned" in row(Agent(model.learn(8)))["error"]
+
+
+def test_an_agent_from_train_that_was_fine_tuned_on_plain_actions_is_refused_until_told(tmp_path):
     path = tmp_path / "agent.zip"
-    if released:
-        shutil.copy(ROOT / "tests" / "releases" / "f9ece2c" / "trained-ppo.zip", path)
-    else:
-        train([house()], path, until="2023-03-20", steps=100)
+    shutil.copy(ROOT / "tests" / "releases" / "f9ece2c" / "trained-ppo.zip", path)
     model = sb3.PPO.load(path, env=DummyVecEnv([training_env]), batch_size=16)  # no Monitor, so it logs no episodes
     assert row(Agent(model))["bill"] == row(Agent(path))["bill"]
     model.learn(48).save(path)
@@ -233,7 +237,7 @@ def test_a_wrapper_that_ends_episodes_starts_the_loop_and_its_memory_afresh(batc
         return DummyVecEnv([lambda: limited]) if batched else limited
 
     env, calls = started(house(), **EPISODE), []
-    loop = OwnLoop(wrap, env.view, seed=0)
+    loop = OwnLoop(wrap, env.view, seed=0, observation_version=1)
 
     def actor(observation, begins, _):
         calls.append((int(np.ravel(observation)[-1]), begins))

@@ -1,0 +1,1 @@
+"""A policy that is learned by differentiating the bill through the battery."""

@@ -1,0 +1,66 @@
+"""Copying an environment cheaply, and keeping its spec fit for JSON."""
+
+import copy
+import datetime as dt
+import os
+from enum import Enum
+from typing import Any, TypeVar
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Space
+
+Self = TypeVar("Self", bound="CheapToCopy")
+
+
+class CheapToCopy:
+    """A copy, shallow or deep, shares the data, and moves on its own."""
+
+    def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = object.__new__(type(self))
+        for name, value in vars(self).items():
+            vars(other)[name] = _copy_of(value, memo)
+        return other
+
+    def __copy__(self: Self) -> Self:
+        return self.__deepcopy__({})
+
+
+def _copy_of(value: Any, memo: dict[int, Any]) -> Any:
+    """`copy.deepcopy` takes longer over each of these three kinds than over a hundred steps."""
+    if isinstance(value, EnvSpec):
+        return copy.copy(value)
+    if isinstance(value, np.random.Generator):
+        return np.random.Generator(copy.copy(value.bit_generator))
+    if isinstance(value, Space):
+        space = object.__new__(type(value))
+        vars(space).update(vars(value), _np_random=_copy_of(vars(value).get("_np_random"), memo))
+        return space
+    return copy.deepcopy(value, memo)
+
+
+class PlainSpec:
+    """An environment's ``spec``, with paths, dates and the like as the text that gives the same environment."""
+
+    def __get__(self, env: Any, kind: type | None = None) -> Any:
+        return None if env is None else vars(env).get("spec")
+
+    def __set__(self, env: Any, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            spec = copy.copy(spec)
+            spec.kwargs = {name: _plain(value) for name, value in spec.kwargs.items()}
+        vars(env)["spec"] = spec
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value)) if type(value) in (list, tuple) else value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, dt.date):
+        return value.isoformat()
+    if isinstance(value, dt.timedelta):
+        return f"{value.total_seconds():g}s"
+    if isinstance(value, Enum):
+        return value.value
+    return value.item() if isinstance(value, np.number) else value
