@@ -14,6 +14,7 @@ from common import OUT, load_site, publish
 from controllers import Agent
 from controllers.rl.training import train
 from ems_gym import Notice, Policy, View, compare
+from ems_gym.policy import notes_of
 from ems_gym.specs import load_policy
 
 AFTER_TRAINING = {"seattle": "2022-07-01", "aargau": "2019-07-01", "london": "2019-07-01"}
@@ -36,7 +37,10 @@ class BySeed(Policy):
         self._agent.reset(view, seed)
 
     def power(self, view: View) -> float:
-        return self._agent.power(view)
+        power_kw = self._agent.power(view)
+        for text in notes_of(self._agent):
+            self.note(text)
+        return power_kw
 
 
 def trained(name: str, algorithm: str, seed: int) -> Path:

@@ -3,11 +3,13 @@
 The peer environment needs Python 3.12 or later; PEER_PYTHON names it if python3.12 is not on the path.
 """
 
+import copy
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -106,6 +108,21 @@ def environment() -> Rows:
         rows += [(work, ours, "storage-node-env 0.14", peer) for work, ours, *_ in rows]
     for work, ours, name, theirs in rows:
         yield [work, f"{ours:,.0f} steps/s", f"{name}: {theirs:,.0f} steps/s", f"{ours / theirs:,.1f}"]
+
+
+def copying() -> Rows:
+    env = gym.make("EMS-v0", site=load_site("seattle"), start="2022-01-10", days=350).unwrapped
+    env.reset(seed=0)
+    action, state = env.action_space.sample(), env.save_state()
+    work = {
+        "step": lambda: env.step(action),
+        "`copy.deepcopy(env)`": lambda: copy.deepcopy(env),
+        "`save_state`": env.save_state,
+        "`restore_state`": lambda: env.restore_state(state),
+    }
+    seconds = {name: min(timeit.repeat(one, number=200, repeat=20)) for name, one in work.items()}
+    for name in list(work)[1:]:
+        yield [name, f"{seconds[name] / seconds['step']:.1f}"]
 
 
 def one_scenario() -> Rows:
@@ -301,6 +318,7 @@ if __name__ == "__main__":
         __doc__,
         {
             environment: ["stepping", "our rate", "the peer's rate", "ours is times as fast"],
+            copying: ["work", "costs as many steps"],
             one_scenario: ["problem", "our exact solver", "the fastest QP solver", "ours is times as fast"],
             one_plan: [
                 "scenarios by steps",

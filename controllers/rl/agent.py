@@ -101,8 +101,8 @@ class Agent(Policy):
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
         check_settings(self._origin, view)
-        if getattr(view, "peaks_kw", ()) and self._wrap is None and self._version == 1:
-            self.note("Its observation does not show the month's peak, so it cannot aim at the peak charge.")
+        if getattr(view, "peaks_kw", ()):
+            self._flag_peak_charge()
         self._loop = OwnLoop(self._wrap, view, seed, self._version) if self._wrap else None
         wrapped = self._loop.env if self._loop else None
         normalizer = pickle.loads(self._normalizer) if self._normalizer else None
@@ -134,6 +134,13 @@ class Agent(Policy):
         if self._origin.relative_actions:
             action = float(absolute_actions(np.array(action), observation_for(view, self._version)))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
+
+    def _flag_peak_charge(self) -> None:
+        environments = self._origin.environments
+        if self._version == 1 and self._wrap is None:
+            self.note("Its observation does not show the month's peak, so it cannot aim at the peak charge.")
+        elif self._version == 2 and environments and not any(one.get("has_peak_charge") for one in environments):
+            self.note("It was trained without a peak charge, so it has not learned to aim at this one.")
 
     def _flag_training_day(self, today: str) -> None:
         for environment in self._origin.environments:

@@ -56,6 +56,7 @@ def origin_of(model: Any) -> Origin:
     layers = layers_of(env)
     still_relative = any(isinstance(layer, RelativeActions) for layer in layers)
     mixed = relative and not still_relative and _was_trained_further(model, own or {}, count)
+    is_as_trained = bool(own and "weights" in own and own["weights"] == weights_digest(model))  # never normalised
     has_learned_there = last_seen is not None  # attaching an environment clears it
     return Origin(
         environments=tuple(one for one in [own, *(attached if has_learned_there else [])] if one),
@@ -65,7 +66,7 @@ def origin_of(model: Any) -> Origin:
         ),
         other_wrappers=tuple(type(one).__name__ for one in layers if _is_unknown_wrapper(one)),
         saw_raw_observations=_is_raw(last_seen),
-        normalized=vars(model).get("_last_original_obs") is not None,
+        normalized=vars(model).get("_last_original_obs") is not None and not is_as_trained,
         relative_actions=relative and not mixed,
         mixed_actions=mixed,
     )

@@ -166,6 +166,8 @@ class Episodes:
             "information": self.settings.information,
             "dates": self._spans,
         }
+        if self.settings.tariff and self.settings.tariff.peaks:
+            space.provenance["has_peak_charge"] = True
         if len(self._steps) > 1:
             space.provenance["all_step_seconds"] = self._steps
         return space, action_space

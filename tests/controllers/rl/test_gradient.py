@@ -11,7 +11,7 @@ import torch
 from controllers import Agent, Rule, Timer
 from controllers.rl.gradient import physics
 from controllers.rl.training import train
-from ems_gym import Battery, Grid, InputError, PeakCharge, Period, Site, Tariff, audit, compare
+from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff, audit, compare
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.env.view import plant_for
 from tests.support import cli, flat_site, house, play, started
@@ -95,6 +95,8 @@ def test_it_passes_the_audit_and_refuses_what_it_was_not_trained_for(path):
         Agent(path).reset(started(house(), battery=Battery(5)).view)
     with pytest.raises(InputError, match="no wrappers"):
         Agent(path, wrap=lambda env: env)
+    with pytest.warns(Notice, match="trained without a peak charge"):
+        Agent(path).reset(started(house(), tariff=Tariff(peaks=[PeakCharge(10)])).view)
 
 
 @pytest.mark.parametrize(
