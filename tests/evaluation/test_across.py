@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import trim_mean
 
 from ems_gym.evaluation import across
-from ems_gym.evaluation.across import across_sites, interquartile_mean
+from ems_gym.evaluation.across import across_sites, interquartile_mean, leads_of
 from ems_gym.report.profile import profile
 
 
@@ -57,3 +57,9 @@ def test_a_profile_falls_by_each_runs_share_at_its_score():
     drawn = profile({"mine": np.array([[0.8, 0.2], [-0.2, 0.8]])})
     assert drawn["lines"][0]["path"] == "M0 0H0.00V25.00H33.33V50.00H83.33V75.00H83.33V100.00"
     assert (drawn["ticks"][0], drawn["ticks"][-1]) == (("100.00", "1"), ("0.00", "-0.2"))
+
+
+def test_a_pair_is_turned_round_for_its_second_policy():
+    pair = {"first": "a", "second": "b", "difference": 0.2, "low": 0.1, "high": 0.4, "leads_on": 5, "trails_on": 1}
+    turned = {"first": "b", "second": "a", "difference": -0.2, "low": -0.4, "high": -0.1, "leads_on": 1, "trails_on": 5}
+    assert [leads_of(name, [pair]) for name in "abc"] == [[pair], [turned], []]
