@@ -81,13 +81,18 @@ def check_switch(name: str, value: object) -> bool:
     return bool(value)
 
 
+def did_you_mean(value: object, known: list[str]) -> str:
+    """A sentence, after a space, that suggests the nearest of the known words, or nothing if none is near."""
+    near = difflib.get_close_matches(str(value), known, n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
 def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     """The value if it is one of the choices. The error suggests the nearest one."""
     known = list(choices)
     if isinstance(value, str) and value in known:
         return value
-    near = difflib.get_close_matches(str(value), known, n=1)
-    hint = f" Did you mean {near[0]!r}?" if near else ""
+    hint = did_you_mean(value, known)
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known) or 'there are none'}.")
 
 

@@ -55,8 +55,10 @@ def origin_of(model: Any) -> Origin:
     complete = bool(attached) or own is None or relative or own.get("all_environments")
     layers = layers_of(env)
     still_relative = any(isinstance(layer, RelativeActions) for layer in layers)
-    mixed = relative and not still_relative and _was_trained_further(model, own or {}, count)
-    is_as_trained = bool(own and "weights" in own and own["weights"] == weights_digest(model))  # never normalised
+    digest = (own or {}).get("weights")
+    is_as_trained = digest is not None and digest == weights_digest(model)  # by `train`, which never normalises
+    has_learned_more = _seems_trained_further(model, count) if digest is None else not is_as_trained
+    mixed = relative and not still_relative and has_learned_more
     has_learned_there = last_seen is not None  # attaching an environment clears it
     return Origin(
         environments=tuple(one for one in [own, *(attached if has_learned_there else [])] if one),
@@ -76,10 +78,8 @@ def weights_digest(model: Any) -> str:
     return hashlib.sha256(model.policy.parameters_to_vector().tobytes()).hexdigest()
 
 
-def _was_trained_further(model: Any, provenance: Provenance, environments: int) -> bool:
-    if "weights" in provenance:
-        return provenance["weights"] != weights_digest(model)
-    # An agent without a digest ran a known number of environments, once, and logged no episodes.
+def _seems_trained_further(model: Any, environments: int) -> bool:
+    """An agent that `train` saved without a digest ran a known number of environments, once, and logged no episodes."""
     as_train_does = {1, 64, 256}
     has_learned_again = vars(model).get("_num_timesteps_at_start") or model.ep_info_buffer
     learned_in_one = environments == 1 and vars(model).get("_last_obs") is not None
@@ -152,12 +152,9 @@ def check_settings(origin: Origin, view: View) -> None:
 
 def _facts(battery: dict[str, Any], step_seconds: float, information: str) -> dict[str, Any]:
     """What an earlier release did not record of the battery had its default."""
+    equipment = asdict(Battery()) | battery
     return {
-        **{
-            f"the battery's {name}": value
-            for name, value in (asdict(Battery()) | battery).items()
-            if name != "initial_kwh"
-        },
+        **{f"the battery's {name}": value for name, value in equipment.items() if name != "initial_kwh"},
         "a step in minutes of": round(step_seconds / 60, 6),
         "information": information,
     }

@@ -149,7 +149,7 @@ def _resetting_in_part(layer: NormalizeObservation) -> Iterator[None]:
 
 
 def _as_list(info: Any, count: int) -> Infos:
-    """A dict for each environment. Gymnasium's own conversion would take longer than PPO's step."""
+    """A dict for each environment. It goes by columns, where Gymnasium's own conversion indexes each value."""
     if isinstance(info, list):
         return info
     keys = [key for key in info if not key.startswith("_")]

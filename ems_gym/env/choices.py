@@ -1,12 +1,11 @@
 """Which days an episode may have: by the environment's arguments, and by the options of one reset."""
 
-import difflib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ems_gym.data.clock import Date
 from ems_gym.env.replay import Replay
-from ems_gym.errors import InputError, check_count, notify
+from ems_gym.errors import InputError, check_count, did_you_mean, notify
 
 DEFAULT_DAYS = 7
 _WARM_UP_DAYS = 7
@@ -31,7 +30,7 @@ class Options(NamedTuple):
         known = [*cls._fields, *others]
         for key in given:
             if key not in known:
-                hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(str(key), known, n=1))
+                hint = did_you_mean(key, known)
                 notify(f"reset does not use the option {key!r}.{hint} It knows {', '.join(known)}.")
         return cls(*map(given.get, cls._fields))
 

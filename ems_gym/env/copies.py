@@ -27,7 +27,7 @@ class CheapToCopy:
 
 
 def _copy_of(value: Any, memo: dict[int, Any]) -> Any:
-    """`copy.deepcopy` takes longer over each of these three kinds than over a hundred steps."""
+    """Of these three kinds, only the state of a generator ever changes, so only that is copied in depth."""
     if isinstance(value, EnvSpec):
         return copy.copy(value)
     if isinstance(value, np.random.Generator):
@@ -53,8 +53,8 @@ class PlainSpec:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return type(value)(map(_plain, value)) if type(value) in (list, tuple) else value
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, dt.date):

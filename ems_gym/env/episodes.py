@@ -140,7 +140,8 @@ class Episodes:
         if site is None:
             return range(len(names))
         if isinstance(site, str):
-            return [at for at, name in enumerate(names) if name == check_choice("site", site, dict.fromkeys(names))]
+            check_choice("site", site, dict.fromkeys(names))
+            return [at for at, name in enumerate(names) if name == site]
         if isinstance(site, bool) or not isinstance(site, Integral) or not 0 <= int(site) < len(names):
             raise InputError(f"The option site is a name, or a place from 0 to {len(names) - 1}, not {site!r}.")
         return [int(site)]

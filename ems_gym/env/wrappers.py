@@ -84,10 +84,10 @@ def _discrete_space(levels: Levels, within: Any) -> Any:
             raise InputError(f"The number of levels must be odd, so that one of them is idle, not {levels}.")
         levels = (even * np.abs(even)).tolist()
     space: Any = Discrete(check_count("The number of levels", len(levels)))
-    given = np.array(levels, object)
-    if getattr(within, "names", None) == PARTS and given.shape[1:] != within.shape:
+    given, has_parts = np.array(levels, object), getattr(within, "names", None) == PARTS
+    if has_parts and given.shape[1:] != within.shape:
         raise InputError(f"Over LevelActions, give a list of actions that each have three numbers, not {levels!r}.")
-    numbers = given.flat if getattr(within, "names", None) == PARTS else levels
+    numbers = given.flat if has_parts else levels
     space.levels = np.array([check_number("A level", one, -1, 1) for one in numbers], np.float32).reshape(given.shape)
     return space
 
@@ -155,7 +155,7 @@ def _checked_parts(given: Any, space: Any) -> np.ndarray:
 
 
 class LevelActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
-    """An action in three parts, each from -1 to 1, on which agents learn much better. All zeros is the rule.
+    """An action in three parts, each from -1 to 1, on which our PPO and DQN learn. All zeros is the rule.
 
     The battery takes the largest of the powers that they ask for:
 

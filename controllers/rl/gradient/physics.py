@@ -45,7 +45,7 @@ def reached_kwh(plant: Plant, energy_kwh: Any, wanted_kwh: Any, least_kwh: Any, 
 def energies_of(step: Step, terms: Tensor, start_kwh: np.ndarray) -> Tensor:
     """The energy before each step and after the last, as a function of ``terms``, which are (steps, terms, episodes).
 
-    Recording every step for autograd would take ten times as long. So the episodes are first run in NumPy. Then all
+    Autograd would record each small operation of each step. So the episodes are first run in NumPy. Then all
     steps are taken again at once, each from its known energy, and `_Chained` passes gradients from step to step.
     """
     path = np.empty((len(terms) + 1, len(start_kwh)), terms.detach().numpy().dtype)
