@@ -24,6 +24,7 @@ class Tables:
         self.readings: list[Readings] = []
         self.offsets: list[int] = []
         self._rows = 0
+        self._observed = np.empty((0, len(NAMES_BY_VERSION[observation_version])), np.float32)
 
     def add(self, readings: Readings) -> int:
         """Returns the row at which they begin."""
@@ -44,11 +45,14 @@ class Tables:
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:
-        """Filled site by site, since they are the largest thing that training holds."""
-        names = NAMES_BY_VERSION[self._observation_version]
-        table = np.empty((self._rows, len(names)), np.float32)
+        """Filled site by site, since they are the largest thing that training holds. Known rows are only copied."""
+        known = len(self._observed)
+        table = np.empty((self._rows, self._observed.shape[1]), np.float32)
+        table[:known] = self._observed
         for own, offset in zip(self.readings, self.offsets, strict=True):
-            table[offset : offset + own.rows + 1] = observation_table(own, self._observation_version)
+            if offset >= known:
+                table[offset : offset + own.rows + 1] = observation_table(own, self._observation_version)
+        self._observed = table
         return table
 
     def ledger(self, count: int = 1) -> Ledger | None:

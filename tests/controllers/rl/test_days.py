@@ -38,20 +38,31 @@ def test_too_few_days_or_a_date_past_the_data_is_refused(until):
         split_site(numbered_days(20), until, Settings())
 
 
-def test_variants_rescale_load_and_sun_and_move_prices_by_weeks_and_up_to_two_hours():
+def test_variants_rescale_the_sun_and_move_prices_by_weeks_and_up_to_two_hours():
     days, hours = np.divmod(np.arange(98 * 24), 24)
     site = flat_site(
         pv=(hours == 12) * (1.0 + (days == 0)), buy=1.0 + (hours == 12) * (days % 7 == 3), days=98, step="1h", tz="UTC"
     )
     first, *others = (one.frame.to_numpy() for one in variants_of(site, 300, np.random.default_rng(0)))
-    load, pv, buy, _ = np.array(others).transpose(2, 0, 1)
+    _, pv, buy, _ = np.array(others).transpose(2, 0, 1)
     assert (len(others), first.tolist()) == (299, site.frame.to_numpy().tolist())
-    assert (load.min(), load.max()) == pytest.approx((0.3 * 0.67, 1.7 * 1.49), abs=0.25)
     assert (pv.max(axis=1).min(), pv.max()) == pytest.approx((1.4, 3.0), abs=0.04)
     assert set(pv.argmax(axis=1) % 24) == {12}
     assert np.mean(pv.argmax(axis=1) == 12) == pytest.approx(0.5, abs=0.1)
     assert set(buy.argmax(axis=1) % (7 * 24) - 3 * 24) == {10, 11, 12, 13, 14}
     assert (buy.max(axis=1).min(), buy.max()) == pytest.approx((1.7, 2.8), abs=0.05)
+
+
+def test_variants_rescale_the_load_move_its_base_and_blend_it_with_the_same_hour_of_another_week():
+    marked = 49 * 24
+    site = flat_site(load=1.0 + (np.arange(98 * 24) == marked), days=98, step="1h", tz="UTC")
+    loads = np.array([one.frame["load_kw"] for one in variants_of(site, 300, np.random.default_rng(0))[1:]])
+    above = loads - loads.min(axis=1, keepdims=True)
+    factors = above.sum(axis=1)
+    assert (factors.min(), factors.max()) == pytest.approx((0.67, 1.49), abs=0.02)
+    bases, kept = loads.min(axis=1) / factors, above[:, marked] / factors
+    assert (bases.min(), bases.max(), kept.min(), kept.max()) == pytest.approx((0.3, 1.7, 0.5, 1), abs=0.02)
+    assert set(np.flatnonzero(above.max(axis=0) > 1e-9) - marked) == {168 * weeks for weeks in range(-4, 5)}
 
 
 def test_many_sites_validate_in_turn_and_a_peak_charge_on_four_weeks():
