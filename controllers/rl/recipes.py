@@ -42,6 +42,7 @@ def _ppo() -> dict[str, Any]:
         "n_epochs": 3,
         "gamma": 0.99,
         "gae_lambda": 0.88,
+        "ent_coef": 0.02,  # without it, a level to charge to that sinks below empty is never tried again
         "learning_rate": _falling(2e-3),
         "policy_kwargs": {"net_arch": [64, 64], "activation_fn": ReLU, "log_std_init": -1.7},
     }

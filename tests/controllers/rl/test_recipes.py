@@ -4,13 +4,14 @@ import pytest
 
 from controllers.rl.recipes import RECIPES
 
+PPO = {"n_steps": 32, "batch_size": 1024, "n_epochs": 3, "gae_lambda": 0.88, "ent_coef": 0.02}
 OFF_POLICY = {"buffer_size": 500_000, "learning_starts": 10_000, "batch_size": 512, "train_freq": 1}
 
 
 @pytest.mark.parametrize(
     ("name", "steps", "environments", "expected"),
     [
-        ("ppo", 4_000_000, 256, {"n_steps": 32, "batch_size": 1024, "n_epochs": 3, "gae_lambda": 0.88}),
+        ("ppo", 4_000_000, 256, PPO),
         ("sac", 500_000, 64, OFF_POLICY | {"tau": 0.02}),
         ("dqn", 1_200_000, 64, OFF_POLICY | {"target_update_interval": 6400, "exploration_fraction": 0.3}),
     ],
