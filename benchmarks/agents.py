@@ -45,6 +45,7 @@ class BySeed(Policy):
 
 def trained(name: str, algorithm: str, seed: int) -> Path:
     """The seconds that it took are kept beside it."""
+    warnings.simplefilter("ignore", Notice)
     path = OUT / "agents" / f"{name}-{algorithm}-{seed}.zip"
     if not path.exists():
         began, unfinished = time.perf_counter(), path.with_suffix(".unfinished")

@@ -10,7 +10,7 @@ from ems_gym.data.clock import DAY_SECONDS, Date, epoch_seconds
 from ems_gym.data.site import MARKET, Site
 from ems_gym.env.replay import Replay
 from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, notify
 
 _VALIDATION_SPELLS = 6
 _SPELL_DAYS = 4
@@ -41,6 +41,8 @@ def split_site(site: Site, until: Date | None, settings: Settings, place: int = 
         raise InputError(
             f"Training needs at least {_LEAST_DAYS} days before --until, which must lie within the data: {replay.span}."
         )
+    for text in replay.notes(0, end):
+        notify(text)
     frame = site.frame
 
     def row_of(day: int) -> int:

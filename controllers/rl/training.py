@@ -19,7 +19,7 @@ from ems_gym.data.site import Site
 from ems_gym.data.tariff import Tariff
 from ems_gym.env.episodes import Episodes
 from ems_gym.env.settings import Information, Prices, Settings, Step
-from ems_gym.errors import InputError, check_choice, check_count
+from ems_gym.errors import InputError, check_choice, check_count, said_already
 from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
@@ -78,7 +78,8 @@ def train(
     days = sum(day_number("until", split.until) - day_number("first", split.first) for split in splits)
     count = min(_VARIANTS // len(splits), _MOST_VARIED_STEPS // sum(split.steps for split in splits))
     variants = [one for split in splits for one in variants_of(split.learning, max(count, 1), rng)]
-    episodes = Episodes(variants, settings, None, None, (None, None), 2, own)
+    with said_already():
+        episodes = Episodes(variants, settings, None, None, (None, None), 2, own)
     dates = [[split.seen.name, split.first, split.last] for split in splits]
     learner = make_learner(Lesson(episodes, dates, math.sqrt(max(days / _SCARCE_DAYS, 1)), seed))
     training = Training(max(split.until for split in splits))

@@ -147,6 +147,12 @@ def test_it_learns_dear_exports_and_peak_charges(site, tariff, tmp_path):
     assert table.loc["agent", "notes"] == []
 
 
+def test_what_the_step_does_to_a_site_is_said_once(tmp_path):
+    with pytest.warns(Notice, match="change within a step") as notices:
+        train([house()], tmp_path / "a.zip", algorithm="gradient", until=UNTIL, steps=1, step="2h")
+    assert len(notices) == 1
+
+
 @pytest.mark.parametrize("more", [["demo"], ["--until", "2012-01-01"], ["--capacity", "5"]])
 def test_a_task_takes_no_site_date_or_setting(more):
     result = cli("train", "--task", "homes-v1", "--algorithm", "gradient", *more)
