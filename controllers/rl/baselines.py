@@ -17,6 +17,8 @@ from ems_gym.env.vector import VectorOver
 from ems_gym.env.wrappers import VectorDiscreteActions, VectorLevelActions, VectorShapedReward
 
 _MOST_PLENTY = 2.0
+_CREDIT = 0.55
+"""That of the shaped reward."""
 
 
 class Baseline:
@@ -24,7 +26,7 @@ class Baseline:
         self._recipe = recipe
         self.default_steps = round(recipe.steps * min(lesson.plenty, _MOST_PLENTY))
         grouped = _InGroups(VectorOver(lesson.episodes, recipe.environments), recipe.group)
-        env = SB3VecEnv(VectorShapedReward(self.wrap(grouped), recipe.credit))
+        env = SB3VecEnv(VectorShapedReward(self.wrap(grouped), _CREDIT))
         space: Any = env.observation_space
         space.provenance["dates"] = lesson.dates
         algorithm = getattr(library, recipe.algorithm)

@@ -16,8 +16,6 @@ class Recipe:
     """On up to half a year of data. With more, it takes up to twice as many."""
     environments: int
     settings: Callable[[], dict[str, Any]]
-    credit: float = 0.55
-    """That of the shaped reward."""
     levels: tuple[tuple[float, ...], ...] = ()
     """The actions to choose among, or none for continuous ones."""
     relative: bool = False
@@ -54,21 +52,22 @@ def _off_policy() -> dict[str, Any]:
         "learning_starts": 10_000,
         "batch_size": 512,
         "train_freq": 1,
+        "gamma": 0.99,
         "learning_rate": _falling(1e-3),
         "policy_kwargs": {"net_arch": [64, 64]},
     }
 
 
 def _sac() -> dict[str, Any]:
-    return _off_policy() | {"gamma": 0.985, "tau": 0.02, "ent_coef": "auto_0.02"}
+    return _off_policy() | {"tau": 0.02, "ent_coef": "auto_0.02", "target_entropy": -3.0}
 
 
 def _dqn() -> dict[str, Any]:
-    return _off_policy() | {"gamma": 0.99, "target_update_interval": 6400, "exploration_fraction": 0.3}
+    return _off_policy() | {"target_update_interval": 6400, "exploration_fraction": 0.3}
 
 
 RECIPES = {
     "ppo": Recipe("PPO", 4_000_000, 256, _ppo, group=4),
-    "sac": Recipe("SAC", 500_000, 64, _sac, credit=0.8, relative=True),
+    "sac": Recipe("SAC", 500_000, 64, _sac, relative=True),
     "dqn": Recipe("DQN", 1_200_000, 64, _dqn, levels=(*_FOLLOWING, *_HOLDING, *_CHARGING)),
 }
