@@ -39,7 +39,8 @@ def split_site(site: Site, until: Date | None, settings: Settings, place: int = 
     end = replay.whole_days // 2 if until is None else replay.day_index("until", until)
     if not _LEAST_DAYS <= end <= replay.whole_days:
         raise InputError(
-            f"Training needs at least {_LEAST_DAYS} days before --until, which must lie within the data: {replay.span}."
+            f"Training needs at least {_LEAST_DAYS} days before --until, which is by default the middle day, and must "
+            f"lie within the data: {replay.span}."
         )
     for text in replay.notes(0, end):
         notify(text)

@@ -45,13 +45,13 @@ def read_archive(path: str | os.PathLike[str]) -> bytes:
 
 def algorithm_of(archive: bytes, name: str) -> Any:
     """The class that saved an archive."""
-    stable_baselines()
     try:
         settings = json.loads(zipfile.ZipFile(io.BytesIO(archive)).read("data"))
         marks = {*settings, settings["policy_class"].get("__module__")}
         package, algorithm = next((package, kind) for package, kind, needed in _ALGORITHMS if needed <= marks)
     except (zipfile.BadZipFile, KeyError, ValueError, StopIteration):
-        raise InputError(f"{name} is not a saved model of Stable-Baselines3 or sb3-contrib.") from None
+        raise InputError(f"{name} is damaged, or is not a saved model of Stable-Baselines3 or sb3-contrib.") from None
+    stable_baselines()
     try:
         return getattr(import_module(package), algorithm)
     except ImportError:

@@ -12,7 +12,7 @@ from ems_gym.data.site import Site
 from ems_gym.env.episodes import Episodes
 from ems_gym.env.settings import Settings
 from ems_gym.env.vector import VectorOver
-from ems_gym.errors import said_already
+from ems_gym.errors import InputError, said_already
 from ems_gym.evaluation.episode import Episode
 from ems_gym.suite.tasks import Task
 
@@ -33,7 +33,12 @@ class Validation:
                 Episode.of(site.name, site, settings, **days) for site, days in zip(sites, self._days, strict=True)
             ]
             self._env = wrap(VectorOver(Episodes(sites, settings, None, 1, None, 2, task), len(sites)))
-        self._possible = max(sum(one.foresight.no_battery_bill - one.settled_bound for one in self._spells), 1e-9)
+        if not any(one.can_save(one.settled_bound) for one in self._spells):
+            raise InputError(
+                "On the held-out days not even perfect foresight saves anything, so no agent can be judged. "
+                "A battery needs prices that vary, a surplus of PV or a peak charge."
+            )
+        self._possible = sum(max(one.foresight.no_battery_bill - one.settled_bound, 0.0) for one in self._spells)
 
     def score(self, act: Callable[[np.ndarray], Any]) -> float:
         """What a policy saves on all spells, with its stored energy settled, as a share of what could be saved."""

@@ -55,6 +55,8 @@ def command(
     if training.interrupted:
         print("Stopped early.")
     print(f"Kept the best checkpoint in {out}: it scores {best:.3f} on the validation days.")
+    if best <= 0:
+        print("That is no better than no battery. Train for more --steps.")
     print(f"The learning curve is {figure}")
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]
     if task:

@@ -4,26 +4,28 @@ import copy
 import datetime as dt
 import os
 from enum import Enum
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Space
 
-Self = TypeVar("Self", bound="CheapToCopy")
+
+class CopiedInDepth:
+    """A shallow copy would move the original."""
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)
 
 
-class CheapToCopy:
-    """A copy, shallow or deep, shares the data, and moves on its own."""
+class CheapToCopy(CopiedInDepth):
+    """A copy shares the data, and moves on its own."""
 
-    def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         other = memo[id(self)] = object.__new__(type(self))
         for name, value in vars(self).items():
             vars(other)[name] = _copy_of(value, memo)
         return other
-
-    def __copy__(self: Self) -> Self:
-        return self.__deepcopy__({})
 
 
 def _copy_of(value: Any, memo: dict[int, Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from ems_gym.data.clock import Date
-from ems_gym.env.choices import Choice, Dates, Options, choice_of
+from ems_gym.env.choices import DEFAULT_DAYS, Choice, Dates, Options, choice_of
 from ems_gym.env.observation import LIMIT
 from ems_gym.env.observation_2 import NAMES_BY_VERSION, check_version
 from ems_gym.env.readings import Readings
@@ -133,6 +133,8 @@ class Episodes:
                 errors.append(error)
         if not choices:
             raise errors[0]
+        if options.start is not None and days is None and min(one.days for one in choices.values()) < DEFAULT_DAYS:
+            notify(f"Under {DEFAULT_DAYS} days are left from {start}, so the episode is shorter. Give days to choose.")
         return Asked(choices, replace(self.battery, initial_kwh=options.initial_kwh).initial_kwh)
 
     def _sites(self, site: object) -> Sequence[int]:

@@ -213,6 +213,14 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         """The steps until the episode ends."""
         return self._end_row - self._row
 
+    def observe(self) -> Observation:
+        """Look without stepping.
+
+        Returns:
+            The observation at this moment.
+        """
+        return self.view.observation
+
     def save_state(self) -> State:
         """Take a snapshot, as for a tree search. It holds none of the data, and nothing of any wrapper.
 

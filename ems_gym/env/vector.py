@@ -108,7 +108,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         self._rows, self._end_rows = np.zeros(num_envs, np.int64), np.zeros(num_envs, np.int64)
         self._energies = np.zeros(num_envs)
         self._plants = np.tile(episodes.tables.readings[0].plant_values, (num_envs, 1))
-        self._observe()  # builds the table, or refuses one that is too large
+        self.observe()  # builds the table, or refuses one that is too large
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "EMSVectorEnv":
         memo[id(self._members)] = []
@@ -142,7 +142,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
             if seed[env] is not None or env not in self._rngs:
                 self._rngs[env] = seeding.np_random(seed[env])[0]
         info = self._begin(mask, dict.fromkeys(INFO_KEYS, 0.0), asked)
-        return self._observe(), info | _masks(mask)
+        return self.observe(), info | _masks(mask)
 
     def step(self, actions: Any) -> tuple[Observations, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
         """Run every battery for one step.
@@ -171,7 +171,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         if mode is AutoresetMode.SAME_STEP and truncated.any():
             info = self._final(truncated, info) | self._begin(truncated, info)
         info.update(_masks(active))
-        return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
+        return self.observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method of `EMSEnv` on each environment, or read an attribute.
@@ -254,13 +254,18 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         return {key: np.where(mask, begun[key], info[key]) for key in INFO_KEYS}
 
     def _final(self, ended: Mask, info: dict[str, Any]) -> dict[str, Any]:
-        observations, final = self._observe(), np.full(self.num_envs, None, object)
+        observations, final = self.observe(), np.full(self.num_envs, None, object)
         for env in np.flatnonzero(ended):
             final[env] = observations[env]
         final_info = {key: np.where(ended, info[key], 0.0) for key in INFO_KEYS} | _masks(ended)
         return {"final_obs": final, "_final_obs": ended.copy(), "final_info": final_info, "_final_info": ended.copy()}
 
-    def _observe(self) -> Observations:
+    def observe(self) -> Observations:
+        """Look without stepping.
+
+        Returns:
+            The observations at this moment.
+        """
         if self._members:
             self._move_members()
         tables, capacity_kwh = self._episodes.tables, self._episodes.battery.capacity_kwh

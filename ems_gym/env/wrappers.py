@@ -6,12 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box, Discrete
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from ems_gym.env.copies import CopiedInDepth
 from ems_gym.env.levels import PARTS, actions_of_parts
 from ems_gym.env.observation_2 import NAMES
 from ems_gym.errors import InputError, check_count, check_number
@@ -28,7 +28,7 @@ def _shaped(info: dict[str, Any], credit: float) -> Any:
     return info["saving"] / (info["price_level"] + sys.float_info.min) + credit * info["stored_kwh"]
 
 
-class ShapedReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+class ShapedReward(CopiedInDepth, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """The saving over no battery, divided by the day's price level, plus ``credit`` for each kWh stored.
 
     Most of the bill does not depend on the action, and charging pays only hours later. This removes the first and
@@ -49,7 +49,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return observation, _shaped(info, self._credit), terminated, truncated, info
 
 
-class VectorShapedReward(VectorWrapper):
+class VectorShapedReward(CopiedInDepth, VectorWrapper):
     """`ShapedReward` for a vector environment, in any autoreset mode and with its info as a dict or a list.
 
     Args:
@@ -99,7 +99,7 @@ def _continuous(space: Any, choices: Any) -> Any:
     return space.levels[index]
 
 
-class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
+class DiscreteActions(CopiedInDepth, gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
     """A choice among a few powers, for algorithms such as DQN.
 
     Args:
@@ -115,7 +115,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
     """
 
     def __init__(self, env: gym.Env[Any, Any], levels: Levels = 15) -> None:
-        RecordConstructorArgs.__init__(self, levels=levels)
+        RecordConstructorArgs.__init__(self, levels=levels.tolist() if isinstance(levels, np.ndarray) else levels)
         gym.ActionWrapper.__init__(self, env)
         self.action_space = _discrete_space(levels, env.action_space)
 
@@ -123,7 +123,7 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
         return _continuous(self.action_space, action).reshape(-1)
 
 
-class VectorDiscreteActions(VectorActionWrapper):
+class VectorDiscreteActions(CopiedInDepth, VectorActionWrapper):
     """`DiscreteActions` for a vector environment.
 
     Args:
@@ -149,12 +149,14 @@ def _parts_space() -> Any:
 
 def _checked_parts(given: Any, space: Any) -> np.ndarray:
     parts = np.asarray(given)
-    if parts.shape != space.shape or parts.dtype.kind not in "iuf":
-        raise InputError(f"An action has three numbers, {', '.join(PARTS)}: the shape {space.shape}, not {given!r}.")
+    if parts.shape != space.shape or parts.dtype.kind not in "iuf" or not np.isfinite(parts).all():
+        raise InputError(
+            f"An action has three numbers, {', '.join(PARTS)}, all finite: the shape {space.shape}, not {given!r}."
+        )
     return parts
 
 
-class LevelActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
+class LevelActions(CopiedInDepth, gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
     """An action in three parts, each from -1 to 1, on which our PPO and DQN learn. All zeros is the rule.
 
     The battery takes the largest of the powers that they ask for:
@@ -186,8 +188,8 @@ class LevelActions(gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
         return plain.astype(np.float32).reshape(1)
 
 
-class VectorLevelActions(VectorActionWrapper):
-    """`LevelActions` for a vector environment. It reads the observations, so put it beneath what changes those.
+class VectorLevelActions(CopiedInDepth, VectorActionWrapper):
+    """`LevelActions` for a vector environment. Put it beneath what changes the observations.
 
     Args:
         env: The vector form of ``EMS-v0``, with ``observation_version=2``.
@@ -199,22 +201,11 @@ class VectorLevelActions(VectorActionWrapper):
         if getattr(observed, "names", None) != NAMES or not hasattr(observed, "provenance"):
             raise InputError("VectorLevelActions needs observation_version=2, with no wrapper beneath that changes it.")
         self._battery = Battery(**observed.provenance["battery"])
-        self._observations: Any = None
         self.single_action_space = _parts_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        observations, info = self.env.reset(seed=seed, options=options)
-        self._observations = observations.copy()
-        return observations, info
-
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        result = super().step(actions)
-        self._observations = result[0].copy()
-        return result
-
     def actions(self, actions: Any) -> Any:
-        if self._observations is None:
-            raise ResetNeeded("No episode is running: call reset().")
-        plain = actions_of_parts(_checked_parts(actions, self.action_space), self._observations, self._battery)
+        inner: Any = self.env.unwrapped  # a restored state may have moved it since the last step
+        observations = inner.observe() if hasattr(inner, "observe") else np.stack(inner.call("observe"))
+        plain = actions_of_parts(_checked_parts(actions, self.action_space), observations, self._battery)
         return plain.astype(np.float32)[:, None]

@@ -8,6 +8,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff
+from ems_gym.env.wrappers import DiscreteActions, LevelActions, ShapedReward, VectorLevelActions
 from tests.support import house, play, started
 
 TARIFF = Tariff(periods=[Period(0.1, "00:00-06:00")], peaks=[PeakCharge(steps=[(2, 5), (np.inf, 30)])], daily_charge=1)
@@ -98,6 +99,33 @@ def test_a_copy_shares_the_data_and_moves_on_its_own(copied, count):
     other = copied(env)
     assert other._episodes is env._episodes
     np.testing.assert_equal(life(other), life(env))
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_level_actions_follow_a_restored_state(mode):
+    env = VectorLevelActions(gym.make_vec("EMS-v0", 1, mode, site=house(), observation_version=2))
+    env.reset(seed=0)
+    (state,) = env.unwrapped.call("save_state")
+    powers = [env.step(np.zeros((1, 3)))[4]["power_kw"] for _ in range(12)]
+    env.unwrapped.call("restore_state", state)
+    assert env.step(np.zeros((1, 3)))[4]["power_kw"] == powers[0] != powers[-1]
+    with pytest.raises(InputError, match="all finite"):
+        env.step([[0, np.nan, 0]])
+
+
+def test_our_wrappers_are_copied_whole_and_keep_a_spec_for_json():
+    env = ShapedReward(DiscreteActions(LevelActions(gym.make("EMS-v0", step="1h", days=1)), np.zeros((2, 3))))
+    env.reset(seed=0)
+    copy.copy(env).step(1)
+    assert env.unwrapped.steps_left == 24
+    assert gym.make(EnvSpec.from_json(env.spec.to_json())).action_space.n == 2
+
+
+def test_a_start_that_leaves_under_a_week_says_so():
+    env = gym.make("EMS-v0", site=house(), dates=("2023-03-05", "2023-03-20"))
+    with pytest.warns(Notice, match="the episode is shorter"):
+        env.reset(options={"start": "2023-03-18"})
+    assert env.steps_left == 48
 
 
 def test_a_spec_survives_json(tmp_path):

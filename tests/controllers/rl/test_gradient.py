@@ -153,6 +153,14 @@ def test_what_the_step_does_to_a_site_is_said_once(tmp_path):
     assert len(notices) == 1
 
 
+def test_a_site_with_nothing_to_save_and_a_file_that_was_cut_short_are_refused(path, tmp_path):
+    with pytest.raises(InputError, match="not even perfect foresight"):
+        train([flat_site(days=20, step="1h")], tmp_path / "a.zip", algorithm="gradient")
+    (tmp_path / "a.zip").write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(InputError, match="is damaged"):
+        Agent(tmp_path / "a.zip")
+
+
 @pytest.mark.parametrize("more", [["demo"], ["--until", "2012-01-01"], ["--capacity", "5"]])
 def test_a_task_takes_no_site_date_or_setting(more):
     result = cli("train", "--task", "homes-v1", "--algorithm", "gradient", *more)
