@@ -10,7 +10,7 @@ theme:
 nav:
   - Home: index.md
   - tutorial.md
-  - Guides: [own-data.md, tariffs.md, own-policy.md, suite.md, rl.md, clusters.md, general-problem.md]
+  - Guides: [own-data.md, tariffs.md, sizing.md, own-policy.md, forecasts.md, live.md, suite.md, rl.md, clusters.md, general-problem.md]
   - Explanation: [method.md, benchmarks.md, architecture.md]
   - reference.md
   - api.md

@@ -295,6 +295,22 @@ def through_proxsuite() -> Rows:
         yield [f"`{name}`", *(f"{score:.4f}" for score in own["score"])]
 
 
+def in_use() -> Rows:
+    site = load_site("aargau")
+    live = site.frame["2019-04-01":"2019-06-30"]
+    live.loc["2019-06-30 14:15":, ["load_kw", "pv_kw"]] = np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        live.to_csv(file := Path(folder) / "live.csv")
+        works = {
+            "`size`: six sizes on aargau's year of 15-minute data": ["size", site_argument("aargau"), "--out", folder]
+        }
+        for spec in ("rule", "mpc", "vppha", "sdp"):
+            works[f"`decide -c {spec}` on 90 days of it"] = ["decide", file, "--energy-kwh", 4, "-c", spec, "--json"]
+        for work, arguments in works.items():
+            seconds, megabytes = min(run_command(*arguments) for _ in range(2))
+            yield [work, f"{seconds:.1f} s, {megabytes:.0f} MB"]
+
+
 def commands() -> Rows:
     def episode(name: str) -> list[object]:
         return ["compare", site_argument(name), "--start", EPISODES[name][0], "--days", EPISODES[name][1]]
@@ -329,6 +345,7 @@ if __name__ == "__main__":
             other_solvers: ["work", "its time", "held against", "it takes times as long"],
             beside_the_release: ["work", RELEASE, "now", "times as fast"],
             through_proxsuite: ["policy", "score, exact", "score, proxsuite"],
+            in_use: ["command", "time and memory"],
             commands: ["command", "time and memory"],
         },
     )

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from ems_gym.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from controllers.forecasting.forecaster import Forecaster as Forecaster
+    from controllers.forecasting.issued import IssuedForecasts as IssuedForecasts
     from controllers.mpc import MPC as MPC
     from controllers.optimization.general.costs import Quadratic as Quadratic
     from controllers.optimization.general.costs import SmoothCost as SmoothCost
@@ -22,6 +24,8 @@ __all__, __getattr__, __dir__ = lazy_exports(
     {
         "Agent": "rl.agent",
         "ControlProblem": "optimization.general.problem",
+        "Forecaster": "forecasting.forecaster",
+        "IssuedForecasts": "forecasting.issued",
         "MPC": "mpc",
         "PHA": "pha",
         "Quadratic": "optimization.general.costs",

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.forecasting.forecasts import Forecasts, GivenForecaster
+from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import Plan, plan_alone
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import Planner
+from ems_gym.compiled import Floats
 from ems_gym.env.view import View
 from ems_gym.errors import check_choice
 
@@ -16,10 +18,12 @@ class MPC(Planner):
     """Model predictive control: plan 24 hours on one forecast as if it were certain, and soon plan again.
 
     Args:
-        forecast: "sample" is one drawn scenario, as in the paper, and "mean" is the mean of 100.
+        forecast: "sample" is one drawn scenario, as in the paper, and "mean" is the mean of 100, or of all that
+            a forecaster gives.
         solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
         replan_hours: How long to follow a plan, up to 24.
         feedback: Let each step's power answer the last measurement, in place of following the plan's.
+        forecaster: A `Forecaster` in place of ours. Its single path is planned on as it is.
 
     Examples:
         >>> from controllers import MPC
@@ -29,17 +33,28 @@ class MPC(Planner):
     """
 
     def __init__(
-        self, *, forecast: str = "sample", solver: str = "exact", replan_hours: float = 0.5, feedback: bool = False
+        self,
+        *,
+        forecast: str = "sample",
+        solver: str = "exact",
+        replan_hours: float = 0.5,
+        feedback: bool = False,
+        forecaster: GivenForecaster = None,
     ) -> None:
-        super().__init__(solver, replan_hours, feedback)
+        super().__init__(solver, replan_hours, feedback, forecaster)
         self.forecast = check_choice("forecast", forecast, _PATHS)
 
-    def _scenarios(self, model: ScenarioModel, view: View) -> Scenarios:
-        load, pv = model.draw(view, _PATHS[self.forecast])
-        if len(load) > 1:
-            load, pv = load.mean(axis=0, keepdims=True), pv.mean(axis=0, keepdims=True)
-        certain = np.ones(1)
-        return Scenarios(load, certain, pv, certain)
+    def _forecasts_for(self, view: View, seed: int | None) -> Forecasts:
+        self._rng = np.random.default_rng(seed)
+        return Forecasts(self.forecaster, view, seed, _PATHS[self.forecast], spread=False, next_step=self.feedback)
+
+    def _scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
+        place, certain = self._rng.random(), np.ones(1)
+        load, pv = (
+            paths.mean(axis=0) if self.forecast == "mean" else paths[int(place * len(paths))]
+            for paths in (load_kw, pv_kw)
+        )
+        return Scenarios(load[None], certain, pv[None], certain)
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
         return plan_alone(problem, self.solver)

@@ -1,5 +1,6 @@
 """Progressive hedging."""
 
+from controllers.forecasting.forecasts import GivenForecaster
 from controllers.vppha import VPPHA
 
 
@@ -12,6 +13,7 @@ class PHA(VPPHA):
         solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
         replan_hours: How long to follow a plan, up to 24.
         feedback: Let each step's power answer the last measurement, in place of following the plan's.
+        forecaster: A `Forecaster` in place of ours. Its paths take the place of the drawn ones.
     """
 
     def __init__(
@@ -22,7 +24,14 @@ class PHA(VPPHA):
         solver: str = "exact",
         replan_hours: float = 24.0,
         feedback: bool = False,
+        forecaster: GivenForecaster = None,
     ) -> None:
         super().__init__(
-            0.0, scenarios=scenarios, reduced=reduced, solver=solver, replan_hours=replan_hours, feedback=feedback
+            0.0,
+            scenarios=scenarios,
+            reduced=reduced,
+            solver=solver,
+            replan_hours=replan_hours,
+            feedback=feedback,
+            forecaster=forecaster,
         )

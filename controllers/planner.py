@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 from controllers.dynamic.values import NO_HOLDING, final_to_go, on_scenarios
 from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, steps_ahead
-from controllers.forecasting.next_step import NextStep
-from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.forecasting.forecasts import Forecasts, GivenForecaster, as_forecaster
+from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import SOLVERS, Plan
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.qp.with_qpsolvers import check_solver
@@ -27,26 +27,29 @@ _ON_THE_ENVELOPE = (
 class Planner(Policy):
     """A subclass says which scenarios to plan on, and how."""
 
-    def __init__(self, solver: str, replan_hours: float, feedback: bool) -> None:
+    def __init__(self, solver: str, replan_hours: float, feedback: bool, forecaster: GivenForecaster) -> None:
         self.solver = check_solver(solver, list(SOLVERS))
         self.replan_hours = check_number("replan_hours", replan_hours, 0, 24, above=True)
         self.feedback = check_switch("feedback", feedback)
+        self.forecaster = as_forecaster(forecaster)
 
     @abstractmethod
-    def _scenarios(self, model: ScenarioModel, view: View) -> Scenarios: ...
+    def _forecasts_for(self, view: View, seed: int | None) -> Forecasts: ...
+
+    @abstractmethod
+    def _scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios: ...
 
     @abstractmethod
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan: ...
 
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
-        self._model = ScenarioModel(seed)
-        self._next_step = NextStep()
+        self._forecasts = self._forecasts_for(view, seed)
         self._peaks = PeakOutlook(view)
         self._planned_steps = range(0)
 
     def power(self, view: View) -> float:
-        if not hasattr(self, "_model"):
+        if not hasattr(self, "_forecasts"):
             self.reset(view)
         now = step_number(view)
         if now not in self._planned_steps:
@@ -57,10 +60,23 @@ class Planner(Policy):
         if not self.feedback:
             return min(float(self._powers[self._nearest(view), step]), self._peaks.most_power(view))
         chances = self._paths.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
-        return self._peaks.best_power(view, self._next_step.net_loads(view), chances @ self._to_go[step])
+        return self._peaks.best_power(view, self._forecasts.net_loads(view), chances @ self._to_go[step])
+
+    def planned_kw(self, view: View) -> Floats | None:
+        """What is left of the plan that `power` last made.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The power of each step from this one on, as the mean over the scenarios; or ``None`` without a plan.
+        """
+        if step_number(view) not in self._planned_steps:
+            return None
+        return (self._paths.weights @ self._powers)[step_number(view) - self._planned_steps.start :]
 
     def _plan(self, view: View) -> None:
-        self._paths = self._scenarios(self._model, view)
+        self._paths = self._scenarios(*(self._forecasts.paths(self, view) or self._forecasts.our_paths(view)))
         net_kw = self._paths.net_kw
         prices, caps = price_outlook(view, net_kw.shape[1]), self._peaks.caps(view, net_kw.shape[1])
         aims = Caps(_SHARE_OF_CAP * caps.meter_kw, caps.penalty)

@@ -1,15 +1,17 @@
 """Variance-penalised progressive hedging."""
 
 from controllers.forecasting.calendar import delay
-from controllers.forecasting.scenarios import ScenarioModel, Scenarios
+from controllers.forecasting.forecaster import MOST_PATHS
+from controllers.forecasting.forecasts import Forecasts, GivenForecaster
+from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import Plan, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.tree import tree_of
 from controllers.planner import Planner
+from ems_gym.compiled import Floats
 from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_count, check_number
 
-_MOST_SCENARIOS = 5000
 _MOST_REDUCED = 100
 
 
@@ -23,6 +25,7 @@ class VPPHA(Planner):
         solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
         replan_hours: How long to follow a plan, up to 24.
         feedback: Let each step's power answer the last measurement, in place of following the plan's.
+        forecaster: A `Forecaster` in place of ours. Its paths take the place of the drawn ones.
 
     Examples:
         >>> from controllers import VPPHA
@@ -40,17 +43,21 @@ class VPPHA(Planner):
         solver: str = "exact",
         replan_hours: float = 24.0,
         feedback: bool = False,
+        forecaster: GivenForecaster = None,
     ) -> None:
-        super().__init__(solver, replan_hours, feedback)
+        super().__init__(solver, replan_hours, feedback, forecaster)
         self.alpha = check_number("alpha", alpha, 0)
         self.scenarios, self.reduced = check_count("scenarios", scenarios), check_count("reduced", reduced)
-        if scenarios > _MOST_SCENARIOS or reduced > _MOST_REDUCED:
-            raise InputError(f"scenarios may be at most {_MOST_SCENARIOS}, and reduced at most {_MOST_REDUCED}.")
+        if scenarios > MOST_PATHS or reduced > _MOST_REDUCED:
+            raise InputError(f"scenarios may be at most {MOST_PATHS}, and reduced at most {_MOST_REDUCED}.")
         if reduced > scenarios:
             raise InputError(f"reduced ({reduced}) cannot exceed scenarios ({scenarios}). Lower it too.")
 
-    def _scenarios(self, model: ScenarioModel, view: View) -> Scenarios:
-        return model.scenarios(view, self.scenarios, self.reduced)
+    def _forecasts_for(self, view: View, seed: int | None) -> Forecasts:
+        return Forecasts(self.forecaster, view, seed, self.scenarios, spread=True, next_step=self.feedback)
+
+    def _scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
+        return Scenarios.of(load_kw, pv_kw, self.reduced)
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
         tree = tree_of(scenarios.observations, scenarios.weights, delay(view))

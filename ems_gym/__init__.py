@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ems_gym.data.site import Site as Site
     from ems_gym.data.tariff import Period as Period
     from ems_gym.data.tariff import Tariff as Tariff
+    from ems_gym.deciding import decide as decide
     from ems_gym.env.view import View as View
     from ems_gym.env.wrappers import DiscreteActions as DiscreteActions
     from ems_gym.env.wrappers import LevelActions as LevelActions
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid
     from ems_gym.policy import Policy as Policy
+    from ems_gym.sizing import size as size
 
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
@@ -58,9 +60,11 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "audit": "evaluation.auditing",
         "bench": "benching",
         "compare": "comparing",
+        "decide": "deciding",
         "load_results": "evaluation.folder",
         "perfect_foresight": "evaluation.bound",
         "read_export": "importing.merging",
+        "size": "sizing",
     },
 )
 

@@ -81,3 +81,11 @@ class Policy(ABC):
 def notes_of(policy: Policy) -> tuple[str, ...]:
     """What a policy has said in this episode. This is no attribute, since users' subclasses may have any name."""
     return vars(policy).get("_notes", ())
+
+
+def restate(policy: Policy, old: str, new: str) -> None:
+    """Keep a note with a running count up to date. Only its first form is a `Notice`."""
+    if old in notes_of(policy):
+        vars(policy)["_notes"] = tuple(new if text == old else text for text in notes_of(policy))
+    else:
+        policy.note(new)

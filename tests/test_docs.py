@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT, cli
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(python|sh|toml)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+BLOCK = re.compile(r'^```(python|sh|toml|csv)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)

@@ -38,6 +38,15 @@ class NextStep:
         self._pv.add_outcomes(view, now, pv_kw, net_kw)
         return net_kw
 
+    def powers(self, view: View) -> tuple[Floats, Floats]:
+        """The same for load and PV apart."""
+        if len(view.load_kw) < 2 or delay(view) == 0:
+            return view.load_kw[-1:], view.pv_kw[-1:]
+        now, load_kw, less_pv_kw = step_number(view), np.zeros(NEIGHBOURS), np.zeros(NEIGHBOURS)
+        self._load.add_outcomes(view, now, view.load_kw, load_kw)
+        self._pv.add_outcomes(view, now, view.pv_kw, less_pv_kw)
+        return load_kw, -less_pv_kw
+
 
 class _Part:
     """The forest of one measured power. While history is short, it is grown anew whenever that grows by a fifth."""

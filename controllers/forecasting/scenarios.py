@@ -16,6 +16,8 @@ from controllers.forecasting.calendar import (
     steps_ahead,
 )
 from controllers.forecasting.drawing import best_mixing, draw_paths
+from controllers.forecasting.forecaster import Forecaster
+from controllers.forecasting.next_step import NextStep
 from controllers.forecasting.quantiles import quantile_curves
 from controllers.forecasting.reduction import fast_forward
 from ems_gym.compiled import Floats, allocating_kernel
@@ -38,6 +40,12 @@ class Scenarios(NamedTuple):
     load_weights: Floats
     pv_kw: Floats
     pv_weights: Floats
+
+    @classmethod
+    def of(cls, load_kw: Floats, pv_kw: Floats, kept: int) -> "Scenarios":
+        """From equally likely paths, of which each set is reduced to ``kept``."""
+        (load_kept, load_weights), (pv_kept, pv_weights) = fast_forward(load_kw, kept), fast_forward(pv_kw, kept)
+        return cls(load_kw[load_kept], load_weights, pv_kw[pv_kept], pv_weights)
 
     @property
     def weights(self) -> Floats:
@@ -121,16 +129,28 @@ class PowerModel:
         return paths if delay(view) else np.insert(paths, 0, last_kw, axis=1)
 
 
-class ScenarioModel:
-    """Draws the next 24 hours of load and PV from what the View has shown."""
+class ScenarioModel(Forecaster):
+    """Our forecaster. It draws ``count`` paths of the next 24 hours, and has forests for the coming step alone."""
 
     load: PowerModel
     pv: PowerModel
 
-    def __init__(self, seed: int | None) -> None:
+    def __init__(self, seed: int | None = None, count: int = 100) -> None:
+        self.count = count
+        self.reset(None, seed)
+
+    def reset(self, view: View | None, seed: int | None = None) -> None:
         self._rng = np.random.default_rng(seed)
+        self._next_step = NextStep()
         self._valid_steps = range(0)
         self._fits = 0
+
+    def predict(self, view: View, steps: int) -> tuple[Floats, Floats]:
+        if steps == 1:
+            load, pv = self._next_step.powers(view)
+            return load[:, None], pv[:, None]
+        load, pv = self.draw(view, self.count)
+        return load[:, :steps], pv[:, :steps]
 
     def fit(self, view: View) -> None:
         """Fit on the past. The fit holds for a day, or for less while history is short."""
@@ -150,10 +170,3 @@ class ScenarioModel:
         load = self.load.draw(view, view.load_kw[-1], count, self._rng)
         pv = self.pv.draw(view, view.pv_kw[-1], count, self._rng)
         return load, pv
-
-    def scenarios(self, view: View, drawn: int, kept: int) -> Scenarios:
-        """Draw paths of load and of PV, and reduce each set to ``kept``."""
-        load, pv = self.draw(view, drawn)
-        load_kept, load_weights = fast_forward(load, kept)
-        pv_kept, pv_weights = fast_forward(pv, kept)
-        return Scenarios(load[load_kept], load_weights, pv[pv_kept], pv_weights)

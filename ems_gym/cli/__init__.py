@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from ems_gym.cli import audit, bench, compare, data, importing, train, tune
+from ems_gym.cli import audit, bench, compare, data, decide, importing, size, train, tune
 from ems_gym.cli.options import Command
 from ems_gym.collecting import collect_less_often
 from ems_gym.errors import InputError, Notice, Question
@@ -21,6 +21,8 @@ app = typer.Typer(
 )
 app.command("compare", cls=Command)(compare.command)
 app.command("bench", cls=Command)(bench.command)
+app.command("size", cls=Command)(size.command)
+app.command("decide", cls=Command)(decide.command)
 app.command("import", cls=Command)(importing.command)
 app.command("data", cls=Command)(data.command)
 app.command("train", cls=Command)(train.command)

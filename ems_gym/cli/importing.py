@@ -51,7 +51,7 @@ def command(
     reading: Reading,
 ) -> None:
     """Join the exports of meters, inverters and price portals into a site file."""
-    from ems_gym.cli.loading import config_of
+    from ems_gym.cli.configuring import config_of
     from ems_gym.data.pricing import priced_site
     from ems_gym.data.tariff import Tariff, beyond_prices
     from ems_gym.importing.config import expand, read_config

@@ -2,37 +2,21 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ems_gym.cli.options import Reading, Setup
+from ems_gym.cli.configuring import config_of, episode_settings, overruled
+from ems_gym.cli.options import Setup
 from ems_gym.cli.progress import progress_bars
 from ems_gym.data.open_sites import open_site, site_named
 from ems_gym.data.pricing import priced_site
 from ems_gym.data.site import COLUMNS, Site
 from ems_gym.data.tariff import Tariff
 from ems_gym.errors import InputError, notify
-from ems_gym.importing.config import Config, read_config, read_tariff
+from ems_gym.importing.config import Config
 from ems_gym.importing.joining import import_site
 from ems_gym.importing.site_file import is_site_file
-
-
-def overruled(base: Any, options: Any) -> Any:
-    """A dataclass with those of its fields replaced that the options give."""
-    given = {own.name: getattr(options, own.name, None) for own in fields(base)}
-    return replace(base, **{name: value for name, value in given.items() if value is not None})
-
-
-def config_of(options: Reading, path: Path | None = None) -> Config:
-    if path and options.config:
-        raise InputError(f"{path} holds its own settings. Leave --config out.")
-    path = path or options.config
-    config = read_config(path) if path else Config()
-    if options.tariff and config.tariff and options.tariff != path:
-        notify(f"{options.tariff} takes the place of all of the [tariff] in {path}.")
-    tariff = read_tariff(options.tariff) if options.tariff else config.tariff
-    return replace(config, tariff=tariff, hints=overruled(config.hints, options))
 
 
 def load(names: list[str] | None, setup: Setup) -> tuple[Iterator[Site], dict[str, Any]]:
@@ -53,15 +37,7 @@ def load(names: list[str] | None, setup: Setup) -> tuple[Iterator[Site], dict[st
     if len(set(tariffs)) > 1:
         sites = map(_at_own_prices, sites, tariffs)
         tariff = _shared_charges([own or Tariff() for own in tariffs])
-    battery, grid = equipment.pop()
-    return sites, {
-        "battery": battery,
-        "grid": grid,
-        "step": setup.step,
-        "information": setup.information,
-        "prices": setup.prices,
-        "tariff": tariff,
-    }
+    return sites, episode_settings(configs[0], setup) | {"tariff": tariff}
 
 
 def _at_own_prices(site: Site, tariff: Tariff | None) -> Site:
@@ -94,13 +70,13 @@ def _shared_charges(tariffs: list[Tariff]) -> Tariff | None:
     return None if shared == Tariff() else shared
 
 
-def _own_file(name: str) -> Path | None:
+def own_file(name: str) -> Path | None:
     return Path(name) if name.lower().endswith(".toml") else None
 
 
 def _config(name: str, setup: Setup) -> Config:
-    config = config_of(setup, _own_file(name))
-    if _own_file(name) and not config.files:
+    config = config_of(setup, own_file(name))
+    if own_file(name) and not config.files:
         raise InputError(
             f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
         )
@@ -109,11 +85,11 @@ def _config(name: str, setup: Setup) -> Config:
 
 def _named_site(name: str, config: Config) -> Site:
     """A site is a TOML file's data, or is named; with no name it is the data of --config, or else the demo."""
-    own_file = _own_file(name)
-    if config.files and (own_file or not name):
+    toml = own_file(name)
+    if config.files and (toml or not name):
         first = config.files[0]
         if len(config.files) > 1 or config.fill or not is_site_file(first):
-            imported = import_site(config.files, config.hints, config.tariff, config.fill, (own_file or first).stem)
+            imported = import_site(config.files, config.hints, config.tariff, config.fill, (toml or first).stem)
             print(*imported.report, sep="\n", file=sys.stderr)
             return Site(imported.before_tariff, imported.site.name)
         name = str(first)

@@ -93,7 +93,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
         raise InputError(
             "--scheduler needs Dask. Install the extra ems-gym[dask]: in a checkout, pip install '.[dask]'."
         ) from None
-    for logger in ("distributed", "distributed.client"):
+    for logger in ("distributed", "distributed.client", "tornado.application"):
         logging.getLogger(logger).setLevel(logging.CRITICAL)  # they would log a lost scheduler at length
     try:
         client = Client(address, timeout=15)

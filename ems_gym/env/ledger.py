@@ -47,6 +47,10 @@ class Ledger:
         is_top_day = np.arange(MOST_DAYS) < self._fees.top_days[:, None]
         self._daily_kw[:, _WITH_BATTERY] = np.asarray(peaks_kw)[..., None] * is_top_day
 
+    def enter_daily_peaks(self, daily_kw: Floats) -> None:
+        """The inverse of `daily_peaks_kw`."""
+        self._daily_kw[0, _WITH_BATTERY, :, : daily_kw.shape[1]] = daily_kw
+
     def show(self, observations: NDArray[np.float32], price_levels: Any, capacity_kwh: float, rows: Any = None) -> None:
         """Write the month's peak into each episode's observation 2, or into a row of them for these ``rows``."""
         count = len(self._rows)

@@ -66,7 +66,7 @@ class Replay:
 
     def __init__(self, site: Site, settings: Settings) -> None:
         self.site, self.settings = site, settings
-        self.step_seconds = _chosen_step(site, settings)
+        self.step_seconds = chosen_step(site, settings)
         self._grain = math.gcd(site.step_seconds, self.step_seconds)
         self._frame = site.frame
         first, last = epoch_seconds(self._frame.index[[0, -1]])
@@ -212,7 +212,7 @@ class Replay:
         ]
 
 
-def _chosen_step(site: Site, settings: Settings) -> int:
+def chosen_step(site: Site, settings: Settings) -> int:
     if settings.step is not None:
         return step_seconds(settings.step)
     metered = peak_seconds(settings.tariff)

@@ -169,6 +169,12 @@ def ledger_for(view: View) -> Ledger | None:
     return ledger.copy() if ledger else None
 
 
+def earlier_view(view: View, steps: int) -> View:
+    """What was known of load, PV and prices so many steps ago. The energy and the peaks are not those of then."""
+    own = vars(view)
+    return View(own["_readings"], own["_row"] - steps, view.energy_kwh, None, own["_observation_version"])
+
+
 def energy_for(view: View) -> float:
     """The View's energy as kernels take it: what lies above the reserve."""
     return max(view.energy_kwh - view.battery.reserve_kwh, 0.0)
@@ -182,10 +188,10 @@ def plant_for(view: View) -> Plant:
     return _remembered_plant(view.battery, view.grid, view.step_hours)
 
 
-def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings) -> View:
+def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings, daily_peaks_kw: Floats | None = None) -> View:
     """The View at the end of a regular table, whose last rows have prices but no load or PV.
 
-    It stands at the first of those rows or, under hazard-decision, at the last measured one. The month has no peak yet.
+    It stands at the first of those rows or, under hazard-decision, at the last measured one. Months are billed in full.
     """
     first, second = epoch_seconds(frame.index[:2])
     readings = Readings(frame, int(second - first), settings, live=True)
@@ -193,4 +199,6 @@ def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings) -> View:
     if settings.tariff and settings.tariff.peaks:
         ledger = Ledger(settings.tariff, readings.billing)
         ledger.begin_whole_months(row)
+        if daily_peaks_kw is not None:
+            ledger.enter_daily_peaks(daily_peaks_kw)
     return View(readings, row, energy_kwh, ledger)

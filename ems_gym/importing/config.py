@@ -40,6 +40,11 @@ def read_config(path: Path) -> Config:
         raise InputError(f"{path}: {error}") from None
 
 
+def given_battery(path: Path) -> dict[str, Any]:
+    """The keys that the [battery] of a file sets, once `read_config` has checked it."""
+    return tomllib.loads(read_text(path)).get("battery", {})
+
+
 def read_tariff(path: Path) -> Tariff:
     """The tariff of a TOML file, or a URDB record."""
     text = read_text(path)

@@ -19,13 +19,19 @@ from ems_gym.importing.vocabulary import plain
 
 def read_site(path: Path, hints: Hints, kind: type[Site] = Site) -> Site:
     """The site in a file, named after it. What had to be inferred is said in a `Notice`."""
-    frame, inferred = _read_rows(path, hints)
-    for text in inferred:
-        warnings.warn(f"{path}: {text}", Notice, stacklevel=3)
+    frame = read_live_table(path, hints)
     try:
         return kind(frame, path.name.split(".")[0] or "site")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read_live_table(path: Path, hints: Hints) -> pd.DataFrame:
+    """The rows of a site file, with NaN for an empty cell."""
+    frame, inferred = _read_rows(path, hints)
+    for text in inferred:
+        warnings.warn(f"{path}: {text}", Notice, stacklevel=4)
+    return frame
 
 
 def _read_rows(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
@@ -54,8 +60,12 @@ def is_site_file(path: Path) -> bool:
     return {name.replace("_", "") for name in COLUMNS} <= set(_squeezed_headings(tables(path)[0]))
 
 
+def squeezed(heading: str) -> str:
+    return plain(heading).replace(" ", "")
+
+
 def _squeezed_headings(table: Table) -> list[str]:
-    return [plain(heading).replace(" ", "") for heading in table.header]
+    return list(map(squeezed, table.header))
 
 
 def _named_columns(table: Table) -> dict[str, int]:

@@ -5,17 +5,16 @@ import csv
 import io
 import json
 import zlib
+from collections import Counter
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 from plotly.offline import get_plotlyjs
 
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
-from ems_gym.errors import InputError
 from ems_gym.evaluation.across import run_scores
 from ems_gym.evaluation.benchmark import Benchmark
 from ems_gym.evaluation.comparison import Comparison
@@ -24,6 +23,7 @@ from ems_gym.files import write_atomically
 from ems_gym.report import leaderboard, phrases
 from ems_gym.report.colours import COLOURS
 from ems_gym.report.profile import profile
+from ems_gym.report.rendering import render, would_be_lost
 
 _MOST_SITE_PAGES = 25
 _FIRST_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
@@ -49,7 +49,7 @@ def check_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
         with path.open("rb") as file:
             is_ours = file.read() in tables if path.suffix == ".csv" else _PAGE_MARK in file.read(10_000)
         if not is_ours:
-            raise _would_be_lost(path)
+            raise would_be_lost(path)
 
 
 def check_tables_replaceable(folder: Path) -> None:
@@ -61,11 +61,7 @@ def check_tables_replaceable(folder: Path) -> None:
         ours = {}
     for name in leaderboard.FILES:
         if (folder / name).is_file() and (folder / name).read_bytes() != ours.get(name):
-            raise _would_be_lost(folder / name)
-
-
-def _would_be_lost(path: Path) -> InputError:
-    return InputError(f"{path} is not as ems-gym wrote it, and would be lost. Move it, or name another folder.")
+            raise would_be_lost(folder / name)
 
 
 def write_report(folder: Path, result: Comparison | Study) -> None:
@@ -113,7 +109,7 @@ def _study_page(study: Study, pages: list[str]) -> str:
         }
     scored = {name: [row for row in own if row["score"] is not None] for name, own in rows.items()}
     finished = [name for name, own in rows.items() if scored[name] and not any(row["error"] for row in own)]
-    return _render(
+    return render(
         "study.html",
         **words,
         lead_headings=leaderboard.LEAD_HEADINGS,
@@ -127,18 +123,15 @@ def _study_page(study: Study, pages: list[str]) -> str:
     )
 
 
-def _render(template: str, **values: Any) -> str:
-    loader = jinja2.PackageLoader(__package__)
-    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    return templates.get_template(template).render(values)
-
-
 def _site_page(result: Comparison) -> str:
-    return _render(
+    return render(
         "site.html",
         title=result.site,
         answer=phrases.answer(result),
         episode=phrases.episode_line(result),
+        for_owners=phrases.for_owners(result),
+        setup=phrases.setup_lines(result),
+        glossary=phrases.glossary(result),
         result=result,
         headings=phrases.HEADINGS,
         rows=phrases.rows(result),
@@ -176,6 +169,7 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
         "step": step_seconds(result.settings.step),
         "offsets": np.column_stack([changes, offsets[changes]]).tolist(),
         "days": daily.index.strftime("%Y-%m-%d").tolist(),
+        "months": _month_labels(daily.index),
         "series": {name: _packed(plan[name]) for name in ("load_kw", "pv_kw", "buy_price", "sell_price")},
         "foresight": course(None, result.daily_possible_savings.to_numpy()),
         "policies": [
@@ -185,6 +179,16 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
             for at, name in enumerate(result.ranking)
             if name in daily
         ],
+    }
+
+
+def _month_labels(days: Any) -> dict[str, str]:
+    counts = Counter(days.to_period("M"))
+    return {
+        str(month): str(month)
+        if count == month.days_in_month
+        else f"{month} (part: {count} of {month.days_in_month} days)"
+        for month, count in counts.items()
     }
 
 

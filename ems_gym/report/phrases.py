@@ -5,12 +5,11 @@ import re
 from typing import Any
 
 from ems_gym.data.clock import step_seconds, step_text
-from ems_gym.data.peak_charge import PeakCharge
 from ems_gym.data.tariff import has_charges
-from ems_gym.data.windows import ALL_HOURS, DAYS
 from ems_gym.evaluation.across import LEAST_LEAD
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study
+from ems_gym.report.contract import equipment_words, peak_words, power_words, tariff_words
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
 PART_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
@@ -34,6 +33,17 @@ STORED = (
     "Stored is what the energy left in the battery is worth, less the energy at the start. "
     "The saving is the bill with no battery, less the bill, plus that."
 )
+
+
+_POLICY_TERMS = {
+    "rule": "Stores the last surplus and covers the last shortfall, whatever the price.",
+    "timer": "Charges in the cheapest hours where that pays, and otherwise covers the last shortfall.",
+    "mpc": "Model predictive control: plans a day on one forecast, and soon plans again.",
+    "pha": "The progressive hedging algorithm: plans for the least mean cost over many possible days.",
+    "vppha": "Variance-penalised progressive hedging: plans on many possible days, and prefers what suits them all.",
+    "sdp": "Stochastic dynamic programming: weighs what stored energy is worth against the coming step.",
+    "agent": "A controller that was learned from past days.",
+}
 
 
 def on_one_line(text: str) -> str:
@@ -61,6 +71,45 @@ def episode_line(result: Comparison) -> str:
         f"mean of {seeds} seeds" if seeds > 1 else f"seed {result.seeds[0]}",
     ]
     return f"{result.site}: {', '.join(parts)}"
+
+
+def for_owners(result: Comparison) -> str:
+    """Why the saving is not yet an owner's answer."""
+    where = "To see which battery pays, over a year and with its cost, run `ems-gym size`."
+    if result.settings.information == "hazard-decision":
+        return where
+    step = step_text(step_seconds(result.settings.step))
+    return (
+        f"This battery acts on a reading that is {step} old. A real inverter follows the meter, and usually saves "
+        f"more. {where}"
+    )
+
+
+def setup_lines(result: Comparison) -> list[tuple[str, str]]:
+    battery = result.settings.battery
+    size = f"It holds {battery.capacity_kwh:g} kWh, starts with {battery.start_kwh:g}, {power_words(battery)}."
+    return [
+        ("The battery", " ".join([size, *equipment_words(result.settings)])),
+        ("The tariff", " ".join(tariff_words(result.settings.tariff))),
+    ]
+
+
+def glossary(result: Comparison) -> list[tuple[str, str]]:
+    settings = result.settings
+    known = "before" if settings.information == "decision-hazard" else "after"
+    ahead = "for the next 24 hours" if settings.prices == "24h" else "for today and, from 13:00, for tomorrow"
+    kinds = dict.fromkeys(name.partition(":")[0].lower() for name in result.ranking)
+    return [
+        ("policy", "A controller: a way to choose the battery's power at each step."),
+        *((kind, _POLICY_TERMS[kind]) for kind in kinds if kind in _POLICY_TERMS),
+        ("foresight", "The best plan if all load, sun and prices were known in advance. Nobody can do better."),
+        ("score", "The share of foresight's saving that a policy gets."),
+        ("95 % interval", "Where the score might lie on other days like these."),
+        (settings.information, f"Each step's power is chosen {known} that step's load and sun are seen."),
+        (f"{settings.prices} prices", f"Prices are known {ahead}."),
+        ("load, PV", "What the building uses, and what its solar panels produce."),
+        ("seed", "The number that fixes a policy's random draws."),
+    ]
 
 
 def money(amount: float) -> str:
@@ -167,22 +216,10 @@ def peak_tables(result: Comparison) -> list[dict[str, Any]]:
         ]
         if cells:
             headings = ["month", *(name for name, _ in bills)]
-            tables.append({"title": _peak_title(result, charge), "headings": headings, "rows": cells})
+            tables.append(
+                {"title": f"The charge is {peak_words(charge, result.currency)}", "headings": headings, "rows": cells}
+            )
     return tables
-
-
-def _peak_title(result: Comparison, charge: PeakCharge) -> str:
-    parts = ["A fee in steps" if charge.steps else f"{amount(result, charge.per_kw)} for each kW"]
-    parts.append(
-        "on the highest import" if charge.top_days == 1 else f"on the mean of the {charge.top_days} highest days"
-    )
-    if charge.hours != ALL_HOURS:
-        parts.append(f"within {charge.hours}")
-    if charge.days != DAYS:
-        parts.append(f"on {', '.join(charge.days)}")
-    if charge.minimum_kw:
-        parts.append(f"or on {charge.minimum_kw:g} kW if that is more")
-    return " ".join(parts)
 
 
 def interval(row: dict[str, Any], of: str = "score") -> str:

@@ -7,8 +7,9 @@ from rich.text import Text
 
 from ems_gym.evaluation.benchmark import Benchmark
 from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.sizes import Sizing
 from ems_gym.evaluation.study import Study
-from ems_gym.report import leaderboard, phrases
+from ems_gym.report import leaderboard, phrases, sizes_words
 
 _WIDEST = 140
 _MOST_SITES_IN_FULL = 8
@@ -20,20 +21,31 @@ def text(content: str, style: str = "") -> Text:
 
 def show(result: Comparison | Study, console: Console) -> None:
     if isinstance(result, Comparison):
-        _show_comparison(result, console)
+        _show_comparison(result, console, is_alone=True)
         return
     if isinstance(result, Benchmark):
         _show_benchmark(result, console)
         return
     if len(result.comparisons) <= _MOST_SITES_IN_FULL:
         for one in result.comparisons.values():
-            _show_comparison(one, console)
+            _show_comparison(one, console, is_alone=False)
             console.print()
     else:
         _say(console, phrases.study_remarks(result), "yellow")
     _print_whole(console, _table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
     _say(console, [phrases.study_answer(result)], "bold")
     _say(console, phrases.study_verdicts(result))
+
+
+def show_sizes(result: Sizing, console: Console) -> None:
+    for one in sizes_words.tables(result):
+        _say(console, [one["title"]])
+        _print_whole(console, _table(one["headings"], one["rows"]))
+    _say(console, [sizes_words.answer(result)], "bold")
+    _say(
+        console,
+        [*sizes_words.beside_the_answer(result), *(f"{term}: {words}" for term, words in sizes_words.terms(result))],
+    )
 
 
 def _show_benchmark(result: Benchmark, console: Console) -> None:
@@ -68,7 +80,7 @@ def _table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
     return table
 
 
-def _show_comparison(result: Comparison, console: Console) -> None:
+def _show_comparison(result: Comparison, console: Console, is_alone: bool) -> None:
     _say(console, [phrases.episode_line(result)])
     table = _table(phrases.HEADINGS, phrases.rows(result))
     for row in phrases.end_rows(result):
@@ -77,5 +89,6 @@ def _show_comparison(result: Comparison, console: Console) -> None:
     if parts := phrases.part_rows(result):
         console.print(_table(phrases.PART_HEADINGS, parts))
     _say(console, [phrases.answer(result)], "bold")
+    _say(console, [phrases.for_owners(result)] if is_alone else [])
     _say(console, [phrases.STORED, *phrases.verdicts(result)])
     _say(console, phrases.remarks(result), "yellow")

@@ -31,7 +31,7 @@ def on_two_futures(alpha, sunny, information="decision-hazard"):
     )
     site = flat_site(load=futures.load_kw[0], pv=sun * sunny, days=9, step="1h")
     env = started(site, start="2024-01-16", information=information, battery=Battery(10, 5, 5, 0.5, 1, initial_kwh=0))
-    with mock.patch.object(ScenarioModel, "scenarios", return_value=futures):
+    with mock.patch.object(Scenarios, "of", return_value=futures):
         return np.array(powers(VPPHA(alpha), env, 3))
 
 
@@ -95,7 +95,13 @@ def test_feedback_values_energy_under_half_the_multipliers():
 
 def test_the_defaults_of_pha_and_mpc():
     assert vars(PHA()) == vars(VPPHA(0))
-    assert vars(MPC()) == {"forecast": "sample", "solver": "exact", "replan_hours": 0.5, "feedback": False}
+    assert vars(MPC()) == {
+        "forecast": "sample",
+        "solver": "exact",
+        "replan_hours": 0.5,
+        "feedback": False,
+        "forecaster": None,
+    }
 
 
 @pytest.mark.parametrize(

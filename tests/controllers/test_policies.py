@@ -38,6 +38,7 @@ def test_the_defaults_are_the_papers():
         "replan_hours": 24,
         "solver": "exact",
         "feedback": False,
+        "forecaster": None,
     }
 
 

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from controllers import Rule
-from ems_gym import PeakCharge, Policy, Site, Tariff, compare
+from ems_gym import PeakCharge, Policy, Site, Tariff, compare, size
 from tests.support import Steady, flat_site, house
 
 NASTY = "<script>window.ran=1</script><b>x"
@@ -86,10 +86,41 @@ def test_the_page_splits_the_bill_and_shows_each_months_peak_and_the_meter(tmp_p
     assert [row[:3] for row in rows if row[0].startswith("2024-01")] == [
         ["2024-01 (part)", "3.00 kW (6.00)", "2.95 kW (5.89)"]
     ]
+    assert page.evaluate("document.getElementById('monthly').data[0].x[1]") == "2024-01<br>(part: 2 of 31 days)"
+    for words in ("run ems-gym size", "360 min old", "It holds 13 kWh", "highest power bought within 06:00-22:00"):
+        assert words in page.inner_text("body")
     lines = page.evaluate("document.getElementById('steps').data")
     assert (lines[3]["name"], lines[3]["y"][0]) == ("sell price", pytest.approx(0.07))
     assert (lines[5]["name"], lines[5]["y"][:2]) == ("draining", pytest.approx([0.946, 2.946], abs=0.002))
     assert page.evaluate("[window.ran, document.documentElement.scrollWidth <= 375]") == [None, True]
+
+
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_the_page_of_sizes_answers_first_and_explains_its_terms_at_any_width(tmp_path, page):
+    site = Site(flat_site(pv=[0, 0, 3, 0], days=4, step="6h").frame, NASTY)
+    size(
+        site,
+        [4, 8, 16],
+        900,
+        90,
+        tariff={NASTY: Tariff(0.3, 0.05, currency="EUR"), "b": Tariff(0.4, 0.0)},
+        out=tmp_path,
+    )
+    page.goto((tmp_path / "report.html").as_uri())
+    text = page.inner_text("body")
+    assert text.startswith(page.inner_text("h1"))
+    assert text.index("EUR a year") < text.index("Saving against size") < text.index("Assumptions")
+    explained = {term.lower() for term in page.locator("dt").all_inner_texts()}
+    plain = {"battery", "saves a year", "cost", "bill a year"}
+    assert set(page.locator("table").last.locator("th").all_inner_texts()) - plain <= explained
+    assert [word for word in ("sdp", "npv", "hazard", " pv") if word in text.lower()] == []
+    for width in (375, 1200):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert page.evaluate("[window.ran, document.documentElement.scrollWidth]") == [None, width]
+        dots = [dot.bounding_box() for dot in page.locator("#saving circle").all()]
+        assert len(dots) == 6
+        assert 0 < dots[0]["x"] < dots[1]["x"] < dots[2]["x"] < width
+        assert dots[0]["y"] > dots[1]["y"] > dots[4]["y"]
 
 
 def test_a_formula_stays_text_in_the_csv(folder):

@@ -150,7 +150,8 @@ def test_the_manual_leads_from_a_policy_file_to_a_result_that_can_be_checked(mir
         text = (tmp_path / "result" / file).read_text()
         assert all(one.data_sha256 in text for one in saved.comparisons.values())
         assert all(word in text for word in ("fontana-v1", "passed", f"{saved.table['score'].iloc[0]:.3f}"))
-    assert (tmp_path / "result" / "report.html").read_text().count("non-scaling-stroke") == 1 + len(BASELINES)
+    lines = (tmp_path / "result" / "report.html").read_text().count("non-scaling-stroke")
+    assert lines == len({"mine", "gradient", *BASELINES})
 
 
 @needs_data

@@ -51,7 +51,7 @@ function drawSavings() {
   const bars = all.map(({ name, colour, daily }) => {
     const months = new Map();
     data.days.forEach((day, at) => months.set(day.slice(0, 7), (months.get(day.slice(0, 7)) ?? 0) + daily[at]));
-    return { type: "bar", x: [...months.keys()], y: [...months.values()], name: label(name), marker: { color: colour } };
+    return { type: "bar", x: [...months.keys()].map((month) => data.months[month].replace(" (", "<br>(")), y: [...months.values()], name: label(name), marker: { color: colour } };
   });
   Plotly.newPlot("monthly", bars, layout(340, { xaxis: axis("", { type: "category" }), yaxis: axis("saved", { hoverformat: ",.2f" }) }), CONFIG);
 }

@@ -67,7 +67,7 @@ def test_fast_forward_selection_matches_brute_force(seed, count):
 
 
 def test_the_tree_has_225_branches_that_share_their_first_step():
-    scenarios = ScenarioModel(0).scenarios(started(house(), start="2023-04-01").view, 100, 15)
+    scenarios = Scenarios.of(*ScenarioModel(0).draw(started(house(), start="2023-04-01").view, 100), 15)
     tree = tree_of(scenarios.observations, scenarios.weights, delay=1)
     assert scenarios.net_kw.shape == (225, 24)
     assert tree.weights.sum() == pytest.approx(1)

@@ -1,0 +1,49 @@
+"""Panels that a site does not have yet."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ems_gym.compiled import Floats, Ints
+from ems_gym.data.clock import DAY_SECONDS, epoch_seconds
+from ems_gym.errors import InputError
+
+
+def laid_on(pv_kw: pd.Series, times: pd.DatetimeIndex) -> tuple[Floats, list[int]]:
+    """A regular series of PV at a site's steps, and the years that it was taken from.
+
+    A moment that the series lacks gets the same one of its latest year that has it. A mean of years would have no
+    clouds, which flatters.
+    """
+    own, wanted = epoch_seconds(pv_kw.index), epoch_seconds(times)
+    own_step, step = int(own[1] - own[0]), int(wanted[1] - wanted[0])
+    grain = math.gcd(own_step, step, int(wanted[0] - own[0]))
+    seconds, values = np.arange(wanted[0], wanted[-1] + step, grain), np.append(pv_kw.to_numpy(), np.nan)
+    laid, years = np.full(len(seconds), np.nan), set[int]()
+
+    def take(moments: Ints) -> None:
+        rows = (moments - own[0]) // own_step
+        found = values[np.where((rows >= 0) & (rows < len(own)), rows, -1)]
+        is_new = np.isnan(laid) & ~np.isnan(found)
+        laid[is_new] = found[is_new]
+        years.update(np.unique(pv_kw.index.year[rows[is_new]]).tolist())
+
+    take(seconds)
+    within_year = seconds - _first_seconds(_years(seconds))
+    for earlier in (0, DAY_SECONDS):  # the last day of a leap year, or a day that is missing, repeats the one before
+        for year in range(int(_years(own[-1])), int(_years(own[0])) - 1, -1):
+            take(_first_seconds(np.array(year)) + within_year - earlier)
+    if np.isnan(laid).any():
+        lacking = times[np.isnan(laid).argmax() * grain // step]
+        raise InputError(f"The panels' file has no year with {lacking:%d %B, %H:%M}. Give one that holds a whole year.")
+    return laid.clip(0).reshape(len(times), -1).mean(axis=1), sorted(years)
+
+
+def _years(seconds: Ints) -> Ints:
+    """Counted from 1970."""
+    return np.asarray(seconds).astype("datetime64[s]").astype("datetime64[Y]").astype(np.int64)
+
+
+def _first_seconds(years: Ints) -> Ints:
+    return years.astype("datetime64[Y]").astype("datetime64[s]").astype(np.int64)

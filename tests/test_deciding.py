@@ -1,0 +1,151 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from controllers import MPC, SDP, Agent, Rule
+from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Tariff, decide
+from ems_gym.specs import load_policy
+from tests.controllers.forecasting.test_forecasts import Yesterday
+from tests.support import Steady, cli, house, known_table, play, started
+
+pytestmark = pytest.mark.filterwarnings("ignore:This is a replay")
+POWERS = ["load_kw", "pv_kw"]
+PEAKS = Tariff(periods=[Period(0.1, "00:00-06:00")], peaks=[PeakCharge(10), PeakCharge(3, top_days=3)])
+SETTINGS = [
+    ({}, 0),
+    ({"prices": "day-ahead", "information": "hazard-decision"}, 11),
+    ({"prices": "day-ahead", "step": "1h"}, 7),
+    ({"tariff": PEAKS, "step": "2h"}, 20),
+]
+
+
+def live(at="2023-03-26 18:00", until="2023-03-26", step="1h"):
+    frame = house(step).frame[:until]
+    frame.loc[at:, POWERS] = np.nan
+    return frame
+
+
+def policy_of(spec):
+    if spec == "agent":
+        return Agent(lambda observation: np.sin(observation.sum()), observation_version=2)
+    return SDP(forecaster=Yesterday()) if spec == "forecaster" else load_policy(spec)
+
+
+@pytest.mark.parametrize(
+    "spec", ["rule", "timer", "mpc", "pha:reduced=2", "vppha:reduced=2,feedback=true", "sdp", "agent", "forecaster"]
+)
+@pytest.mark.parametrize(("settings", "steps"), SETTINGS)
+def test_it_is_reset_then_power_on_the_environments_view(spec, settings, steps):
+    env = started(house("30min"), start="2023-03-01", days=40, **settings)
+    play(env, [0.02] * (round(24 * 24 / env.view.step_hours) + steps))
+    view, policy = env.view, policy_of(spec)
+    unmeasured = view.time + pd.Timedelta(hours=view.step_hours * (view.information == "hazard-decision"))
+    peaks_kw = view.daily_peaks_kw if "tariff" in settings else None
+    decision = decide(
+        policy_of(spec), live(unmeasured, None, "30min"), view.energy_kwh, 3, peaks_kw=peaks_kw, **settings
+    )
+    policy.reset(view, 3)
+    assert (decision.time, decision.power_kw) == (view.time, policy.power(view))
+
+
+def test_prices_may_end_at_midnight_and_a_plan_keeps_its_books():
+    view = started(house(), start="2023-03-25", prices="day-ahead").view
+    decision = decide(MPC(), known_table(view), 6.5)
+    assert decision.power_kw == decide(MPC(), live(view.time, None), 6.5, prices="day-ahead").power_kw
+    assert (len(decision.plan), decision.plan.index[0], decision.plan["power_kw"].iloc[0]) == (
+        24,
+        view.time,
+        decision.power_kw,
+    )
+    np.testing.assert_allclose(decision.plan["energy_kwh"], 6.5 + decision.plan["power_kw"].cumsum(), atol=1e-6)
+    last = decide(SDP(), live("2023-03-26 23:00")[:-1], 6.5, information="hazard-decision")
+    assert (last.time.hour, last.plan) == (22, None)
+
+
+def test_a_step_that_is_partly_measured_is_the_one_to_decide():
+    half, whole = (decide(Rule(), live(f"2023-03-26 18:{at}", step="30min"), 4, step="1h") for at in ("30", "00"))
+    assert (half.time, half.power_kw) == (whole.time, whole.power_kw)
+
+
+def test_the_clipped_power_keeps_to_the_stored_energy_and_the_reserve():
+    assert decide(Steady(-5), live(), 3, battery=Battery(reserve_kwh=1)).clipped_kw == -2
+    with pytest.warns(Notice, match="below the reserve"):
+        assert decide(Steady(-5), live(), 0.5, battery=Battery(reserve_kwh=1)).clipped_kw == 0
+
+
+class Peaks(Steady):
+    def power(self, view):
+        self.seen = view.peaks_kw, view.buy_price[0]
+        return 0.0
+
+
+@pytest.mark.parametrize("day", ["2023-04-01", "2023-04-02", "2023-04-09"])
+def test_the_months_peaks_reach_the_view(day):
+    policy, frame = Peaks(), live(f"{day} 18:00", day)
+    decide(policy, frame, 4, peaks_kw=[5, 2], tariff=PEAKS)
+    assert policy.seen[0] == pytest.approx((5, 2))
+    with pytest.warns(Notice, match="taken to be 0"):
+        decide(policy, frame, 4, tariff=PEAKS)
+
+
+def test_a_tariff_that_sets_every_price_needs_none_in_the_table():
+    decide(policy := Peaks(), live()[POWERS], 4, tariff=Tariff(0.3, 0.1))
+    assert policy.seen[1] == 0.3
+
+
+def blank(names, first, last=None):
+    frame = live()
+    frame.loc[f"2023-03-26 {first}" : last and f"2023-03-26 {last}", names] = np.nan
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("frame", "given", "said"),
+    [
+        (live(), {"now": "2023-03-26 19:00"}, "stale"),
+        (live(), {"now": "now"}, "stale"),
+        (live(), {"now": "2023-03-26T14:59Z"}, "into the future"),
+        (live(), {"now": "soon"}, "now must be"),
+        (blank("pv_kw", "15:00"), {}, "pv_kw are stale"),
+        (live().drop(live().index[-9:-6]), {}, "stale"),
+        (blank(POWERS, "10:00", "11:00"), {}, "A reading is missing"),
+        (blank("sell_price", "20:00"), {}, "A price is missing: sell_price"),
+        (blank("buy_price", "18:00", "18:00"), {}, "A price is missing: buy_price"),
+        (blank(["buy_price", "sell_price"], "18:00"), {}, "no price for the step"),
+        (live().assign(pv_kw=np.nan), {}, "Without panels"),
+        (live().tz_localize(None), {}, "zone-aware"),
+        *((live(), {"energy_kwh": kwh}, "energy_kwh") for kwh in (-0.1, 13.1, np.nan)),
+        (live(), {"peaks_kw": 3}, "0 peak charges"),
+        (live(), {"peaks_kw": [[1, 2], 3], "tariff": PEAKS}, "26 of them"),
+    ],
+)
+def test_what_cannot_be_decided_is_refused(frame, given, said):
+    with pytest.raises(InputError, match=said):
+        decide(Rule(), frame, **{"energy_kwh": 4} | given)
+
+
+def test_a_table_that_reaches_to_the_present_is_held_against_the_clock():
+    frame, hour = live(), pd.Timestamp.now("UTC").floor("h")
+    with pytest.warns(Notice, match="replay"):
+        decide(Rule(), frame, 4)
+    with pytest.raises(InputError, match="stale"):
+        decide(Rule(), frame.set_axis(pd.date_range(end=hour + pd.Timedelta(hours=2), periods=len(frame), freq="h")), 4)
+    frame.loc["2023-03-26 09:00":"2023-03-26 17:00", "load_kw"] = 0.4
+    with pytest.warns(Notice, match="stuck"):
+        decide(Rule(), frame, 4)
+
+
+def test_the_command(tmp_path):
+    live().to_csv(file := tmp_path / "live.csv", sep=";", decimal=",")
+    (tariff := tmp_path / "t.toml").write_text("[[tariff.peaks]]\nper_kw = 10")
+    printed = json.loads(
+        cli("decide", file, "--energy-kwh", 4, "-c", "mpc", "--tariff", tariff, "--peak-kw", 1.5, "--json").out
+    )
+    expected = decide(MPC(), live(), 4, peaks_kw=1.5, tariff=Tariff.read(tariff))
+    assert printed == expected.summary()
+    assert (printed["time"], len(printed["plan"])) == ("2023-03-26T18:00:00+02:00", 24)
+    assert "18:00, for 60 min: idle" in cli("decide", file, "--energy-kwh", 5, "-c", "rule", "--capacity", 5).out
+    result = cli("decide", file, "--energy-kwh", 4, "--now", "now")
+    assert (result.status, result.out, "stale" in result.err) == (2, "", True)
