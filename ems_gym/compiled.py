@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import re
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
@@ -91,7 +92,8 @@ def _source(file: Path, root: Path) -> tuple[bytes, list[Path]]:
     """A file's text, and the files under ``root`` from which it takes names. Each is read once, as it is imported."""
     text = file.read_bytes() if file.is_file() else b""
     modules = []
-    for statement in ast.parse(text).body:
+    head = re.split(rb"\n(?:def |class |@)", text, maxsplit=1)[0]  # parsing all would take a twentieth of a start
+    for statement in ast.parse(head).body:
         if isinstance(statement, ast.Import):
             modules += [alias.name for alias in statement.names]
         elif isinstance(statement, ast.ImportFrom) and statement.module:

@@ -1,7 +1,6 @@
 """Fast-forward selection (Heitsch and Römisch, 2003)."""
 
 import numpy as np
-from scipy.spatial.distance import pdist, squareform
 
 from ems_gym.compiled import Floats, Ints
 
@@ -12,6 +11,8 @@ def fast_forward(paths: Floats, count: int) -> tuple[Ints, Floats]:
     Returns their indices and weights. Each path gives its weight to the nearest one kept. Fewer than ``count`` are
     kept if they already stand for every path.
     """
+    from scipy.spatial.distance import pdist, squareform  # slow to import, and MPC and SDP need none of it
+
     distances = squareform(pdist(paths))
     nearest = np.full(len(paths), np.inf)
     kept: list[int] = []
