@@ -24,6 +24,8 @@ from ems_gym.model.physics import applied_power
 from ems_gym.policy import Policy, notes_of
 from ems_gym.user_code import imports_of
 
+_CLOCK_SLACK = pd.Timedelta(minutes=1)
+
 
 @dataclass(frozen=True, eq=False)
 class Decision:
@@ -126,14 +128,16 @@ def decide(
 
 
 def _check_time(view: View, now: str | dt.datetime | None, last_row: pd.Timestamp) -> None:
-    """A step that is already measured may just have ended."""
     try:
         moment = pd.Timestamp.now("UTC") if now in (None, "now") else pd.Timestamp(now)
         moment = moment.tz_convert(view.time.tz) if moment.tz else moment.tz_localize(view.time.tz)
         steps_late = math.floor((moment - view.time) / pd.Timedelta(hours=view.step_hours))
     except Exception:
         raise InputError(f'now must be "now" or a time such as 2024-03-01T13:30+01:00, not {now!r}.') from None
-    if -1 <= steps_late <= (view.information == "hazard-decision"):
+    if steps_late == 0 or moment < view.time <= moment + _CLOCK_SLACK:
+        return
+    if steps_late == 1 and view.information == "hazard-decision":
+        notify("The step that is decided has ended. To follow the meter, let the last row hold the present reading.")
         return
     times = f"the step to decide begins at {view.time:%Y-%m-%d %H:%M}, and it is now {moment:%Y-%m-%d %H:%M}"
     if now is None and not view.time < moment <= last_row:

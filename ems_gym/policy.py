@@ -84,8 +84,5 @@ def notes_of(policy: Policy) -> tuple[str, ...]:
 
 
 def restate(policy: Policy, old: str, new: str) -> None:
-    """Keep a note with a running count up to date. Only its first form is a `Notice`."""
-    if old in notes_of(policy):
-        vars(policy)["_notes"] = tuple(new if text == old else text for text in notes_of(policy))
-    else:
-        policy.note(new)
+    """Bring a note up to date, such as one with a running count, without a further `Notice`."""
+    vars(policy)["_notes"] = tuple(new if text == old else text for text in notes_of(policy))

@@ -67,6 +67,27 @@ def test_prices_may_end_at_midnight_and_a_plan_keeps_its_books():
 def test_a_step_that_is_partly_measured_is_the_one_to_decide():
     half, whole = (decide(Rule(), live(f"2023-03-26 18:{at}", step="30min"), 4, step="1h") for at in ("30", "00"))
     assert (half.time, half.power_kw) == (whole.time, whole.power_kw)
+    frame, present = (
+        live("2023-03-26 18:30", step="30min"),
+        {"information": "hazard-decision", "now": "2023-03-26 18:31"},
+    )
+    assert (
+        decide(Rule(), frame, 4, step="1h", **present).power_kw
+        == decide(Rule(), frame[:-11], 4, information="hazard-decision").power_kw
+    )
+
+
+@pytest.mark.parametrize(
+    ("frame", "given", "said"),
+    [
+        (live()[:-2], {}, "before midnight"),
+        (live(), {"information": "hazard-decision", "now": "2023-03-26 18:30"}, "has ended"),
+        (live().assign(load_kw=lambda rows: rows["load_kw"].mask(rows.index == rows.index[-7], 1500)), {}, "1500 kW"),
+    ],
+)
+def test_what_is_doubtful_is_said(frame, given, said):
+    with pytest.warns(Notice, match=said):
+        decide(Rule(), frame, 4, **given)
 
 
 def test_the_clipped_power_keeps_to_the_stored_energy_and_the_reserve():
@@ -106,7 +127,7 @@ def blank(names, first, last=None):
     [
         (live(), {"now": "2023-03-26 19:00"}, "stale"),
         (live(), {"now": "now"}, "stale"),
-        (live(), {"now": "2023-03-26T14:59Z"}, "into the future"),
+        (live(), {"now": "2023-03-26T15:58Z"}, "into the future"),
         (live(), {"now": "soon"}, "now must be"),
         (blank("pv_kw", "15:00"), {}, "pv_kw are stale"),
         (live().drop(live().index[-9:-6]), {}, "stale"),
@@ -117,7 +138,7 @@ def blank(names, first, last=None):
         (live().assign(pv_kw=np.nan), {}, "Without panels"),
         (live().tz_localize(None), {}, "zone-aware"),
         *((live(), {"energy_kwh": kwh}, "energy_kwh") for kwh in (-0.1, 13.1, np.nan)),
-        (live(), {"peaks_kw": 3}, "0 peak charges"),
+        (live(), {"peaks_kw": 3}, "no peak charge"),
         (live(), {"peaks_kw": [[1, 2], 3], "tariff": PEAKS}, "26 of them"),
     ],
 )

@@ -114,6 +114,8 @@ def test_panels_keep_their_own_year_where_they_have_it_and_else_the_latest():
     for day, year in (("2021-05-01", 2021), ("2024-12-31", 2023)):
         laid, years = laid_on(pv_kw, pd.date_range(f"{day} 12:00", periods=2, freq="1h", tz="Asia/Kolkata"))
         assert (laid.tolist(), years) == (pytest.approx([year + 0.065, year + 0.075]), [year])
+    by_day = pd.Series(hours.day, hours)
+    assert laid_on(by_day, pd.date_range("2024-06-15", periods=2, freq="1h", tz="UTC"))[0].tolist() == [15, 15]
     with pytest.raises(InputError, match="no year with 01 May"):
         laid_on(pv_kw[:"2021-03-01"], pd.date_range("2024-05-01", periods=2, freq="1h", tz="UTC"))
 

@@ -1,6 +1,7 @@
 """A forecaster as a policy uses it through an episode: checked, given a spread, and with its gaps filled."""
 
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from ems_gym.errors import InputError
 from ems_gym.policy import Policy, restate
 
 _REHEARSED_STEP_DAYS = 3
+_UNLIKELY_FACTOR = 30
+_FALLING_BACK = "Its forecaster has nothing for some steps, where it falls back on ours."
 GivenForecaster = Forecaster | type[Forecaster] | str | os.PathLike[str] | None
 
 
@@ -102,6 +105,8 @@ class Forecasts:
         answer = self._day_ahead(view)
         gaps = np.array([np.isnan(paths).any(axis=0) for paths in answer])
         self._tally(policy, gaps)
+        for text in _doubts(view, *answer):
+            policy.note(text)
         if np.all(gaps):
             return None
         ours = self.our_paths(view) if np.any(gaps) else answer
@@ -147,8 +152,19 @@ class Forecasts:
                 f"It fell back on our forecast in {self._incomplete} of {self._asked} plans: its forecaster had no "
                 f"load for {load:.3g} % of the steps asked for, and no PV for {pv:.3g} %."
             )
-            restate(policy, self._fallback_note, text)
+            if not self._fallback_note:
+                policy.note(_FALLING_BACK)
+            restate(policy, self._fallback_note or _FALLING_BACK, text)
             self._fallback_note = text
+
+
+def _doubts(view: View, load_kw: Floats, pv_kw: Floats) -> Iterator[str]:
+    week = 7 * day_steps(view)
+    highest_kw = max(view.load_kw[-week:].max(initial=0), view.pv_kw[-week:].max(initial=0))
+    if highest_kw and any((paths > _UNLIKELY_FACTOR * highest_kw).any() for paths in (load_kw, pv_kw)):
+        yield f"A forecast is over {_UNLIKELY_FACTOR} times the last week's highest reading. Is it in kW?"
+    if min(np.nansum(load_kw), np.nansum(pv_kw)) < -highest_kw:
+        yield "A day's forecast of load or PV is negative. Both count as positive."
 
 
 def net_paths(load_kw: Floats, pv_kw: Floats) -> Floats:

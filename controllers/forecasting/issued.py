@@ -9,6 +9,7 @@ import pandas as pd
 
 from controllers.forecasting.forecaster import Forecaster
 from ems_gym.compiled import Floats, Ints
+from ems_gym.data.clock import LONGEST_STEP_SECONDS
 from ems_gym.env.view import View
 from ems_gym.errors import InputError
 from ems_gym.importing.forecast_table import POWERS, checked_forecasts, read_forecasts
@@ -21,7 +22,8 @@ class IssuedForecasts(Forecaster):
 
     Args:
         path_or_frame: A file or a frame with the columns ``issued``, ``time``, ``load_kw`` and ``pv_kw``. A row holds
-            the mean powers of the interval that begins at ``time``, at any regular step. One power may be left out.
+            the mean powers of the interval that begins at ``time``, up to the issue's next row. One power may be
+            left out.
         tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
 
     Raises:
@@ -39,20 +41,23 @@ class IssuedForecasts(Forecaster):
         if not isinstance(path_or_frame, str | os.PathLike | pd.DataFrame):
             raise InputError(f"IssuedForecasts takes a file or a pandas frame, not {type(path_or_frame).__name__}.")
         given = path_or_frame if isinstance(path_or_frame, pd.DataFrame) else read_forecasts(Path(path_or_frame))
-        table, self._step_seconds = checked_forecasts(given, tz)
+        table = checked_forecasts(given, tz)
         self._issued: Ints = table["issued"].to_numpy()
         self._times: Ints = table["time"].to_numpy()
+        self._lengths: Ints = table["length"].to_numpy()
         self._powers_kw: Floats = table[list(POWERS)].to_numpy().T
 
     def predict(self, view: View, steps: int) -> tuple[Floats, Floats]:
         now, step = round(view.time.timestamp()), round(3600 * view.step_hours)
-        own_step = self._step_seconds or step
-        rows = np.arange(*self._times.searchsorted([now - own_step + 1, now + steps * step]))
+        end = now + steps * step
+        rows = np.arange(*self._times.searchsorted([now - LONGEST_STEP_SECONDS, end]))
         rows = rows[self._issued[rows] <= now]
         rows = rows[np.argsort(self._issued[rows], kind="stable")]
-        grain = math.gcd(own_step, step, int(np.gcd.reduce(self._times[rows] - now)))
-        places = ((self._times[rows] - now) // grain)[:, None] + np.arange(own_step // grain)
-        is_wanted = (places >= 0) & (places < steps * step // grain)
+        ends = self._times[rows] + np.where(self._lengths[rows], self._lengths[rows], step)
+        spans = np.clip([self._times[rows], ends], now, end) - now
+        grain = math.gcd(step, int(np.gcd.reduce(spans, axis=None)))
+        places = spans[0, :, None] // grain + np.arange(np.diff(spans, axis=0).max(initial=0) // grain)
+        is_wanted = places < spans[1, :, None] // grain
 
         def means(values: Floats) -> Floats:
             """Of the rows that cover a grain, the latest counts. A step needs all its grains."""

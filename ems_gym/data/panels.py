@@ -30,20 +30,21 @@ def laid_on(pv_kw: pd.Series, times: pd.DatetimeIndex) -> tuple[Floats, list[int
         years.update(np.unique(pv_kw.index.year[rows[is_new]]).tolist())
 
     take(seconds)
-    within_year = seconds - _first_seconds(_years(seconds))
-    for earlier in (0, DAY_SECONDS):  # the last day of a leap year, or a day that is missing, repeats the one before
-        for year in range(int(_years(own[-1])), int(_years(own[0])) - 1, -1):
-            take(_first_seconds(np.array(year)) + within_year - earlier)
+    months = _months(seconds)
+    within_month = seconds - _first_seconds(months)
+    for earlier in (0, DAY_SECONDS):  # a day that no year has repeats the one before
+        for year in range(_months(own[-1]) // 12, _months(own[0]) // 12 - 1, -1):
+            take(_first_seconds(12 * year + months % 12) + within_month - earlier)
     if np.isnan(laid).any():
         lacking = times[np.isnan(laid).argmax() * grain // step]
         raise InputError(f"The panels' file has no year with {lacking:%d %B, %H:%M}. Give one that holds a whole year.")
     return laid.clip(0).reshape(len(times), -1).mean(axis=1), sorted(years)
 
 
-def _years(seconds: Ints) -> Ints:
+def _months(seconds: Ints) -> Ints:
     """Counted from 1970."""
-    return np.asarray(seconds).astype("datetime64[s]").astype("datetime64[Y]").astype(np.int64)
+    return np.asarray(seconds).astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
 
 
-def _first_seconds(years: Ints) -> Ints:
-    return years.astype("datetime64[Y]").astype("datetime64[s]").astype(np.int64)
+def _first_seconds(months: Ints) -> Ints:
+    return months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)

@@ -1,6 +1,7 @@
 """From a live site's table to the View of this moment."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ems_gym.errors import InputError, check_number, notify
 
 _POWERS = ["load_kw", "pv_kw"]
 _STUCK_HOURS = 6
+_UNLIKELY_FACTOR = 10
 
 
 def live_view(frame: pd.DataFrame, energy_kwh: float, settings: Settings, peaks_kw: Any) -> View:
@@ -35,6 +37,9 @@ def live_view(frame: pd.DataFrame, energy_kwh: float, settings: Settings, peaks_
             f"There is no price for the step after the last reading, of {table.index[-1]}. "
             "End the table with rows that have prices, but no load or PV."
         )
+    end = table.index[-1] + (table.index[1] - table.index[0])
+    if end.date() == table.index[row].date():
+        notify(f"The prices end at {end:%H:%M}, before midnight. Later ones are taken to be those of a day earlier.")
     daily_kw = _daily_peaks(peaks_kw, settings.tariff, table.index[row].day)
     return view_of(table, min(energy_kwh, battery.capacity_kwh), settings, daily_kw)
 
@@ -69,10 +74,18 @@ def _checked(frame: pd.DataFrame, tariff: Tariff | None) -> tuple[Site, int]:
             f"{times[measured]}."
         )
     site = Site(frame.fillna(dict.fromkeys(_POWERS, 0.0)))
-    load_kw, lately = site.frame["load_kw"].to_numpy()[:measured], _STUCK_HOURS * 3600 // site.step_seconds + 1
-    if not np.ptp(load_kw[-lately:]) and load_kw[-1] and np.count_nonzero(np.diff(load_kw)) > 0.9 * measured:
-        notify(f"load_kw has been {load_kw[-1]:g} for {_STUCK_HOURS} hours. Check that its sensor is not stuck.")
+    for text in _doubts(site.frame.iloc[:measured], site.step_seconds):
+        notify(text)
     return site, measured
+
+
+def _doubts(readings: pd.DataFrame, step_seconds: int) -> Iterator[str]:
+    load_kw, lately = readings["load_kw"].to_numpy(), _STUCK_HOURS * 3600 // step_seconds + 1
+    if not np.ptp(load_kw[-lately:]) and load_kw[-1] and np.count_nonzero(np.diff(load_kw)) > 0.9 * len(load_kw):
+        yield f"load_kw has been {load_kw[-1]:g} for {_STUCK_HOURS} hours. Check that its sensor is not stuck."
+    powers_kw = readings[_POWERS].abs().max(axis=1).to_numpy()
+    if len(powers_kw) > lately and powers_kw[-1] > _UNLIKELY_FACTOR * powers_kw[:-1].max():
+        yield f"The last reading, {powers_kw[-1]:g} kW, is over {_UNLIKELY_FACTOR} times any before it. Is it right?"
 
 
 def _end(values: pd.Series) -> int:
@@ -81,7 +94,7 @@ def _end(values: pd.Series) -> int:
 
 
 def _at_the_step(site: Site, measured: int, settings: Settings) -> pd.DataFrame:
-    """A step that is only partly measured counts as not yet measured."""
+    """A step that is only partly measured counts as not yet measured or, under hazard-decision, as its mean so far."""
     frame, step, tariff = site.frame, chosen_step(site, settings), settings.tariff
     frame.loc[frame.index[measured:], _POWERS] = np.nan
     first, last = epoch_seconds(frame.index[[0, measured - 1]])
@@ -98,7 +111,11 @@ def _at_the_step(site: Site, measured: int, settings: Settings) -> pd.DataFrame:
             f"The tariff measures peaks over {step_text(metered)}, but the policy takes them over {step_text(step)}."
         )
     today = clock_at(np.array([last + site.step_seconds]), zone).day
-    frame = resample(frame, grain, step, int(midnight_seconds(today, zone)[0]))
+    midnight = int(midnight_seconds(today, zone)[0])
+    if settings.information == "hazard-decision" and grain < step:
+        steps = (epoch_seconds(frame.index) - midnight) // step
+        frame = frame.fillna(frame[_POWERS].groupby(steps).transform("mean"))
+    frame = resample(frame, grain, step, midnight)
     if len(frame) < 2 or not frame["load_kw"].count():
         raise InputError(f"The table needs a measured step of {step_text(step)}, and the prices of another.")
     return frame
@@ -111,9 +128,14 @@ def _daily_peaks(given: Any, tariff: Tariff | None, day: int) -> Floats | None:
         if charges:
             notify("The month's peak so far is taken to be 0. Give it with --peak-kw (peaks_kw= in Python).")
         return None
+    if not charges and np.size(np.array(given, object)):
+        raise InputError("A peak is given, but the tariff has no peak charge.")
     given = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
     if len(given) != len(charges):
-        raise InputError(f"Give one peak for each of the tariff's {len(charges)} peak charges, not {len(given)}.")
+        raise InputError(
+            f"Give one peak for each of the tariff's {len(charges)} peak charges, not {len(given)}: in the order of "
+            "Tariff.peaks, and 0 for one that is out of season."
+        )
     daily_kw = np.zeros((len(charges), day))
     for row, charge, own in zip(daily_kw, charges, given, strict=True):
         if not isinstance(own, list | tuple | np.ndarray):

@@ -55,8 +55,8 @@ def _places(headings: list[str], source: str) -> dict[str, int]:
     return found
 
 
-def checked_forecasts(frame: pd.DataFrame, tz: str | None) -> tuple[pd.DataFrame, int | None]:
-    """The table by time, with both times as seconds; and its step, unless each issue has only one row."""
+def checked_forecasts(frame: pd.DataFrame, tz: str | None) -> pd.DataFrame:
+    """The table by time, with both times as seconds, and the ``length`` of each row."""
     if set(TIMES) & set(frame.index.names) - set(frame.columns):
         frame = frame.reset_index()
     found = _places(list(map(str, frame.columns)), "The table of forecasts")
@@ -71,11 +71,20 @@ def checked_forecasts(frame: pd.DataFrame, tz: str | None) -> tuple[pd.DataFrame
     if (again := table.duplicated(list(TIMES))).any():
         issued, time = instants(table.loc[again, list(TIMES)].to_numpy()[0], zone_named("UTC"))
         raise InputError(f"The forecast issued at {issued} has two different rows for {time}. Remove one.")
-    gaps = table["time"].diff()[table["issued"].diff() == 0]
-    step = int(gaps.mode().iloc[0]) if len(gaps) else None
-    if step and step > LONGEST_STEP_SECONDS:
+    table["length"] = _lengths(table)
+    if table["length"].max() > LONGEST_STEP_SECONDS:
         raise InputError("The rows of a forecast must be at most 6 hours apart. Are issued and time swapped?")
-    return table.sort_values("time", kind="stable"), step
+    return table.sort_values("time", kind="stable")
+
+
+def _lengths(table: pd.DataFrame) -> pd.Series:
+    """A row lasts until its issue's next, unless a lone longer gap shows that rows are missing. A single row has 0."""
+    issues = table["issued"]
+    gap = -table["time"].groupby(issues).diff(-1)
+    before, after = gap.groupby(issues).shift(1), gap.groupby(issues).shift(-1)
+    is_step = (gap == after) | (gap == before)
+    shortest = np.fmin(gap, before.fillna(after))
+    return gap.where(is_step, shortest.where(gap.notna())).groupby(issues).ffill().fillna(0).astype(np.int64)
 
 
 def _seconds(name: str, given: pd.Series, tz: str | None) -> Ints:
@@ -91,7 +100,7 @@ def _seconds(name: str, given: pd.Series, tz: str | None) -> Ints:
         if times.hasnans:
             raise ValueError("one is empty")
         if times.tz is None and tz is None:
-            raise ValueError("they have no UTC offset, and no tz= is given")
+            raise ValueError("they have no UTC offset, and IssuedForecasts was given no tz=")
         return epoch_seconds(times.tz_localize(zone_named(tz)) if times.tz is None and tz else times)
     except InputError:
         raise

@@ -2,9 +2,11 @@
 
 import calendar
 
+import numpy as np
+
 from ems_gym.data.peak_charge import PeakCharge
 from ems_gym.data.tariff import Period, Tariff
-from ems_gym.data.windows import ALL_HOURS, DAYS, MONTHS
+from ems_gym.data.windows import ALL_HOURS, DAYS, MONTHS, window_of
 from ems_gym.env.settings import Settings
 from ems_gym.model.battery import Battery
 
@@ -47,6 +49,14 @@ def tariff_words(tariff: Tariff | None) -> list[str]:
         return ["Buying and selling are at the prices in the data, with no other charge."]
     currency = tariff.currency
     buy = "the price in the data" if isinstance(tariff.buy, str) else _amount(tariff.buy, currency)
+    if priced := [one for one in tariff.periods if one.price is not None]:
+        covered = np.logical_or.reduce([window_of(one.hours, one.days, one.months) for one in priced])
+        prices = [price for one in priced if (price := one.price) is not None]
+        if covered.all() or len(tariff.periods) > _MOST_PERIODS:
+            prices += [] if covered.all() or isinstance(tariff.buy, str) else [tariff.buy]
+            buy = f"from {min(prices):g} to {_amount(max(prices), currency)}, by the time"
+        else:
+            buy += ", but for the times below"
     buy += f", plus {_amount(tariff.markup, currency)}" if tariff.markup else ""
     buy += f", plus {100 * tariff.tax:g} % tax" if tariff.tax else ""
     sell = _sell_words(tariff.sell, currency)
@@ -72,7 +82,7 @@ def _when(window: Period | PeakCharge) -> list[str]:
 
 
 def _period_words(period: Period, currency: str) -> str:
-    changes = [] if period.price is None else [f"the base price is {_amount(period.price, currency)}"]
+    changes = [] if period.price is None else [f"the price is {_amount(period.price, currency)}"]
     changes += [f"{_amount(period.add, currency)} is added"] if period.add else []
     changes += [] if period.sell is None else [f"selling earns {_sell_words(period.sell, currency)}"]
     when = " ".join(_when(period)) or "at all times"
@@ -83,6 +93,7 @@ def peak_words(charge: PeakCharge, currency: str) -> str:
     parts = ["a fee in steps" if charge.steps else f"{_amount(charge.per_kw, currency)} for each kW"]
     days = charge.top_days
     parts.append("on the highest power bought" if days == 1 else f"on the mean of the {days} highest daily peaks")
+    parts += [f"over {charge.minutes} minutes"] if charge.minutes else []
     parts += _when(charge)
     parts += [f"or on {charge.minimum_kw:g} kW if that is more"] if charge.minimum_kw else []
     return " ".join(parts)

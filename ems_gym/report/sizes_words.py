@@ -92,7 +92,7 @@ def tables(result: Sizing) -> list[dict[str, Any]]:
         rows = [["no battery", *(_whole(row["yearly_bill"]) for row in without.values())]]
         if result.panels:
             present = (_whole(row["yearly_bill_with_present_panels"]) for row in without.values())
-            rows = [["present panels, no battery", *present], ["new panels, no battery", *rows[0][1:]]]
+            rows = [["no new panels, no battery", *present], ["new panels, no battery", *rows[0][1:]]]
         for alike in zip(*sizes.values(), strict=True):
             rows.append([f"{alike[0]['capacity_kwh']:g} kWh", *(_whole(row["yearly_bill"]) for row in alike)])
         found.append({"title": f"The bill for a year{money}", "headings": ("", *sizes), "rows": rows})

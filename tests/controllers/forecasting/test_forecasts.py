@@ -166,6 +166,20 @@ def test_a_table_shows_the_latest_that_was_issued_by_now(step, load):
     assert IssuedForecasts(TABLE).predict(started(house(), step=step, **DAYS).view, 4)[0].tolist() == load
 
 
+def test_each_issue_has_its_own_steps_and_a_missing_row_is_a_gap():
+    coarse = issue("2023-03-31 12:00", "00:00", np.arange(13.0)).iloc[[0, 1, 2, 4, 5, 6, 9, 12]]
+    fine = issue("2023-03-31 13:00", "00:00", [4.0, 4, 6, 6], "15min")
+    table = pd.concat([coarse, fine, issue("2023-04-02", "00:00", np.ones(99), "5min")])
+    load = IssuedForecasts(table).predict(started(house(), **DAYS).view, 16)[0]
+    assert load.tolist() == [5, 1, 2, None, 4, 5, 6, 6, 6, 9, 9, 9, 12, 12, 12, None]
+
+
+@pytest.mark.parametrize(("factor", "said"), [(1000, "Is it in kW"), (-1, "is negative")])
+def test_a_forecast_in_watts_or_with_the_wrong_sign_is_flagged(factor, said):
+    with pytest.warns(Notice, match=said):
+        MPC(forecaster=Says(lambda view, steps: [[factor] * steps] * 2)).power(started(house(), **DAYS).view)
+
+
 def test_a_file_reads_as_its_frame_however_it_was_saved(tmp_path):
     naive = TABLE.assign(**{name: TABLE[name].dt.tz_localize(None) for name in ("issued", "time")})
     TABLE.to_csv(tmp_path / "plain.csv", index=False)
