@@ -1,19 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := -m pip install --quiet --editable
+INSTALL := -m pip install --quiet --no-compile --editable
+# pip would compile every file, on one core. Most are compiled here on all cores, and the rest if they are ever imported.
+COMPILE := -m compileall -qq -j 0 -x '/(tests?|testing|torch|sympy|networkx|plotly|fontTools|pip)/'
+unexport PYTHONDONTWRITEBYTECODE
 SEED ?= 0
 
-.PHONY: demo test test-oldest mutants docs clean
+.PHONY: demo test lint pytest test-long test-oldest mutants docs clean
 
 demo: .venv/.demo
 	$(BIN)/ems-gym compare --jobs 2 --out demo
 
 test: .venv/.test
+	$(MAKE) --no-print-directory -j 2 lint pytest
+
+lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n 2 --dist worksteal
+
+pytest: .venv/.test
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+test-long: .venv/.test
+	$(BIN)/pytest -n 2 -m long
 
 test-oldest: .venv-oldest/.test
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels .venv-oldest/bin/pytest -n 2 --dist worksteal
@@ -32,10 +43,12 @@ $(BIN)/python:
 
 .venv/.demo: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python $(INSTALL) . --constraint constraints.txt
+	-$(BIN)/python $(COMPILE) .venv/lib
 	touch $@
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python $(INSTALL) '.[rl,dask,dev]' --constraint constraints.txt
+	-$(BIN)/python $(COMPILE) .venv/lib
 	touch $@ .venv/.demo
 
 .venv/.mutants: .venv/.test

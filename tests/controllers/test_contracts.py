@@ -128,6 +128,7 @@ def test_sdp_lowers_the_peak_of_aargaus_november():
 
 
 @needs_data
+@pytest.mark.long
 def test_sdp_passes_the_published_mpc_of_trondheim():
     episode = {"start": "2022-01-01", **TASKS["trondheim-v1"].settings}
     assert compare(measured("trondheim"), {"sdp": SDP()}, **episode).table.loc["sdp", "score"] > 0.905

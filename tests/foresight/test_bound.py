@@ -119,6 +119,7 @@ def test_an_end_out_of_reach_and_too_many_steps_are_refused():
 
 
 @needs_data
+@pytest.mark.long
 def test_trondheim_has_its_published_figures():
     plan = perfect_foresight(measured("trondheim"), start="2022-01-01", **TASKS["trondheim-v1"].settings)
     assert [plan.no_battery_bill, plan.bill, plan.plan_bill] == pytest.approx([25051.67, 21189.31, 21189.31], abs=0.005)

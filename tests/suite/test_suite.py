@@ -92,7 +92,9 @@ def test_every_baseline_is_stored_for_every_test_site_with_how_it_was_made(name)
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["homes-v1", "export-v1", "fontana-v1"])
+@pytest.mark.parametrize(
+    "name", [*(pytest.param(name, marks=pytest.mark.long) for name in ("homes-v1", "export-v1")), "fontana-v1"]
+)
 def test_a_task_has_its_reference_sums_and_the_rule_its_published_scores(name, mirror):
     result = bench(name, {"rule": Rule()})
     sums = [sum(getattr(one, key) for one in result.comparisons.values()) for key in ("no_battery_bill", "bound")]
@@ -110,9 +112,9 @@ def test_a_task_has_its_reference_sums_and_the_rule_its_published_scores(name, m
     ("name", "site", "specs"),
     [
         ("solar-home-v1", "sydney", BASELINES),
-        ("fontana-v1", "fontana-9", {"sdp", "vppha", "vppha:feedback=true"}),
+        pytest.param("fontana-v1", "fontana-9", {"sdp", "vppha", "vppha:feedback=true"}, marks=pytest.mark.long),
         ("peaks-v1", "ausgrid-56", {"rule"}),
-        ("homes-v1", "ausgrid-207", {"sdp"}),
+        pytest.param("homes-v1", "ausgrid-207", {"sdp"}, marks=pytest.mark.long),
         ("paper-v1", "aargau", {"timer"}),
     ],
 )
@@ -201,6 +203,7 @@ def test_training_episodes_come_from_every_site_and_hold_nothing_of_the_scored_d
 
 
 @needs_data
+@pytest.mark.long
 def test_both_forms_agree_where_a_tasks_sites_have_different_steps(mirror):
     given = {"task": "paper-v1", "site": ["seattle", "aargau"], "days": 1}
     outcomes = []
