@@ -45,9 +45,9 @@ class SDP(Policy):
 
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
-        self._forecasts = self.forecaster and Forecasts(
-            self.forecaster, view, seed, _SPARE_PATHS, spread=True, next_step=True
-        )
+        self._forecasts = None
+        if self.forecaster is not None:
+            self._forecasts = Forecasts(self.forecaster, view, seed, _SPARE_PATHS, spread=True, next_step=True)
         self._next_step = self._forecasts or NextStep()
         self._own_chain: Chain | None = None
         self._valued_steps = range(0)

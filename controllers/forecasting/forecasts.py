@@ -50,14 +50,14 @@ class Forecasts:
         next_step: bool,
     ) -> None:
         self._ours = ScenarioModel(seed, count)
-        self._forecaster, self._day = forecaster or self._ours, day_steps(view)
+        self._forecaster, self._day = self._ours if forecaster is None else forecaster, day_steps(view)
         self._spread = spread
         self._day_errors = DayErrors(self._day), DayErrors(self._day)
         self._step_errors = StepErrors(self._day), StepErrors(self._day)
         self._asked = self._incomplete = 0
         self._missing = np.zeros(2)
         self._fallback_note = self._rehearsal_note = ""
-        if forecaster and (spread or (next_step and delay(view))):
+        if forecaster is not None and (spread or (next_step and delay(view))):
             self._rehearse(view, seed, next_step and delay(view) > 0)
         self._forecaster.reset(view, seed)
 
