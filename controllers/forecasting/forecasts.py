@@ -128,9 +128,7 @@ class Forecasts:
 
     def net_loads(self, view: View) -> Floats:
         """Equally likely net loads for this step."""
-        if not delay(view):
-            return view.load_kw[-1:] - view.pv_kw[-1:]
-        if self._forecaster is self._ours:
+        if self._forecaster is self._ours or not delay(view):  # ours gives a step that is measured as it is
             return net_paths(*self._ours.predict(view, 1))[:, 0]
         answer, outcomes = self._step_ahead(view), []
         for at, (paths, measured) in enumerate(zip(answer, (view.load_kw, view.pv_kw), strict=True)):

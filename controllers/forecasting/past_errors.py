@@ -40,7 +40,7 @@ class StepErrors:
     """
 
     def __init__(self, day_steps: int) -> None:
-        self._day, self._last_step = day_steps, 0
+        self._last_step = 0
         self._forecasts = np.full(_NEXT_STEP_DAYS * day_steps, np.nan)
         lags = np.arange(len(self._forecasts) - 2, 0, -1)
         self._by_nearness = np.lexsort([lags, np.minimum(lags % day_steps, -lags % day_steps)])

@@ -11,11 +11,11 @@ from ems_gym.data.clock import step_seconds
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.scoring import Row
 
 YEAR_DAYS = 365
 _SLACK_DAYS = 7
 _LEAST_SAVING = 0.005
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -49,11 +49,11 @@ def tariff_words(tariff: Tariff | None) -> list[str]:
         return ["Buying and selling are at the prices in the data, with no other charge."]
     currency = tariff.currency
     buy = "the price in the data" if isinstance(tariff.buy, str) else _amount(tariff.buy, currency)
-    if priced := [one for one in tariff.periods if one.price is not None]:
-        covered = np.logical_or.reduce([window_of(one.hours, one.days, one.months) for one in priced])
-        prices = [price for one in priced if (price := one.price) is not None]
-        if covered.all() or len(tariff.periods) > _MOST_PERIODS:
-            prices += [] if covered.all() or isinstance(tariff.buy, str) else [tariff.buy]
+    if prices := [one.price for one in tariff.periods if one.price is not None]:
+        windows = [window_of(one.hours, one.days, one.months) for one in tariff.periods if one.price is not None]
+        cover_all_times = np.logical_or.reduce(windows).all()
+        if cover_all_times or len(tariff.periods) > _MOST_PERIODS:
+            prices += [] if cover_all_times or isinstance(tariff.buy, str) else [tariff.buy]
             buy = f"from {min(prices):g} to {_amount(max(prices), currency)}, by the time"
         else:
             buy += ", but for the times below"
