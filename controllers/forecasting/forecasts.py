@@ -66,23 +66,21 @@ class Forecasts:
         most = history_steps(view) - self._day if isinstance(view, View) else 0
         days = range(self._day, min(DAYS * self._day, most) + 1, self._day) if self._spread else range(0)
         steps = range(1, min(_REHEARSED_STEP_DAYS * self._day, most) + 1) if next_step else range(0)
-        is_reset = False
+        questions, is_reset = {self._day_ahead: days, self._step_ahead: steps}, False
         for back in sorted({*days, *steps}, reverse=True):
-            past = earlier_view(view, back)
-            try:
-                if not is_reset:
-                    self._forecaster.reset(past, seed)
-                    is_reset = True
-                answers = [self._day_ahead(past)] if back in days else []
-                answers += [self._step_ahead(past)] if back in steps else []
-            except Exception as error:
-                self._rehearsal_note = (
-                    f"Its forecaster failed on some steps before the episode, with {type(error).__name__}: {error}. "
-                    "So it starts with fewer past errors."
-                )
-                continue
-            if all(len(paths) > 1 for answer in answers for paths in answer) and not (steps and back not in steps):
-                return
+            for ask in [ask for ask, backs in questions.items() if back in backs]:
+                past = earlier_view(view, back)
+                try:
+                    if not is_reset:
+                        self._forecaster.reset(past, seed)
+                        is_reset = True
+                    if all(len(paths) > 1 for paths in ask(past)):
+                        del questions[ask]  # several paths bring their own spread
+                except Exception as error:
+                    self._rehearsal_note = (
+                        f"Its forecaster failed on some steps before the episode, with {type(error).__name__}: "
+                        f"{error}. So it starts with fewer past errors."
+                    )
 
     def _day_ahead(self, view: View) -> Paths:
         answer = predicted(self._forecaster, view, self._day)

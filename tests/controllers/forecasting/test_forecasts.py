@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,6 +97,19 @@ def test_a_single_path_gets_the_errors_of_past_days_at_the_same_time_of_day():
     assert (load[:, 7].tolist(), np.delete(load, 7, axis=1).max(), pv.shape) == ([2, 3, 4], 1, (2, 24))
     play(env, [0] * 29)
     assert forecasts.paths(Rule(), env.view)[0][:, 2].tolist() == [2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(("with_paths", "asked"), [(1, {1: 1, 24: 10}), (24, {1: 72, 24: 1})])
+def test_the_past_is_rehearsed_only_for_the_horizon_that_has_a_single_path(with_paths, asked):
+    horizons = []
+
+    def answer(view, steps):
+        horizons.append(steps)
+        return [np.ones((3 if steps == with_paths else 1, steps))] * 2
+
+    view = started(flat_site(days=12, step="1h"), start="2024-01-19").view
+    Forecasts(Says(answer), view, 0, 9, spread=True, next_step=True)
+    assert Counter(horizons) == asked
 
 
 def test_the_coming_steps_error_is_foreseen_where_errors_last():
