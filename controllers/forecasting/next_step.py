@@ -26,39 +26,34 @@ class NextStep:
     """Load and PV each have a forest. PV is the simpler, and gains nothing from as many trees."""
 
     def __init__(self) -> None:
-        self._load, self._pv = _Part(1.0, share_of_trees=1.0, seed=0), _Part(-1.0, share_of_trees=0.4, seed=1)
-
-    def net_loads(self, view: View) -> Floats:
-        """Equally likely net loads for this step. Under hazard-decision there is one, the measured."""
-        load_kw, pv_kw = view.load_kw, view.pv_kw
-        if len(load_kw) < 2 or delay(view) == 0:
-            return load_kw[-1:] - pv_kw[-1:]
-        now, net_kw = step_number(view), np.zeros(NEIGHBOURS)
-        self._load.add_outcomes(view, now, load_kw, net_kw)
-        self._pv.add_outcomes(view, now, pv_kw, net_kw)
-        return net_kw
+        self._load, self._pv = _Part(share_of_trees=1.0, seed=0), _Part(share_of_trees=0.4, seed=1)
 
     def powers(self, view: View) -> tuple[Floats, Floats]:
-        """The same for load and PV apart."""
-        if len(view.load_kw) < 2 or delay(view) == 0:
-            return view.load_kw[-1:], view.pv_kw[-1:]
-        now, load_kw, less_pv_kw = step_number(view), np.zeros(NEIGHBOURS), np.zeros(NEIGHBOURS)
-        self._load.add_outcomes(view, now, view.load_kw, load_kw)
-        self._pv.add_outcomes(view, now, view.pv_kw, less_pv_kw)
-        return load_kw, -less_pv_kw
+        """Equally likely pairs of load and PV for this step. Under hazard-decision there is one, the measured."""
+        load_kw, pv_kw = view.load_kw, view.pv_kw
+        if len(load_kw) < 2 or delay(view) == 0:
+            return load_kw[-1:], pv_kw[-1:]
+        now = step_number(view)
+        return self._load.outcomes(view, now, load_kw), self._pv.outcomes(view, now, pv_kw)
+
+    def net_loads(self, view: View) -> Floats:
+        load_kw, pv_kw = self.powers(view)
+        return load_kw - pv_kw
 
 
 class _Part:
     """The forest of one measured power. While history is short, it is grown anew whenever that grows by a fifth."""
 
-    def __init__(self, sign: float, share_of_trees: float, seed: int) -> None:
-        self._sign, self._share_of_trees, self._seed = sign, share_of_trees, seed
+    def __init__(self, share_of_trees: float, seed: int) -> None:
+        self._share_of_trees, self._seed = share_of_trees, seed
         self._valid_steps = range(0)
 
-    def add_outcomes(self, view: View, now: int, measured: Floats, net_kw: Floats) -> None:
+    def outcomes(self, view: View, now: int, measured: Floats) -> Floats:
         if now not in self._valid_steps:
             self._fit(view, measured)
-        _add_outcomes(net_kw, self._sign, measured, now - self._valid_steps.start, *self._fitted)
+        outcomes_kw = np.empty(NEIGHBOURS)
+        _fill_outcomes(outcomes_kw, measured, now - self._valid_steps.start, *self._fitted)
+        return outcomes_kw
 
     def _fit(self, view: View, measured: Floats) -> None:
         """Sample i is the move from ``window[i]`` to ``window[i + 1]``."""
@@ -78,9 +73,8 @@ class _Part:
 
 
 @kernel
-def _add_outcomes(
-    net_kw: Floats,
-    sign: float,
+def _fill_outcomes(
+    outcomes_kw: Floats,
     measured: Floats,
     since_fit: int,
     clocks: Ints,
@@ -95,7 +89,7 @@ def _add_outcomes(
     fill_features(measured, len(measured), clocks[since_fit], day_steps, moment)
     fill_neighbours(nodes, thresholds, samples, moment, found)
     for at in range(NEIGHBOURS):
-        net_kw[at] += sign * repeated_move(window[found[at]], window[found[at] + 1], measured[-1])
+        outcomes_kw[at] = repeated_move(window[found[at]], window[found[at] + 1], measured[-1])
 
 
 @inner_kernel

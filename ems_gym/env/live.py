@@ -9,11 +9,11 @@ import pandas as pd
 
 from ems_gym.compiled import Floats
 from ems_gym.data.clock import clock_at, epoch_seconds, midnight_seconds, step_text
-from ems_gym.data.pricing import priced, tariff_notes
+from ems_gym.data.pricing import tariff_notes
 from ems_gym.data.resample import resample
 from ems_gym.data.site import COLUMNS, MARKET, Site
 from ems_gym.data.tariff import Tariff, peak_seconds
-from ems_gym.env.replay import MOST_STEPS, chosen_step
+from ems_gym.env.replay import check_steps, chosen_step, split_and_priced
 from ems_gym.env.settings import Settings
 from ems_gym.env.view import View, view_of
 from ems_gym.errors import InputError, check_number, notify
@@ -97,21 +97,17 @@ def _at_the_step(site: Site, measured: int, settings: Settings) -> pd.DataFrame:
     """A step that is only partly measured counts as not yet measured or, under hazard-decision, as its mean so far."""
     frame, step, tariff = site.frame, chosen_step(site, settings), settings.tariff
     frame.loc[frame.index[measured:], _POWERS] = np.nan
-    first, last = epoch_seconds(frame.index[[0, measured - 1]])
     grain, zone = math.gcd(site.step_seconds, step), frame.index.tz
-    if len(frame) * site.step_seconds // grain > max(MOST_STEPS, len(frame)):
-        raise InputError(f"At a step of {step_text(step)}, the table is past the limit of {MOST_STEPS:,} steps.")
-    frame = resample(frame, site.step_seconds, grain, int(first))
-    if tariff:
-        for text in tariff_notes(frame, tariff):
-            notify(text)
-        frame = priced(frame, grain, tariff).frame
+    measured_until = epoch_seconds(frame.index[[measured - 1]]) + site.step_seconds
+    check_steps("the table", len(frame), site.step_seconds, step)
+    for text in tariff_notes(frame, tariff) if tariff else []:
+        notify(text)
+    frame = split_and_priced(frame, site.step_seconds, grain, tariff).frame
     if (metered := peak_seconds(tariff)) and metered != step:
         notify(
             f"The tariff measures peaks over {step_text(metered)}, but the policy takes them over {step_text(step)}."
         )
-    today = clock_at(np.array([last + site.step_seconds]), zone).day
-    midnight = int(midnight_seconds(today, zone)[0])
+    midnight = int(midnight_seconds(clock_at(measured_until, zone).day, zone)[0])
     if settings.information == "hazard-decision" and grain < step:
         steps = (epoch_seconds(frame.index) - midnight) // step
         frame = frame.fillna(frame[_POWERS].groupby(steps).transform("mean"))

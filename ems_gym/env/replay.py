@@ -23,14 +23,14 @@ from ems_gym.data.clock import (
 from ems_gym.data.pricing import Priced, priced, tariff_notes, weighting_notes
 from ems_gym.data.resample import resample
 from ems_gym.data.site import Site
-from ems_gym.data.tariff import peak_seconds
+from ems_gym.data.tariff import Tariff, peak_seconds
 from ems_gym.env.readings import Readings
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, check_count
 
 DEFAULT_STEP_SECONDS = 600
 HISTORY_DAYS = 28
-MOST_STEPS = 12_000_000
+_MOST_STEPS = 12_000_000
 _DAYS_OF_PRICES = 3
 """No price further ahead than this is ever known."""
 GivenSite = Site | str | os.PathLike[str]
@@ -130,18 +130,11 @@ class Replay:
         """How many of the site's rows an episode up to ``end_day`` needs, unless they make too many steps."""
         end = instants(self.midnights[[end_day]] + _DAYS_OF_PRICES * DAY_SECONDS, self._frame.index.tz)[0]
         rows = int(self._frame.index.searchsorted(end))
-        if rows * self.site.step_seconds // self._grain > max(MOST_STEPS, rows):
-            raise InputError(
-                f"At a step of {step_text(self.step_seconds)}, {self.site.name} up to the episode's end is past the "
-                f"limit of {MOST_STEPS:,} steps. Choose a longer step, or give less history."
-            )
+        check_steps(f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.step_seconds)
         return rows
 
     def _priced(self, frame: pd.DataFrame) -> Priced:
-        """Some of the site's rows at the tariff's prices, and at the longest step that divides both its and ours."""
-        frame = resample(frame, self.site.step_seconds, self._grain, int(epoch_seconds(frame.index[:1])[0]))
-        tariff = self.settings.tariff
-        return priced(frame, self._grain, tariff) if tariff else Priced(frame, np.empty(0, np.int64))
+        return split_and_priced(frame, self.site.step_seconds, self._grain, self.settings.tariff)
 
     def rows(self, readings: Readings, first_day: int, days: int) -> slice:
         """The steps that begin within these days."""
@@ -210,6 +203,20 @@ class Replay:
             f"Steps of {step_text(self.step_seconds)} keep their length when the clock changes, and miss midnight "
             f"on {len(late)} days of {self.site.name}, first on {self.date(first_day + late[0])}."
         ]
+
+
+def check_steps(name: str, rows: int, own_seconds: int, new_seconds: int) -> None:
+    if rows * own_seconds // math.gcd(own_seconds, new_seconds) > max(_MOST_STEPS, rows):
+        raise InputError(
+            f"At a step of {step_text(new_seconds)}, {name} is past the limit of {_MOST_STEPS:,} steps. "
+            "Choose a longer step, or give less history."
+        )
+
+
+def split_and_priced(frame: pd.DataFrame, own_seconds: int, grain: int, tariff: Tariff | None) -> Priced:
+    """A site's rows at the tariff's prices. The ``grain`` is the longest step that divides both its and the chosen."""
+    frame = resample(frame, own_seconds, grain, int(epoch_seconds(frame.index[:1])[0]))
+    return priced(frame, grain, tariff) if tariff else Priced(frame, np.empty(0, np.int64))
 
 
 def chosen_step(site: Site, settings: Settings) -> int:

@@ -183,13 +183,11 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
 
 
 def _month_labels(days: Any) -> dict[str, str]:
-    counts = Counter(days.to_period("M"))
-    return {
-        str(month): str(month)
-        if count == month.days_in_month
-        else f"{month} (part: {count} of {month.days_in_month} days)"
-        for month, count in counts.items()
-    }
+    labels = {}
+    for month, count in Counter(days.to_period("M")).items():
+        part = "" if count == month.days_in_month else f" (part: {count} of {month.days_in_month} days)"
+        labels[str(month)] = f"{month}{part}"
+    return labels
 
 
 def _packed(series: Any, bits: int = 16) -> dict[str, Any]:
