@@ -8,7 +8,7 @@ from controllers import SDP
 from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Site, Tariff, compare, size
 from ems_gym.data.panels import laid_on
 from ems_gym.evaluation.sizes import yearly
-from ems_gym.report.sizes_words import answer
+from ems_gym.report.sizes_words import answer, assumptions
 from tests.support import cli, flat_site, house
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data holds only")
@@ -67,6 +67,11 @@ def test_it_takes_the_better_control_on_all_days_with_the_meter_in_view():
         information="hazard-decision",
     )
     assert (row["policy"], row["yearly_saving"]) == ("sdp", pytest.approx(own.table["saving"].iloc[0] * 365 / own.days))
+
+
+@pytest.mark.parametrize(("prices", "said"), [(None, "the next 24 hours"), ("day-ahead", "from 13:00")])
+def test_the_assumptions_say_how_far_ahead_prices_are_known(prices, said):
+    assert said in dict(assumptions(size(SUNNY, [4], prices=prices)))["What the control knows"]
 
 
 def test_a_season_that_the_data_holds_twice_counts_once():

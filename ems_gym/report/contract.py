@@ -44,6 +44,11 @@ def equipment_words(settings: Settings) -> list[str]:
     return [sentence for sentence, holds in sentences.items() if holds]
 
 
+def known_prices_words(settings: Settings) -> str:
+    ahead = "for the next 24 hours" if settings.prices == "24h" else "for today and, from 13:00, for tomorrow"
+    return f"Prices are known {ahead}."
+
+
 def tariff_words(tariff: Tariff | None) -> list[str]:
     if tariff is None:
         return ["Buying and selling are at the prices in the data, with no other charge."]

@@ -9,7 +9,7 @@ from ems_gym.data.tariff import has_charges
 from ems_gym.evaluation.across import LEAST_LEAD
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study
-from ems_gym.report.contract import equipment_words, peak_words, power_words, tariff_words
+from ems_gym.report.contract import equipment_words, known_prices_words, peak_words, power_words, tariff_words
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
 PART_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
@@ -97,7 +97,6 @@ def setup_lines(result: Comparison) -> list[tuple[str, str]]:
 def glossary(result: Comparison) -> list[tuple[str, str]]:
     settings = result.settings
     known = "before" if settings.information == "decision-hazard" else "after"
-    ahead = "for the next 24 hours" if settings.prices == "24h" else "for today and, from 13:00, for tomorrow"
     kinds = dict.fromkeys(name.partition(":")[0].lower() for name in result.ranking)
     return [
         ("policy", "A controller: a way to choose the battery's power at each step."),
@@ -106,7 +105,7 @@ def glossary(result: Comparison) -> list[tuple[str, str]]:
         ("score", "The share of foresight's saving that a policy gets."),
         ("95 % interval", "Where the score might lie on other days like these."),
         (settings.information, f"Each step's power is chosen {known} that step's load and sun are seen."),
-        (f"{settings.prices} prices", f"Prices are known {ahead}."),
+        (f"{settings.prices} prices", known_prices_words(settings)),
         ("load, PV", "What the building uses, and what its solar panels produce."),
         ("seed", "The number that fixes a policy's random draws."),
     ]

@@ -5,7 +5,7 @@ from typing import Any
 from ems_gym.data.clock import step_seconds, step_text
 from ems_gym.evaluation.sizes import YEAR_DAYS, Row, Sizing, lacks_seasons
 from ems_gym.model.battery import Battery
-from ems_gym.report.contract import equipment_words, power_words, tariff_words
+from ems_gym.report.contract import equipment_words, known_prices_words, power_words, tariff_words
 
 _CONTROLS = {"timer": "timer", "sdp": "smart"}
 
@@ -175,6 +175,7 @@ def assumptions(result: Sizing) -> list[tuple[str, str]]:
             (f"Prices on “{name}”" if len(result.settings) > 1 else "Prices", " ".join(tariff_words(one.tariff)))
             for name, one in result.settings.items()
         ),
+        ("What the control knows", f"{known_prices_words(settings)} Your coming use and the weather are not."),
         *([] if result.currency else [("Money", "All amounts are in the currency of your prices.")]),
         (
             "kWh and kW",
