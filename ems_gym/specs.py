@@ -3,7 +3,6 @@
 import inspect
 import re
 import sys
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -11,7 +10,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from ems_gym.errors import InputError, Notice, check_choice
+from ems_gym.errors import InputError, check_choice, notify
 from ems_gym.policy import Policy
 from ems_gym.user_code import describe_failure, imported_names, imports_from, is_users, load_file, remember_folder
 
@@ -98,8 +97,7 @@ def _warn_of_hidden_neighbours(file: Path) -> None:
     for name in dict.fromkeys(name.partition(".")[0] for name in imported_names(file.read_bytes())):
         neighbour = file.parent / f"{name}.py"
         if neighbour != file and neighbour.is_file() and name in sys.modules and not is_users(sys.modules[name]):
-            text = f"{file.name} imports the installed {name}, not the {neighbour.name} beside it. Rename that."
-            warnings.warn(text, Notice, stacklevel=2)
+            notify(f"{file.name} imports the installed {name}, not the {neighbour.name} beside it. Rename that.")
 
 
 def _settings(text: str) -> dict[str, Any]:
@@ -109,7 +107,7 @@ def _settings(text: str) -> dict[str, Any]:
         if not equals:
             raise InputError(f"Write a policy's settings as name=value, separated by commas, not {pair!r}.")
         if name in settings:
-            warnings.warn(f"{name} is set twice in {text!r}; only the last counts.", Notice, stacklevel=2)
+            notify(f"{name} is set twice in {text!r}; only the last counts.")
         settings[name] = _value(value)
     return settings
 

@@ -8,7 +8,7 @@ from controllers import MPC, SDP, Agent, Rule
 from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Tariff, decide
 from ems_gym.specs import load_policy
 from tests.controllers.forecasting.test_forecasts import Yesterday
-from tests.support import Steady, cli, house, known_table, play, started
+from tests.support import Steady, cli, flat_site, house, known_table, play, started
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is a replay")
 POWERS = ["load_kw", "pv_kw"]
@@ -138,6 +138,7 @@ def blank(names, first, last=None):
         (live().assign(pv_kw=np.nan), {}, "Without panels"),
         (live().tz_localize(None), {}, "zone-aware"),
         *((live(), {"energy_kwh": kwh}, "energy_kwh") for kwh in (-0.1, 13.1, np.nan)),
+        (flat_site(days=150, step="6h").frame, {"step": "1s"}, "the table is past the limit"),
         (live(), {"peaks_kw": 3}, "no peak charge"),
         (live(), {"peaks_kw": [[1, 2], 3], "tariff": PEAKS}, "26 of them"),
     ],

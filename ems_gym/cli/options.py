@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
@@ -12,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 from typer.core import TyperCommand
 
-from ems_gym.errors import Notice
+from ems_gym.errors import notify
 
 SITE_HELP = "A site file, a TOML file with [data], an open site's name, or 'demo' (synthetic, the default)."
 SiteArgument = Annotated[str | None, Argument(metavar="[SITE]", help=SITE_HELP, show_default=False)]
@@ -125,5 +124,5 @@ class Command(TyperCommand):
         _, _, in_order = self.make_parser(ctx).parse_args(list(args))
         for option, count in Counter(in_order).items():
             if count > 1 and not option.multiple:
-                warnings.warn(f"{option.opts[0]} is given {count} times; only the last counts.", Notice, stacklevel=2)
+                notify(f"{option.opts[0]} is given {count} times; only the last counts.")
         return super().parse_args(ctx, args)

@@ -16,7 +16,7 @@ from ems_gym.cli.loading import load
 from ems_gym.cli.options import Running, Setup, Working
 from ems_gym.cli.progress import progress_bars
 from ems_gym.comparing import compare
-from ems_gym.errors import InputError, Notice
+from ems_gym.errors import InputError, Notice, notify
 from ems_gym.evaluation.comparison import Comparison
 from ems_gym.evaluation.study import Study, comparisons_in
 from ems_gym.files import readable
@@ -37,7 +37,7 @@ def built(specs: list[str]) -> dict[str, Policy]:
     with redirect_stdout(sys.stderr):
         policies = {readable(spec): load_policy(spec) for spec in specs}
     if len(policies) < len(specs):
-        warnings.warn("A policy is given twice, and is run once. For repeats, use --seeds.", Notice, stacklevel=2)
+        notify("A policy is given twice, and is run once. For repeats, use --seeds.")
     return policies
 
 

@@ -22,9 +22,8 @@ import pandas as pd
 
 from ems_gym import __version__
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, zone_with_offsets
-from ems_gym.data.tariff import tariff_from
 from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError, Notice
+from ems_gym.errors import InputError, Notice, notify
 from ems_gym.evaluation.bound import Foresight
 from ems_gym.evaluation.comparison import Comparison, comparison_of
 from ems_gym.evaluation.episode import Episode
@@ -34,8 +33,6 @@ from ems_gym.evaluation.scoring import Figures, Row
 from ems_gym.evaluation.shelf import Shelf
 from ems_gym.evaluation.study import Study, comparisons_in, saved_study
 from ems_gym.files import write_atomically
-from ems_gym.model.battery import Battery
-from ems_gym.model.grid import Grid
 
 FORMAT_VERSION = 2
 """Version 1 did not settle stored energy, and had no intervals across sites."""
@@ -114,11 +111,9 @@ def _keep_earlier(folder: Path, files: dict[str, Any]) -> None:
         return
     kept = next(path for number in itertools.count(1) if not (path := folder / f"results-{number}.json").exists())
     write_atomically(kept, index.read_bytes())
-    warnings.warn(
+    notify(
         f"{folder} held other results, and its report now shows the new ones. The earlier are kept in {kept.name}, "
-        "which ems_gym.load_results opens.",
-        Notice,
-        stacklevel=2,
+        "which ems_gym.load_results opens."
     )
 
 
@@ -230,10 +225,7 @@ def _comparison(folder: Path, summary: dict[str, Any], files: dict[str, Any], sh
         columns = dict(arrays)
     seconds = columns.pop("time")
     index = instants(seconds, zone_with_offsets(seconds, columns.pop("utc_offset")))
-    given = summary["settings"]
-    tariff = tariff_from(given["tariff"]) if given.get("tariff") else None
-    equipment = {"battery": Battery(**given["battery"]), "grid": Grid(**given["grid"]), "tariff": tariff}
-    settings = Settings(**given | equipment)
+    settings = Settings(**summary["settings"])
     foresight = Foresight(pd.DataFrame(columns, index))
     episode = Episode(summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight)
     runs = {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()}
