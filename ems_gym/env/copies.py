@@ -45,13 +45,13 @@ class PlainSpec:
     """An environment's ``spec``, with paths, dates and the like as the text that gives the same environment."""
 
     def __get__(self, env: Any, kind: type | None = None) -> Any:
-        return None if env is None else vars(env).get("spec")
+        return getattr(env, "_spec", None)
 
     def __set__(self, env: Any, spec: EnvSpec | None) -> None:
         if spec is not None:
             spec = copy.copy(spec)
             spec.kwargs = {name: _plain(value) for name, value in spec.kwargs.items()}
-        vars(env)["spec"] = spec
+        object.__setattr__(env, "_spec", spec)  # going through `vars` would make every attribute slower to read
 
 
 def _plain(value: Any) -> Any:
