@@ -188,7 +188,7 @@ def read_columns(
     columns, headings, valued = [], [], 0
     while chunks:
         cells = Cells.joined(chunks.pop(0))
-        texts = cells.texts[cells.codes[undated]].tolist()
+        texts = cells.texts[cells.codes[undated].astype(np.intp)].tolist()  # NumPy 2.1 takes no other index for text
         valued = max(valued, sum(map(is_number, texts)))
         found = {row: text for row, text in zip(undated.tolist(), texts, strict=True) if _is_heading(text)}
         found = dict.fromkeys(first_rows, "") | found if found else {}
