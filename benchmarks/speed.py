@@ -255,16 +255,16 @@ def beside_the_release() -> Rows:
         cells = [f"{one:.1f} s{text}" for one, text in zip(seconds, more, strict=True)]
         return [work, *cells, f"{seconds[0] / seconds[1]:.1f}"]
 
-    compiling = []
-    for checkout in checkouts:
+    def cold_and_warm(checkout: Path) -> list[tuple[float, float]]:
         with tempfile.TemporaryDirectory() as folder:
             demo = ("-m", "ems_gym", "compare", "--jobs", 2, "--out")
-            cold, warm = (
-                run_python(*demo, Path(folder, out), checkout=checkout, NUMBA_CACHE_DIR=folder) for out in "ab"
-            )
-        compiling.append((cold.seconds - warm.seconds, cold.processor_seconds - warm.processor_seconds))
-    yield row("the first `make demo`: waiting for the compiler", [one[0] for one in compiling])
-    yield row("the same, in processor time", [one[1] for one in compiling])
+            runs = [run_python(*demo, Path(folder, out), checkout=checkout, NUMBA_CACHE_DIR=folder) for out in "ab"]
+        return [(one.seconds, one.processor_seconds) for one in runs]
+
+    best = np.min([[cold_and_warm(checkout) for checkout in checkouts] for _ in range(3)], axis=0)
+    waiting, processor = (best[:, 0] - best[:, 1]).T.tolist()
+    yield row("the first `make demo`: waiting for the compiler", waiting)
+    yield row("the same, in processor time", processor)
 
     both("-m", "ems_gym", "compare")  # fills the cache of compiled code
     runs = both(WORKLOADS, "proxsuite_plan", seattle)
