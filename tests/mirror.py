@@ -7,11 +7,15 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from unittest import mock
 
-from tests.support import DATA, unpacked
+import pytest
+
+from tests.support import DATA, needs_data, unpacked
 
 
 def sources():
-    """The files as their repositories hold them, by name."""
+    """The files as their repositories hold them, by name. Without them, the test skips."""
+    if not DATA.is_dir():
+        pytest.skip(needs_data.kwargs["reason"])
     raw = DATA / "raw"
     packed = {"B.csv": "aew-b.csv.gz", "data_2011-2012.csv": "ausgrid-customer12.csv.gz"}
     packed |= {f"{year}_prices_raw.csv": f"entsoe-fr-{year}.csv.gz" for year in range(2021, 2025)}

@@ -17,7 +17,7 @@ from ems_gym.specs import load_policy
 from ems_gym.suite.published import published
 from ems_gym.suite.tasks import TASKS
 from tests.mirror import serving, sources
-from tests.support import ROOT, Steady, cli, needs_data
+from tests.support import ROOT, Steady, cli
 
 BASELINES = {"rule", "timer", "mpc", "mpc:forecast=mean", "pha", "vppha", "vppha:feedback=true", "sdp"}
 SUMS = {
@@ -91,7 +91,6 @@ def test_every_baseline_is_stored_for_every_test_site_with_how_it_was_made(name)
         assert sums == pytest.approx(SUMS[name], abs=0.005)
 
 
-@needs_data
 @pytest.mark.parametrize(
     "name", [*(pytest.param(name, marks=pytest.mark.long) for name in ("homes-v1", "export-v1")), "fontana-v1"]
 )
@@ -107,7 +106,6 @@ def test_a_task_has_its_reference_sums_and_the_rule_its_published_scores(name, m
     )
 
 
-@needs_data
 @pytest.mark.parametrize(
     ("name", "site", "specs"),
     [
@@ -134,7 +132,6 @@ def test_a_sample_of_the_published_runs_repeats(name, site, specs, mirror):
         )
 
 
-@needs_data
 def test_the_manual_leads_from_a_policy_file_to_a_result_that_can_be_checked(mirror, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
@@ -156,7 +153,6 @@ def test_the_manual_leads_from_a_policy_file_to_a_result_that_can_be_checked(mir
     assert lines == len({"mine", "gradient", *BASELINES})
 
 
-@needs_data
 def test_a_policy_that_looks_ahead_or_fails_is_marked_and_a_task_without_unseen_sites_says_so(mirror):
     with pytest.warns(Notice, match="Look-ahead"):
         result = bench("solar-home-v1", {"peek": Peeking(), "broken": Failing()})
@@ -166,7 +162,6 @@ def test_a_policy_that_looks_ahead_or_fails_is_marked_and_a_task_without_unseen_
     assert cli("bench", "solar-home-v1", "-c", f"{__file__}:Peeking").status == 1
 
 
-@needs_data
 @pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 def test_names_stay_text_and_an_edited_table_is_not_replaced(mirror, tmp_path):
     policies = {r"a|b_$\input{x}<i>": Steady()}
@@ -181,7 +176,6 @@ def test_names_stay_text_and_an_edited_table_is_not_replaced(mirror, tmp_path):
         bench("solar-home-v1", policies, out=tmp_path)
 
 
-@needs_data
 def test_on_other_data_the_baselines_are_left_out(mirror, tmp_path, monkeypatch):
     frame = open_site("sydney").frame
     monkeypatch.setenv("EMS_GYM_CACHE", str(tmp_path))
@@ -190,7 +184,6 @@ def test_on_other_data_the_baselines_are_left_out(mirror, tmp_path, monkeypatch)
         assert list(bench("solar-home-v1", {"rule": Rule()}).leaderboard.index) == ["rule"]
 
 
-@needs_data
 def test_training_episodes_come_from_every_site_and_hold_nothing_of_the_scored_days(mirror):
     env, seen = gym.make("EMS-v0", task="fontana-v1").unwrapped, set()
     for seed in range(150):
@@ -202,7 +195,6 @@ def test_training_episodes_come_from_every_site_and_hold_nothing_of_the_scored_d
     assert {last for _, _, last in env.observation_space.provenance["dates"]} == {"2017-01-31"}
 
 
-@needs_data
 @pytest.mark.long
 def test_both_forms_agree_where_a_tasks_sites_have_different_steps(mirror):
     given = {"task": "paper-v1", "site": ["seattle", "aargau"], "days": 1}
@@ -215,7 +207,6 @@ def test_both_forms_agree_where_a_tasks_sites_have_different_steps(mirror):
     assert {95, 143} <= set(np.nonzero(np.array(outcomes[0])[..., -1])[0])
 
 
-@needs_data
 @pytest.mark.parametrize(
     ("given", "said"),
     [
