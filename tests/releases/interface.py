@@ -1,6 +1,7 @@
 """The public interface as plain values, so that one release's can be held against another's."""
 
 import inspect
+import warnings
 from dataclasses import fields, is_dataclass
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ import controllers
 import ems_gym
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym.cli import app
+from ems_gym.evaluation.benchmark import Benchmark
 
 NEVER_BUILT = {f"ems_gym.{name}" for name in ("View", "Comparison", "Study", "InputError", "Notice")}
 
@@ -59,7 +61,13 @@ def returned_objects():
     problem = controllers.ControlProblem(
         initial_state=[1.0], A=[[1]], B=[[1]], observations=np.zeros((1, 2)), cost=controllers.Quadratic(np.eye(2))
     )
+    live = ems_gym.Site.demo().frame[:"2023-01-09"]
+    live.loc["2023-01-09 18:00":, ["load_kw", "pv_kw"]] = None
+    with warnings.catch_warnings(action="ignore", category=ems_gym.Notice):
+        sizing = ems_gym.size(ems_gym.Site(live[:"2023-01-03"]), [5], 100, step="1h")
     return {
+        "sizing": sizing,
+        "decision": ems_gym.decide(controllers.MPC(), live, 4.0, now="2023-01-09 18:01"),
         "environment": env,
         "vector environment": gym.make_vec("EMS-v0", 2, days=1),
         "view": env.view,
@@ -92,6 +100,11 @@ def keys(objects):
         "study's table": study.table,
         "study's summary": study.summary(),
         "study's ranking": study.summary()["ranking"]["rule"],
+        "sizing's table": objects["sizing"].table,
+        "sizing without a battery": objects["sizing"].without_battery,
+        "sizing's summary": objects["sizing"].summary(),
+        "decision's summary": objects["decision"].summary(),
+        "decision's plan": objects["decision"].plan,
     }
     return {name: list(holder) for name, holder in found.items()}
 
@@ -111,7 +124,7 @@ def interface():
     return {
         "names": sorted(exported),
         "arguments": {name: parameters(thing) for name, thing in built_by_users.items()},
-        "members": {name: members(thing) for name, thing in (classes | objects).items()},
+        "members": {name: members(thing) for name, thing in (classes | objects | {"benchmark": Benchmark}).items()},
         "keys": keys(objects),
         "flags": flags(),
     }

@@ -4,15 +4,19 @@ import json
 import shutil
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 
-from ems_gym import Site, load_results
+from ems_gym import Site, Tariff, load_results
 from ems_gym.report.page import write_report
 from tests.releases.interface import interface
 from tests.support import cli, started
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/figures.json"))
+FIRST_RELEASE = Path(__file__).with_name("f9ece2c")
+LATER_RELEASES = [folder for folder in RELEASES if folder != FIRST_RELEASE]
 CORRECTED_DEFAULTS = {("ems_gym.audit", "cuts")}  # eight missed a leak of four hours a day
 BILLED = ("bill", "final_kwh", "excess_kwh", "curtailed_kwh", "error")
 
@@ -22,6 +26,11 @@ def figures(request, tmp_path, monkeypatch):
     """A release's figures, with a copy of its files as the working folder."""
     monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "release"))
     return json.loads(Path("figures.json").read_text())
+
+
+def only(*folders):
+    """Run a test on these releases alone."""
+    return pytest.mark.parametrize("figures", folders, indirect=True, ids=lambda folder: folder.name)
 
 
 @pytest.fixture(scope="module")
@@ -104,13 +113,15 @@ def test_released_result_folders_open_with_their_figures(figures):
 
 
 @pytest.mark.filterwarnings("ignore::ems_gym.Notice")
-def test_released_result_folders_say_that_they_are_unsettled_and_outlive_a_new_run(figures):
+def test_released_result_folders_outlive_a_new_run_and_say_if_they_are_unsettled(figures):
     for name, expected in figures["folders"].items():
         assert cli("compare", "site.csv", "-c", "rule", "--out", name).status == 0
         result = load_results(f"{name}/results-1.json")
         assert_holds(result.summary(), expected["summary"])
         write_report(Path("again"), result)
-        assert "counted the energy stored at the start as free" in Path("again", "report.html").read_text()
+        is_unsettled = "settled_bound" not in json.dumps(expected["summary"])
+        page = Path("again", "report.html").read_text()
+        assert ("counted the energy stored at the start as free" in page) == is_unsettled
 
 
 def test_the_released_observation_is_unchanged(figures):
@@ -131,3 +142,48 @@ def test_the_planners_still_give_the_bills_in_the_released_folders(figures):
             # Hedging may stop at another plan within its tolerance.
             allowed = 0.003 * (saved["no_battery_bill"] - saved["bound"]) if name == "vppha" else 1e-6
             assert row["bill"] == pytest.approx(saved["controllers"][name]["bill"], abs=allowed), name
+
+
+@only(*LATER_RELEASES)
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_the_released_observation_2_is_unchanged(figures):
+    env = started(Site.read("site.csv"), start="2023-03-25", days=2, tariff=Tariff.read("peaks.toml"))
+    observations = [(env.step([0.1]), env.view.observation_2)[1] for _ in range(36)]
+    np.testing.assert_allclose(observations[::12], figures["every_12th_observation_2"], atol=1e-6)
+
+
+@only(*LATER_RELEASES)
+def test_a_released_environment_spec_with_wrappers_can_be_made(figures):
+    """Minari stores this JSON with every data set."""
+    env = gym.make(EnvSpec.from_json(Path("spec.json").read_text()))
+    env.reset(seed=0)
+    assert env.step(2)[4]["power_kw"] > 0
+
+
+@only(*LATER_RELEASES)
+def test_released_live_tables_give_their_decisions(figures):
+    for words, expected in figures["decisions"].items():
+        assert_holds(json.loads(cli(*words.split(), "--json").out), expected)
+
+
+@only(*LATER_RELEASES)
+def test_a_released_benchmark_can_be_run_again_into_its_folder(figures, monkeypatch):
+    monkeypatch.setenv("EMS_GYM_CACHE", "cache")
+    before = json.loads(Path("bench", "benchmark.json").read_text())
+    assert cli(*figures["bench_command"].split()).status == 0
+    after = json.loads(Path("bench", "benchmark.json").read_text())
+    assert set(before) <= set(after)
+    assert_holds(after, {key: before[key] for key in ("task", "split", "sites", "ranking", "differences")})
+
+
+@only(*LATER_RELEASES)
+def test_a_released_sizing_can_be_run_again_into_its_folder(figures):
+    before = json.loads(Path("sizes", "sizes.json").read_text())
+    assert cli(*figures["size_command"].split()).status == 0
+    after = json.loads(Path("sizes", "sizes.json").read_text())
+    assert set(before) <= set(after)
+    assert_holds(after, {key: before[key] for key in ("without_battery", "best", "settings")})
+    for row, released_row in zip(after["sizes"], before["sizes"], strict=True):
+        assert set(released_row) <= set(row)
+        # SDP may grow other trees on another processor.
+        assert row["yearly_saving"] == pytest.approx(released_row["yearly_saving"], rel=0.01)
