@@ -20,6 +20,17 @@ class InputError(ValueError):
     """Something that the user gave cannot be used. The message names the cause and what to do."""
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """A function was called with a keyword that it does not take.
+
+    It is also a ``TypeError`` with Python's usual wording, because TorchRL probes keywords and looks for that.
+    """
+
+
+class SolverError(InputError, RuntimeError):
+    """A solver stopped without an answer. The message says why, and what to change."""
+
+
 class Question(InputError):
     """A file leaves something open. ``likely`` is an answer that serves only to find the next question."""
 
@@ -106,13 +117,17 @@ def built_from(kind: Any, values: Any) -> Any:
 
 
 def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Answer a misspelt keyword with an `InputError` that suggests the right one, in place of a TypeError."""
+    """Make a function answer an unknown keyword with an `UnknownArgumentError` that suggests the nearest known one."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         for name in kwargs:
-            check_choice("argument", name, known)
+            if name not in known:
+                raise UnknownArgumentError(
+                    f"Unknown argument {name!r}.{did_you_mean(name, known)} Choose from: {', '.join(known)}. "
+                    f"({function.__qualname__}() got an unexpected keyword argument {name!r})"
+                )
         return function(*args, **kwargs)
 
     return checked

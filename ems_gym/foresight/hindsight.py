@@ -10,7 +10,7 @@ from ems_gym.compiled import Floats, allocating_kernel, kernel
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.data.tariff import has_charges
 from ems_gym.env.readings import Readings
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, SolverError
 from ems_gym.foresight.choosing_steps import Optimum, cheapest_with_peaks
 from ems_gym.foresight.peak_programme import End, PeakProgramme
 from ems_gym.foresight.true_plan import true_plan
@@ -30,6 +30,7 @@ from ems_gym.model.statement import Statement
 
 MOST_STEPS_WITH_PEAKS = 250_000
 _TAIL_DAYS = 31
+_ROUNDING_SHARE = 1e-6
 _DEMAND, _METER, _BILL, _IDLE_BILL = range(4)
 
 
@@ -60,9 +61,7 @@ class Hindsight:
 
     @cached_property
     def free_optimum(self) -> Optimum:
-        optimum = self.optimum(math.nan)
-        assert optimum is not None
-        return optimum
+        return _known_feasible(self.optimum(math.nan))
 
     def optimum(self, final_kwh: float) -> Optimum | None:
         """The best plan on the envelope, or ``None`` if it cannot end with this energy. NaN is any end."""
@@ -87,9 +86,12 @@ class Hindsight:
         final_kwh = above_reserve(self.plant, stored_kwh)
         if self._tail and (optimum := self._tail[0].optimum(final_kwh)) and self._tail[1] + optimum.bill <= bill:
             return max(self._tail[1] + optimum.bill, self.free_optimum.bill)
-        optimum = self.optimum(final_kwh)
-        assert optimum is not None, "the run itself is a plan that ends there"
+        optimum = _known_feasible(self.optimum(final_kwh) or self.optimum(self._slightly_nearer(final_kwh)))
         return optimum.bill if optimum.bill <= bill else optimum.tolerant_bill
+
+    def _slightly_nearer(self, final_kwh: float) -> float:
+        """Move a final energy towards the initial one, since rounding may put the end of a run just out of reach."""
+        return final_kwh + _ROUNDING_SHARE * (self.initial_kwh - final_kwh)
 
     @cached_property
     def _tail(self) -> "tuple[Hindsight, float] | None":
@@ -155,6 +157,16 @@ class Hindsight:
 
     def _charges(self, power_kw: Floats) -> Floats | float:
         return self.statement.step_charges(self.meter_kw(power_kw)) if self.statement else 0.0
+
+
+def _known_feasible(optimum: Optimum | None) -> Optimum:
+    """Return the optimum of a problem that has a known plan, such as idling. ``None`` is then a numerical failure."""
+    if optimum is None:
+        raise SolverError(
+            "The solver found no perfect-foresight plan, although one exists. "
+            "Check that no power, price or limit is extremely large or small."
+        )
+    return optimum
 
 
 @lru_cache(1)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ems_gym.compiled import Floats, Ints
+from ems_gym.highs import solve_linear_program
 
 _RELATIVE_GAP = 1e-8
-_INFEASIBLE = 2
 
 
 class Solved(NamedTuple):
@@ -41,20 +41,25 @@ class Programme:
 
     def solve(self) -> Solved | None:
         """The optimum, or ``None`` if no values meet the rows."""
-        from scipy.optimize import linprog
-
         cost, low, high, whole = map(np.concatenate, zip(*self._variables, strict=True))
         right, is_equal = map(np.concatenate, zip(*self._rows, strict=True))
         rows, variables, values = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = sparse.csr_array((values, (rows, variables)), (len(right), len(cost)))
         scale = float(np.median(np.abs(cost[cost != 0]))) if cost.any() else 1.0  # HiGHS's tolerances are absolute
-        sides = (matrix[~is_equal], right[~is_equal], matrix[is_equal], right[is_equal])
-        bounds, options = np.column_stack([low, high]), {"mip_rel_gap": _RELATIVE_GAP}
-        result = linprog(cost / scale, *sides, bounds, integrality=whole, options=options)
-        if result.status == _INFEASIBLE:
+        result = solve_linear_program(
+            "find the perfect-foresight bound",
+            "Choose fewer days, or a longer step.",
+            {"mip_rel_gap": _RELATIVE_GAP},
+            c=cost / scale,
+            A_ub=matrix[~is_equal],
+            b_ub=right[~is_equal],
+            A_eq=matrix[is_equal],
+            b_eq=right[is_equal],
+            bounds=np.column_stack([low, high]),
+            integrality=whole,
+        )
+        if result is None:
             return None
-        if not result.success:
-            raise RuntimeError(f"HiGHS did not find the bound: {result.message}")
         prices = np.zeros(len(right))
         if whole.any():
             return Solved(result.x, scale * result.mip_dual_bound, prices)

@@ -233,3 +233,10 @@ def test_every_value_of_the_info_by_hand():
 def test_a_full_battery_takes_only_what_fits():
     info = play(started(flat_site(step="30min"), battery=Battery(initial_kwh=12)), [1, 1, -1])
     assert info["power_kw"].tolist() == pytest.approx([2, 0, -8])
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_an_unknown_keyword_is_an_input_error_and_the_type_error_that_torchrl_looks_for(make):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'from_pixels'") as raised:
+        make("EMS-v0", from_pixels=False)
+    assert isinstance(raised.value, InputError)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import qpsolvers
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from controllers.optimization.qp.problem import ScenarioQP
 from controllers.optimization.qp.with_qpsolvers import solve_problem
 from controllers.optimization.tree import Tree, project
 from ems_gym.compiled import Floats
+from ems_gym.highs import solve_linear_program
 
 
 def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> ScenarioQP:
@@ -68,5 +68,15 @@ def solve_whole(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float, solve
 
 def is_feasible(qp: ScenarioQP) -> bool:
     """Whether any point meets the constraints, by HiGHS."""
-    rows = LinearConstraint(sparse.vstack([qp.A, qp.C]), np.r_[qp.b, qp.low], np.r_[qp.b, qp.high])
-    return milp(np.zeros(len(qp.q)), constraints=rows, bounds=Bounds(qp.floor, qp.ceiling)).status != 2
+    inequalities, limits = sparse.vstack([qp.C, -qp.C], format="csr"), np.r_[qp.high, -qp.low]
+    result = solve_linear_program(
+        "tell whether the problem is feasible",
+        "Use fewer scenarios, or fewer steps.",
+        c=np.zeros(len(qp.q)),
+        A_ub=inequalities[np.isfinite(limits)],
+        b_ub=limits[np.isfinite(limits)],
+        A_eq=qp.A,
+        b_eq=qp.b,
+        bounds=np.column_stack([qp.floor, qp.ceiling]),
+    )
+    return result is not None
