@@ -1,4 +1,12 @@
-"""Compiling kernels, with a cache on disk that follows their source."""
+"""Compiling kernels with numba, with a cache on disk that follows their source.
+
+This is the only module that imports numba. These of its features have no public equivalent, so ``pyproject.toml`` sets
+an upper bound on its version, and tests check each of them:
+
+- the option ``_nrt=False``, which turns reference counting off;
+- the options ``no_cpython_wrapper`` and ``no_cfunc_wrapper`` and the attribute ``_numba_type_``, for quicker compiling;
+- the function's ``__qualname__`` as part of its cache file's name.
+"""
 
 import ast
 import hashlib
@@ -13,11 +21,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.np.unsafe.ndarray import to_fixed_tuple as to_fixed_tuple
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+THREAD_COUNT: int = numba.config.NUMBA_NUM_THREADS
+"""The number of usable cores, or the value of the environment variable ``NUMBA_NUM_THREADS``."""
 
 unsigned = cast(Callable[[Any], int], np.uint64)
 """An index of this type spares numba its test for a negative one, which would keep a loop from being vectorised."""

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 
-import numba
+from ems_gym.compiled import THREAD_COUNT
 
-_threads: ContextVar[int] = ContextVar("threads", default=numba.config.NUMBA_NUM_THREADS)
+_threads: ContextVar[int] = ContextVar("threads", default=THREAD_COUNT)
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def cores() -> int:
 @cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
     # Plain threads rather than numba's: its OpenMP layer aborts in a forked process, which here gets a new pool.
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
+    return ThreadPoolExecutor(THREAD_COUNT)
 
 
 def on_every_core(work: Callable[[int, int], object], items: int, least: int = 1) -> None:

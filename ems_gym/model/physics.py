@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-from numba.np.unsafe.ndarray import to_fixed_tuple
-
-from ems_gym.compiled import Floats, inner_kernel
+from ems_gym.compiled import Floats, inner_kernel, to_fixed_tuple
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 
