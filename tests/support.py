@@ -14,13 +14,29 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ems_gym import Policy, Site
+from ems_gym import Battery, Period, Policy, Site, Tariff
 from ems_gym.cli import main
 from ems_gym.data.open_sites import OPEN_SITES
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the measured data is not in ../shared/data")
+
+# No two of these numbers are equal, and none is 0 or 1. So a swapped argument, an efficiency on the wrong side, a
+# missing step length or a forgotten reserve changes the result. Prefer them to round numbers.
+ASYMMETRIC_BATTERY = Battery(
+    capacity_kwh=9.0,
+    max_charge_kw=2.6,
+    max_discharge_kw=3.4,
+    charge_efficiency=0.8,
+    discharge_efficiency=0.95,
+    initial_kwh=4.1,
+    wear_cost=0.013,
+    reserve_kwh=1.5,
+)
+ASYMMETRIC_TARIFF = Tariff(0.31, 0.07, periods=[Period(0.12, "01:00-06:00"), Period(0.43, "17:00-20:00", sell=0.09)])
+STEP, STEP_HOURS = "30min", 0.5
+ASYMMETRIC = {"battery": ASYMMETRIC_BATTERY, "tariff": ASYMMETRIC_TARIFF, "step": STEP}
 
 
 def flat_site(load=1.0, pv=0.0, buy=0.2, sell=0.0, days=2, step="10min", start="2024-01-08", tz="Europe/Paris"):

@@ -58,7 +58,9 @@ def _prices(tariff: Tariff, market: Floats, own_sell: Floats, covers: Callable[[
 def priced_with_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> tuple[pd.DataFrame, list[str]]:
     """The table at the tariff's prices, and what its user should know of them."""
     result = priced(frame, step_seconds, tariff)
-    return result.frame, weighting_notes(frame.index[result.uneven], step_seconds) + tariff_notes(frame, tariff)
+    return result.frame, weighting_notes(frame.index[result.uneven], step_seconds) + tariff_notes(
+        frame, step_seconds, tariff
+    )
 
 
 def priced_site(site: Site, tariff: Tariff) -> tuple[Site, list[str]]:
@@ -75,7 +77,7 @@ def weighting_notes(uneven: pd.DatetimeIndex, step_seconds: int) -> list[str]:
     ]
 
 
-def tariff_notes(frame: pd.DataFrame, tariff: Tariff) -> list[str]:
+def tariff_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> list[str]:
     """Where a tariff may not do what its writer meant, on a site with this table."""
     notes = list(_hidden_periods(tariff))
     for number, charge in enumerate(tariff.peaks, 1):
@@ -83,13 +85,22 @@ def tariff_notes(frame: pd.DataFrame, tariff: Tariff) -> list[str]:
             notes.append(f"Peak charge {number} has neither per_kw nor steps, and costs nothing.")
     if MARKET in frame and _marks_up_own_sell(tariff):  # a site remembers only its buy price from before a tariff
         notes.append("sell_markup goes on top of the site's export price, which a tariff may have marked up already.")
-    sets_no_price = (tariff.buy, tariff.markup, tariff.tax, tariff.periods) == ("market", 0, 0, ())
-    if sets_no_price and MARKET in frame and not frame[MARKET].equals(frame["buy_price"]):
+    if _drops_earlier_prices(frame, step_seconds, tariff):
         notes.append(
-            "The tariff sets no buy price, so the site goes back to its market prices, without the tariff that it was "
-            "made with. To keep those prices, write them into this tariff too."
+            "Where this tariff sets no buy price, the site goes back to its market prices, and loses those of the "
+            "tariff that it was made with, such as a night rate. To keep those prices, write them into this tariff too."
         )
     return notes
+
+
+def _drops_earlier_prices(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> bool:
+    """Whether the tariff builds on the market price at a step where an earlier tariff had set another price."""
+    if tariff.buy != "market" or MARKET not in frame:
+        return False
+    replaced, stacked = (
+        priced(table, step_seconds, tariff).frame["buy_price"] for table in (frame, frame.drop(columns=MARKET))
+    )
+    return bool(np.any(~np.isclose(replaced, stacked) & ~np.isclose(replaced, frame["buy_price"])))
 
 
 def _hidden_periods(tariff: Tariff) -> Iterator[str]:

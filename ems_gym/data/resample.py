@@ -11,11 +11,11 @@ from ems_gym.data.clock import epoch_seconds, instants, local_seconds
 def resample(frame: pd.DataFrame, old_seconds: int, new_seconds: int, aligned_on: int | None = None) -> pd.DataFrame:
     """Time-weighted means over steps of which one begins at the instant ``aligned_on``, or at the first midnight.
 
-    Partial steps at the ends are dropped.
+    Partial steps at the ends are dropped. Without ``aligned_on``, a table that already has the new step is unchanged.
     """
-    if old_seconds == new_seconds:
-        return frame
     first = epoch_seconds(frame.index[:1])
+    if old_seconds == new_seconds and (aligned_on is None or (aligned_on - first[0]) % new_seconds == 0):
+        return frame
     if aligned_on is None:
         aligned_on = first[0] - local_seconds(first, frame.index.tz)[0]
     skipped = int((aligned_on - first[0]) % new_seconds)

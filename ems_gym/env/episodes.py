@@ -1,5 +1,6 @@
 """What both forms of the environment share: their data, their spaces and how an episode is drawn."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from numbers import Integral
@@ -9,7 +10,16 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 
 from ems_gym.data.clock import Date
-from ems_gym.env.choices import DEFAULT_DAYS, Choice, Dates, Options, choice_of
+from ems_gym.env.choices import (
+    DEFAULT_DAYS,
+    Choice,
+    Dates,
+    Options,
+    choices_for,
+    date_ranges,
+    draw_days,
+    fitting_choices,
+)
 from ems_gym.env.observation import LIMIT
 from ems_gym.env.observation_2 import NAMES_BY_VERSION, check_version
 from ems_gym.env.readings import Readings
@@ -34,7 +44,7 @@ class Episode(NamedTuple):
 class Asked(NamedTuple):
     """What a reset's options leave to be drawn."""
 
-    choices: dict[int, Choice]
+    choices: dict[int, list[Choice]]
     """For each site that may be drawn."""
     energy_kwh: float | None
 
@@ -59,8 +69,11 @@ class Episodes:
         task: Task | None = None,
     ) -> None:
         self.observation_version = check_version(observation_version)
-        if dates is not None and (start is not None or not isinstance(dates, list | tuple) or len(dates) != 2):
-            raise InputError("dates must be a pair (first, until), and takes the place of start.")
+        if dates is not None and start is not None:
+            raise InputError(
+                "dates, a pair (first, until) or a list of pairs, takes the place of start. Give only one."
+            )
+        ranges = date_ranges(dates)
         self._replays = [Replay(one, settings) for one in as_sites(site)]
         self._steps = sorted({replay.step_seconds for replay in self._replays})
         if task is None and len(self._steps) > 1:
@@ -68,18 +81,21 @@ class Episodes:
                 f"The sites have different steps. Give one for all, such as step='{self._steps[-1] / 60:g}min'."
             )
         self.settings, self.battery = settings, settings.battery
-        self._start, self._days, self._dates, self._task = start, days, dates, task
+        self._start, self._days, self._ranges, self._task = start, days, ranges, task
         self._random_energy = dates is not None and settings.battery.initial_kwh is None
-        self._choices = {at: choice_of(replay, start, days, dates) for at, replay in enumerate(self._replays)}
+        self._choices = dict(enumerate(choices_for(self._replays, start, days, ranges)))
 
         self.tables = Tables(settings.tariff, self.observation_version)
         self._placed: dict[tuple[int, int], _Placed] = {}
         """For each site and phase of its days."""
         self._spans: list[list[str]] = []
         """Each site's name, and the first and last date that episodes may have held."""
-        for at, choice in self._choices.items():
-            self._provide(at, choice, choice.end)
-            self._record(at, choice)
+        self._last_reset_ns = [0]
+        """When an episode last began. It is in a list, so that the observation spaces see it change."""
+        for at, choices in self._choices.items():
+            for choice in choices:
+                self._provide(at, choice, max(one.end for one in choices))
+                self._record(at, choice)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Episodes":
         return self
@@ -106,8 +122,8 @@ class Episodes:
         choices, energy_kwh = asked or (self._choices, None)
         at = int(rng.integers(len(choices)))
         at = at if asked is None else list(choices)[at]
-        replay, (earliest, latest, days) = self._replays[at], choices[at]
-        first_day = int(rng.integers(earliest, latest + 1))
+        replay, (first_day, days) = self._replays[at], draw_days(choices[at], rng)
+        self._last_reset_ns[0] = time.time_ns()
         if asked is not None:
             self._provide(at, drawn_days := Choice(first_day, first_day, days), replay.whole_days)
             self._record(at, drawn_days, only_if_new=True)
@@ -128,12 +144,12 @@ class Episodes:
             try:
                 if self._task:
                     self._task.check_training(self._replays[at].site.name, start, days)
-                choices[at] = choice_of(self._replays[at], start, days, self._dates)
+                choices[at] = fitting_choices(self._replays[at], start, days, self._ranges)
             except InputError as error:
                 errors.append(error)
         if not choices:
             raise errors[0]
-        if options.start is not None and days is None and min(one.days for one in choices.values()) < DEFAULT_DAYS:
+        if options.start is not None and days is None and min(own[0].days for own in choices.values()) < DEFAULT_DAYS:
             notify(f"Under {DEFAULT_DAYS} days are left from {start}, so the episode is shorter. Give days to choose.")
         return Asked(choices, replace(self.battery, initial_kwh=options.initial_kwh).initial_kwh)
 
@@ -159,7 +175,8 @@ class Episodes:
         """The observation space and the action space of one environment.
 
         The first carries ``names`` and a ``provenance``. Stable-Baselines3 saves it with every model, so any agent
-        trained here can later tell what it was trained on.
+        trained here can later tell what it was trained on. Its ``last_reset_ns`` shows whether the model went on
+        learning in another environment.
         """
         space, action_space = plain_spaces(self.observation_version)
         space.provenance = {
@@ -169,6 +186,7 @@ class Episodes:
             "information": self.settings.information,
             "dates": self._spans,
         }
+        space.last_reset_ns = self._last_reset_ns
         if self.settings.tariff and self.settings.tariff.peaks:
             space.provenance["has_peak_charge"] = True
         if len(self._steps) > 1:

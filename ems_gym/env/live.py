@@ -100,14 +100,16 @@ def _at_the_step(site: Site, measured: int, settings: Settings) -> pd.DataFrame:
     grain, zone = math.gcd(site.step_seconds, step), frame.index.tz
     measured_until = epoch_seconds(frame.index[[measured - 1]]) + site.step_seconds
     check_steps("the table", len(frame), site.step_seconds, step)
-    for text in tariff_notes(frame, tariff) if tariff else []:
+    for text in tariff_notes(frame, site.step_seconds, tariff) if tariff else []:
         notify(text)
-    frame = split_and_priced(frame, site.step_seconds, grain, tariff).frame
+    midnight = int(midnight_seconds(clock_at(measured_until, zone).day, zone)[0])
+    if step == site.step_seconds:  # as in an episode, readings that straddle midnight stay whole
+        midnight += int(measured_until[0] - midnight) % step
+    frame = split_and_priced(frame, site.step_seconds, grain, midnight, tariff).frame
     if (metered := peak_seconds(tariff)) and metered != step:
         notify(
             f"The tariff measures peaks over {step_text(metered)}, but the policy takes them over {step_text(step)}."
         )
-    midnight = int(midnight_seconds(clock_at(measured_until, zone).day, zone)[0])
     if settings.information == "hazard-decision" and grain < step:
         steps = (epoch_seconds(frame.index) - midnight) // step
         frame = frame.fillna(frame[_POWERS].groupby(steps).transform("mean"))

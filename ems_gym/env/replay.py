@@ -122,7 +122,7 @@ class Replay:
 
     def readings(self, first_day: int, end_day: int) -> Readings:
         """The data up to ``end_day`` and the prices known by then, in steps of which one begins ``first_day``."""
-        frame = self._priced(self._frame.iloc[: self.check_size(end_day)]).frame
+        frame = self._priced(self._frame.iloc[: self.check_size(end_day)], first_day).frame
         frame = resample(frame, self._grain, self.step_seconds, int(self.midnights[first_day]))
         return Readings(frame, self.step_seconds, self.settings)
 
@@ -133,8 +133,9 @@ class Replay:
         check_steps(f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.step_seconds)
         return rows
 
-    def _priced(self, frame: pd.DataFrame) -> Priced:
-        return split_and_priced(frame, self.site.step_seconds, self._grain, self.settings.tariff)
+    def _priced(self, frame: pd.DataFrame, first_day: int) -> Priced:
+        midnight = int(self.midnights[first_day])
+        return split_and_priced(frame, self.site.step_seconds, self._grain, midnight, self.settings.tariff)
 
     def rows(self, readings: Readings, first_day: int, days: int) -> slice:
         """The steps that begin within these days."""
@@ -145,7 +146,8 @@ class Replay:
     def notes(self, first_day: int, end_day: int) -> list[str]:
         """What the step does to the data and to the tariff on these days."""
         notes = []
-        if self.step_seconds % self.site.step_seconds:
+        midnight_offset = self.midnights[first_day] - epoch_seconds(self._frame.index[:1])[0]
+        if self.step_seconds % self.site.step_seconds or midnight_offset % self.site.step_seconds:
             notes.append(
                 f"A step of {step_text(self.step_seconds)} splits the {step_text(self.site.step_seconds)} readings of "
                 f"{self.site.name}, which shows a policy part of the next value and flatters its score."
@@ -156,10 +158,11 @@ class Replay:
         tariff, index = self.settings.tariff, self._frame.index
         if tariff is None and self._grain == self.step_seconds:
             return []
-        first, end = index.searchsorted(instants(self.midnights[[first_day, end_day]], index.tz), side="right")
-        frame, uneven = self._priced(self._frame.iloc[first - 1 : end - 1])
+        start, stop = instants(self.midnights[[first_day, end_day]], index.tz)
+        rows = slice(index.searchsorted(start, side="right") - 1, index.searchsorted(stop))
+        frame, uneven = self._priced(self._frame.iloc[rows], first_day)
         notes = weighting_notes(frame.index[uneven], self._grain) + (
-            tariff_notes(self._frame, tariff) if tariff else []
+            tariff_notes(self._frame, self.site.step_seconds, tariff) if tariff else []
         )
         buy, sell = (np.abs(np.diff(frame[name].to_numpy())) > 1e-12 for name in ("buy_price", "sell_price"))
         changes = epoch_seconds(frame.index)[1:][buy | sell]
@@ -213,9 +216,13 @@ def check_steps(name: str, rows: int, own_seconds: int, new_seconds: int) -> Non
         )
 
 
-def split_and_priced(frame: pd.DataFrame, own_seconds: int, grain: int, tariff: Tariff | None) -> Priced:
-    """A site's rows at the tariff's prices. The ``grain`` is the longest step that divides both its and the chosen."""
-    frame = resample(frame, own_seconds, grain, int(epoch_seconds(frame.index[:1])[0]))
+def split_and_priced(frame: pd.DataFrame, own_seconds: int, grain: int, midnight: int, tariff: Tariff | None) -> Priced:
+    """Split a site's readings into rows of ``grain`` seconds, one of which begins at ``midnight``, and price them.
+
+    The ``grain`` is the longest step that divides both the site's step and the episode's. Aligning comes before
+    pricing, so that a tariff's periods stay exact where readings straddle midnight, as hourly UTC data does in India.
+    """
+    frame = resample(frame, own_seconds, grain, midnight)
     return priced(frame, grain, tariff) if tariff else Priced(frame, np.empty(0, np.int64))
 
 

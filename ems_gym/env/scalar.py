@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ems_gym.data.clock import Date
 from ems_gym.data.tariff import Tariff
+from ems_gym.env.actions import as_array
 from ems_gym.env.choices import Dates, Options
 from ems_gym.env.copies import CheapToCopy, PlainSpec
 from ems_gym.env.episodes import Episode, Episodes
@@ -70,7 +71,8 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         start: The first date. Without it, ``reset`` draws one.
         days: The length of an episode, 7 by default.
         dates: ``(first, until)`` gives training episodes, with a random start and initial energy, that end before
-            ``until``. Either may be ``None``. A battery with ``initial_kwh`` keeps it.
+            ``until``. Either may be ``None``. A battery with ``initial_kwh`` keeps it. With a list of such ranges,
+            each episode lies within one of them.
         render_mode: "rgb_array", to draw the last day.
         battery: The battery, by default ``Battery()``. It, the grid and the tariff may be dicts of their arguments.
         grid: The limits at the meter, by default none.
@@ -171,7 +173,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         """Run the battery for one step.
 
         Args:
-            action: One number from -1 to 1.
+            action: One number from -1 to 1. It may be in a list, an array or a tensor.
 
         Returns:
             The observation, the reward, ``False`` for terminated, whether the episode is truncated, and the info.
@@ -192,7 +194,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         if row >= self._end_row:
             raise ResetNeeded("No episode is running: call reset().")
         try:
-            level = float((action if type(action) is ndarray else np.asarray(action)).item())
+            level = float((action if type(action) is ndarray else as_array(action)).item())
         except (ValueError, TypeError):
             level = nan
         if not isfinite(level):

@@ -4,7 +4,7 @@ from typing import Any
 
 from ems_gym.data.clock import Date
 from ems_gym.data.site import Site
-from ems_gym.env.choices import Dates
+from ems_gym.env.choices import Dates, date_ranges
 from ems_gym.env.episodes import Episodes
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError
@@ -28,9 +28,9 @@ def episodes_for(
     names = own.all_sites if site is None else list(site) if isinstance(site, list | tuple) else [site]
     if any(isinstance(one, Site) for one in names):
         raise InputError(f"{own.name} has its own sites. Choose among them by name, as in site={own.all_sites[0]!r}.")
-    until = dates[1] if isinstance(dates, list | tuple) and len(dates) == 2 else None
     for name in names:
-        own.check_training(name, start, days, until)
+        for _, until in date_ranges(dates):
+            own.check_training(name, start, days, until)
     dates = (None, None) if start is None and dates is None else dates
     return Episodes(
         own.training_sites(names), Settings.of(**own.settings), start, days, dates, observation_version, own

@@ -1,5 +1,6 @@
 """The vector form of ``EMS-v0``."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,23 +13,25 @@ from numpy.typing import NDArray
 
 from ems_gym.data.clock import Date
 from ems_gym.data.tariff import Tariff
+from ems_gym.env.actions import as_array
 from ems_gym.env.choices import Dates, Options
 from ems_gym.env.copies import CheapToCopy, PlainSpec
 from ems_gym.env.episodes import Asked, Episode, Episodes
 from ems_gym.env.observation import energy_entry
 from ems_gym.env.replay import GivenSite
-from ems_gym.env.scalar import Member
+from ems_gym.env.scalar import EMSEnv, Member
 from ems_gym.env.settings import Information, Prices, Step
 from ems_gym.env.tables import NET, PRICE_LEVEL
 from ems_gym.env.training import episodes_for
 from ems_gym.env.transition import INFO_KEYS, reset_info, transition_all
-from ems_gym.errors import InputError, check_choice, check_count, checks_keywords
+from ems_gym.errors import InputError, check_choice, check_count, checks_keywords, notify
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 
 Observations = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
+_HOW_TO_CHANGE = "To change an episode, use the options of reset, or make another environment."
 
 
 class EMSVectorEnv(CheapToCopy, VectorEnv):
@@ -41,7 +44,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         site: A `Site`, its file or its name, or several for each environment to draw from.
         start: The first date. Without it, each reset draws one.
         days: The length of an episode, 7 by default.
-        dates: ``(first, until)`` gives training episodes within those dates.
+        dates: ``(first, until)`` gives training episodes within those dates. It may be a list of such ranges.
         render_mode: Must be ``None``: this form does not render.
         battery: The battery, as for `EMSEnv`.
         grid: The limits at the meter.
@@ -105,6 +108,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         self._rngs: dict[int, np.random.Generator] = {}
         self._running: dict[int, Episode] = {}
         self._members: list[Member] = []
+        self._user_attributes: dict[str, list[Any]] = {}
         self._rows, self._end_rows = np.zeros(num_envs, np.int64), np.zeros(num_envs, np.int64)
         self._energies = np.zeros(num_envs)
         self._plants = np.tile(episodes.tables.readings[0].plant_values, (num_envs, 1))
@@ -157,7 +161,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         all_active, mode = active.all(), self.autoreset_mode
         if len(self._running) < self.num_envs or (not all_active and mode is not AutoresetMode.NEXT_STEP):
             raise ResetNeeded("An environment has no running episode: call reset().")
-        levels = np.array(actions, np.float64).ravel()
+        levels = as_array(actions).astype(np.float64).ravel()
         if len(levels) != self.num_envs or not (np.isfinite(levels).all() or np.isfinite(levels[active]).all()):
             raise InputError(f"The actions must be {self.num_envs} finite numbers from -1 to 1.")
         market = self._episodes.tables.market
@@ -197,6 +201,8 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         Returns:
             What an `EMSEnv` in its place would have.
         """
+        if name in self._user_attributes:
+            return self._user_attributes[name][env]
         if name in ("observation_space", "action_space"):
             return getattr(self, f"single_{name}")
         if name in ("render_mode", "spec"):
@@ -223,6 +229,32 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
             Each environment's value.
         """
         return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute of each environment: one of your own, which `get_attr` then reads, or ``np_random``.
+
+        Args:
+            name: The attribute's name.
+            values: A list or a tuple with one value for each environment, or one value for all of them.
+
+        Raises:
+            InputError: If the number of values is wrong, or the attribute is part of how the environment works.
+        """
+        values = list(values) if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"set_attr needs one value for each of {self.num_envs} environments, not {len(values)}.")
+        if name == "np_random":
+            if not all(isinstance(value, np.random.Generator) for value in values):
+                raise InputError("np_random must be a numpy.random.Generator.")
+            self._rngs = dict(enumerate(values))
+            if self._members:
+                self._move_members()
+            return
+        if hasattr(Member(self._episodes, None), name):
+            raise InputError(f"{name} is part of the environment, and cannot be set. {_HOW_TO_CHANGE}")
+        if name in (*inspect.signature(EMSEnv).parameters, *Options._fields):
+            notify(f"Setting the attribute {name} does not change any episode. {_HOW_TO_CHANGE}")
+        self._user_attributes[name] = values
 
     def _all_members(self) -> list[Member]:
         if not self._members:

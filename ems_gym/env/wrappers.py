@@ -11,6 +11,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
+from ems_gym.env.actions import as_array
 from ems_gym.env.copies import CopiedInDepth
 from ems_gym.env.levels import PARTS, actions_of_parts
 from ems_gym.env.observation_2 import NAMES
@@ -93,7 +94,7 @@ def _discrete_space(levels: Levels, within: Any) -> Any:
 
 
 def _continuous(space: Any, choices: Any) -> Any:
-    index = np.asarray(choices)
+    index = as_array(choices)
     if index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= space.n:
         raise InputError(f"A discrete action is a whole number from 0 to {space.n - 1}, not {choices!r}.")
     return space.levels[index]
@@ -148,7 +149,7 @@ def _parts_space() -> Any:
 
 
 def _checked_parts(given: Any, space: Any) -> np.ndarray:
-    parts = np.asarray(given)
+    parts = as_array(given)
     if parts.shape != space.shape or parts.dtype.kind not in "iuf" or not np.isfinite(parts).all():
         raise InputError(
             f"An action has three numbers, {', '.join(PARTS)}, all finite: the shape {space.shape}, not {given!r}."

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import math
+import warnings
 
 import pytest
 
@@ -169,3 +170,40 @@ def test_a_tariff_is_read_from_toml_and_survives_json(tmp_path):
     (tmp_path / "t.toml").write_text("[battery]")
     with pytest.raises(InputError, match=r"no \[tariff\]"):
         Tariff.read(tmp_path / "t.toml")
+
+
+NIGHT_RATE = Tariff(periods=[Period(0.05, "00:00-06:00")])
+
+
+@pytest.mark.parametrize(
+    "tariff", [Tariff(periods=[Period(hours="16:00-19:00", sell=0.2)]), Tariff(periods=[Period(0.4, "16:00-19:00")])]
+)
+def test_a_tariff_that_removes_an_earlier_night_rate_says_so(tariff):
+    with pytest.warns(Notice, match="such as a night rate"):
+        site = tariff.apply(NIGHT_RATE.apply(flat_site(buy=0.2, step="1h")))
+    assert site.frame["buy_price"].iloc[0] == 0.2
+
+
+@pytest.mark.parametrize("tariff", [NIGHT_RATE, Tariff(0.3), Tariff(periods=[Period(0.06, "23:00-07:00")])])
+def test_a_tariff_that_sets_its_own_price_for_those_hours_gives_no_notice(tariff):
+    with warnings.catch_warnings(action="error"):
+        site = tariff.apply(NIGHT_RATE.apply(flat_site(buy=0.2, step="1h")))
+    assert site.frame["buy_price"].iloc[0] != 0.2
+
+
+@pytest.mark.parametrize(
+    ("hours", "step", "start", "shares"),
+    [
+        ("00:20-00:45", "30min", "2024-01-08", [10 / 30, 15 / 30, 0]),
+        ("23:50-01:05", "20min", "2024-01-08", [1, 1, 1, 5 / 20, 0]),
+        ("01:15-04:40", "3h", "2024-01-08", [105 / 180, 100 / 180, 0]),
+        ("sat-mon 00:00-12:00", "6h", "2024-01-12", [0] * 4 + [1, 1, 0, 0] * 3 + [0]),
+        ("tue 22:00-03:00", "6h", "2024-01-09", [3 / 6, 0, 0, 2 / 6, 0]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_a_step_is_priced_by_the_share_of_its_time_that_lies_within_a_period(hours, step, start, shares):
+    prices = (
+        Tariff(0.1, periods=[Period(0.4, hours)]).apply(flat_site(start=start, days=5, step=step)).frame["buy_price"]
+    )
+    assert prices.iloc[: len(shares)].tolist() == pytest.approx([0.1 + 0.3 * share for share in shares])

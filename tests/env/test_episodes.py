@@ -1,12 +1,16 @@
 """Which days make an episode."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.error import ResetNeeded
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from ems_gym import Battery, InputError, Notice, Site, compare, perfect_foresight
 from ems_gym.env.scalar import EMSEnv
-from tests.support import Steady, flat_site, house, play, started
+from tests.strategies import contracts, real_batteries
+from tests.support import ASYMMETRIC_TARIFF, Scripted, Steady, flat_site, house, play, started
 
 
 def starts(env, draws=200):
@@ -151,3 +155,70 @@ def test_a_step_of_a_second_costs_only_the_days_up_to_the_episode_or_is_refused(
         compare(None, {"idle": Steady()}, start="2023-12-01", days=1, step="1s")
     with pytest.raises(InputError, match="Observations of 345,600 steps"):
         started(None, start="2023-01-01", days=1, step="1s")
+
+
+def test_several_date_ranges_give_every_episode_that_fits_within_one_of_them():
+    ranges = [("2024-01-02", "2024-01-05"), ("2024-01-10", "2024-01-16"), ("2024-01-23", None)]
+    env = started(january(25), dates=ranges, days=2)
+    assert starts(env)[:2] == [{2, 3, 10, 11, 12, 13, 14, 23, 24}, {2}]
+    spans = [span[1:] for span in env.observation_space.provenance["dates"]]
+    assert spans == [["2024-01-02", "2024-01-04"], ["2024-01-10", "2024-01-15"], ["2024-01-23", "2024-01-25"]]
+    first_days = [(env.reset(seed=seed), env.view.time.day)[1] for seed in range(900)]
+    assert np.bincount(first_days)[[2, 12, 24]] == pytest.approx(100, abs=30)  # days are equally likely, not ranges
+
+
+def test_a_reset_cannot_start_between_date_ranges():
+    env = started(january(25), dates=[("2024-01-02", "2024-01-05"), ("2024-01-10", "2024-01-16")], days=2)
+    env.reset(options={"start": "2024-01-11"})
+    assert env.view.time.day == 11
+    for start in ("2024-01-04", "2024-01-07"):
+        with pytest.raises(InputError):
+            env.reset(options={"start": start})
+
+
+def test_each_site_needs_a_date_range_and_each_range_a_site():
+    sites, ranges = [january(9), house()], [("2024-01-02", "2024-01-05"), ("2023-03-10", "2023-03-12")]
+    env = started(sites, dates=ranges, days=2)
+    assert starts(env)[0] == {2, 3, 10}
+    for wrong in ([*ranges, ("2030-01-01", "2030-02-01")], ranges[:1], [], [ranges[0], "2023-03-10"]):
+        with pytest.raises(InputError, match=r"No episode|a pair"):
+            started(sites, dates=wrong, days=2)
+
+
+def in_zone(zone, data_step, load=1.0, buy=0.2):
+    """Readings that begin on the hour in UTC, which is not on the hour in every zone."""
+    return Site(flat_site(load, buy=buy, days=9, step=data_step, tz="UTC").frame.tz_convert(zone))
+
+
+@pytest.mark.filterwarnings("ignore:.*splits")
+@pytest.mark.parametrize("step", ["20min", "30min", "15min", "2h"])
+def test_an_episode_starts_at_local_midnight_where_readings_straddle_it(step):
+    site = in_zone("Asia/Kolkata", "1h", load=np.arange(24.0))
+    result = compare(site, {"idle": Steady()}, start="2024-01-10", days=2, step=step)
+    trace = result.trace("idle")
+    assert f"{trace.index[0]:%m-%d %H:%M}" == "01-10 00:00"
+    assert trace.index[-1] + pd.Timedelta(step) == trace.index[0] + pd.Timedelta(days=2)
+    assert result.no_battery_bill == pytest.approx(2 * 0.2 * sum(range(24)))
+
+
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+@settings(max_examples=60)
+@given(
+    st.sampled_from(["Asia/Kolkata", "Asia/Kathmandu", "Australia/Adelaide", "America/St_Johns", "Europe/Paris"]),
+    st.sampled_from(["1h", "30min", "2h"]),
+    st.sampled_from([None, "20min", "45min", "1h", "3h"]),
+    st.one_of(contracts, st.just(ASYMMETRIC_TARIFF)),
+    real_batteries,
+    st.integers(0, 10**6),
+)
+def test_no_score_exceeds_1_in_any_zone_at_any_step_under_any_contract(zone, data_step, step, tariff, battery, seed):
+    rng = np.random.default_rng(seed)
+    site = in_zone(zone, data_step, rng.gamma(2, 0.8, 50), rng.uniform(0.05, 0.5, 31))
+    episode = {"start": "2024-01-10", "days": 1 + seed % 3, "step": step, "tariff": tariff, "battery": battery}
+    plans = [perfect_foresight(site, final_kwh=end, **episode).trace for end in (None, battery.start_kwh)]
+    policies = {f"plan {at}": Scripted(plan["power_kw"].tolist()) for at, plan in enumerate(plans)}
+    result = compare(site, policies | {"emptying": Steady(-9), "filling": Steady(9)}, **episode)
+    assert len(result.daily_savings) == episode["days"]
+    if result.can_save:
+        assert result.table["score"].max() <= 1 + 1e-6
+        assert result.table.loc["plan 1", "score"] == pytest.approx(1, abs=1e-3)

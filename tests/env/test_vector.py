@@ -11,6 +11,7 @@ from ems_gym import (
     DiscreteActions,
     Grid,
     InputError,
+    Notice,
     PeakCharge,
     ShapedReward,
     Tariff,
@@ -175,3 +176,26 @@ def test_call_and_get_attr_are_gymnasiums_and_views_stay_live():
         return [steps, facts, env.get_attr("steps_left"), env.step([[0.1], [0.2]]), env.call("reset"), env.reset()]
 
     np.testing.assert_equal(*(story(gym.make_vec("EMS-v0", 2, mode, **SETTINGS[2])) for mode in (None, "sync")))
+
+
+def test_set_attr_gives_each_environment_its_own_value_as_gymnasiums_vector_form_does():
+    for mode in ("vector_entry_point", "sync"):
+        envs = gym.make_vec("EMS-v0", 3, vectorization_mode=mode, site=house(), days=1)
+        envs.set_attr("label", ["a", "b", "c"])
+        envs.set_attr("weight", 0.5)
+        assert (envs.get_attr("label"), envs.get_attr("weight")) == (("a", "b", "c"), (0.5, 0.5, 0.5))
+
+
+def test_set_attr_can_seed_the_environments():
+    first, second = (gym.make_vec("EMS-v0", 2, site=house(), days=1) for _ in range(2))
+    first.set_attr("np_random", [np.random.default_rng(seed) for seed in (7, 3)])
+    np.testing.assert_array_equal(first.reset()[0], second.reset(seed=[7, 3])[0])
+
+
+def test_set_attr_never_pretends_to_change_an_episode():
+    envs = gym.make_vec("EMS-v0", 2, site=house(), days=1)
+    for name, values, message in [("view", 1, "cannot be set"), ("x", [1], "each of 2"), ("np_random", 1, "Generator")]:
+        with pytest.raises(InputError, match=message):
+            envs.set_attr(name, values)
+    with pytest.warns(Notice, match="does not change any episode"):
+        envs.set_attr("days", 3)
