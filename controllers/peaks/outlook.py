@@ -135,11 +135,12 @@ class PeakOutlook:
         in_this_month = days_on <= time.days_in_month - time.day
         covered = covered_at(view, self._tariff, np.arange(len(days_on)))
         fees, past, billed = fees_of(self._tariff.peaks), past_of(view, self._tariff), view.billed_days
+        later_days = max(billed.stop - 1 - time.day, 0)  # the View after an episode's last step is past its billed days
 
         self._watched: list[_Watched] = []
         for at, charge in enumerate(self._tariff.peaks):
             if time.month in charge.months:
-                month = Month(view.daily_peaks_kw[at, :-1], billed[-1] - time.day, len(billed) / time.days_in_month)
+                month = Month(view.daily_peaks_kw[at, :-1], later_days, len(billed) / time.days_in_month)
                 stake = stake_of(plant, fees, at, past, month)
                 self._watched.append(_Watched(at, True, covered[:, at] & in_this_month, stake))
             if time.month % 12 + 1 in charge.months and not in_this_month[: (_DAYS_AHEAD - 1) * day].all():

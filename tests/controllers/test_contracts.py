@@ -12,7 +12,18 @@ from ems_gym import Battery, PeakCharge, Period, Site, Tariff, audit, compare
 from ems_gym.specs import load_policy
 from ems_gym.suite.tasks import TASKS
 from tests.strategies import contracts, real_batteries, real_grids
-from tests.support import ausgrid, flat_site, house, measured, needs_data, started
+from tests.support import (
+    ASYMMETRIC,
+    ASYMMETRIC_BATTERY,
+    ASYMMETRIC_TARIFF,
+    STEP,
+    ausgrid,
+    flat_site,
+    house,
+    measured,
+    needs_data,
+    started,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 PLANNERS = ["mpc", "mpc:forecast=mean,feedback=true", "pha:reduced=2", "vppha:reduced=2,feedback=true", "sdp"]
@@ -64,11 +75,36 @@ def test_no_policy_fails_or_beats_the_bound_on_any_contract(tariff, battery, gri
     assert result.table["bill"].min() >= result.bound - 1e-7
 
 
+def bill_of(spec, site=None, **settings):
+    result = compare(site or house(STEP), {"p": load_policy(spec)}, start="2023-03-29", days=2, **ASYMMETRIC | settings)
+    return result.table["bill"].item()
+
+
+@pytest.mark.parametrize("spec", [*PLANNERS, "timer"])
+@pytest.mark.parametrize("peaks", [[], [PeakCharge(10)]])
+def test_a_reserve_is_planned_for_as_a_smaller_battery(spec, peaks):
+    smaller = replace(ASYMMETRIC_BATTERY, capacity_kwh=7.5, reserve_kwh=0, initial_kwh=2.6)
+    tariff = replace(ASYMMETRIC_TARIFF, peaks=peaks)
+    assert bill_of(spec, tariff=tariff) == pytest.approx(bill_of(spec, tariff=tariff, battery=smaller), abs=1e-4)
+
+
+@pytest.mark.parametrize("spec", ["mpc", "mpc:forecast=mean,feedback=true", "sdp", "timer"])
+def test_the_bill_is_the_same_if_energy_is_counted_after_the_losses_of_discharging(spec):
+    """So all losses fall on charging. A policy that mixes up the two efficiencies would act differently."""
+    same = Battery(9 * 0.95, 2.6 * 0.95, 3.4 * 0.95, 0.8 * 0.95, 1, 4.1 * 0.95, 0.013 / 0.95, 1.5 * 0.95)
+    frame, rng = house(STEP).frame, np.random.default_rng(0)
+    prices = {
+        name: rng.uniform(*ends, len(frame)) for name, ends in (("buy_price", (0.1, 0.5)), ("sell_price", (0, 0.1)))
+    }
+    episode = {"site": Site(frame.assign(**prices)), "tariff": None}  # with no equal prices, the best plan is unique
+    assert bill_of(spec, **episode) == pytest.approx(bill_of(spec, **episode, battery=same), rel=0.002)
+
+
 @pytest.mark.parametrize("spec", PLANNERS)
-def test_a_reserve_is_planned_for_as_a_smaller_battery(spec):
-    batteries = Battery(13, reserve_kwh=5, initial_kwh=9), Battery(8)
-    bills = [compare(house(), {"p": load_policy(spec)}, days=3, battery=one).table["bill"].item() for one in batteries]
-    assert bills[0] == pytest.approx(bills[1], abs=1e-4)
+def test_when_every_day_is_the_same_the_planners_reach_the_bound_with_an_asymmetric_battery(spec):
+    site = flat_site([0.6] * 34 + [3.1] * 8 + [0.6] * 6, [0] * 22 + [2.2] * 6 + [0] * 20, days=31, step=STEP)
+    episode = ASYMMETRIC | {"information": "hazard-decision", "battery": replace(ASYMMETRIC_BATTERY, initial_kwh=1.5)}
+    assert compare(site, {"p": load_policy(spec)}, start="2024-02-01", days=6, **episode).table["score"].item() > 0.97
 
 
 @pytest.mark.parametrize("rule", [{"grid_charging": False}, {"battery_export": False}, {"standby_kw": 0.3}])
@@ -152,3 +188,15 @@ def test_a_load_that_lies_on_a_limit_is_not_taken_for_a_lost_step(spec):
     )
     table = compare(site, {spec: load_policy(spec)}, start="2024-02-01", tariff=tariff).table
     assert table.loc[spec, "peak_bill"] == 0
+
+
+@pytest.mark.parametrize("spec", [*PLANNERS, "timer"])
+@pytest.mark.parametrize("information", INFORMATION)
+@pytest.mark.parametrize("start", ["2023-03-20", "2023-03-31", "2023-04-09"])
+def test_a_policy_can_be_called_after_the_last_step_under_a_peak_charge(spec, information, start):
+    env = started(house("2h"), start=start, days=1, tariff=Tariff(peaks=[PeakCharge(10)]), information=information)
+    policy = load_policy(spec)
+    policy.reset(env.view, 0)
+    while env.steps_left:
+        env.step(policy.act(env.view))
+    assert abs(policy.act(env.view)[0]) <= 1

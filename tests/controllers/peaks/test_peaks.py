@@ -1,5 +1,8 @@
 """The parts of planning under a peak charge, by hand."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,12 +10,12 @@ from controllers.forecasting.analogues import Analogues
 from controllers.peaks.need import least_daily_caps, needed_energy
 from controllers.peaks.outlook import PeakOutlook
 from controllers.peaks.past import past_of
-from controllers.peaks.risk import risk_table
+from controllers.peaks.risk import energy_costs, peak_costs, requests_to_try, risk_table
 from controllers.peaks.stakes import Month, stake_of
-from ems_gym import Battery, Grid, PeakCharge, Tariff
+from ems_gym import Battery, Grid, Notice, PeakCharge, Tariff
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.model.physics import plant_of
-from tests.support import flat_site, started
+from tests.support import ASYMMETRIC_BATTERY, ASYMMETRIC_TARIFF, STEP, STEP_HOURS, flat_site, started
 
 IDEAL = Battery(4, 3, 3, 1, 1)
 PLANT = plant_of(IDEAL, Grid(), 1.0)
@@ -129,3 +132,77 @@ def test_however_much_energy_is_worth_the_most_that_is_charged_is_up_to_the_cap(
     power_kw = outlook.best_power(view, np.full(1, 2.5), to_go=-1000 * np.linspace(0, 4, 41))
     assert power_kw == outlook.most_power(view) == pytest.approx(outlook.caps(view, 1).meter_kw[0] - 2.5)
     assert 0.4 < power_kw < 0.7
+
+
+LOSSY = plant_of(ASYMMETRIC_BATTERY, Grid(), STEP_HOURS)  # 7.5 kWh above its reserve
+
+
+def test_the_energy_that_a_lossy_battery_needs_by_hand():
+    need_kwh = needed_energy(LOSSY, np.array([2.0, 5.5, 4.2]), ALL, NO_OTHERS, 3.0)
+    assert need_kwh == pytest.approx(STEP_HOURS * ((2.5 + 1.2) / 0.95 - 1.0 * 0.8))
+
+
+def test_the_least_cap_of_a_lossy_battery_by_hand():
+    net_kw = np.array([1.0] * 38 + [5.0] * 10 + [1.0] * 48)  # 7.5 kWh shave 5 hours by 1.425 kW
+    levels_kw = np.array([2, 3.5, 3.57, 3.58, 4, 5])
+    assert least_daily_caps(LOSSY, net_kw, np.ones(96, bool), levels_kw).tolist() == [3.58, 2]
+
+
+@pytest.mark.parametrize(("energy_kwh", "lowest", "highest"), [(1.0, -2, 2.6), (7.0, -3.4, 1)])
+def test_the_powers_to_try_are_the_limits_the_energy_levels_and_those_that_meet_a_reading(energy_kwh, lowest, highest):
+    found = requests_to_try(LOSSY, energy_kwh, np.array([1.1]), np.array([1.6]), np.array([0.7]), 5)
+    to_levels = (np.linspace(0, 7.5, 6) - energy_kwh) / STEP_HOURS
+    expected = np.r_[0, lowest, highest, to_levels, 0.5 * 0.8, -0.4 / 0.95, -1.1 / 0.95]
+    assert np.unique(found) == pytest.approx(np.unique(expected[(expected >= lowest) & (expected <= highest)]))
+
+
+def test_the_expected_costs_of_a_request_by_hand():
+    net_kw, requests_kw, to_go = np.array([1.1, -3.0]), np.array([2.0]), -0.2 * np.linspace(0, 7.5, 6)
+    energy_cost = STEP_HOURS * ((1.1 + 2.5) * 0.31 + (-3 + 2.5) * 0.07) / 2
+    assert energy_costs(LOSSY, 3.0, net_kw, 0.31, 0.07, requests_kw, to_go) == pytest.approx([energy_cost - 0.2 * 4])
+    levels_kw = np.array([0.0, 2, 6])
+    table = 10 * levels_kw[:, None] + to_go
+    for counts, peak_kw in ((True, (3.6 + 0.9) / 2), (False, 0.9)):
+        found = peak_costs(LOSSY, 3.0, net_kw, 0.07, requests_kw, counts, 0.9, levels_kw, table)
+        assert found == pytest.approx([10 * peak_kw - 0.2 * 4])
+
+
+def lossy_view(step=STEP, battery=ASYMMETRIC_BATTERY, days=7, **charge):
+    site = flat_site([1.0] * 16 + [5.0] * 4 + [1.0] * 4, days=40, step="1h")
+    tariff = replace(ASYMMETRIC_TARIFF, peaks=[PeakCharge(**{"per_kw": 10} | charge)])
+    with warnings.catch_warnings(action="ignore", category=Notice):
+        episode = {"tariff": tariff, "battery": battery, "information": "hazard-decision", "step": step}
+        return started(site, start="2024-02-10", days=days, **episode).view
+
+
+def test_the_cap_its_penalty_and_the_risk_for_each_hour_do_not_depend_on_the_step():
+    found = []
+    for step in ("1h", STEP):
+        view = lossy_view(step)
+        caps = PeakOutlook(view).caps(view, 1)
+        found.append(np.r_[caps.meter_kw, caps.penalty, PeakOutlook(view).holding_costs(view) / view.step_hours])
+    assert found[1] == pytest.approx(found[0], rel=1e-3)
+
+
+def test_the_penalty_and_the_holding_cost_price_an_excess_above_the_cap():
+    view = lossy_view(days=1, minimum_kw=4.5)  # on the last day, each kW above 4.5 costs the full fee
+    outlook, fee_per_kw = PeakOutlook(view), 10 / 29
+    caps = outlook.caps(view, 1)
+    assert caps.meter_kw[0] == pytest.approx(4.5)
+    assert caps.penalty[0] == pytest.approx(fee_per_kw / 3, rel=0.02)  # an excess is taken to last 3 hours
+    assert outlook.holding_costs(view)[0] == pytest.approx(fee_per_kw * 4.5 / 4 * STEP_HOURS / 1500, rel=0.02)
+
+
+def test_the_levels_of_the_peak_reach_to_the_highest_load_with_full_charging():
+    view = lossy_view()
+    found = stake_of(LOSSY, fees_of(view.tariff.peaks), 0, past_of(view, view.tariff), Month(np.zeros(3), 9, 1.0))
+    assert found.levels_kw[-2] == pytest.approx(5 + 2.6 / 0.8)
+    assert np.diff(found.levels_kw[found.levels_kw >= 5][:-1]) == pytest.approx(2.6 / 0.8 / 12)
+
+
+@pytest.mark.parametrize("months", [[2], [7]])
+@pytest.mark.parametrize(("worth", "power_kw"), [(0.5, 1.0), (0.2, -1 / 0.95), (0.01, -3.4)])
+def test_far_below_the_cap_the_best_power_follows_the_worth_of_energy(months, worth, power_kw):
+    view = lossy_view(battery=replace(ASYMMETRIC_BATTERY, initial_kwh=8.5), minimum_kw=20, months=months)
+    found = PeakOutlook(view).best_power(view, np.full(1, 1.0), to_go=-worth * np.linspace(0, 7.5, 41))
+    assert found == pytest.approx(power_kw, abs=1e-5)
