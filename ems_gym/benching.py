@@ -14,8 +14,9 @@ from ems_gym.errors import InputError, Notice, checks_keywords, notify
 from ems_gym.evaluation.auditing import audit
 from ems_gym.evaluation.batch import Progress
 from ems_gym.evaluation.benchmark import PUBLISHED, Benchmark
-from ems_gym.evaluation.comparison import Comparison
+from ems_gym.evaluation.comparison import Comparison, training_records
 from ems_gym.evaluation.shelf import Kept
+from ems_gym.evaluation.training_rule import training_verdict
 from ems_gym.policy import Policy
 from ems_gym.suite.published import published
 from ems_gym.suite.tasks import Task, task_named
@@ -90,6 +91,10 @@ def bench(
         else _audited(own, sites[0], days[sites[0].name][0], policy, seed)
         for name, policy in policies.items()
     }
+    records = [training_records(one) for one in comparisons.values()]
+    for name in audits.keys() - failed:
+        if found := training_verdict(own, [record for site in records for record in site[name]]):
+            audits[name] = _with_training_verdict(audits[name], *found)
     baselines, notes = _baselines(own, split, comparisons)
     notes += [f"{name}: {one['message']}" for name, one in audits.items() if one["verdict"] not in ("passed", "failed")]
     for text in notes:
@@ -108,6 +113,13 @@ def _report_download(progress: Progress | None, name: str, done: int, total: int
 
 def _verdict(verdict: str, message: str) -> dict[str, str]:
     return {"verdict": verdict, "message": message}
+
+
+def _with_training_verdict(audited: dict[str, str], verdict: str, message: str) -> dict[str, str]:
+    """Add a finding about training to an audit's result. It takes the place of a pass."""
+    if audited["verdict"] == "passed":
+        return _verdict(verdict, message) | {"training": verdict}
+    return _verdict(audited["verdict"], f"{audited['message']} {message}") | {"training": verdict}
 
 
 def _audited(task: Task, site: Site, start: str, policy: Policy, seed: int) -> dict[str, str]:

@@ -22,6 +22,7 @@ from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.model.physics import applied_power
 from ems_gym.policy import Policy, notes_of
+from ems_gym.seeding import started_with_seed
 from ems_gym.user_code import imports_of
 
 _CLOCK_SLACK = pd.Timedelta(minutes=1)
@@ -114,9 +115,7 @@ def decide(
         frame = read_live_table(Path(frame), Hints())
     view = live_view(frame, energy_kwh, settings, peaks_kw)
     _check_time(view, now, frame.index.max())
-    with imports_of(policy):
-        Policy.reset(policy, view)  # clears the notes, which an override may not do
-        policy.reset(view, seed=check_count("seed", seed, 0))
+    with imports_of(policy), started_with_seed(policy, view, check_count("seed", seed, 0)):
         power_kw = float(policy.power(view))
     if not math.isfinite(power_kw):
         raise InputError(f"{type(policy).__name__}.power returned {power_kw} at {view.time}.")

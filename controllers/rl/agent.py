@@ -9,17 +9,20 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from controllers.rl import saved
 from controllers.rl.fitting import check_fit, doubts, has_vec_normalize
-from controllers.rl.gradient.network import Network, network_in
-from controllers.rl.own_loop import Actor, Decoding, OwnLoop, one_number
-from controllers.rl.provenance import Origin, check_settings, observation_version_of, origin_of
+from controllers.rl.own_loop import Actor, Decoding, OwnLoop
+from controllers.rl.provenance import check_settings
 from controllers.rl.relative import absolute_actions
+from controllers.rl.trained import TrainedModel, is_sb3_model, is_seed_pattern, seeds_with_files, with_seed
+from ems_gym.env.actions import continuous_action, is_out_of_range, out_of_range_note
 from ems_gym.env.observation_2 import check_version
 from ems_gym.env.view import View, observation_for
 from ems_gym.errors import InputError
 from ems_gym.model.battery import requested_power
-from ems_gym.policy import Policy
+from ems_gym.policy import Policy, restate
+from ems_gym.training_days import report_training
+
+_OUT_OF_RANGE = "An action was out of range, and was clipped. Actions run from -1 to 1, and are not in kW."
 
 
 class Agent(Policy):
@@ -28,9 +31,13 @@ class Agent(Policy):
     It is refused where it shows signs of wrappers that are not given here. A file of the gradient learner holds
     plain arrays, and needs no torch. Loading any other runs pickle, so load only agents that you trust.
 
+    Results say if the agent was trained on the scored days or on later ones, and what share of its actions lay outside
+    [-1, 1] and were clipped. An integer outside that range fails the run, because it must be a discrete action.
+
     Args:
         model: A model of Stable-Baselines3 or sb3-contrib, or any function from an observation to an action.
-        path: In place of the model, the file that it was saved to.
+        path: In place of the model, the file that it was saved to. With ``{seed}`` in it, as in "agent-{seed}.zip",
+            each seed of a comparison runs its own agent. ``normalize`` may then have ``{seed}`` too.
         wrap: A function that puts an environment behind the wrappers that the model was trained behind. It may return
             a ``VecEnv`` of that one environment. Ours need not be given.
         normalize: The ``VecNormalize`` that the model was trained under, or its saved file. One that is attached to
@@ -56,94 +63,107 @@ class Agent(Policy):
     ) -> None:
         if isinstance(model, str | os.PathLike) and path is None:
             model, path = None, model
-        is_model = hasattr(model, "get_vec_normalize_env")
-        if (model is None) == (path is None) or not (model is None or is_model or callable(model)):
+        if (model is None) == (path is None) or not (model is None or is_sb3_model(model) or callable(model)):
             raise InputError("An agent needs a model, a function, or a file as in agent:path=agent.zip.")
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function of the environment, as in wrap=mine.py:wrap, not {wrap!r}.")
         check_version(observation_version)
-        self._wrap, self._function = wrap, None
-        self._archive, self._algorithm = b"", None
-        self._origin = Origin()
-        self._says_normalization = normalize is not None
-        self._model: Any = None
+        self._wrap, self._says_normalization = wrap, normalize is not None
         self._actor: Actor | None = None
-        self._network: Network | None = None
-        if path is not None:
-            self._read(str(path))
-        elif is_model:
-            self._archive, self._algorithm, self._origin = saved.archive_of(model), type(model), origin_of(model)
-            normalize = model.get_vec_normalize_env() if normalize is None else normalize
+        self._path = None if path is None else str(path)
+        self._models: dict[int | None, TrainedModel] = {}
+        """One model for each seed or, under the key ``None``, one for all seeds."""
+        if self._path and is_seed_pattern(self._path):
+            for seed in seeds_with_files(self._path):
+                files = with_seed(self._path, seed), with_seed(normalize, seed)
+                self._models[seed] = TrainedModel(None, *files, observation_version)
         else:
-            self._function = model
-        self._normalizer = b"" if normalize is None or normalize is False else saved.pickled_normalizer(normalize)
-        self._version = observation_version_of(self._origin, observation_version)
-
-    def _read(self, path: str) -> None:
-        archive = saved.read_archive(path)
-        self._network = network_in(archive, path)
-        if self._network is None:
-            self._archive, self._algorithm = archive, saved.algorithm_of(archive, path)
-            self._origin = origin_of(self._loaded())
-        elif self._wrap or self._says_normalization:
+            self._models[None] = TrainedModel(model, self._path, normalize, observation_version)
+        if (wrap or self._says_normalization) and any(one.network for one in self._models.values()):
             raise InputError(f"{path} is from the gradient learner, which has no wrappers. Leave them out.")
-        else:
-            self._origin = Origin((self._network.provenance,))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": None, "_actor": None, "_loop": None}
+        return vars(self) | {"_actor": None, "_loop": None}
 
-    def _loaded(self) -> Any:
-        if self._model is None and self._archive:
-            self._model = saved.load_model(self._algorithm, self._archive)
-        return self._model
+    def _model_for(self, seed: int | None) -> TrainedModel:
+        if found := self._models.get(None) or self._models.get(seed):
+            return found
+        seeds = ", ".join(map(str, self._models))
+        if seed is None:
+            raise InputError(
+                f"{self._path} needs a seed to choose its file. Call reset(view, seed) with one of {seeds}."
+            )
+        raise InputError(
+            f"There is no agent at {with_seed(self._path, seed)}. There are files for the seeds {seeds}: choose among "
+            "those with --seed and --seeds, or train another."
+        )
 
     def reset(self, view: View, seed: int | None = None) -> None:
         super().reset(view, seed)
-        check_settings(self._origin, view)
+        self._trained = trained = self._model_for(seed)
+        origin, version = trained.origin, trained.observation_version
+        check_settings(origin, view)
+        report_training(trained.training)
         if getattr(view, "peaks_kw", ()):
             self._flag_peak_charge()
-        self._loop = OwnLoop(self._wrap, view, seed, self._version) if self._wrap else None
+        self._loop = OwnLoop(self._wrap, view, seed, version) if self._wrap else None
         wrapped = self._loop.env if self._loop else None
-        normalizer = pickle.loads(self._normalizer) if self._normalizer else None
+        normalizer = pickle.loads(trained.pickled_normalizer) if trained.pickled_normalizer else None
         if normalizer is not None and has_vec_normalize(wrapped):
             if self._says_normalization:
                 raise InputError("Both wrap= and normalize= hold a VecNormalize. Leave one out.")
             normalizer = None
-        model, decoding = self._loaded(), Decoding()
+        model, decoding = trained.sb3_model(), Decoding()
         if model is not None:
-            decoding = check_fit(model, self._origin, self._version, wrapped, normalizer, self._says_normalization)
-            for text in doubts(self._origin, wrapped):
+            decoding = check_fit(model, origin, version, wrapped, normalizer, self._says_normalization)
+            for text in doubts(origin, wrapped):
                 self.note(text)
-        function = partial(self._network.actions, battery=view.battery) if self._network else self._function
+        function = partial(trained.network.actions, battery=view.battery) if trained.network else trained.function
         self._actor = Actor(model or function, normalizer, decoding)
-        self._steps = 0
+        self._steps = self._clipped_steps = 0
+        self._range_note = _OUT_OF_RANGE
+        self._flagged: set[str] = set()
 
     def power(self, view: View) -> float:
         if self._actor is None:
             self.reset(view)
         assert self._actor is not None
         if self._steps % max(1, int(6 / view.step_hours)) == 0:
-            self._flag_training_day(f"{view.time:%Y-%m-%d}")
-        self._actor.view = view
+            self._flag_training_days(f"{view.time:%Y-%m-%d}")
+        self._actor.view, version = view, self._trained.observation_version
         if self._loop is None:
-            action = one_number(self._actor(observation_for(view, self._version), self._steps == 0, None))
+            action = continuous_action(self._actor(observation_for(view, version), self._steps == 0, None))
         else:
             action = self._loop.action(view, self._actor)
         self._steps += 1
-        if self._origin.relative_actions:
-            action = float(absolute_actions(np.array(action), observation_for(view, self._version)))
+        self._count_clipping(is_out_of_range(action) or self._actor.left_action_space)
+        if self._trained.origin.relative_actions:
+            action = float(absolute_actions(np.array(action), observation_for(view, version)))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
 
+    def _count_clipping(self, is_clipped: bool) -> None:
+        """Give a `Notice` at the first action that is out of range, and then keep the note's share up to date."""
+        if is_clipped and not self._clipped_steps:
+            self.note(_OUT_OF_RANGE)
+        self._clipped_steps += is_clipped
+        if self._clipped_steps:
+            text = out_of_range_note(self._clipped_steps, self._steps)
+            restate(self, self._range_note, text)
+            self._range_note = text
+
     def _flag_peak_charge(self) -> None:
-        environments = self._origin.environments
-        if self._version == 1 and self._wrap is None:
+        environments, version = self._trained.origin.environments, self._trained.observation_version
+        if version == 1 and self._wrap is None:
             self.note("Its observation does not show the month's peak, so it cannot aim at the peak charge.")
-        elif self._version == 2 and environments and not any(one.get("has_peak_charge") for one in environments):
+        elif version == 2 and environments and not any(one.get("has_peak_charge") for one in environments):
             self.note("It was trained without a peak charge, so it has not learned to aim at this one.")
 
-    def _flag_training_day(self, today: str) -> None:
-        for environment in self._origin.environments:
-            for site, first, last in environment["dates"]:
-                if first <= today <= last:
-                    self.note(f"Scored on days that it trained on ({site}, {first} to {last}), which flatters it.")
+    def _flag_training_days(self, today: str) -> None:
+        """Say once if the agent was trained on this day, and once if it was trained on later ones."""
+        for span in self._trained.training.spans:
+            finding = (
+                "Scored on days that it trained on" if span.first <= today else "Trained on days after scored ones"
+            )
+            if today <= span.last and finding not in self._flagged:
+                self._flagged.add(finding)
+                self.note(f"{finding} ({span}), which flatters it.")

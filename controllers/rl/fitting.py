@@ -86,6 +86,11 @@ def doubts(origin: Origin, wrapped: Any) -> list[str]:
     found = []
     if not origin.environments:
         found.append("It does not say what it was trained on, so its battery, step and dates were not checked.")
+    elif origin.may_have_learned_elsewhere and not origin.unrecorded:
+        found.append(
+            "It may have been trained further on days that it does not record, for example after loading, so its dates "
+            "were only partly checked. To have them checked, give Agent the model with that environment attached."
+        )
     if origin.unrecorded:
         found.append(
             f"It learned in {origin.unrecorded + 1} environments, and its file has the dates of only the first. "

@@ -13,6 +13,8 @@ import gymnasium as gym
 import numpy as np
 from greenlet import getcurrent, greenlet
 
+from controllers.rl.trained import is_sb3_model
+from ems_gym.env.actions import as_array, continuous_action, is_out_of_range
 from ems_gym.env.episodes import plain_spaces
 from ems_gym.env.levels import actions_of_parts
 from ems_gym.env.transition import one_transition, reset_info
@@ -37,15 +39,17 @@ class Actor:
 
     def __init__(self, model: Any, normalizer: Any, decoding: Decoding) -> None:
         self._model, self._normalizer, self._decoding = model, normalizer, decoding
-        self._is_function = not hasattr(model, "get_vec_normalize_env")
+        self._is_function = not is_sb3_model(model)
         self._takes_masks = not self._is_function and "action_masks" in inspect.signature(model.predict).parameters
         self._memory = None
+        self.left_action_space = False
+        """Whether a function's last action lay outside the wrapped environment's space, whose wrappers may clip it."""
 
     def __call__(self, observation: Any, begins_episode: bool, env: Any) -> Any:
         if self._normalizer is not None:
             observation = self._normalizer.normalize_obs(observation)
         if self._is_function:
-            return self._model(observation)
+            return self._model(observation) if env is None else self._for_wrappers(self._model(observation), env)
         masks = {"action_masks": _masks(env)} if self._takes_masks else {}
         action, self._memory = self._model.predict(
             observation, self._memory, np.array([begins_episode]), deterministic=True, **masks
@@ -54,6 +58,13 @@ class Actor:
             action = self._decoding.levels[action].reshape(*np.shape(action), -1)
         if self._decoding.has_parts:
             action = actions_of_parts(action, self.view.observation_2, self.view.battery).astype(np.float32)[..., None]
+        return action
+
+    def _for_wrappers(self, action: Any, env: Any) -> Any:
+        """Make a function's action fit for the user's wrappers, which need not accept tensors."""
+        action, space = as_array(action) if hasattr(action, "detach") else action, env.action_space
+        if isinstance(space, gym.spaces.Box) and np.size(values := as_array(action)) == space.low.size:
+            self.left_action_space = bool(is_out_of_range(values.ravel(), space.low.ravel(), space.high.ravel()).any())
         return action
 
 
@@ -77,7 +88,7 @@ class StandIn(gym.Env[Any, Any]):
         return observation_for(self.view, self._version), reset_info(self.view.energy_kwh, self.view.price_level)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        view, level = self.view, one_number(action)
+        view, level = self.view, continuous_action(action)
         energy_kwh, ledger = view.energy_kwh, ledger_for(view)
         prices = view.buy_price[0], view.sell_price[0], view.price_level
         caller = getcurrent().parent
@@ -90,13 +101,6 @@ class StandIn(gym.Env[Any, Any]):
         if ledger:
             reward = ledger.charge(market[0, 0], reward, info)
         return observation_for(view, self._version), reward, False, False, info
-
-
-def one_number(action: Any) -> float:
-    try:
-        return float(np.asarray(action).item())
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"An agent's action must be one number from -1 to 1, not {action!r}.") from None
 
 
 class OwnLoop:

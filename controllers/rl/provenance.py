@@ -1,5 +1,6 @@
 """What a model was trained on. Every space of ``EMS-v0`` carries that, and is saved with the model."""
 
+import copy
 import hashlib
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from controllers.rl import sb3_internals
 from controllers.rl.relative import RelativeActions
 from ems_gym.env import observation
 from ems_gym.env.observation_2 import check_version
@@ -43,13 +45,21 @@ class Origin:
     relative_actions: bool = False
     mixed_actions: bool = False
     """Whether it was trained on relative actions, and then further on others."""
+    may_have_learned_elsewhere: bool = False
+    """Whether its last training may have been in an environment that is not among ``environments``."""
+
+    @property
+    def has_all_days(self) -> bool:
+        """Whether ``environments`` holds every day that it was trained on, as far as can be told."""
+        return bool(self.environments) and not self.unrecorded and not self.may_have_learned_elsewhere
 
 
 def origin_of(model: Any) -> Origin:
     """From the model itself, and from its environment if that is attached."""
     own, env = getattr(model.observation_space, "provenance", None), model.get_env()
-    attached = _provenances(env) if env is not None else []
-    last_seen = vars(model).get("_last_obs")
+    attached_spaces = _observation_spaces(env) if env is not None else []
+    attached = [space.provenance for space in attached_spaces]
+    last_seen = sb3_internals.last_observations(model)
     count = len(last_seen) if isinstance(last_seen, np.ndarray) else 1
     relative = bool(own and own.get("relative_actions"))
     complete = bool(attached) or own is None or relative or own.get("all_environments")
@@ -60,17 +70,23 @@ def origin_of(model: Any) -> Origin:
     has_learned_more = _seems_trained_further(model, count) if digest is None else not is_as_trained
     mixed = relative and not still_relative and has_learned_more
     has_learned_there = last_seen is not None  # attaching an environment clears it
+    environments = tuple(copy.deepcopy([one for one in [own, *(attached if has_learned_there else [])] if one]))
+    is_unchanged_from_train = (digest is not None or relative) and not has_learned_more
+    # A loaded model keeps the record that was saved with it, which knows nothing of any training since.
+    spaces = [model.observation_space, *(attached_spaces if has_learned_there else [])]
+    is_up_to_date = any(getattr(space, "last_reset_ns", [0])[0] >= model.start_time for space in spaces)
     return Origin(
-        environments=tuple(one for one in [own, *(attached if has_learned_there else [])] if one),
+        environments=environments,
         unrecorded=0 if complete else count - 1,
         wrappers=tuple(
             type(one).__name__ for one in layers if isinstance(one, _CHANGING) and not isinstance(one, _KNOWN)
         ),
         other_wrappers=tuple(type(one).__name__ for one in layers if _is_unknown_wrapper(one)),
         saw_raw_observations=_is_raw(last_seen),
-        normalized=vars(model).get("_last_original_obs") is not None and not is_as_trained,
+        normalized=sb3_internals.learned_under_vec_normalize(model) and not is_as_trained,
         relative_actions=relative and not mixed,
         mixed_actions=mixed,
+        may_have_learned_elsewhere=not (is_unchanged_from_train or is_up_to_date),
     )
 
 
@@ -81,17 +97,17 @@ def weights_digest(model: Any) -> str:
 def _seems_trained_further(model: Any, environments: int) -> bool:
     """An agent that `train` saved without a digest ran a known number of environments, once, and logged no episodes."""
     as_train_does = {1, 64, 256}
-    has_learned_again = vars(model).get("_num_timesteps_at_start") or model.ep_info_buffer
-    learned_in_one = environments == 1 and vars(model).get("_last_obs") is not None
+    has_learned_again = sb3_internals.continued_step_count(model) or model.ep_info_buffer
+    learned_in_one = environments == 1 and sb3_internals.last_observations(model) is not None
     return bool(has_learned_again or learned_in_one or environments not in as_train_does)
 
 
-def _provenances(env: Any) -> list[Provenance]:
-    """Those of every environment within a ``VecEnv``, from below any wrapper."""
-    found = [getattr(env.unwrapped.observation_space, "provenance", None)]
+def _observation_spaces(env: Any) -> list[Any]:
+    """The observation spaces that have a provenance, of every environment within a ``VecEnv``, below any wrapper."""
+    found = [env.unwrapped.observation_space]
     if not hasattr(env.unwrapped, "env") and not getattr(env.unwrapped, "closed", False):
-        found += [getattr(one, "provenance", None) for one in _spaces_within(env.unwrapped)]
-    return [one for one in found if one]
+        found += _spaces_within(env.unwrapped)
+    return [space for space in found if getattr(space, "provenance", None)]
 
 
 def _spaces_within(env: Any) -> list[Any]:

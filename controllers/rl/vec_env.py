@@ -1,7 +1,7 @@
 """A Stable-Baselines3 ``VecEnv`` over a vector environment of Gymnasium."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from functools import partial
@@ -36,20 +36,28 @@ class SB3VecEnv(VecEnv):
         self._totals = np.zeros((4, env.num_envs))
         """Each running episode's reward, length, bill and saving."""
         self._began = time.time()
+        self._next_seeds: Sequence[int | None] = [None] * env.num_envs
+        self._next_options: list[dict[str, Any]] = [{}] * env.num_envs
         super().__init__(env.num_envs, _with_all_dates(env), env.single_action_space)
 
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        self._next_seeds = list(super().seed(seed))
+        return self._next_seeds
+
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        self._next_options = deepcopy(options if isinstance(options, list) else [options or {}] * self.num_envs)
+
     def reset(self) -> np.ndarray:
-        seeds: Any = self._seeds
-        if all(options == self._options[0] for options in self._options):
-            observations, info = self.env.reset(seed=seeds, options=dict(self._options[0]) or None)
+        seeds: Any = self._next_seeds
+        if all(options == self._next_options[0] for options in self._next_options):
+            observations, info = self.env.reset(seed=seeds, options=dict(self._next_options[0]) or None)
             self.reset_infos = _as_list(info, self.num_envs)
         else:
             observations, _ = self.env.reset(seed=seeds)
-            for mask, options in zip(np.eye(self.num_envs, dtype=bool), self._options, strict=True):
+            for mask, options in zip(np.eye(self.num_envs, dtype=bool), self._next_options, strict=True):
                 observations = self._reset_some(mask, observations, options, seeds)
         self._totals[:] = 0
-        self._reset_seeds()
-        self._reset_options()
+        self._next_seeds, self._next_options = [None] * self.num_envs, [{}] * self.num_envs
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -96,20 +104,20 @@ class SB3VecEnv(VecEnv):
         self.env.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        chosen = list(self._get_indices(indices))
+        chosen = self._chosen(indices)
         try:
             return [self._of_one(env, attr_name) for env in chosen]
         except AttributeError:
             return [getattr(self._holder(attr_name), attr_name)] * len(chosen)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if len(set(self._get_indices(indices))) < self.num_envs:
+        if len(set(self._chosen(indices))) < self.num_envs:
             raise InputError(f"The environments share their attributes, so {attr_name} can only be set for all.")
         setattr(self._holder(attr_name), attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         """A method of each chosen environment. One of the vector environment or its wrappers is called once."""
-        chosen = list(self._get_indices(indices))
+        chosen = self._chosen(indices)
         try:
             methods = [self._of_one(env, method_name) for env in chosen]
         except AttributeError:
@@ -119,7 +127,13 @@ class SB3VecEnv(VecEnv):
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """It does the work of a ``Monitor`` itself."""
         is_wrapped = wrapper_class is Monitor or any(isinstance(one, wrapper_class) for one in layers_of(self.env))
-        return [is_wrapped for _ in self._get_indices(indices)]
+        return [is_wrapped for _ in self._chosen(indices)]
+
+    def _chosen(self, indices: VecEnvIndices) -> list[int]:
+        """The environments that an ``indices`` argument names. ``None`` is all of them."""
+        if indices is None:
+            return list(range(self.num_envs))
+        return [indices] if isinstance(indices, int) else list(indices)
 
     def _of_one(self, env: int, name: str) -> Any:
         inner: Any = self.env.unwrapped
@@ -172,6 +186,7 @@ def _with_all_dates(env: VectorEnv) -> Any:
     space: Any = deepcopy(env.single_observation_space)
     if own:
         space.provenance = own | {"all_environments": True}
+        space.last_reset_ns = getattr(inner.single_observation_space, "last_reset_ns", [0])
         if not isinstance(inner, EMSVectorEnv):  # Gymnasium's own vector forms give only the first one's dates
             spans = [span for one in inner.get_attr("observation_space") for span in one.provenance["dates"]]
             space.provenance["dates"] = [list(span) for span in dict.fromkeys(map(tuple, spans))]

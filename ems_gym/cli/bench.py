@@ -22,7 +22,8 @@ def command(
 ) -> None:
     """Score and audit policies on a fixed task, beside our published baselines.
 
-    Without a task it lists them, and without -c it shows the baselines. It exits with 1 if a policy looks ahead.
+    Without a task it lists them, and without -c it shows the baselines. It exits with 1 if a policy looks ahead,
+    or if an agent was trained on the scored days or later ones.
     """
     if task is None or not controller:
         if controller or working != Working(json=working.json):
@@ -31,6 +32,7 @@ def command(
         return
     from ems_gym.benching import bench
     from ems_gym.cli.running import at_work, built, finish
+    from ems_gym.evaluation.benchmark import broken_rule
     from ems_gym.suite.tasks import task_named
 
     task_named(task).days(split)  # a misspelling is told before a cluster is waited for
@@ -38,7 +40,7 @@ def command(
     with at_work(working) as options:
         result = bench(task, policies, split, **options)
     finish(result, working)
-    if any(one["verdict"] == "look-ahead" for one in result.audits.values()):
+    if any(map(broken_rule, result.audits.values())):
         raise typer.Exit(1)
 
 

@@ -23,7 +23,9 @@ def command(
     ] = None,
     seed: Seed = 0,
     steps: Annotated[int | None, Option(help="How many environment steps. The default takes a few minutes.")] = None,
-    out: Annotated[Path, Option("--out", "-o", help="Where to save the agent.")] = Path("agent.zip"),
+    out: Annotated[Path, Option("--out", "-o", help="Where to save the agent. {seed} stands for the seed.")] = Path(
+        "agent.zip"
+    ),
     setup: Setup,
 ) -> None:
     """Train an agent, and keep the checkpoint that does best on held-out days before --until. So does Ctrl-C."""
@@ -32,7 +34,7 @@ def command(
 
     train = entry_points(group="ems_gym.trainers")["sb3"].load()
     loaded, settings = _sites_and_settings(sites, task, until, setup)
-    algorithm = algorithm.lower()
+    algorithm, out = algorithm.lower(), Path(str(out).replace("{seed}", str(seed)))
     with progress_bars() as report:
         training = train(
             loaded,

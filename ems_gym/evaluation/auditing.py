@@ -10,6 +10,7 @@ from ems_gym.compiled import Floats
 from ems_gym.data.clock import DAY_SECONDS, Date
 from ems_gym.data.site import MARKET, Site
 from ems_gym.data.tariff import Tariff
+from ems_gym.env.actions import continuous_action
 from ems_gym.env.readings import Readings
 from ems_gym.env.replay import GivenSite, Replay, as_site
 from ems_gym.env.settings import Information, Prices, Settings, Step
@@ -21,6 +22,7 @@ from ems_gym.evaluation.survey import Survey
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
+from ems_gym.seeding import started_with_seed
 from ems_gym.user_code import imports_of
 
 _DEFAULT_DAYS = 3
@@ -143,11 +145,10 @@ class _Auditor:
         """The powers asked for, before clipping could hide a change; or the actions, if it makes its own."""
         env, powers = replace(self._task, site=site).environment(), np.empty(steps)
         has_own_act = type(policy).act is not Policy.act or "act" in vars(policy)
-        with imports_of(policy):
-            policy.reset(env.view, seed=self._task.seed)
+        with imports_of(policy), started_with_seed(policy, env.view, self._task.seed):
             for step in range(steps):
                 if has_own_act:
-                    powers[step] = action = np.asarray(policy.act(env.view)).item()
+                    powers[step] = action = continuous_action(policy.act(env.view))
                 else:
                     powers[step] = policy.power(env.view)
                     action = self._task.settings.battery.action(powers[step])

@@ -11,11 +11,24 @@ from ems_gym import __version__
 from ems_gym.evaluation.across import PAIR_COLUMNS, across_sites
 from ems_gym.evaluation.scoring import Row
 from ems_gym.evaluation.study import Study, pair_margins, ranking_table, rows_by_policy
+from ems_gym.evaluation.training_rule import ON_LATER_DAYS, ON_SCORED_DAYS
 
 FORMAT_VERSION = 1
 PUBLISHED = " (published)"
 _OF_A_SITE = ("data_sha256", "start", "days", "no_battery_bill", "bound", "settled_bound")
 _OF_A_RUN = ("score", "score_low", "score_high", "seed_scores", "bill", "saving", "seconds", "unconverged", "error")
+
+
+def audit_label(audit: dict[str, str]) -> str:
+    """The text for the leaderboard's audit column, with both findings if there are two."""
+    return ", ".join(dict.fromkeys(audit[key] for key in ("verdict", "training") if key in audit))
+
+
+def broken_rule(audit: dict[str, str]) -> str | None:
+    """What a policy did that makes its score void, as words that follow its name, or ``None``."""
+    if audit["verdict"] == "look-ahead":
+        return "looks ahead"
+    return f"was {audit['training']}" if audit.get("training") in (ON_SCORED_DAYS, ON_LATER_DAYS) else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +39,8 @@ class Benchmark(Study):
         task (str): The task's name, with its version.
         split (str): "test" or "develop".
         audits (dict[str, dict[str, str]]): For each policy, the ``verdict`` and ``message`` of `audit` on the first
-            site. The verdict is "failed" if the policy raised.
+            site. The verdict is "failed" if the policy raised. An agent may also have ``training``, which is "trained
+            on scored days", "trained on later days" or "unverified", and then takes the place of a "passed" verdict.
         notes (tuple[str, ...]): What a reader of the table must know.
     """
 
@@ -39,7 +53,7 @@ class Benchmark(Study):
     @property
     def leaderboard(self) -> pd.DataFrame:
         """`Study.table` with the baselines too, whose names end in "(published)", and with each ``audit``."""
-        verdicts = {name: one["audit"]["verdict"] for name, one in self._policies.items()}
+        verdicts = {name: audit_label(one["audit"]) for name, one in self._policies.items()}
         return ranking_table(self._standing["ranking"]).assign(audit=pd.Series(verdicts))
 
     @property

@@ -14,6 +14,7 @@ from ems_gym.evaluation.bootstrap import what_intervals_cover
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE
 from ems_gym.evaluation.shelf import Kept, Shelf, kept
+from ems_gym.training_days import TrainingRecord
 
 
 class _Totals(NamedTuple):
@@ -184,6 +185,12 @@ class Comparison:
         for name, row in self._figures.rows.items():
             lines += [f"{name}: {text}" for text in [row["error"], *row["notes"]] if text]
         return "\n".join(lines)
+
+
+def training_records(comparison: Comparison) -> dict[str, list[TrainingRecord]]:
+    """For each policy, what the learned agents in its runs were trained on."""
+    runs = comparison._runs  # noqa: SLF001
+    return {name: [record for run in own for record in run.training] for name, own in runs.items()}
 
 
 def comparison_of(

@@ -33,9 +33,10 @@ from ems_gym.evaluation.scoring import Figures, Row
 from ems_gym.evaluation.shelf import Shelf
 from ems_gym.evaluation.study import Study, comparisons_in, saved_study
 from ems_gym.files import write_atomically
+from ems_gym.training_days import TrainingRecord
 
-FORMAT_VERSION = 2
-"""Version 1 did not settle stored energy, and had no intervals across sites."""
+FORMAT_VERSION = 3
+"""Version 1 did not settle stored energy, and had no intervals across sites. Version 2 had no training records."""
 _MOST_SITES_IN_MEMORY = 25
 _UNFINISHED = "runs/UNFINISHED.txt"
 _DAMAGE = (OSError, ValueError, KeyError, AttributeError, TypeError, EOFError, zipfile.BadZipFile)
@@ -63,7 +64,9 @@ def save_run(folder: Path, key: str, run: Run) -> None:
 def _load_run(folder: Path, key: str) -> Run:
     with np.load(folder / "runs" / f"{Path(key).name}.npz") as arrays:
         facts = json.loads(arrays["facts"].item())
-        return Run(np.column_stack([arrays[name] for name in TRACE]), **facts | {"notes": tuple(facts["notes"])})
+        facts["notes"] = tuple(facts["notes"])
+        facts["training"] = tuple(TrainingRecord.of(*record) for record in facts.get("training", ()))
+        return Run(np.column_stack([arrays[name] for name in TRACE]), **facts)
 
 
 def finished_run(folder: Path, key: str) -> Run | None:

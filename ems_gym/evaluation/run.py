@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.data.clock import step_seconds
 from ems_gym.data.site import Site
+from ems_gym.env.actions import continuous_action, is_out_of_range, out_of_range_note
 from ems_gym.env.scalar import EMSEnv
 from ems_gym.env.settings import Settings
 from ems_gym.errors import said_already
@@ -21,6 +22,8 @@ from ems_gym.model.battery import requested_power
 from ems_gym.model.grid import Grid
 from ems_gym.model.physics import Plant, above_reserve, applied_power, plant_of
 from ems_gym.policy import Policy, notes_of
+from ems_gym.seeding import started_with_seed
+from ems_gym.training_days import TrainingRecord, collecting_training_records
 from ems_gym.user_code import describe_failure, imports_of
 
 TRACE = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
@@ -62,6 +65,8 @@ class Run:
     """On how many steps a grid limit or a switch changed the power."""
     reusable: bool = True
     """False if it depends on what no fingerprint covers, such as a file that the policy read as it ran."""
+    training: tuple[TrainingRecord, ...] = ()
+    """One record for each learned agent that took part."""
 
     @classmethod
     def failed(cls, error: BaseException, when: str = "", seconds: float = 0.0) -> "Run":
@@ -83,24 +88,34 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
     steps, traced, actions = env.steps_left, array("d"), array("d")
     began = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
-    with threadpool_limits(1, "blas"), imports_of(policy), watching_files(policy) as has_read_files:
+    with (
+        threadpool_limits(1, "blas"),
+        imports_of(policy),
+        watching_files(policy) as has_read_files,
+        collecting_training_records() as training,
+    ):
         try:
-            Policy.reset(policy, view)  # clears the notes, which an override may not do
-            policy.reset(view, seed=task.seed)
-            for step in range(steps):
-                action = policy.act(view)
-                _, info = env.advance(action)
-                traced.extend(_traced(info))
-                actions.append(float(np.asarray(action).item()))
-                if step % _STEPS_FOR_A_REPORT == 0:
-                    progress(step / steps)
+            with started_with_seed(policy, view, task.seed):
+                for step in range(steps):
+                    action = continuous_action(policy.act(view))
+                    traced.extend(_traced(env.advance(action)[1]))
+                    actions.append(action)
+                    if step % _STEPS_FOR_A_REPORT == 0:
+                        progress(step / steps)
         except (Exception, SystemExit) as error:
             return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
     seconds = time.perf_counter() - began
-    trace = np.reshape(traced, (steps, len(TRACE)))
-    cut_steps = _cut_steps(task.settings, np.array(actions), trace)
+    trace, notes = np.reshape(traced, (steps, len(TRACE))), notes_of(policy)
+    if clipped := int(is_out_of_range(np.array(actions)).sum()):  # only a policy that overrides `act` can do this
+        notes += (out_of_range_note(clipped, steps),)
     return Run(
-        trace, seconds, notes_of(policy), int(policy.unconverged), cut_steps=cut_steps, reusable=not has_read_files()
+        trace,
+        seconds,
+        notes,
+        int(policy.unconverged),
+        cut_steps=_cut_steps(task.settings, np.array(actions), trace),
+        reusable=not has_read_files(),
+        training=tuple(training),
     )
 
 

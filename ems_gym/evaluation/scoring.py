@@ -81,6 +81,7 @@ def score(episode: Episode, runs: Runs) -> Figures:
         )
         rows[name] |= _row_of_finished(episode, own, float(np.mean(settlements)), savings[name], possible)
         rows[name]["notes"] += _cut_notes(episode, rows[name]["cut_share"]) + step_notes(rows[name])
+        rows[name]["notes"] += _shared_agent_notes(own)
     pairs = [
         {"first": first, "second": second}
         | _pair(rows[first], rows[second], savings[first] - savings[second], possible)
@@ -152,6 +153,19 @@ def _row_of_finished(
                 min(max(interval[1], row["score"]), 1.0),
             )
     return row
+
+
+def _shared_agent_notes(runs: Sequence[Run]) -> list[str]:
+    """A note if several seeds ran the same trained agent, since the interval then understates the uncertainty."""
+    agents = [tuple(record.agent_id for record in run.training) for run in runs if run.training]
+    distinct = len(set(agents))
+    if distinct == len(agents):
+        return []
+    shared = "one trained agent" if distinct == 1 else f"{distinct} trained agents"
+    return [
+        f"Its {len(agents)} seeds share {shared}, so its interval misses variance between training runs. Train one "
+        "agent for each seed, and give them as path=agent-{seed}.zip."
+    ]
 
 
 def _cut_notes(episode: Episode, share: float) -> list[str]:

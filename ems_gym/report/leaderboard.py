@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ems_gym.evaluation.across import leads_of
-from ems_gym.evaluation.benchmark import PUBLISHED
+from ems_gym.evaluation.benchmark import PUBLISHED, audit_label, broken_rule
+from ems_gym.evaluation.training_rule import UNVERIFIED
 from ems_gym.report.phrases import SCORE_TERMS, STUDY_TERMS, interval, number, on_one_line
 
 Record = dict[str, Any]
@@ -42,8 +43,11 @@ def answer(record: Record) -> str:
     if ranking[best]["score"] is None:
         return f"Each of your policies failed on some site of {record['task']}."
     sentence = f"{best} scores {ranking[best]['score']:.3f} on {record['task']}"
-    if record["policies"][best]["audit"]["verdict"] == "look-ahead":
-        return f"{sentence}, but it looks ahead, so that counts for nothing."
+    audit = record["policies"][best]["audit"]
+    if offence := broken_rule(audit):
+        return f"{sentence}, but it {offence}, so that counts for nothing."
+    if audit.get("training") == UNVERIFIED:
+        sentence += ", with unverified training days"
     ours = next((name for name in ranking if name.endswith(PUBLISHED)), None)
     if ours is None:
         return f"{sentence}."
@@ -64,7 +68,7 @@ def rows(record: Record) -> list[list[str]]:
                 number(row["iqm"], ".3f"),
                 interval(row, "iqm"),
                 number(row["worst_score"], ".3f"),
-                policy["audit"]["verdict"],
+                audit_label(policy["audit"]),
             ]
         )
     return cells

@@ -199,11 +199,20 @@ def test_the_validation_score_is_the_kept_agents_on_the_held_out_days(algorithm,
     assert (training.until, training.interrupted, shares[0], shares[-1]) == ("2023-04-01", False, first / 62_000, 0.999)
 
 
-@pytest.mark.parametrize(("start", "flagged"), [("03-07", False), ("03-08", True), ("03-19", True), ("03-20", False)])
-def test_exactly_the_days_that_were_trained_on_are_flagged(model, start, flagged):
+@pytest.mark.parametrize(
+    ("start", "findings"),
+    [
+        ("03-07", ["Trained on days after scored ones"]),
+        ("03-08", ["Scored on days that it trained on"]),
+        ("03-19", ["Scored on days that it trained on"]),
+        ("03-20", []),
+    ],
+)
+def test_training_on_the_scored_day_or_on_later_days_is_flagged(model, start, findings):
     with warnings.catch_warnings(record=True, action="always") as said:
-        compare(house(), {"agent": Agent(model)}, start=f"2023-{start}", days=1)
-    assert len(said) == flagged
+        result = compare(house(), {"agent": Agent(model)}, start=f"2023-{start}", days=1)
+    assert [note.split(" (")[0] for note in result.table.loc["agent", "notes"]] == findings
+    assert len(said) == len(findings)
 
 
 def test_a_model_of_another_environment_is_refused():
