@@ -1,3 +1,4 @@
+import contextlib
 import json
 
 import numpy as np
@@ -5,10 +6,22 @@ import pandas as pd
 import pytest
 
 from controllers import MPC, SDP, Agent, Rule
-from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Tariff, decide
+from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Tariff, decide
 from ems_gym.specs import load_policy
 from tests.controllers.forecasting.test_forecasts import Yesterday
-from tests.support import Steady, cli, flat_site, house, known_table, play, started
+from tests.support import (
+    ASYMMETRIC,
+    ASYMMETRIC_BATTERY,
+    STEP,
+    STEP_HOURS,
+    Steady,
+    cli,
+    flat_site,
+    house,
+    known_table,
+    play,
+    started,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is a replay")
 POWERS = ["load_kw", "pv_kw"]
@@ -18,6 +31,7 @@ SETTINGS = [
     ({"prices": "day-ahead", "information": "hazard-decision"}, 11),
     ({"prices": "day-ahead", "step": "1h"}, 7),
     ({"tariff": PEAKS, "step": "2h"}, 20),
+    (ASYMMETRIC, 35),
 ]
 
 
@@ -171,3 +185,48 @@ def test_the_command(tmp_path):
     assert "18:00, for 60 min: idle" in cli("decide", file, "--energy-kwh", 5, "-c", "rule", "--capacity", 5).out
     result = cli("decide", file, "--energy-kwh", 4, "--now", "now")
     assert (result.status, result.out, "stale" in result.err) == (2, "", True)
+
+
+@pytest.mark.parametrize(
+    ("request_kw", "energy_kwh", "grid", "clipped_kw"),
+    [
+        (-9, 8, Grid(), -3.4),
+        (9, 2, Grid(), 2.6),
+        (-9, 2, Grid(), -(2 - 1.5) / STEP_HOURS),
+        (9, 8.2, Grid(), (9 - 8.2) / STEP_HOURS),
+        (9, 2, Grid(import_limit_kw=2.1), (2.1 - 1.3 + 0.4) * 0.8),
+        (-9, 8, Grid(export_limit_kw=0.6), -(0.6 + 1.3 - 0.4) / 0.95),
+    ],
+)
+def test_the_clipped_power_of_a_lossy_battery_by_hand(request_kw, energy_kwh, grid, clipped_kw):
+    frame = flat_site(load=1.3, pv=0.4, step=STEP).frame
+    frame.loc["2024-01-09 12:00":, POWERS] = np.nan
+    decision = decide(Steady(request_kw), frame, energy_kwh, grid=grid, **ASYMMETRIC)
+    assert (decision.power_kw, decision.clipped_kw, decision.step_hours) == pytest.approx((request_kw, clipped_kw, 0.5))
+
+
+def test_curtailment_follows_the_sell_price_and_not_the_buy_price():
+    frame = flat_site(load=1.3, buy=0.2, sell=-0.1, step=STEP).frame
+    frame.loc["2024-01-09 12:00":, POWERS] = np.nan
+    decision = decide(Steady(-9), frame, 8, grid=Grid(curtail=True), battery=ASYMMETRIC_BATTERY)
+    assert decision.clipped_kw == pytest.approx(-1.3 / 0.95)
+
+
+def test_a_plan_at_half_hourly_steps_keeps_its_energy_balance_and_the_reserve():
+    plan = decide(MPC(), live(step=STEP, until=None), 4.1, **ASYMMETRIC).plan
+    np.testing.assert_allclose(plan["energy_kwh"], 4.1 + STEP_HOURS * plan["power_kw"].cumsum(), atol=1e-6)
+    assert (len(plan), plan.index[1] - plan.index[0]) == (48, pd.Timedelta(STEP))
+    assert plan["energy_kwh"].min() == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("now", "error"), [("17:58:50", "future"), ("17:59:10", None), ("18:29", None), ("18:30", "stale")]
+)
+def test_a_decision_holds_for_one_step_and_allows_a_clock_that_is_a_minute_slow(now, error):
+    with pytest.raises(InputError, match=error) if error else contextlib.nullcontext():
+        assert decide(Steady(1), live(step=STEP), 4, now=f"2023-03-26 {now}").power_kw == 1
+
+
+def test_a_tariff_is_applied_to_coarse_readings_at_a_finer_step():
+    decide(policy := Peaks(), live("2023-03-26 17:00"), 4, **ASYMMETRIC)
+    assert policy.seen[1] == 0.43

@@ -9,7 +9,7 @@ from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Site, Tarif
 from ems_gym.data.panels import laid_on
 from ems_gym.evaluation.sizes import yearly
 from ems_gym.report.sizes_words import answer, assumptions
-from tests.support import cli, flat_site, house
+from tests.support import ASYMMETRIC_BATTERY, STEP, cli, flat_site, house
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data holds only")
 FLAT = Tariff(0.3, 0.05, currency="EUR")
@@ -186,3 +186,31 @@ def test_the_command(tmp_path, monkeypatch):
     for more, said in ((["--out", "out"], "would be lost"), (["--capacity", "5"], "--capacities")):
         result = cli(*flags, *more)
         assert (result.status, said in result.err) == (2, True)
+
+
+def test_every_figure_of_a_lossy_battery_with_a_reserve_by_hand():
+    """Each day has 4 hours of surplus, which fill the 7.5 kWh above the reserve, and the evening empties them."""
+    site = flat_site(load=1.2, pv=[0] * 20 + [5.2] * 8 + [0] * 20, days=10, step=STEP)
+    battery = {name: value for name, value in vars(ASYMMETRIC_BATTERY).items() if name != "capacity_kwh"}
+    result = size(site, [9], 700, 110, years=3, discount=0.1, battery=battery | {"initial_kwh": 1.5}, tariff=FLAT)
+    row, without = result.table.iloc[0], result.without_battery.iloc[0]
+    saving = 365 * 7.5 * (0.95 * 0.3 - 0.05 / 0.8 - 0.013)
+    bill = 365 * (20 * 1.2 * 0.3 - 4 * 4 * 0.05)
+    assert (without["yearly_bill"], without["self_sufficiency"]) == pytest.approx((bill, 4 / 24))
+    assert row[["yearly_saving", "yearly_bill", "cost"]].tolist() == pytest.approx([saving, bill - saving, 1690])
+    assert row[["payback_years", "cycles"]].tolist() == pytest.approx([1690 / saving, 365 * 7.5 / 9])
+    assert row["npv"] == pytest.approx(saving * (1 / 1.1 + 1 / 1.1**2 + 1 / 1.1**3) - 1690)
+    assert row["self_sufficiency"] == pytest.approx((4 * 1.2 + 7.5 * 0.95) / (24 * 1.2))
+    assert row[["max_charge_kw", "max_discharge_kw"]].tolist() == [2.6, 3.4]
+
+
+def test_a_leap_day_shares_its_place_in_the_year_with_the_day_before():
+    days = pd.date_range("2024-02-27", "2024-03-01")
+    assert yearly(pd.Series([1.0, 2, 4, 8], days)) == pytest.approx(365 * (1 + 3 + 8) / 3)
+
+
+def test_the_bill_with_the_present_panels_is_at_the_chosen_step_and_tariff():
+    site = flat_site(load=1.2, pv=[0] * 20 + [2.0] * 8 + [0] * 20, days=3, step=STEP)
+    row = size(site, [4], tariff=FLAT, pv_scale=3).without_battery.iloc[0]
+    bills = [365 * (20 * 1.2 * 0.3 - 4 * surplus_kw * 0.05) for surplus_kw in (0.8, 4.8)]
+    assert row[["yearly_bill_with_present_panels", "yearly_bill"]].tolist() == pytest.approx(bills)

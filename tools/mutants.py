@@ -1,7 +1,8 @@
-"""Do the tests bite? Apply a seeded sample of small faults, one at a time, and list those that no test notices.
+"""Mutation testing: apply a seeded sample of small faults, one at a time, and list those that no test notices.
 
-The faults are Cosmic Ray's, which edits the source, and so reaches compiled kernels too. Each is tried in a copy of
-the checkout. The tests nearest to its file run first, and the first failure ends the trial.
+Half of the sample are operator faults and half are domain faults; ``faults.py`` defines both. They edit the source, and
+so reach compiled kernels too. Each is tried in a copy of the checkout. The tests nearest to its file run first, and the
+first failure ends the trial.
 """
 
 import argparse
@@ -12,98 +13,68 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from cosmic_ray.ast import ast_nodes, get_ast
-from cosmic_ray.mutating import mutate_code
-from cosmic_ray.operators.operator import Operator
-from cosmic_ray.operators.provider import OperatorProvider
+from faults import Fault, domain_faults, operator_faults
 
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = [
-    "ems_gym/model",
-    "ems_gym/env",
-    "ems_gym/evaluation",
-    "ems_gym/comparing.py",
-    "ems_gym/policy.py",
+    *(f"ems_gym/{package}" for package in ("model", "data", "env", "foresight", "evaluation")),
+    *(f"ems_gym/{module}.py" for module in ("comparing", "deciding", "sizing", "policy", "importing/urdb")),
     "controllers",
 ]
-# Slips that a person could make. Others, such as a shift in place of a sum, only crash, and would flatter the tests.
-OPERATORS = [
-    *(f"ReplaceBinaryOperator_{swap}" for swap in ("Add_Sub", "Sub_Add", "Mul_Div", "Div_Mul")),
-    *(f"ReplaceComparisonOperator_{swap}" for swap in ("Lt_GtE", "LtE_Gt", "Gt_LtE", "GtE_Lt", "Eq_NotEq", "NotEq_Eq")),
-    "ReplaceUnaryOperator_Delete_USub",
-    "ReplaceUnaryOperator_Delete_Not",
-    "ReplaceAndWithOr",
-    "ReplaceOrWithAnd",
-    "ReplaceTrueWithFalse",
-    "ReplaceFalseWithTrue",
-    "ReplaceBreakWithContinue",
-    "NumberReplacer",
-]
-# Each package must be held by its own tests. Those of installing, the docs, the browser and the reader are left out.
+# Each package must be held by its own tests. Those of installing, the docs and the browser are left out.
 TESTS = {
-    "ems_gym": ["tests/model", "tests/env", "tests/evaluation", "tests/cli", "tests/releases"],
+    "ems_gym": [
+        *(f"tests/{folder}" for folder in ("model", "data", "env", "foresight", "evaluation", "cli", "releases")),
+        *(f"tests/{file}.py" for file in ("test_deciding", "test_sizing", "importing/test_urdb")),
+    ],
     "controllers": ["tests/controllers", "tests/releases"],
 }
 SECONDS_FOR_A_TEST = 150
 
 
-class SwapExtremes(Operator):
-    """min for max, and the reverse."""
+class Mutant(NamedTuple):
+    """A fault, and the file that it goes into."""
 
-    def mutation_positions(self, node: Any) -> Iterator[Any]:
-        if node.type == "name" and re.fullmatch(r"(arg)?(min|max)(imum)?", node.value):
-            yield node.start_pos, node.end_pos
-
-    def mutate(self, node: Any, index: int) -> Any:
-        node.value = node.value.replace("min", "max") if "min" in node.value else node.value.replace("max", "min")
-        return node
-
-    @classmethod
-    def examples(cls) -> tuple[()]:
-        return ()
-
-
-@dataclass(frozen=True)
-class Mutant:
     file: Path
-    line: int
-    operator: Operator
-    occurrence: int
-
-    def source(self, checkout: Path) -> str:
-        return mutate_code((checkout / self.file).read_text(), self.operator, self.occurrence)
+    fault: Fault
 
     def describe(self, checkout: Path) -> str:
-        texts = (checkout / self.file).read_text(), self.source(checkout)
-        before, after = (text.splitlines()[self.line - 1].strip() for text in texts)
-        return f"{self.file}:{self.line}\n    - {before}\n    + {after}"
+        texts = (checkout / self.file).read_text(), self.fault.apply()
+        before, after = (text.splitlines()[self.fault.line - 1].strip() for text in texts)
+        return f"{self.file}:{self.fault.line} ({self.fault.kind})\n    - {before}\n    + {after}"
 
 
-def all_mutants(checkout: Path, sources: list[str]) -> Iterator[Mutant]:
-    operators = [SwapExtremes(), *(OperatorProvider()[name]() for name in OPERATORS)]
-    for source in sources:
-        for file in [checkout / source] if source.endswith(".py") else sorted((checkout / source).rglob("*.py")):
-            nodes = list(ast_nodes(get_ast(file.read_text())))
-            for operator in operators:
-                lines = [start[0] for node in nodes for start, _ in operator.mutation_positions(node)]
-                yield from (Mutant(file.relative_to(checkout), line, operator, at) for at, line in enumerate(lines))
+def python_files(checkout: Path, paths: list[str], pattern: str = "*.py") -> list[Path]:
+    """The files among ``paths``, and those that match ``pattern`` within the folders among them."""
+    groups = ([checkout / path] if path.endswith(".py") else sorted((checkout / path).rglob(pattern)) for path in paths)
+    return [file for group in groups for file in group]
+
+
+def draw_sample(checkout: Path, sources: list[str], count: int, seed: int, only_domain: bool) -> list[Mutant]:
+    """Draw half from the domain faults, which are far fewer, and the rest from the operator faults."""
+    rng, sample = random.Random(seed), list[Mutant]()
+    for find, total in (
+        ((domain_faults, count),) if only_domain else ((domain_faults, count // 2), (operator_faults, count))
+    ):
+        files = python_files(checkout, sources)
+        possible = [Mutant(file.relative_to(checkout), fault) for file in files for fault in find(file.read_text())]
+        sample += rng.sample(possible, min(total - len(sample), len(possible)))
+    return sample
 
 
 def stages_for(file: Path, checkout: Path) -> list[list[str]]:
-    """The test files in the folder that mirrors the source's, with its namesake first, and then the others."""
+    """Two lists of test files: those named after the source file or its folders, and then all the others."""
     place = file.with_suffix("").parts
-    tests = [path for folder in TESTS[place[0]] for path in sorted((checkout / folder).rglob("test_*.py"))]
-    tests.sort(key=lambda test: test.stem.removeprefix("test_") not in place)
+    tests = python_files(checkout, TESTS[place[0]], "test_*.py")
+    namesakes = [test for test in tests if test.stem.removeprefix("test_") in place]
     folder = next((name for name in reversed(place) if any(test.parent.name == name for test in tests)), None)
-    near = [str(test) for test in tests if test.parent.name == folder]
-    others = [str(test) for test in tests if test.parent.name != folder]
-    return [stage for stage in (near, others) if stage]
+    near = list(dict.fromkeys(namesakes + [test for test in tests if test.parent.name == folder]))
+    return [list(map(str, stage)) for stage in (near, [test for test in tests if test not in near]) if stage]
 
 
 def first_failure(tests: list[str], checkout: Path) -> str | None:
@@ -123,7 +94,7 @@ def trial(mutant: Mutant, clean: Path) -> str | None:
     """The copy has the clean one's compiled kernels, so only those that the fault reaches are compiled again."""
     with tempfile.TemporaryDirectory() as scratch:
         checkout = shutil.copytree(clean, Path(scratch, "checkout"))
-        (checkout / mutant.file).write_text(mutant.source(clean))
+        (checkout / mutant.file).write_text(mutant.fault.apply())
         for tests in stages_for(mutant.file, checkout):
             if failure := first_failure(tests, checkout):
                 return failure
@@ -135,6 +106,7 @@ def main() -> None:
     parser.add_argument("sources", nargs="*", default=SOURCES, help="files or folders to put faults in")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only-domain", action="store_true", help="draw no operator faults")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
 
@@ -144,8 +116,7 @@ def main() -> None:
         needed = {folder for source in arguments.sources for folder in TESTS[Path(source).parts[0]]}
         if failure := first_failure([*sorted(needed), "-n", str(arguments.jobs)], clean):
             raise SystemExit(f"Without any fault, the tests stop at {failure}.")
-        possible = list(all_mutants(clean, arguments.sources))
-        sample = random.Random(arguments.seed).sample(possible, min(arguments.count, len(possible)))
+        sample = draw_sample(clean, arguments.sources, arguments.count, arguments.seed, arguments.only_domain)
 
         def survives(mutant: Mutant) -> bool:
             failure = trial(mutant, clean)
@@ -154,7 +125,10 @@ def main() -> None:
 
         with ThreadPoolExecutor(arguments.jobs) as pool:
             survivors = [one for one, alive in zip(sample, pool.map(survives, sample), strict=True) if alive]
-        print(f"\nCaught {len(sample) - len(survivors)} of {len(sample)}, drawn from {len(possible):,}. Survivors:")
+        missed = Counter(mutant.fault.kind for mutant in survivors)
+        for kind, count in Counter(mutant.fault.kind for mutant in sample).items():
+            print(f"{kind}: caught {count - missed[kind]} of {count}")
+        print(f"\nCaught {len(sample) - len(survivors)} of {len(sample)}. Survivors:")
         for mutant in survivors:
             print(mutant.describe(clean))
 

@@ -6,11 +6,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controllers import Rule
-from ems_gym import Battery, Grid, InputError, compare, perfect_foresight
+from ems_gym import Battery, Grid, InputError, PeakCharge, Tariff, compare, load_results, perfect_foresight
 from ems_gym.evaluation.bootstrap import ratio_interval
 from ems_gym.report import phrases
+from tests import by_hand
 from tests.strategies import batteries, grids
-from tests.support import Scripted, Steady, flat_site
+from tests.support import (
+    ASYMMETRIC,
+    ASYMMETRIC_BATTERY,
+    ASYMMETRIC_TARIFF,
+    STEP,
+    STEP_HOURS,
+    Scripted,
+    Steady,
+    flat_site,
+    house,
+)
 
 # Each day is four steps of six hours, of which two are cheap. Without a battery it costs 6 * 2 * 0.8 = 9.6, and moving
 # all 12 kWh saves 2.4.
@@ -175,3 +186,46 @@ def test_an_interval_says_what_it_covers(days, words):
     result = compare(site, {"half": cycling(0.5)}, **EPISODE)
     assert words in phrases.verdicts(result)[0]
     assert result.table["score_low"].notna().all() == (days >= 7)
+
+
+def test_the_settlement_and_the_score_of_a_lossy_battery_with_a_reserve_by_hand():
+    site = flat_site(load=4.0, days=2, step=STEP)
+    policies = {"emptying": Steady(-9), "filling": Steady(9)}
+    result = compare(site, policies, start="2024-01-08", **ASYMMETRIC)
+    bounds = {
+        kwh: by_hand.least_bill(
+            ASYMMETRIC_TARIFF.apply(site).frame, Tariff(), ASYMMETRIC_BATTERY, Grid(), STEP_HOURS, kwh
+        )
+        for kwh in (None, 1.5, 4.1, 9)
+    }
+    assert (result.bound, result.settled_bound) == pytest.approx((bounds[None], bounds[4.1]))
+    # Emptying takes under an hour, at 0.31. Filling stores 2.6 kWh at that price, and the rest at the night's 0.12.
+    saved = {"emptying": 2.6 * (0.95 * 0.31 - 0.013), "filling": -(2.6 * 0.31 + 2.3 * 0.12) / 0.8}
+    for name, final_kwh in {"emptying": 1.5, "filling": 9}.items():
+        row, settlement = result.table.loc[name], bounds[final_kwh] - bounds[4.1]
+        assert row[["final_kwh", "settlement"]].tolist() == pytest.approx([final_kwh, settlement])
+        assert row["bill"] == pytest.approx(result.no_battery_bill - saved[name])
+        assert row["score"] == pytest.approx((saved[name] + settlement) / (result.no_battery_bill - bounds[4.1]))
+    assert result.trace()["energy_kwh"].agg(["min", "max"]).tolist() == pytest.approx([1.5, 9])
+
+
+def test_under_a_fee_in_steps_stored_energy_is_credited_at_most_what_it_could_cost_to_store():
+    tariff = Tariff(0.31, 0.07, peaks=[PeakCharge(steps=[(1.2, 0), (20, 3100)])])
+    site, episode = flat_site(load=1.19, days=1, step=STEP), ASYMMETRIC | {"tariff": tariff}
+    row = compare(site, {"filling": Steady(9)}, start="2024-01-08", **episode).table.loc["filling"]
+    assert row["settlement"] == pytest.approx((9 - 4.1) * 0.31 / 0.8)
+    assert "credited at the dearest price" in " ".join(row["notes"])
+
+
+def test_what_an_asymmetric_battery_cuts_by_itself_is_not_counted_as_cut_by_the_grid():
+    policies = {"cycling": Scripted([9] * 7 + [-9] * 6), "slow": Scripted([2.0] * 9 + [-3.0] * 8)}
+    result = compare(flat_site(load=4.0, days=1, step=STEP), policies, grid=Grid(50, 50), **ASYMMETRIC)
+    assert result.table["cut_share"].tolist() == [0, 0]
+
+
+def test_the_plans_bill_and_the_bill_without_a_battery_are_reported_apart(tmp_path):
+    result = compare(house(STEP), {"rule": Rule()}, start="2023-03-10", days=2, out=tmp_path, **ASYMMETRIC)
+    plan = perfect_foresight(house(STEP), start="2023-03-10", days=2, **ASYMMETRIC)
+    for one in (result, load_results(tmp_path)):
+        assert (one.no_battery_bill, one.bound) == pytest.approx((plan.no_battery_bill, plan.bill))
+        assert one.bound < one.settled_bound < one.no_battery_bill

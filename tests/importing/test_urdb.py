@@ -160,3 +160,33 @@ def test_a_record_reads_the_same_in_each_wrapping(read):
     assert "2 records" in read({"items": [RECORD, {}]})[1]
     with pytest.raises(InputError, match="no record"):
         read({"items": []})
+
+
+def test_weekdays_weekends_and_months_each_keep_their_own_prices(read):
+    weekdays = [[0] * 7 + [1] * 2 + [0] * 15] + [[0] * 18 + [2] * 6] * 11
+    weekends = [[2] * 3 + [0] * 21] + [[1] * 24] * 11
+    rates = [[{"rate": 0.11, "sell": 0.03}], [{"rate": 0.2, "adj": 0.03, "sell": 0.05}], [{"rate": 0.37, "adj": -0.02}]]
+    tariff, _ = read(energyratestructure=rates, energyweekdayschedule=weekdays, energyweekendschedule=weekends)
+    frame = tariff.apply(flat_site(start="2024-01-26", days=10, step="1h")).frame
+    periods = [(weekends if time.weekday() > 4 else weekdays)[time.month - 1][time.hour] for time in frame.index]
+    np.testing.assert_allclose(frame["buy_price"], np.array([0.11, 0.23, 0.35])[periods])
+    np.testing.assert_allclose(frame["sell_price"], np.array([0.03, 0.05, 0])[periods])
+
+
+@pytest.mark.parametrize("fixed", [(12.0, "$/month"), (144.0, "$/year"), (144 / 365, "$/day")])
+@pytest.mark.parametrize(
+    ("field", "amount", "unit"),
+    [
+        ("mincharge", 12, "$/month"),
+        ("mincharge", 144, "$/year"),
+        ("mincharge", 144 / 365, "$/day"),
+        ("minmonthlycharge", 12, "$/day"),
+        ("annualmincharge", 144, "$/day"),
+    ],
+)
+def test_a_minimum_is_compared_with_the_fixed_charge_in_the_same_unit(fixed, field, amount, unit, read):
+    record = {"energyratestructure": [[{"rate": 0.1}]], "minchargeunits": unit}
+    record |= {"fixedchargefirstmeter": fixed[0], "fixedchargeunits": fixed[1]}
+    assert "the fixed charge alone" in read(record | {field: 0.999 * amount})[1]
+    with pytest.raises(InputError, match="minimum charge"):
+        read(record | {field: 1.001 * amount})

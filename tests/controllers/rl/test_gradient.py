@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from controllers.rl.training import train
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff, audit, compare
 from ems_gym.data.peak_charge import fees_of
 from ems_gym.env.view import plant_for
-from tests.support import cli, flat_site, house, play, started
+from tests.support import ASYMMETRIC, ASYMMETRIC_BATTERY, STEP, cli, flat_site, house, play, started
 
 UNTIL = "2023-04-01"
 
@@ -35,6 +36,8 @@ def column(values):
     [
         {},
         {"battery": Battery(6, 2, 3, 0.8, 0.95, wear_cost=0.03, reserve_kwh=1, standby_kw=0.1), "grid": Grid(2, 0.5)},
+        {"battery": ASYMMETRIC_BATTERY, "grid": Grid(1.7, 0.6)},
+        {"battery": replace(ASYMMETRIC_BATTERY, standby_kw=0.05, grid_charging=False, battery_export=False)},
         {"battery": Battery(grid_charging=False, battery_export=False), "grid": Grid(curtail=True)},
         {"tariff": Tariff(peaks=[PeakCharge(9, minimum_kw=1), PeakCharge(4, top_days=3, hours="16:00-21:00")])},
         {"tariff": Tariff(peaks=[PeakCharge(steps=[(1, 5), (4, 20), (50, 70)], top_days=2)])},
@@ -64,6 +67,29 @@ def test_the_physics_in_torch_is_the_environments(settings):
     np.testing.assert_allclose(energies[1:, 0] + battery.reserve_kwh, infos["energy_kwh"], atol=1e-9)
     np.testing.assert_allclose(meter_kw[:, 0], infos["meter_kw"], atol=1e-9)
     assert float(bill) == pytest.approx(infos["bill"].sum())
+
+
+@pytest.mark.parametrize(
+    ("charge", "fee"),
+    [
+        (PeakCharge(7), 7 * 4.2),
+        (PeakCharge(7, top_days=2), 7 * (4.2 + 3.1) / 2),
+        (PeakCharge(7, top_days=4), 7 * (4.2 + 3 * 3.1) / 4),
+        (PeakCharge(steps=[(1, 5), (4, 20), (50, 70)]), 20 + 50 * (4.2 - 4) / 0.8),
+    ],
+)
+def test_the_peak_fee_counts_the_months_other_days_and_blurs_a_step_into_a_ramp(charge, fee):
+    meter_kw, day = column([1.0, 4.2, 9.0, 2.5]), column([0, 0, 1, 1])
+    covered, other_kw = column([True, True, False, True])[..., None], column([3.1])
+    found = physics.peak_fees(fees_of([charge]), meter_kw, covered, day, other_kw, blur_kw=0.8)
+    assert found.item() == pytest.approx(fee, abs=0.01)
+
+
+def test_it_learns_with_an_asymmetric_battery_at_half_hourly_steps(tmp_path):
+    site = flat_site([0.6] * 34 + [3.1] * 8 + [0.6] * 6, [0] * 22 + [2.2] * 6 + [0] * 20, days=40, step=STEP)
+    train([site], tmp_path / "agent.zip", algorithm="gradient", until="2024-02-05", steps=1_000_000, **ASYMMETRIC)
+    result = compare(site, {"agent": Agent(tmp_path / "agent.zip")}, start="2024-02-05", **ASYMMETRIC)
+    assert result.table.loc["agent", "score"] > 0.9
 
 
 def test_the_gradient_through_an_episode_is_that_of_finite_differences():
