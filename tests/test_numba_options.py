@@ -12,7 +12,9 @@ from tests.support import ROOT
 
 def test_an_inner_kernel_is_callable_from_numba_and_has_no_reference_counts_or_wrappers():
     def tail(values):
-        return values[1:]
+        for first in range(len(values)):
+            values = values[first:]
+        return values.sum()
 
     def code_of(dispatcher):
         return "".join(dispatcher.inspect_llvm().values())
@@ -20,8 +22,8 @@ def test_an_inner_kernel_is_callable_from_numba_and_has_no_reference_counts_or_w
     plain = numba.njit(tail)
     plain(np.arange(4.0))
     inner = inner_kernel(tail)
-    assert numba.njit(lambda values: inner(values)[0])(np.arange(4.0)) == 1
-    for word in ("NRT_incref", "cpython", "cfunc"):
+    assert numba.njit(lambda values: inner(values))(np.arange(2.0)) == 1
+    for word in ("NRT_", "cpython", "cfunc"):
         assert (word in code_of(plain), word in code_of(inner.compiled)) == (True, False)
 
 
