@@ -6,7 +6,7 @@ COMPILE := -m compileall -qq -j 0 -x '/(tests?|testing|torch|sympy|networkx|plot
 unexport PYTHONDONTWRITEBYTECODE
 SEED ?= 0
 
-.PHONY: demo test lint pytest test-long test-oldest mutants docs clean
+.PHONY: demo test lint pytest test-long test-without-data test-oldest mutants docs clean
 
 demo: .venv/.demo
 	$(BIN)/ems-gym compare --jobs 2 --out demo
@@ -24,7 +24,13 @@ pytest: .venv/.test
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
 test-long: .venv/.test
-	$(BIN)/pytest -n 2 -m long
+	$(BIN)/pytest -n 2 --dist worksteal -m long
+
+# A copy of the checkout has no ../shared beside it, like a user's clone.
+test-without-data: .venv/.test
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && mkdir "$$scratch/ems-gym" && \
+	tar -c --exclude './.venv*' --exclude ./benchmarks/out . | tar -x -C "$$scratch/ems-gym" && \
+	cd "$$scratch/ems-gym" && PYTHONPATH="$$PWD" "$(CURDIR)/$(BIN)/pytest" -n 2 --dist worksteal
 
 test-oldest: .venv-oldest/.test
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/kernels .venv-oldest/bin/pytest -n 2 --dist worksteal
