@@ -13,8 +13,7 @@ from common import OUT, load_site, publish
 
 from controllers import Agent
 from controllers.rl.training import train
-from ems_gym import Notice, Policy, View, compare
-from ems_gym.policy import notes_of
+from ems_gym import Notice, compare
 from ems_gym.specs import load_policy
 
 AFTER_TRAINING = {"seattle": "2022-07-01", "aargau": "2019-07-01", "london": "2019-07-01"}
@@ -26,27 +25,14 @@ Run = tuple[str, str, int]
 """A site or a task, an algorithm and a seed."""
 
 
-class BySeed(Policy):
-    """The agent that was trained with the run's seed."""
-
-    def __init__(self, paths: list[Path]) -> None:
-        self._agents = [Agent(path) for path in paths]
-
-    def reset(self, view: View, seed: int | None = None) -> None:
-        self._agent = self._agents[seed or 0]
-        self._agent.reset(view, seed)
-
-    def power(self, view: View) -> float:
-        power_kw = self._agent.power(view)
-        for text in notes_of(self._agent):
-            self.note(text)
-        return power_kw
+def path_for(name: str, algorithm: str, seed: int | str) -> Path:
+    return OUT / "agents" / f"{name}-{algorithm}-{seed}.zip"
 
 
 def trained(name: str, algorithm: str, seed: int) -> Path:
-    """The seconds that it took are kept beside it."""
+    """Train an agent unless its file exists. The training time in seconds is saved beside it."""
     warnings.simplefilter("ignore", Notice)
-    path = OUT / "agents" / f"{name}-{algorithm}-{seed}.zip"
+    path = path_for(name, algorithm, seed)
     if not path.exists():
         began, unfinished = time.perf_counter(), path.with_suffix(".unfinished")
         where = {"task": name} if name in TASKS else {"until": AFTER_TRAINING[name]}
@@ -86,12 +72,12 @@ def on_sites(algorithms: list[str], jobs: int, write: bool) -> None:
     publish(suite.PAGE, "agents", ["policy", *columns], rows, write)
 
 
-def on_tasks(names: list[str], algorithms: list[str], jobs: int, write: bool) -> None:
+def on_tasks(names: list[str], algorithms: list[str], splits: list[str], jobs: int, write: bool) -> None:
     chosen = [(name, one) for name in names for one in TASKS[name] if one in algorithms]
-    paths = all_trained([(name, one, seed) for name, one in chosen for seed in range(SEEDS[one])], jobs)
+    all_trained([(name, one, seed) for name, one in chosen for seed in range(SEEDS[one])], jobs)
     for name, one in chosen:
-        policy = BySeed([paths[name, one, seed] for seed in range(SEEDS[one])])
-        suite.run(name, "test", {one: policy}, jobs, write, SEEDS[one])
+        for split in splits:
+            suite.run(name, split, {one: Agent(path_for(name, one, "{seed}"))}, jobs, write, SEEDS[one])
     suite.tables(write)
 
 
@@ -99,6 +85,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--on", nargs="+", choices=["sites", *TASKS], default=["sites", *TASKS])
     parser.add_argument("--algorithms", nargs="+", choices=SEEDS, default=list(SEEDS))
+    parser.add_argument("--splits", nargs="+", choices=suite.SPLITS, default=suite.SPLITS)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="store the results, and put the tables in the docs")
     arguments = parser.parse_args()
@@ -106,4 +93,4 @@ if __name__ == "__main__":
     if "sites" in arguments.on:
         on_sites(arguments.algorithms, arguments.jobs, arguments.write)
     if tasks := [name for name in arguments.on if name in TASKS]:
-        on_tasks(tasks, arguments.algorithms, arguments.jobs, arguments.write)
+        on_tasks(tasks, arguments.algorithms, arguments.splits, arguments.jobs, arguments.write)

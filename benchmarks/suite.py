@@ -32,17 +32,19 @@ POLICIES = {
 LEARNED = {"gradient": "the gradient learner", "ppo": "PPO"}
 """``benchmarks/agents.py`` stores these."""
 WITH_UNSEEN_SITES = [name for name, task in TASKS.items() if not task.is_in_sample]
+SPLITS = ["test", "develop"]
 PAGE = "docs/benchmarks.md"
 OTHERS_COSTS = {"sdp": "0.52334, for its own", "rule": "0.56331"}
 
 Rows = Iterator[list[str]]
 
 
-def command_for(name: str, split: str, spec: str) -> str:
+def command_for(name: str, split: str, spec: str, seeds: int) -> str:
     if spec not in LEARNED:
         return f"ems-gym bench {name} --split {split} -c {spec}"
-    training = f"ems-gym train --task {name} --algorithm {spec} --seed SEED"
-    return f"{training} && ems-gym bench {name} --split {split} -c agent:path=agent.zip"
+    training = f"ems-gym train --task {name} --algorithm {spec} --seed $seed --out agent-$seed.zip"
+    scoring = f"ems-gym bench {name} --split {split} --seeds {seeds} -c agent:path=agent-{{seed}}.zip"
+    return f"for seed in {' '.join(map(str, range(seeds)))}; do {training}; done; {scoring}"
 
 
 def run(name: str, split: str, policies: dict[str, Policy], jobs: int, write: bool, seeds: int = 1) -> None:
@@ -59,20 +61,20 @@ def run(name: str, split: str, policies: dict[str, Policy], jobs: int, write: bo
     hashes = [{site: facts["data_sha256"] for site, facts in one["sites"].items()} for one in (record, stored)]
     kept = stored["policies"] if hashes[0] == hashes[1] else {}
     for spec in policies:
-        kept[spec] = {"commit": commit, "command": command_for(name, split, spec)} | record["policies"][spec]
+        kept[spec] = {"commit": commit, "command": command_for(name, split, spec, seeds)} | record["policies"][spec]
     sites = {site: {key: facts[key] for key in facts if key != "settings"} for site, facts in record["sites"].items()}
     content = {"format_version": FORMAT_VERSION, "task": name, "split": split, "sites": sites, "policies": kept}
     write_atomically(path_of(TASKS[name], split), json.dumps(content, indent=1) + "\n")
 
 
-def on_sites(name: str) -> dict[str, dict[str, Any]]:
-    """For each policy, its figures on each test site."""
-    return {spec: one["sites"] for spec, one in published(TASKS[name], "test")["policies"].items()}
+def on_sites(name: str, split: str = "test") -> dict[str, dict[str, Any]]:
+    """For each policy, its figures on each site of a split."""
+    return {spec: one["sites"] for spec, one in published(TASKS[name], split)["policies"].items()}
 
 
-def standing(name: str) -> dict[str, Any]:
-    rows = {spec: list(sites.values()) for spec, sites in on_sites(name).items()}
-    return across_sites(rows, [True] * len(TASKS[name].test), lambda first, second: [])
+def standing(name: str, split: str = "test") -> dict[str, Any]:
+    rows = {spec: list(sites.values()) for spec, sites in on_sites(name, split).items()}
+    return across_sites(rows, [True] * len(TASKS[name].days(split)), lambda first, second: [])
 
 
 def with_margin(row: dict[str, Any], of: str = "score") -> str:
@@ -112,6 +114,9 @@ def tables(write: bool) -> None:
         publish(PAGE, f"suite-{key}", headings, rows, write)
     rows = [[names[spec], *(f"{one[spec]['score']:.2f}" if spec in one else "" for one in rankings)] for spec in names]
     publish("README.md", "headline", headings, rows, write)
+    rankings = [standing(name, "develop")["ranking"] for name in WITH_UNSEEN_SITES]
+    rows = [[f"`{spec}`", *(with_margin(one[spec]) if spec in one else "" for one in rankings)] for spec in names]
+    publish(PAGE, "suite-develop", headings, rows, write)
 
     seen = [(site, on_sites(name)) for name, task in TASKS.items() if task.is_in_sample for site in task.test]
     rows = [[f"`{spec}`", *(with_margin(own[spec][site]) for site, own in seen)] for spec in POLICIES]
@@ -125,7 +130,7 @@ def tables(write: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS), help="with none, only the tables")
-    parser.add_argument("--splits", nargs="+", choices=["test", "develop"], default=["test"])
+    parser.add_argument("--splits", nargs="+", choices=SPLITS, default=SPLITS)
     parser.add_argument("--policies", nargs="+", choices=POLICIES, help="run only these, and keep the others' results")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--write", action="store_true", help="store the results, and put the tables in the docs")
