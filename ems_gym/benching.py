@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
 
+from ems_gym.agent_log import TrainingRecord
 from ems_gym.comparing import batch_for, open_folder, save
 from ems_gym.data.open_sites import cached_path, open_site
 from ems_gym.data.site import Site
@@ -16,7 +17,7 @@ from ems_gym.evaluation.batch import Progress
 from ems_gym.evaluation.benchmark import PUBLISHED, Benchmark
 from ems_gym.evaluation.comparison import Comparison, training_records
 from ems_gym.evaluation.shelf import Kept
-from ems_gym.evaluation.training_rule import training_verdict
+from ems_gym.evaluation.training_rule import holds_torch_network, training_verdict
 from ems_gym.policy import Policy
 from ems_gym.suite.published import published
 from ems_gym.suite.tasks import Task, task_named
@@ -93,7 +94,10 @@ def bench(
     }
     records = [training_records(one) for one in comparisons.values()]
     for name in audits.keys() - failed:
-        if found := training_verdict(own, [record for site in records for record in site[name]]):
+        agents = [record for site in records for record in site[name]]
+        if not agents and holds_torch_network(policies[name]):
+            agents = [TrainingRecord("a network that is not run by Agent", (), is_complete=False)]
+        if found := training_verdict(own, agents):
             audits[name] = _with_training_verdict(audits[name], *found)
     baselines, notes = _baselines(own, split, comparisons)
     notes += [f"{name}: {one['message']}" for name, one in audits.items() if one["verdict"] not in ("passed", "failed")]

@@ -14,15 +14,13 @@ from controllers.rl.own_loop import Actor, Decoding, OwnLoop
 from controllers.rl.provenance import check_settings
 from controllers.rl.relative import absolute_actions
 from controllers.rl.trained import TrainedModel, is_sb3_model, is_seed_pattern, seeds_with_files, with_seed
-from ems_gym.env.actions import continuous_action, is_out_of_range, out_of_range_note
+from ems_gym.agent_log import start_agent_log
+from ems_gym.env.actions import OUT_OF_RANGE, continuous_action, is_out_of_range
 from ems_gym.env.observation_2 import check_version
 from ems_gym.env.view import View, observation_for
 from ems_gym.errors import InputError
 from ems_gym.model.battery import requested_power
-from ems_gym.policy import Policy, restate
-from ems_gym.training_days import report_training
-
-_OUT_OF_RANGE = "An action was out of range, and was clipped. Actions run from -1 to 1, and are not in kW."
+from ems_gym.policy import Policy
 
 
 class Agent(Policy):
@@ -103,7 +101,7 @@ class Agent(Policy):
         self._trained = trained = self._model_for(seed)
         origin, version = trained.origin, trained.observation_version
         check_settings(origin, view)
-        report_training(trained.training)
+        self._log = start_agent_log(self, trained.training)
         if getattr(view, "peaks_kw", ()):
             self._flag_peak_charge()
         self._loop = OwnLoop(self._wrap, view, seed, version) if self._wrap else None
@@ -120,8 +118,7 @@ class Agent(Policy):
                 self.note(text)
         function = partial(trained.network.actions, battery=view.battery) if trained.network else trained.function
         self._actor = Actor(model or function, normalizer, decoding)
-        self._steps = self._clipped_steps = 0
-        self._range_note = _OUT_OF_RANGE
+        self._steps = 0
         self._flagged: set[str] = set()
 
     def power(self, view: View) -> float:
@@ -136,20 +133,12 @@ class Agent(Policy):
         else:
             action = self._loop.action(view, self._actor)
         self._steps += 1
-        self._count_clipping(is_out_of_range(action) or self._actor.left_action_space)
+        if is_out_of_range(action) or self._actor.left_action_space:
+            self._log.clipped_actions += 1
+            self.note(OUT_OF_RANGE)
         if self._trained.origin.relative_actions:
             action = float(absolute_actions(np.array(action), observation_for(view, version)))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
-
-    def _count_clipping(self, is_clipped: bool) -> None:
-        """Give a `Notice` at the first action that is out of range, and then keep the note's share up to date."""
-        if is_clipped and not self._clipped_steps:
-            self.note(_OUT_OF_RANGE)
-        self._clipped_steps += is_clipped
-        if self._clipped_steps:
-            text = out_of_range_note(self._clipped_steps, self._steps)
-            restate(self, self._range_note, text)
-            self._range_note = text
 
     def _flag_peak_charge(self) -> None:
         environments, version = self._trained.origin.environments, self._trained.observation_version
@@ -166,4 +155,4 @@ class Agent(Policy):
             )
             if today <= span.last and finding not in self._flagged:
                 self._flagged.add(finding)
-                self.note(f"{finding} ({span}), which flatters it.")
+                self.note(f"{finding} ({span}), so its score may be too high.")

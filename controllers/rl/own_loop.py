@@ -65,6 +65,11 @@ class Actor:
         action, space = as_array(action) if hasattr(action, "detach") else action, env.action_space
         if isinstance(space, gym.spaces.Box) and np.size(values := as_array(action)) == space.low.size:
             self.left_action_space = bool(is_out_of_range(values.ravel(), space.low.ravel(), space.high.ravel()).any())
+            if self.left_action_space and values.dtype.kind in "iu":
+                raise InputError(
+                    f"The action {values} is an integer outside the action space {space}, so it looks like a discrete "
+                    "choice. Give Agent the wrappers that the agent was trained behind."
+                )
         return action
 
 

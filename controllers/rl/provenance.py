@@ -57,8 +57,7 @@ class Origin:
 def origin_of(model: Any) -> Origin:
     """From the model itself, and from its environment if that is attached."""
     own, env = getattr(model.observation_space, "provenance", None), model.get_env()
-    attached_spaces = _observation_spaces(env) if env is not None else []
-    attached = [space.provenance for space in attached_spaces]
+    attached = _provenances(env) if env is not None else []
     last_seen = sb3_internals.last_observations(model)
     count = len(last_seen) if isinstance(last_seen, np.ndarray) else 1
     relative = bool(own and own.get("relative_actions"))
@@ -73,8 +72,7 @@ def origin_of(model: Any) -> Origin:
     environments = tuple(copy.deepcopy([one for one in [own, *(attached if has_learned_there else [])] if one]))
     is_unchanged_from_train = (digest is not None or relative) and not has_learned_more
     # A loaded model keeps the record that was saved with it, which knows nothing of any training since.
-    spaces = [model.observation_space, *(attached_spaces if has_learned_there else [])]
-    is_up_to_date = any(getattr(space, "last_reset_ns", [0])[0] >= model.start_time for space in spaces)
+    is_up_to_date = (bool(attached) and has_learned_there) or _was_last_trained_in_first_environment(model)
     return Origin(
         environments=environments,
         unrecorded=0 if complete else count - 1,
@@ -90,6 +88,16 @@ def origin_of(model: Any) -> Origin:
     )
 
 
+def _was_last_trained_in_first_environment(model: Any) -> bool:
+    """Whether the environment that the model was built on began an episode when ``learn`` was last called.
+
+    ``learn`` resets a new environment at once. A later reset, as for an evaluation, shows nothing. A call that goes on
+    in the same environment without a reset still counts if an episode ends within a second.
+    """
+    began, times = model.start_time / 1e9, getattr(model.observation_space, "reset_times", {})
+    return any(times.get(second, 0.0) >= began for second in (int(began), int(began) + 1))
+
+
 def weights_digest(model: Any) -> str:
     return hashlib.sha256(model.policy.parameters_to_vector().tobytes()).hexdigest()
 
@@ -102,12 +110,12 @@ def _seems_trained_further(model: Any, environments: int) -> bool:
     return bool(has_learned_again or learned_in_one or environments not in as_train_does)
 
 
-def _observation_spaces(env: Any) -> list[Any]:
-    """The observation spaces that have a provenance, of every environment within a ``VecEnv``, below any wrapper."""
-    found = [env.unwrapped.observation_space]
+def _provenances(env: Any) -> list[Provenance]:
+    """The provenance of every environment within a ``VecEnv``, from below any wrapper."""
+    found = [getattr(env.unwrapped.observation_space, "provenance", None)]
     if not hasattr(env.unwrapped, "env") and not getattr(env.unwrapped, "closed", False):
-        found += _spaces_within(env.unwrapped)
-    return [space for space in found if getattr(space, "provenance", None)]
+        found += [getattr(one, "provenance", None) for one in _spaces_within(env.unwrapped)]
+    return [one for one in found if one]
 
 
 def _spaces_within(env: Any) -> list[Any]:

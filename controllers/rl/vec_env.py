@@ -14,7 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from controllers.rl.provenance import layers_of
-from ems_gym.env.vector import EMSVectorEnv
+from ems_gym.env.vector import EMSVectorEnv, warn_if_setting
 from ems_gym.errors import InputError
 
 Infos = list[dict[str, Any]]
@@ -113,7 +113,10 @@ class SB3VecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if len(set(self._chosen(indices))) < self.num_envs:
             raise InputError(f"The environments share their attributes, so {attr_name} can only be set for all.")
-        setattr(self._holder(attr_name), attr_name, value)
+        holder = self._holder(attr_name)
+        if holder is self.env.unwrapped or not hasattr(holder, attr_name):
+            warn_if_setting(attr_name)
+        setattr(holder, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         """A method of each chosen environment. One of the vector environment or its wrappers is called once."""
@@ -186,7 +189,7 @@ def _with_all_dates(env: VectorEnv) -> Any:
     space: Any = deepcopy(env.single_observation_space)
     if own:
         space.provenance = own | {"all_environments": True}
-        space.last_reset_ns = getattr(inner.single_observation_space, "last_reset_ns", [0])
+        space.reset_times = getattr(inner.single_observation_space, "reset_times", {})
         if not isinstance(inner, EMSVectorEnv):  # Gymnasium's own vector forms give only the first one's dates
             spans = [span for one in inner.get_attr("observation_space") for span in one.provenance["dates"]]
             space.provenance["dates"] = [list(span) for span in dict.fromkeys(map(tuple, spans))]

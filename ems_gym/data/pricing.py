@@ -87,8 +87,8 @@ def tariff_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> list
         notes.append("sell_markup goes on top of the site's export price, which a tariff may have marked up already.")
     if _drops_earlier_prices(frame, step_seconds, tariff):
         notes.append(
-            "Where this tariff sets no buy price, the site goes back to its market prices, and loses those of the "
-            "tariff that it was made with, such as a night rate. To keep those prices, write them into this tariff too."
+            "This tariff replaces the earlier tariff's buy prices, such as a night rate. Where it sets none, the site "
+            "goes back to its market prices. To keep the earlier prices, write them into this tariff too."
         )
     return notes
 

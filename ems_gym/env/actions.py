@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from ems_gym.errors import InputError
 
+OUT_OF_RANGE = "An action was out of range, and was clipped. Actions run from -1 to 1, and are not in kW."
+"""An agent's note during a run. Results replace it with `out_of_range_note`."""
 _ROUNDING = 1e-6
 """An action this far beyond -1 or 1 is float32 rounding, and counts as within range."""
 
@@ -46,9 +48,9 @@ def is_out_of_range(action: Any, low: Any = -1.0, high: Any = 1.0) -> Any:
     return (action < low - _ROUNDING) | (action > high + _ROUNDING)
 
 
-def out_of_range_note(count: int, steps: int) -> str:
-    """The note for a policy of whose ``steps`` actions ``count`` were out of range."""
+def out_of_range_note(share: float) -> str:
+    """The note for a policy that had this share of its actions clipped."""
     return (
-        f"{100 * count / steps:.3g} % of its actions were out of range, and were clipped. An action runs from -1 (full "
+        f"{100 * share:.3g} % of its actions were out of range, and were clipped. An action runs from -1 (full "
         "discharge) to 1 (full charge), and is not in kW."
     )

@@ -66,7 +66,10 @@ def date_ranges(dates: Dates | None) -> list[DateRange]:
         raise InputError(f"dates must be a pair (first, until), or a list of such pairs, not {dates!r}.")
     for date in (date for one in ranges for date in one if date is not None):
         day_number("Each of the dates", date)
-    return [(first, until) for first, until in ranges]
+    for first, until in ranges:
+        if None not in (first, until) and day_number("first", first) > day_number("until", until):
+            raise InputError(f"The dates ({first}, {until}) are reversed. Give the earlier one first.")
+    return list(dict.fromkeys((first, until) for first, until in ranges))
 
 
 def choices_for(
@@ -85,7 +88,10 @@ def fitting_choices(replay: Replay, start: Date | None, days: int | None, ranges
     outcomes = [_choice_or_error(replay, start, days, one) for one in ranges]
     choices = [one for one in outcomes if isinstance(one, Choice)]
     if not choices:
-        raise InputError(" ".join(dict.fromkeys(map(str, outcomes))))
+        if start is not None and len(ranges) > 1:
+            listed = ", ".join(f"{first or 'the start'} until {until or 'the end'}" for first, until in ranges)
+            raise InputError(f"The episode from {start} does not lie within one of the environment's dates: {listed}.")
+        raise InputError(str(outcomes[0]))
     return choices if start is None else [max(choices, key=lambda one: one.days)]
 
 

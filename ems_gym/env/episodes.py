@@ -90,8 +90,8 @@ class Episodes:
         """For each site and phase of its days."""
         self._spans: list[list[str]] = []
         """Each site's name, and the first and last date that episodes may have held."""
-        self._last_reset_ns = [0]
-        """When an episode last began. It is in a list, so that the observation spaces see it change."""
+        self._reset_times: dict[int, float] = {}
+        """For each second since 1970 in which an episode began, the time at which the last one did."""
         for at, choices in self._choices.items():
             for choice in choices:
                 self._provide(at, choice, max(one.end for one in choices))
@@ -123,7 +123,8 @@ class Episodes:
         at = int(rng.integers(len(choices)))
         at = at if asked is None else list(choices)[at]
         replay, (first_day, days) = self._replays[at], draw_days(choices[at], rng)
-        self._last_reset_ns[0] = time.time_ns()
+        now = time.time()
+        self._reset_times[int(now)] = now
         if asked is not None:
             self._provide(at, drawn_days := Choice(first_day, first_day, days), replay.whole_days)
             self._record(at, drawn_days, only_if_new=True)
@@ -175,8 +176,8 @@ class Episodes:
         """The observation space and the action space of one environment.
 
         The first carries ``names`` and a ``provenance``. Stable-Baselines3 saves it with every model, so any agent
-        trained here can later tell what it was trained on. Its ``last_reset_ns`` shows whether the model went on
-        learning in another environment.
+        trained here can later tell what it was trained on. Its ``reset_times`` show whether the model's last training
+        began in this environment.
         """
         space, action_space = plain_spaces(self.observation_version)
         space.provenance = {
@@ -186,7 +187,7 @@ class Episodes:
             "information": self.settings.information,
             "dates": self._spans,
         }
-        space.last_reset_ns = self._last_reset_ns
+        space.reset_times = self._reset_times
         if self.settings.tariff and self.settings.tariff.peaks:
             space.provenance["has_peak_charge"] = True
         if len(self._steps) > 1:

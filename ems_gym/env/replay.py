@@ -150,7 +150,8 @@ class Replay:
         if self.step_seconds % self.site.step_seconds or midnight_offset % self.site.step_seconds:
             notes.append(
                 f"A step of {step_text(self.step_seconds)} splits the {step_text(self.site.step_seconds)} readings of "
-                f"{self.site.name}, which shows a policy part of the next value and flatters its score."
+                f"{self.site.name}, because their boundaries do not line up. That shows a policy part of the next "
+                "value, so its score may be too high."
             )
         return [*notes, *self._price_notes(first_day, end_day), *self._peak_notes(first_day, end_day)]
 
@@ -202,9 +203,14 @@ class Replay:
         late = np.flatnonzero((midnights - self.midnights[first_day]) % self.step_seconds)
         if not len(late):
             return []
+        if late[0] == 0:
+            return [
+                f"The {step_text(self.step_seconds)} readings of {self.site.name} straddle local midnight. They are "
+                "kept whole, so a day begins with its first whole reading."
+            ]
         return [
             f"Steps of {step_text(self.step_seconds)} keep their length when the clock changes, and miss midnight "
-            f"on {len(late)} days of {self.site.name}, first on {self.date(first_day + late[0])}."
+            f"on {len(late)} day{'s' * (len(late) > 1)} of {self.site.name}, first on {self.date(first_day + late[0])}."
         ]
 
 

@@ -34,6 +34,12 @@ _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 _HOW_TO_CHANGE = "To change an episode, use the options of reset, or make another environment."
 
 
+def warn_if_setting(name: str) -> None:
+    """Give a `Notice` if a user sets an attribute whose name suggests that it would change the episodes."""
+    if name in (*inspect.signature(EMSEnv).parameters, *Options._fields, "energy_kwh"):
+        notify(f"Setting the attribute {name} does not change any episode. {_HOW_TO_CHANGE}")
+
+
 class EMSVectorEnv(CheapToCopy, VectorEnv):
     """Many `EMSEnv` in one compiled loop, with the same arguments and the same results as a ``SyncVectorEnv``.
 
@@ -252,8 +258,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
             return
         if hasattr(Member(self._episodes, None), name):
             raise InputError(f"{name} is part of the environment, and cannot be set. {_HOW_TO_CHANGE}")
-        if name in (*inspect.signature(EMSEnv).parameters, *Options._fields):
-            notify(f"Setting the attribute {name} does not change any episode. {_HOW_TO_CHANGE}")
+        warn_if_setting(name)
         self._user_attributes[name] = values
 
     def _all_members(self) -> list[Member]:

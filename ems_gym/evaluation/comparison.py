@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ems_gym.agent_log import TrainingRecord
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, check_choice
 from ems_gym.evaluation import scoring
@@ -14,7 +15,6 @@ from ems_gym.evaluation.bootstrap import what_intervals_cover
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.run import TRACE
 from ems_gym.evaluation.shelf import Kept, Shelf, kept
-from ems_gym.training_days import TrainingRecord
 
 
 class _Totals(NamedTuple):

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from ems_gym import __version__
+from ems_gym.agent_log import TrainingRecord
 from ems_gym.data.clock import epoch_seconds, instants, local_seconds, zone_with_offsets
 from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, Notice, notify
@@ -33,7 +34,6 @@ from ems_gym.evaluation.scoring import Figures, Row
 from ems_gym.evaluation.shelf import Shelf
 from ems_gym.evaluation.study import Study, comparisons_in, saved_study
 from ems_gym.files import write_atomically
-from ems_gym.training_days import TrainingRecord
 
 FORMAT_VERSION = 3
 """Version 1 did not settle stored energy, and had no intervals across sites. Version 2 had no training records."""

@@ -10,10 +10,11 @@ from operator import itemgetter
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ems_gym.agent_log import TrainingRecord, collecting_agent_logs
 from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.data.clock import step_seconds
 from ems_gym.data.site import Site
-from ems_gym.env.actions import continuous_action, is_out_of_range, out_of_range_note
+from ems_gym.env.actions import OUT_OF_RANGE, continuous_action, is_out_of_range
 from ems_gym.env.scalar import EMSEnv
 from ems_gym.env.settings import Settings
 from ems_gym.errors import said_already
@@ -23,7 +24,6 @@ from ems_gym.model.grid import Grid
 from ems_gym.model.physics import Plant, above_reserve, applied_power, plant_of
 from ems_gym.policy import Policy, notes_of
 from ems_gym.seeding import started_with_seed
-from ems_gym.training_days import TrainingRecord, collecting_training_records
 from ems_gym.user_code import describe_failure, imports_of
 
 TRACE = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
@@ -67,6 +67,8 @@ class Run:
     """False if it depends on what no fingerprint covers, such as a file that the policy read as it ran."""
     training: tuple[TrainingRecord, ...] = ()
     """One record for each learned agent that took part."""
+    clipped_actions: int = 0
+    """How many actions were outside the action space."""
 
     @classmethod
     def failed(cls, error: BaseException, when: str = "", seconds: float = 0.0) -> "Run":
@@ -92,7 +94,7 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
         threadpool_limits(1, "blas"),
         imports_of(policy),
         watching_files(policy) as has_read_files,
-        collecting_training_records() as training,
+        collecting_agent_logs() as logs,
     ):
         try:
             with started_with_seed(policy, view, task.seed):
@@ -105,17 +107,18 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
         except (Exception, SystemExit) as error:
             return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
     seconds = time.perf_counter() - began
-    trace, notes = np.reshape(traced, (steps, len(TRACE))), notes_of(policy)
-    if clipped := int(is_out_of_range(np.array(actions)).sum()):  # only a policy that overrides `act` can do this
-        notes += (out_of_range_note(clipped, steps),)
+    trace = np.reshape(traced, (steps, len(TRACE)))
+    notes = [note for one in (policy, *(log.agent for log in logs)) for note in notes_of(one) if note != OUT_OF_RANGE]
+    own_clipped = int(is_out_of_range(np.array(actions)).sum())  # only a policy that overrides `act` has any
     return Run(
         trace,
         seconds,
-        notes,
+        tuple(dict.fromkeys(notes)),
         int(policy.unconverged),
         cut_steps=_cut_steps(task.settings, np.array(actions), trace),
         reusable=not has_read_files(),
-        training=tuple(training),
+        training=tuple(dict.fromkeys(log.training for log in logs)),
+        clipped_actions=min(own_clipped + sum(log.clipped_actions for log in logs), steps),
     )
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ems_gym.compiled import Floats
+from ems_gym.env.actions import out_of_range_note
 from ems_gym.evaluation.bootstrap import ratio_interval
 from ems_gym.evaluation.episode import Episode
 from ems_gym.evaluation.itemising import PARTS, itemised, step_notes
@@ -81,7 +82,7 @@ def score(episode: Episode, runs: Runs) -> Figures:
         )
         rows[name] |= _row_of_finished(episode, own, float(np.mean(settlements)), savings[name], possible)
         rows[name]["notes"] += _cut_notes(episode, rows[name]["cut_share"]) + step_notes(rows[name])
-        rows[name]["notes"] += _shared_agent_notes(own)
+        rows[name]["notes"] += _shared_agent_notes(own) + _clipping_notes(own)
     pairs = [
         {"first": first, "second": second}
         | _pair(rows[first], rows[second], savings[first] - savings[second], possible)
@@ -163,9 +164,15 @@ def _shared_agent_notes(runs: Sequence[Run]) -> list[str]:
         return []
     shared = "one trained agent" if distinct == 1 else f"{distinct} trained agents"
     return [
-        f"Its {len(agents)} seeds share {shared}, so its interval misses variance between training runs. Train one "
-        "agent for each seed, and give them as path=agent-{seed}.zip."
+        f"Its {len(agents)} seeds share {shared}, so its interval misses variance between training runs. Train a "
+        "separate agent for each seed. Saved agents can be given as path=agent-{seed}.zip."
     ]
+
+
+def _clipping_notes(runs: Sequence[Run]) -> list[str]:
+    """A note with the share of actions, over all seeds, that were out of range."""
+    share = float(np.mean([run.clipped_actions / len(run.trace) for run in runs]))
+    return [out_of_range_note(share)] if share else []
 
 
 def _cut_notes(episode: Episode, share: float) -> list[str]:

@@ -1,10 +1,14 @@
 """The benchmark's rule on training data: an agent may learn only from days before the first scored one."""
 
+import gc
+import sys
 from collections.abc import Sequence
+from types import FunctionType, ModuleType
 
+from ems_gym.agent_log import TrainingRecord
 from ems_gym.data.clock import day_number, day_text
+from ems_gym.policy import Policy
 from ems_gym.suite.tasks import Task
-from ems_gym.training_days import TrainingRecord
 
 ON_SCORED_DAYS = "trained on scored days"
 ON_LATER_DAYS = "trained on later days"
@@ -32,3 +36,19 @@ def training_verdict(task: Task, records: Sequence[TrainingRecord]) -> tuple[str
     if not all(record.is_complete for record in records):
         return UNVERIFIED, "Unverified: its training days are not all known, so they may include the scored ones."
     return None
+
+
+def holds_torch_network(policy: Policy) -> bool:
+    """Whether a torch network can be reached through the policy's attributes, containers and closures."""
+    if not (torch := sys.modules.get("torch")):
+        return False
+    found: list[object] = [policy]
+    seen = {id(policy)}
+    for thing in found:
+        if issubclass(type(thing), torch.nn.Module):
+            return True
+        if not isinstance(thing, type | ModuleType):
+            parts = thing.__closure__ or () if isinstance(thing, FunctionType) else gc.get_referents(thing)
+            found += [part for part in parts if id(part) not in seen and gc.is_tracked(part)]
+            seen.update(map(id, parts))
+    return False

@@ -97,6 +97,7 @@ def test_partial_days_at_the_ends_are_history_but_no_episode():
         (house(), {"dates": (None,)}, "a pair"),
         (house(), {"dates": (None, None), "start": "2023-03-10"}, "a pair"),
         (house(), {"dates": ("2023-03-10", "2023-03-12"), "days": 3}, "No episode of 3 days fits within"),
+        (house(), {"dates": ("2023-03-12", "2023-03-10")}, "reversed"),
         (house(), {"battery": 13}, "ems_gym.Battery"),
         (house(), {"prices": "spot"}, "day-ahead"),
     ],
@@ -172,7 +173,7 @@ def test_a_reset_cannot_start_between_date_ranges():
     env.reset(options={"start": "2024-01-11"})
     assert env.view.time.day == 11
     for start in ("2024-01-04", "2024-01-07"):
-        with pytest.raises(InputError):
+        with pytest.raises(InputError, match="2024-01-02 until 2024-01-05, 2024-01-10 until 2024-01-16"):
             env.reset(options={"start": start})
 
 
@@ -222,3 +223,9 @@ def test_no_score_exceeds_1_in_any_zone_at_any_step_under_any_contract(zone, dat
     if result.can_save:
         assert result.table["score"].max() <= 1 + 1e-6
         assert result.table.loc["plan 1", "score"] == pytest.approx(1, abs=1e-3)
+
+
+def test_at_the_datas_own_step_readings_that_straddle_midnight_stay_whole_and_a_note_says_so():
+    with pytest.warns(Notice, match="straddle local midnight"):
+        result = compare(in_zone("Asia/Kolkata", "1h"), {"idle": Steady()}, start="2024-01-10", days=2)
+    assert (f"{result.trace().index[0]:%d %H:%M}", len(result.trace())) == ("10 00:30", 48)

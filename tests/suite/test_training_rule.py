@@ -1,19 +1,22 @@
 """A benchmark's row shows whether an agent kept to the days that it may train on."""
 
 import json
+import time
+from unittest import mock
 
 import gymnasium as gym
 import pytest
 import stable_baselines3 as sb3
+import torch
 
 from controllers import Agent, Rule
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import Policy, Site, bench
+from ems_gym.agent_log import TrainingRecord
 from ems_gym.data.open_sites import cached_path
 from ems_gym.evaluation.training_rule import training_verdict
 from ems_gym.suite.tasks import TASKS
-from ems_gym.training_days import TrainingRecord
 from tests.support import cli, flat_site
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
@@ -117,3 +120,25 @@ def test_the_command_fails_for_a_broken_rule(until, status, verdict, tmp_path):
 def test_a_site_is_held_to_its_own_scored_days_and_an_unknown_one_to_the_earliest(span, verdict):
     found = training_verdict(TASKS["paper-v1"], [TrainingRecord.of("agent", [span], True)])
     assert (found and found[0]) == verdict
+
+
+def test_evaluating_in_the_first_environment_does_not_hide_training_in_another(tmp_path):
+    model = trained(first := environment(BEFORE))
+    model.set_env(environment(SCORED))
+    model.learn(20)
+    with mock.patch("time.time", return_value=time.time() + 3):
+        first.reset()
+    model.save(tmp_path / "tuned")
+    assert audits({"tuned": Agent(tmp_path / "tuned.zip")}) == {"tuned": "unverified"}
+
+
+class OwnNetwork(Policy):
+    def __init__(self):
+        self.parts = {"actor": [torch.nn.Linear(1, 1)]}
+
+    def power(self, view):
+        return 0.0
+
+
+def test_a_torch_network_in_a_users_own_policy_is_unverified():
+    assert audits({"own": OwnNetwork()}) == {"own": "unverified"}

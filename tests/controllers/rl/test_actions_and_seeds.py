@@ -122,3 +122,36 @@ def test_a_seed_without_a_file_is_named(folder):
     )
     with pytest.raises(InputError, match="for any seed"):
         Agent(folder / "other-{seed}.zip")
+
+
+class Guarding(Policy):
+    """A user's policy around an agent."""
+
+    def __init__(self, agent):
+        self.agent = agent
+
+    def reset(self, view, seed=None):
+        self.agent.reset(view, seed)
+
+    def power(self, view):
+        return min(self.agent.power(view), 1.0)
+
+
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_the_notes_of_an_agent_inside_a_users_policy_reach_the_results(folder):
+    assert row_of(Guarding(Agent(KilowattsInTheEvening())))["notes"][0].startswith("25 % of its actions")
+    result = compare(house(), {"p": Guarding(Agent(folder / "agent-0.zip"))}, start="2023-03-20", days=1)
+    assert result.table.loc["p", "notes"][0].startswith("Scored on days that it trained on")
+
+
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_the_share_of_clipped_actions_is_pooled_over_seeds():
+    shares = [float(row_of(Agent(lambda _: torch.randn(1)), seed=seed)["notes"][0].split()[0]) for seed in (0, 1)]
+    pooled = [note for note in row_of(Agent(lambda _: torch.randn(1)), seeds=2)["notes"] if "range" in note]
+    assert shares[0] != shares[1]
+    assert [float(note.split()[0]) for note in pooled] == pytest.approx([np.mean(shares)], abs=0.1)
+
+
+def test_an_integer_outside_a_wrapped_action_space_fails_the_run():
+    agent = Agent(lambda observation: np.array([7]), wrap=lambda env: gym.wrappers.RescaleAction(env, -2, 2))
+    assert "discrete choice" in row_of(agent)["error"]

@@ -81,3 +81,8 @@ def test_a_group_shares_its_episodes_and_its_advantages_sum_to_nothing():
     advantages = model.rollout_buffer.advantages.reshape(2, 3, 32)
     np.testing.assert_allclose(advantages.sum(axis=1), 0, atol=1e-5)
     assert advantages.std() > 0.01
+
+
+def test_setting_an_episode_setting_as_an_attribute_says_that_it_changes_nothing():
+    with pytest.warns(UserWarning, match="does not change any episode"):
+        SB3VecEnv(gym.make_vec("EMS-v0", 2, site=house(), days=1)).set_attr("days", 3)

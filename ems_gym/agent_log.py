@@ -1,9 +1,15 @@
-"""The days on which learned agents were trained, as each run records them and as the benchmark checks them."""
+"""What a run records about the learned agents that take part: their training days, notes and clipped actions.
+
+An agent may be wrapped in a user's own policy, where the run cannot see it. So each agent registers its own log.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import NamedTuple
+
+from ems_gym.policy import Policy
 
 
 class TrainingSpan(NamedTuple):
@@ -32,22 +38,33 @@ class TrainingRecord(NamedTuple):
         return cls(agent_id, tuple(dict.fromkeys(map(TrainingSpan._make, spans))), is_complete)
 
 
-_records: ContextVar[list[TrainingRecord] | None] = ContextVar("training_records", default=None)
+@dataclass
+class AgentLog:
+    """The log of one agent in one episode."""
+
+    agent: Policy
+    training: TrainingRecord
+    clipped_actions: int = 0
+    """How many of its actions were out of range."""
+
+
+_logs: ContextVar[list[AgentLog] | None] = ContextVar("agent_logs", default=None)
 
 
 @contextmanager
-def collecting_training_records() -> Iterator[list[TrainingRecord]]:
-    """Collect the records of all agents that are reset within this context, even from inside a user's own policy."""
-    records: list[TrainingRecord] = []
-    token = _records.set(records)
+def collecting_agent_logs() -> Iterator[list[AgentLog]]:
+    """Collect the logs of all agents that are reset within this context."""
+    logs: list[AgentLog] = []
+    token = _logs.set(logs)
     try:
-        yield records
+        yield logs
     finally:
-        _records.reset(token)
+        _logs.reset(token)
 
 
-def report_training(record: TrainingRecord) -> None:
-    """Add an agent's record to the run that is under way, if there is one."""
-    records = _records.get()
-    if records is not None and record not in records:
-        records.append(record)
+def start_agent_log(agent: Policy, training: TrainingRecord) -> AgentLog:
+    """Start an agent's log, and add it to the run that is under way, if there is one."""
+    log = AgentLog(agent, training)
+    if (logs := _logs.get()) is not None:
+        logs.append(log)
+    return log
