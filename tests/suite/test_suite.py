@@ -51,6 +51,7 @@ def test_the_tasks_are_listed_without_a_download(tmp_path):
         assert all(name in cli("bench").out for name in TASKS)
         assert json.loads(cli("bench", "--json").out)["tasks"]["fontana-v1"]["test"]["fontana-6"] == ["2017-02-01", 181]
         assert cli("bench", "homes-v1").out.splitlines()[1].endswith("sdp")
+        assert cli("bench", "homes-v1", "--split", "develop").out.splitlines()[1].endswith(("sdp", "gradient"))
         assert cli("compare", "--days", 1, "-c", "rule").status == 0
     assert not list(tmp_path.iterdir())
 
@@ -77,16 +78,19 @@ def test_a_task_takes_no_episode_setting_and_no_name_of_a_baseline():
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_every_baseline_is_stored_for_every_test_site_with_how_it_was_made(name):
-    task, stored = TASKS[name], published(TASKS[name], "test")
+@pytest.mark.parametrize("split", ["test", "develop"])
+def test_every_baseline_is_stored_for_every_site_with_how_it_was_made(name, split):
+    task, stored = TASKS[name], published(TASKS[name], split)
     assert not set(task.test) & set(task.develop)
-    assert set(stored["policies"]) >= BASELINES
+    assert set(stored["policies"]) == set(published(task, "test")["policies"]) >= BASELINES
     for spec, one in stored["policies"].items():
-        assert (list(one["sites"]), one["audit"]["verdict"]) == (list(task.test), "passed")
+        assert (list(one["sites"]), one["audit"]["verdict"]) == (list(task.days(split)), "passed")
         assert re.fullmatch(r"\d+\.\d+\.\d+", one["release"])
-        policy = spec if spec in BASELINES else "agent:path=agent.zip"
-        assert one["command"].endswith(f"ems-gym bench {name} --split test -c {policy}")
-    if name in SUMS:
+        policy = f"-c {spec}" if spec in BASELINES else "--seeds 3 -c agent:path=agent-{seed}.zip"
+        assert one["command"].endswith(
+            f"ems-gym bench {name} --split {'test' if task.is_in_sample else split} {policy}"
+        )
+    if name in SUMS and split == "test":
         sums = [sum(site[key] for site in stored["sites"].values()) for key in ("no_battery_bill", "bound")]
         assert sums == pytest.approx(SUMS[name], abs=0.005)
 
