@@ -79,7 +79,19 @@ def stages_for(file: Path, checkout: Path) -> list[list[str]]:
 
 def first_failure(tests: list[str], checkout: Path) -> str | None:
     """The test that failed, or what else stopped the run, or ``None`` if all passed."""
-    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=no", "-p", "no:cacheprovider", *tests]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-x",
+        "-q",
+        "--tb=no",
+        "-p",
+        "no:cacheprovider",
+        "-m",
+        "not long",
+        *tests,
+    ]
     command += ["-o", f"faulthandler_timeout={SECONDS_FOR_A_TEST}", "-o", "faulthandler_exit_on_timeout=true"]
     env = os.environ | {"PYTHONPATH": str(checkout), "HYPOTHESIS_PROFILE": "unshrunk"}
     done = subprocess.run(command, cwd=checkout, env=env, capture_output=True, text=True, errors="replace")
@@ -90,10 +102,16 @@ def first_failure(tests: list[str], checkout: Path) -> str | None:
     return "the time limit" if "Timeout (" in done.stderr else f"a crash with status {done.returncode}"
 
 
+def copy_checkout(source: Path, scratch: Path) -> Path:
+    """Copy a checkout into a scratch folder, with a link to the measured data beside it."""
+    (scratch / "shared").symlink_to(ROOT.parent / "shared")
+    return shutil.copytree(source, scratch / "checkout", ignore=shutil.ignore_patterns(".*", "site", "out", "demo"))
+
+
 def trial(mutant: Mutant, clean: Path) -> str | None:
     """The copy has the clean one's compiled kernels, so only those that the fault reaches are compiled again."""
     with tempfile.TemporaryDirectory() as scratch:
-        checkout = shutil.copytree(clean, Path(scratch, "checkout"))
+        checkout = copy_checkout(clean, Path(scratch))
         (checkout / mutant.file).write_text(mutant.fault.apply())
         for tests in stages_for(mutant.file, checkout):
             if failure := first_failure(tests, checkout):
@@ -111,8 +129,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     with tempfile.TemporaryDirectory() as scratch:
-        clean = Path(scratch, "clean")
-        shutil.copytree(ROOT, clean, ignore=shutil.ignore_patterns(".*", "site", "out", "demo"))
+        clean = copy_checkout(ROOT, Path(scratch))
         needed = {folder for source in arguments.sources for folder in TESTS[Path(source).parts[0]]}
         if failure := first_failure([*sorted(needed), "-n", str(arguments.jobs)], clean):
             raise SystemExit(f"Without any fault, the tests stop at {failure}.")

@@ -8,7 +8,7 @@ from ems_gym import Battery, InputError, LevelActions, PeakCharge, Site, Tariff,
 from ems_gym.env.observation_2 import NAMES
 from ems_gym.env.settings import Settings
 from ems_gym.env.view import view_of
-from tests.support import flat_site, house, known_table, play, started
+from tests.support import ASYMMETRIC, STEP, STEP_HOURS, flat_site, house, known_table, play, started
 
 
 def named(view):
@@ -121,3 +121,12 @@ def test_level_actions_refuse_what_they_cannot_read():
         VectorLevelActions(gym.make_vec("EMS-v0", 1, site=house()))
     with pytest.raises(InputError, match="three numbers"):
         LevelActions(started(house())).step([0.0])
+
+
+@pytest.mark.parametrize(
+    ("parts", "power_kw"),
+    [([0, -1, -1], -1.0 / 0.95), ([0, 1, -1], 0), ([0, -1, 1], 2.6), ([0, -1, 0.4], (0.4 * 7.5 - 2.6) / STEP_HOURS)],
+)
+def test_level_actions_with_an_asymmetric_battery(parts, power_kw):
+    env = started(flat_site(days=9, step=STEP), start="2024-01-15", observation_version=2, **ASYMMETRIC)
+    assert LevelActions(env).step(np.array(parts, float))[4]["power_kw"] == pytest.approx(power_kw, abs=1e-4)

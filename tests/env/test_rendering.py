@@ -4,12 +4,12 @@ import pytest
 
 from ems_gym import InputError
 from ems_gym.env.rendering import draw_figure
-from tests.support import house, play, started
+from tests.support import STEP, STEP_HOURS, house, play, started
 
 
-@pytest.mark.parametrize(("start", "steps", "past"), [("2023-03-10", 30, 24), ("2023-03-01", 5, 5)])
+@pytest.mark.parametrize(("start", "steps", "past"), [("2023-03-10", 60, 48), ("2023-03-01", 5, 5)])
 def test_the_picture_shows_the_last_day_before_now_and_the_prices_after(start, steps, past):
-    env = started(house(), start=start, render_mode="rgb_array")
+    env = started(house(STEP), start=start, render_mode="rgb_array")
     info, view = play(env, [0.05] * steps)[-past:], env.view
     figure = draw_figure("house", view, env._last_day)
     drawn = [patch.get_data() for axes in figure.axes for patch in axes.patches]
@@ -17,7 +17,7 @@ def test_the_picture_shows_the_last_day_before_now_and_the_prices_after(start, s
     expected = [view.pv_kw[-past:], view.load_kw[-past:], info["power_kw"], info["energy_kwh"], prices]
     for stairs, values in zip(drawn, expected, strict=True):
         np.testing.assert_array_equal(stairs.values, values)
-        np.testing.assert_array_equal(stairs.edges, np.arange(len(values) + 1) - past)
+        np.testing.assert_array_equal(stairs.edges, STEP_HOURS * (np.arange(len(values) + 1) - past))
     assert (figure.axes[0].get_xlim(), figure.axes[1].get_ylim()) == ((-24, 24), (0, 13))
     assert env.render().shape == (384, 640, 3)
 

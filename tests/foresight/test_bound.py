@@ -7,14 +7,24 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ems_gym import Battery, Grid, InputError, PeakCharge, Period, Tariff, compare, perfect_foresight
+from ems_gym import Battery, Grid, InputError, PeakCharge, Period, Site, Tariff, compare, perfect_foresight
 from ems_gym.env.settings import Settings
 from ems_gym.evaluation.episode import Episode
 from ems_gym.foresight.linear import Programme
 from ems_gym.suite.tasks import TASKS
 from tests import by_hand
 from tests.strategies import contracts, real_batteries, real_grids
-from tests.support import Scripted, flat_site, house, measured, needs_data
+from tests.support import (
+    ASYMMETRIC_BATTERY,
+    ASYMMETRIC_TARIFF,
+    STEP,
+    STEP_HOURS,
+    Scripted,
+    flat_site,
+    house,
+    measured,
+    needs_data,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 seeds = st.integers(0, 10**6)
@@ -123,3 +133,21 @@ def test_an_end_out_of_reach_and_too_many_steps_are_refused():
 def test_trondheim_has_its_published_figures():
     plan = perfect_foresight(measured("trondheim"), start="2022-01-01", **TASKS["trondheim-v1"].settings)
     assert [plan.no_battery_bill, plan.bill, plan.plan_bill] == pytest.approx([25051.67, 21189.31, 21189.31], abs=0.005)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("final_kwh", [None, 6.3])
+def test_an_asymmetric_battery_at_half_hourly_steps_gets_the_best_plan_where_the_bill_is_not_convex(seed, final_kwh):
+    rng = np.random.default_rng(seed)
+    site = flat_site(rng.gamma(2, 0.7, 48), 0.0, *rng.normal(0.15, 0.15, (2, 48)), days=1, step=STEP)
+    plan = perfect_foresight(site, start="2024-01-08", battery=ASYMMETRIC_BATTERY, final_kwh=final_kwh)
+    best = by_hand.least_bill(site.frame, Tariff(), ASYMMETRIC_BATTERY, Grid(), STEP_HOURS, final_kwh, either_or=True)
+    assert plan.plan_bill == pytest.approx(best, abs=0.002 * (plan.no_battery_bill - best))
+    assert final_kwh is None or plan.trace["energy_kwh"].iloc[-1] == pytest.approx(final_kwh)
+
+
+def test_an_asymmetric_battery_at_half_hourly_steps_has_the_right_bound_under_a_peak_charge():
+    site, tariff = ASYMMETRIC_TARIFF.apply(house(STEP, "2023-03-29", "2023-04-02")), Tariff(peaks=[PeakCharge(3.7)])
+    site = Site(site.frame.drop(columns="market_price"))
+    plan = perfect_foresight(site, start="2023-03-29", tariff=tariff, battery=ASYMMETRIC_BATTERY)
+    assert plan.bill == pytest.approx(by_hand.least_bill(site.frame, tariff, ASYMMETRIC_BATTERY, Grid(), STEP_HOURS))
