@@ -14,7 +14,7 @@ from common import OUT, load_site, publish
 from controllers import Agent
 from controllers.rl.training import train
 from ems_gym import Notice, compare
-from ems_gym.specs import load_policy
+from ems_gym.running.specs import load_policy
 
 AFTER_TRAINING = {"seattle": "2022-07-01", "aargau": "2019-07-01", "london": "2019-07-01"}
 DAYS = 178

@@ -19,8 +19,8 @@ import numpy as np
 import psutil
 
 from ems_gym import Site
-from ems_gym.data.open_sites import OPEN_SITES, open_site
-from ems_gym.files import write_atomically
+from ems_gym.loading.open_sites import OPEN_SITES, open_site
+from ems_gym.support.files import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 OUT = ROOT / "benchmarks" / "out"

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from controllers import MPC, SDP, VPPHA, Forecaster
 from ems_gym import Notice, Site, View, compare
-from ems_gym.compiled import Floats
+from ems_gym.support.compiled import Floats
 
 SITES = {"aargau": "2019-07-01", "london": "2019-07-01"}
 DAYS = 178

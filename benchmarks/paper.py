@@ -13,8 +13,8 @@ from controllers import MPC, PHA, VPPHA
 from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym import Comparison, InputError, Site, compare
 from ems_gym.env.replay import Replay
-from ems_gym.env.settings import Settings
 from ems_gym.report.figures import new_axes, save
+from ems_gym.view.settings import Settings
 
 ALPHAS = (0, 0.5, 1, 2, 5, 10)
 TUNING_DAYS, TEST_DAYS = 59, 730

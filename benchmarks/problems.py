@@ -11,7 +11,7 @@ from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.tree import Tree, tree_of
 from ems_gym import Notice
-from ems_gym.env.view import plant_for
+from ems_gym.view.view import plant_for
 
 YEARS = {"seattle": 2022, "aargau": 2019}
 

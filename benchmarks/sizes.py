@@ -10,7 +10,7 @@ from multiprocessing import get_context
 from common import load_site, run_parts
 
 from ems_gym import Notice, Site, compare
-from ems_gym.specs import load_policy
+from ems_gym.running.specs import load_policy
 from ems_gym.suite.tasks import TASKS
 
 DEVELOPMENT_HOMES = {13: "2012-07-01", 20: "2012-10-01", 35: "2013-01-01", 69: "2013-04-01"}

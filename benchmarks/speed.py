@@ -41,8 +41,8 @@ from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.qp.whole import whole_qp
 from controllers.optimization.tree import Tree, variance
 from ems_gym import Notice, compare
-from ems_gym.specs import load_policy
-from ems_gym.threads import thread_limit
+from ems_gym.running.specs import load_policy
+from ems_gym.support.threads import thread_limit
 
 Rows = Iterator[list[str]]
 PEERS = ROOT / ".peers"

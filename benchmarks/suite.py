@@ -13,11 +13,11 @@ from typing import Any
 from common import OUT, ROOT, publish
 
 from ems_gym import Notice, Policy, bench
-from ems_gym.evaluation.across import across_sites, leads_of
-from ems_gym.files import write_atomically
-from ems_gym.specs import load_policy
+from ems_gym.results.across_sites import across_sites, leads_of
+from ems_gym.running.specs import load_policy
 from ems_gym.suite.published import FORMAT_VERSION, path_of, published
 from ems_gym.suite.tasks import TASKS
+from ems_gym.support.files import write_atomically
 
 POLICIES = {
     "sdp": "SDP",

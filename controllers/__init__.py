@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ems_gym.lazy import lazy_exports
+from ems_gym.support.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from controllers.forecasting.forecaster import Forecaster as Forecaster

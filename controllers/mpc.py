@@ -7,9 +7,9 @@ from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import Plan, plan_alone
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import Planner
-from ems_gym.compiled import Floats
-from ems_gym.env.view import View
 from ems_gym.errors import check_choice
+from ems_gym.support.compiled import Floats
+from ems_gym.view.view import View
 
 _PATHS = {"sample": 1, "mean": 100}
 

@@ -10,11 +10,11 @@ from controllers.optimization.battery.planning import SOLVERS, Plan
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.qp.with_qpsolvers import check_solver
 from controllers.peaks.outlook import PeakOutlook
-from ems_gym.compiled import Floats
-from ems_gym.env.view import View, energy_for, plant_for
 from ems_gym.errors import check_number, check_switch
 from ems_gym.model.curve import Caps
 from ems_gym.policy import Policy, notes_of
+from ems_gym.support.compiled import Floats
+from ems_gym.view.view import View, energy_for, plant_for
 
 _SHARE_OF_CAP = 0.995
 """Plans are solved only to a tolerance, and a hair above a cap may cost a whole step of its fee."""

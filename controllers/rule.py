@@ -1,8 +1,8 @@
 """The self-consumption rule."""
 
-from ems_gym.env.view import View, plant_for
 from ems_gym.model.physics import power_for_meter
 from ems_gym.policy import Policy
+from ems_gym.view.view import View, plant_for
 
 
 class Rule(Policy):

@@ -14,9 +14,9 @@ from controllers.forecasting.forecasts import Forecasts, GivenForecaster, as_for
 from controllers.forecasting.next_step import NextStep
 from controllers.forecasting.path_chain import PathChain
 from controllers.peaks.outlook import PeakOutlook
-from ems_gym.env.view import View, plant_for
 from ems_gym.errors import check_number
 from ems_gym.policy import Policy
+from ems_gym.view.view import View, plant_for
 
 _HORIZON_DAYS = 1.5
 _SPARE_PATHS = 40

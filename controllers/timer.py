@@ -6,8 +6,8 @@ import numpy as np
 
 from controllers.forecasting.calendar import day_steps, price_outlook
 from controllers.rule import Rule
-from ems_gym.env.view import View, plant_for
 from ems_gym.policy import Policy
+from ems_gym.view.view import View, plant_for
 
 
 class Timer(Policy):

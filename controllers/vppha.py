@@ -8,9 +8,9 @@ from controllers.optimization.battery.planning import Plan, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.tree import tree_of
 from controllers.planner import Planner
-from ems_gym.compiled import Floats
-from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_count, check_number
+from ems_gym.support.compiled import Floats
+from ems_gym.view.view import View
 
 _MOST_REDUCED = 100
 

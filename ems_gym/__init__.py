@@ -4,19 +4,15 @@ from typing import TYPE_CHECKING
 
 import gymnasium
 
-from ems_gym.lazy import lazy_exports
+from ems_gym.support.lazy import lazy_exports
 
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from ems_gym.benching import bench as bench
-    from ems_gym.comparing import compare as compare
-    from ems_gym.data.peak_charge import PeakCharge as PeakCharge
+    from ems_gym.billing.peak_charge import PeakCharge as PeakCharge
+    from ems_gym.billing.tariff import Period as Period
+    from ems_gym.billing.tariff import Tariff as Tariff
     from ems_gym.data.site import Site as Site
-    from ems_gym.data.tariff import Period as Period
-    from ems_gym.data.tariff import Tariff as Tariff
-    from ems_gym.deciding import decide as decide
-    from ems_gym.env.view import View as View
     from ems_gym.env.wrappers import DiscreteActions as DiscreteActions
     from ems_gym.env.wrappers import LevelActions as LevelActions
     from ems_gym.env.wrappers import ShapedReward as ShapedReward
@@ -25,46 +21,50 @@ if TYPE_CHECKING:
     from ems_gym.env.wrappers import VectorShapedReward as VectorShapedReward
     from ems_gym.errors import InputError as InputError
     from ems_gym.errors import Notice as Notice
-    from ems_gym.evaluation.auditing import audit as audit
-    from ems_gym.evaluation.bound import perfect_foresight as perfect_foresight
-    from ems_gym.evaluation.comparison import Comparison as Comparison
-    from ems_gym.evaluation.folder import load_results as load_results
-    from ems_gym.evaluation.study import Study as Study
-    from ems_gym.importing.merging import read_export as read_export
+    from ems_gym.foresight.bound import perfect_foresight as perfect_foresight
+    from ems_gym.importing.merging.combine import read_export as read_export
+    from ems_gym.jobs.audit import audit as audit
+    from ems_gym.jobs.bench import bench as bench
+    from ems_gym.jobs.compare import compare as compare
+    from ems_gym.jobs.decide import decide as decide
+    from ems_gym.jobs.size import size as size
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid
     from ems_gym.policy import Policy as Policy
-    from ems_gym.sizing import size as size
+    from ems_gym.results.comparison import Comparison as Comparison
+    from ems_gym.results.folder import load_results as load_results
+    from ems_gym.results.study import Study as Study
+    from ems_gym.view.view import View as View
 
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "Battery": "model.battery",
-        "Comparison": "evaluation.comparison",
+        "Comparison": "results.comparison",
         "DiscreteActions": "env.wrappers",
         "Grid": "model.grid",
         "InputError": "errors",
         "LevelActions": "env.wrappers",
         "Notice": "errors",
-        "PeakCharge": "data.peak_charge",
-        "Period": "data.tariff",
+        "PeakCharge": "billing.peak_charge",
+        "Period": "billing.tariff",
         "Policy": "policy",
         "ShapedReward": "env.wrappers",
         "Site": "data.site",
-        "Study": "evaluation.study",
-        "Tariff": "data.tariff",
+        "Study": "results.study",
+        "Tariff": "billing.tariff",
         "VectorDiscreteActions": "env.wrappers",
         "VectorLevelActions": "env.wrappers",
         "VectorShapedReward": "env.wrappers",
-        "View": "env.view",
-        "audit": "evaluation.auditing",
-        "bench": "benching",
-        "compare": "comparing",
-        "decide": "deciding",
-        "load_results": "evaluation.folder",
-        "perfect_foresight": "evaluation.bound",
-        "read_export": "importing.merging",
-        "size": "sizing",
+        "View": "view.view",
+        "audit": "jobs.audit",
+        "bench": "jobs.bench",
+        "compare": "jobs.compare",
+        "decide": "jobs.decide",
+        "load_results": "results.folder",
+        "perfect_foresight": "foresight.bound",
+        "read_export": "importing.merging.combine",
+        "size": "jobs.size",
     },
 )
 

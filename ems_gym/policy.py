@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.env.view import View
 from ems_gym.errors import InputError, Notice
+from ems_gym.view.view import View
 
 
 class Policy(ABC):

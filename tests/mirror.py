@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from tests.support import DATA, needs_data, unpacked
+from tests.helpers import DATA, needs_data, unpacked
 
 
 def sources():

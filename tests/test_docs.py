@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, cli
+from tests.helpers import ROOT, cli
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(python|sh|toml|csv)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)

@@ -10,9 +10,9 @@ import pytest
 import ems_gym
 from ems_gym.env.scalar import EMSEnv
 from ems_gym.env.vector import EMSVectorEnv
-from ems_gym.evaluation.benchmark import Benchmark
+from ems_gym.results.benchmark import Benchmark
+from tests.helpers import ROOT
 from tests.releases.interface import NEVER_BUILT, exports
-from tests.support import ROOT
 
 PUBLIC = exports() | {f"{kind.__module__}.{kind.__name__}": kind for kind in (EMSEnv, EMSVectorEnv, Benchmark)}
 WITH_EXAMPLES = [name for name, thing in PUBLIC.items() if ">>>" in thing.__doc__]
@@ -32,7 +32,7 @@ def test_a_docstring_explains_each_argument_and_what_is_returned(name):
         assert text, thing
         if not callable(thing) or (
             thing is PUBLIC[name]
-            and name in {*NEVER_BUILT, "ems_gym.evaluation.benchmark.Benchmark", "controllers.SmoothCost"}
+            and name in {*NEVER_BUILT, "ems_gym.results.benchmark.Benchmark", "controllers.SmoothCost"}
         ):
             continue
         signature = inspect.signature(thing)

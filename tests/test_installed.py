@@ -9,7 +9,7 @@ import sysconfig
 
 import pytest
 
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 
 def run(*command, **options):

@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from controllers.dynamic.mean_curve import COST, POWER, REQUEST, fill_mean_curve, general_case, room_for_mean_curve
-from ems_gym.compiled import Floats, inner_kernel, kernel, summing_kernel
 from ems_gym.model.curve import fill_curve, is_convex, segment_count
-from ems_gym.model.levels import best_move
 from ems_gym.model.physics import Plant, plant_in
+from ems_gym.model.value_grid import best_move
+from ems_gym.support.compiled import Floats, inner_kernel, kernel, summing_kernel
 
 _FROM, _TO, _SLOPE = range(3)
 _BISECTIONS = 22

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ems_gym.compiled import Floats, inner_kernel
 from ems_gym.model.curve import MOST_SEGMENTS, add_cap, fill_curve, segment_count, slope_at
 from ems_gym.model.physics import Plant, export_limit, power_for_meter
+from ems_gym.support.compiled import Floats, inner_kernel
 
 REQUEST, POWER, COST = range(3)
 _RISE_OF_SHARE, _RISE_OF_SLOPE = POWER, COST

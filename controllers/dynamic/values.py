@@ -6,10 +6,10 @@ A cost to go is held at `CELLS` + 1 even levels from empty to full, up to a cons
 import numpy as np
 
 from controllers.dynamic.mean_curve import COST, POWER, fill_mean_curve, general_case, room_for_mean_curve
-from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
 from ems_gym.model.curve import NO_CAPS, Caps, Curves, are_convex_prices
-from ems_gym.model.levels import fill_costs, step_back
 from ems_gym.model.physics import Plant, plant_in
+from ems_gym.model.value_grid import fill_costs, step_back
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 CELLS = 40
 NO_HOLDING = np.empty(0)

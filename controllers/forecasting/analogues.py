@@ -5,9 +5,9 @@ Unlike the chain and the quantiles, they keep rare events whole, with their heig
 
 import numpy as np
 
-from controllers.forecasting.calendar import YEAR_DAYS, calendar_around, day_steps, history_steps
-from ems_gym.compiled import Floats, Ints, allocating_kernel
-from ems_gym.env.view import View
+from controllers.forecasting.calendar import DAYS_IN_52_WEEKS, calendar_around, day_steps, history_steps
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel
+from ems_gym.view.view import View
 
 _RECENT_DAYS = 120
 _SEASON_DAYS = 45
@@ -28,10 +28,10 @@ class Analogues:
 
     def __init__(self, view: View) -> None:
         day = day_steps(view)
-        seasons = YEAR_DAYS * np.array([[1], [2]]) + np.arange(-_SEASON_DAYS, _SEASON_DAYS)
+        seasons = DAYS_IN_52_WEEKS * np.array([[1], [2]]) + np.arange(-_SEASON_DAYS, _SEASON_DAYS)
         back = np.r_[1:_RECENT_DAYS, seasons.ravel()]
         back = back[back <= max(history_steps(view) // day - 1, 1)]
-        off_season = np.abs((back + YEAR_DAYS // 2) % YEAR_DAYS - YEAR_DAYS // 2)
+        off_season = np.abs((back + DAYS_IN_52_WEEKS // 2) % DAYS_IN_52_WEEKS - DAYS_IN_52_WEEKS // 2)
         age = np.where(back < _RECENT_DAYS, back, _HALF_LIFE_DAYS + off_season)
         week = calendar_around(view, 0, 7).day_off[::day]
         self._weights = 0.5 ** (age / _HALF_LIFE_DAYS) * np.where(week[-back % 7] == week[0], 1, _OTHER_TYPE_OF_DAY)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints
-from ems_gym.data.clock import clock_at
-from ems_gym.env.observation import fill_outlook
-from ems_gym.env.view import View
 from ems_gym.policy import Policy
+from ems_gym.support.clock import clock_at
+from ems_gym.support.compiled import Floats, Ints
+from ems_gym.view.observation import fill_outlook
+from ems_gym.view.view import View
 
-YEAR_DAYS = 364
+DAYS_IN_52_WEEKS = 364
 """Whole weeks, so that a day a year back is the same day of the week."""
 _ENOUGH_DAYS = 7
 

@@ -21,8 +21,8 @@ from controllers.forecasting.calendar import (
     steps_ahead,
 )
 from controllers.forecasting.states import STATES, fit_states, state_of, states_of
-from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
-from ems_gym.env.view import View
+from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel
+from ems_gym.view.view import View
 
 _MOST_DAYS_SERVED = 3
 _CHEAP_DAY_STEPS = 96

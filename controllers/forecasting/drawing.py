@@ -3,7 +3,7 @@
 import numpy as np
 
 from controllers.forecasting.quantiles import rank_range, value_at
-from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 MIXING_GRID = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6])
 _TRIAL_STARTS = 128

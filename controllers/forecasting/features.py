@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.forecasting.calendar import Calendar
-from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
-from ems_gym.data.clock import Clock
+from ems_gym.support.clock import Clock
+from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel
 
 SLOT, SUN, WEEKDAY, DATE = range(4)
 """The columns of `clocks_of`."""
 _RECENT_STEPS = 12
 _PAST_DAYS = 7
 _HABIT_DAYS = 28
-_YEAR_DAYS = 365.25
+_SOLAR_YEAR_DAYS = 365.25
 _SOLSTICE_TO_NEW_YEAR = 10
 _SUMMED_STEPS = 4
 _ALIKE_SHARE = 0.15
@@ -115,7 +115,7 @@ def describe(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Feature
         time_of_day=float(clock[SLOT]),
         time_of_sun=float(clock[SUN]),
         weekday=float(clock[WEEKDAY]),
-        season=float(abs((clock[DATE] + _SOLSTICE_TO_NEW_YEAR) % _YEAR_DAYS - _YEAR_DAYS / 2)),
+        season=float(abs((clock[DATE] + _SOLSTICE_TO_NEW_YEAR) % _SOLAR_YEAR_DAYS - _SOLAR_YEAR_DAYS / 2)),
         date=float(clock[DATE]),
         rise_over_1=last - power_kw[max(row - 2, 0)],
         rise_over_2=last - power_kw[max(row - 3, 0)],

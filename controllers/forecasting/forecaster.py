@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ems_gym.compiled import Floats
-from ems_gym.env.view import View
 from ems_gym.errors import InputError
+from ems_gym.support.compiled import Floats
+from ems_gym.view.view import View
 
 MOST_PATHS = 5000
 Paths = tuple[Floats, Floats]

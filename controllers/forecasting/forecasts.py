@@ -10,10 +10,10 @@ from controllers.forecasting.calendar import day_steps, delay, history_steps, st
 from controllers.forecasting.forecaster import Forecaster, Paths, predicted
 from controllers.forecasting.past_errors import DAYS, DayErrors, StepErrors
 from controllers.forecasting.scenarios import ScenarioModel
-from ems_gym.compiled import Floats
-from ems_gym.env.view import View, earlier_view
 from ems_gym.errors import InputError
 from ems_gym.policy import Policy, restate
+from ems_gym.support.compiled import Floats
+from ems_gym.view.view import View, earlier_view
 
 _REHEARSED_STEP_DAYS = 3
 _UNLIKELY_FACTOR = 30

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, inner_kernel, kernel, signed, summing_kernel, unsigned
-from ems_gym.threads import on_every_core
+from ems_gym.support.compiled import Floats, inner_kernel, kernel, signed, summing_kernel, unsigned
+from ems_gym.support.threads import on_every_core
 
 Singles = NDArray[np.float32]
 Places = NDArray[np.uint32]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from controllers.forecasting.forecaster import Forecaster
-from ems_gym.compiled import Floats, Ints
-from ems_gym.data.clock import LONGEST_STEP_SECONDS
-from ems_gym.env.view import View
 from ems_gym.errors import InputError
-from ems_gym.importing.forecast_table import POWERS, checked_forecasts, read_forecasts
+from ems_gym.importing.readers.forecast_table import POWERS, checked_forecasts, read_forecasts
+from ems_gym.support.clock import LONGEST_STEP_SECONDS
+from ems_gym.support.compiled import Floats, Ints
+from ems_gym.view.view import View
 
 
 class IssuedForecasts(Forecaster):

@@ -7,8 +7,8 @@ import numpy as np
 from controllers.forecasting.calendar import calendar_around, day_steps, delay, step_number, steps_ahead
 from controllers.forecasting.features import FEATURE_COUNT, clocks_of, describe_all, fill_features
 from controllers.forecasting.forest import NEIGHBOURS, Places, Singles, fill_neighbours, grow
-from ems_gym.compiled import Floats, Ints, inner_kernel, kernel
-from ems_gym.env.view import View
+from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel
+from ems_gym.view.view import View
 
 
 class _Size(NamedTuple):

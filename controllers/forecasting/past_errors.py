@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ems_gym.compiled import Floats
+from ems_gym.support.compiled import Floats
 
 DAYS = 28
 _NEXT_STEP_DAYS = 14

@@ -3,8 +3,8 @@
 import numpy as np
 
 from controllers.forecasting.calendar import delay, step_number
-from ems_gym.compiled import Floats, Ints
-from ems_gym.env.view import View
+from ems_gym.support.compiled import Floats, Ints
+from ems_gym.view.view import View
 
 _STATES = 5
 _OUTCOMES = 8

@@ -5,7 +5,7 @@ The paper first scales each cluster by its peak. Order statistics commute with s
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints, inner_kernel
+from ems_gym.support.compiled import Floats, Ints, inner_kernel
 
 PERCENTS = np.array([1, *range(5, 100, 5), 99])
 LEVELS = PERCENTS / 100

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints
+from ems_gym.support.compiled import Floats, Ints
 
 
 def fast_forward(paths: Floats, count: int) -> tuple[Ints, Floats]:

@@ -20,8 +20,8 @@ from controllers.forecasting.forecaster import Forecaster
 from controllers.forecasting.next_step import NextStep
 from controllers.forecasting.quantiles import quantile_curves
 from controllers.forecasting.reduction import fast_forward
-from ems_gym.compiled import Floats, allocating_kernel
-from ems_gym.env.view import View
+from ems_gym.support.compiled import Floats, allocating_kernel
+from ems_gym.view.view import View
 
 LOAD_DAYS = 56
 PV_DAYS = 28

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, Ints, inner_kernel, kernel, signed
+from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel, signed
 
 Rows = NDArray[np.uint32]
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controllers.optimization.tree import Tree, average_nodes, inner, shared_decisions
-from ems_gym.compiled import Floats, Ints, kernel
+from ems_gym.support.compiled import Floats, Ints, kernel
 
 Prox = Callable[[Floats, float], Floats]
 """Given z and r, each scenario's plan that minimises its cost plus r/2 |plan - z|^2."""
@@ -24,7 +24,7 @@ Prox = Callable[[Floats, float], Floats]
 RELAXATION = 1.7
 
 
-class SolverError(RuntimeError):
+class SubproblemError(RuntimeError):
     """A solver failed on a problem that has a solution."""
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.compiled import Floats, Ints, kernel, unsigned
+from ems_gym.support.compiled import Floats, Ints, kernel, unsigned
 
 
 class Tree(NamedTuple):

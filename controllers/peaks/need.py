@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, allocating_kernel, inner_kernel
 from ems_gym.model.physics import Plant, power_for_meter, power_range
+from ems_gym.support.compiled import Floats, allocating_kernel, inner_kernel
 
 
 @inner_kernel

@@ -19,12 +19,12 @@ from controllers.forecasting.calendar import (
 from controllers.peaks.past import covered_at, past_of
 from controllers.peaks.risk import energy_costs, peak_costs, requests_to_try, risk_table
 from controllers.peaks.stakes import Month, Stake, stake_of
-from ems_gym.compiled import Floats
-from ems_gym.data.peak_charge import fees_of
-from ems_gym.data.tariff import Tariff
-from ems_gym.env.view import View, energy_for, plant_for
+from ems_gym.billing.peak_charge import fees_of
+from ems_gym.billing.tariff import Tariff
 from ems_gym.model.curve import NO_CAPS, Caps
 from ems_gym.model.physics import power_for_meter
+from ems_gym.support.compiled import Floats
+from ems_gym.view.view import View, energy_for, plant_for
 
 _DAYS_AHEAD = 5
 _NEXT_MONTH = Month(earlier_kw=np.zeros(0), later_days=29, share=1.0)

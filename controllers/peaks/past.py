@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.forecasting.calendar import YEAR_DAYS, day_steps, delay, history_steps
-from ems_gym.compiled import Floats, Ints
-from ems_gym.data.billing import coverage
-from ems_gym.data.tariff import Tariff
-from ems_gym.data.windows import MONTHS
-from ems_gym.env.view import View
+from controllers.forecasting.calendar import DAYS_IN_52_WEEKS, day_steps, delay, history_steps
+from ems_gym.billing.peak_fees import coverage
+from ems_gym.billing.tariff import Tariff
+from ems_gym.billing.windows import MONTHS
+from ems_gym.support.compiled import Floats, Ints
+from ems_gym.view.view import View
 
 _RECENT_DAYS = 28
 _DAYS_BEFORE, _DAYS_AFTER = 7, 28
@@ -47,7 +47,7 @@ def past_of(view: View, tariff: Tariff) -> Past:
     day, history = day_steps(view), history_steps(view)
     days = min(max(history // day, 1), _RECENT_DAYS)
     spans, weights = [np.arange(-days * day, 0)], [0.5 ** (np.arange(days)[::-1] / _RECENT_DAYS)]
-    for back in (YEAR_DAYS, 2 * YEAR_DAYS):
+    for back in (DAYS_IN_52_WEEKS, 2 * DAYS_IN_52_WEEKS):
         if (back + _DAYS_BEFORE) * day <= history:
             spans.insert(0, np.arange(-(back + _DAYS_BEFORE) * day, -(back - _DAYS_AFTER) * day))
             weights.insert(0, np.full(_DAYS_BEFORE + _DAYS_AFTER, _WEIGHT_OF_OTHER_YEARS))

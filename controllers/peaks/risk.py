@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.peaks.need import needed_energy
-from ems_gym.compiled import Floats, allocating_kernel
-from ems_gym.model.levels import between_levels
 from ems_gym.model.physics import Plant, applied_power, cost_rate, demand, power_for_meter
+from ems_gym.model.value_grid import between_levels
+from ems_gym.support.compiled import Floats, allocating_kernel
 
 _NET_LOADS = 16
 

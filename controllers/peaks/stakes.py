@@ -10,11 +10,11 @@ import numpy as np
 
 from controllers.peaks.need import least_daily_caps
 from controllers.peaks.past import Past
-from ems_gym.compiled import Floats, allocating_kernel, kernel
+from ems_gym.billing.peak_rates import TOLERANCE_KW, Fees, fee
 from ems_gym.model.curve import Caps, cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
-from ems_gym.model.peaks import TOLERANCE_KW, Fees, fee
 from ems_gym.model.physics import Plant
+from ems_gym.support.compiled import Floats, allocating_kernel, kernel
 
 _MARGIN_KW = 0.001
 """How far below a step's limit to aim."""

@@ -14,13 +14,13 @@ from controllers.rl.own_loop import Actor, Decoding, OwnLoop
 from controllers.rl.provenance import check_settings
 from controllers.rl.relative import absolute_actions
 from controllers.rl.trained import TrainedModel, is_sb3_model, is_seed_pattern, seeds_with_files, with_seed
-from ems_gym.agent_log import start_agent_log
 from ems_gym.env.actions import OUT_OF_RANGE, continuous_action, is_out_of_range
-from ems_gym.env.observation_2 import check_version
-from ems_gym.env.view import View, observation_for
 from ems_gym.errors import InputError
 from ems_gym.model.battery import requested_power
 from ems_gym.policy import Policy
+from ems_gym.running.agent_log import start_agent_log
+from ems_gym.view.observation_2 import check_version
+from ems_gym.view.view import View, observation_for
 
 
 class Agent(Policy):

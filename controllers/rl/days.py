@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ems_gym.data.clock import DAY_SECONDS, Date, epoch_seconds
-from ems_gym.data.site import MARKET, Site
+from ems_gym.data.site import Site
 from ems_gym.env.replay import Replay
-from ems_gym.env.settings import Settings
 from ems_gym.errors import InputError, notify
+from ems_gym.support.clock import DAY_SECONDS, Date, epoch_seconds
+from ems_gym.support.site_columns import MARKET
+from ems_gym.view.settings import Settings
 
 _VALIDATION_SPELLS = 6
 _SPELL_DAYS = 4

@@ -7,7 +7,7 @@ import gymnasium as gym
 from controllers.rl.own_loop import Decoding
 from controllers.rl.provenance import Origin, layers_of
 from ems_gym.env.episodes import plain_spaces
-from ems_gym.env.levels import PARTS
+from ems_gym.env.level_actions import PARTS
 from ems_gym.errors import InputError
 
 _GIVE_WRAP = "Give the wrappers that it was trained behind, as in wrap=lambda env: ..., or wrap=mine.py:wrap."

@@ -16,10 +16,10 @@ from greenlet import getcurrent, greenlet
 from controllers.rl.trained import is_sb3_model
 from ems_gym.env.actions import as_array, continuous_action, is_out_of_range
 from ems_gym.env.episodes import plain_spaces
-from ems_gym.env.levels import actions_of_parts
+from ems_gym.env.level_actions import actions_of_parts
 from ems_gym.env.transition import one_transition, reset_info
-from ems_gym.env.view import View, ledger_for, observation_for, plant_for
 from ems_gym.errors import InputError
+from ems_gym.view.view import View, ledger_for, observation_for, plant_for
 
 
 class Decoding(NamedTuple):

@@ -10,12 +10,12 @@ import numpy as np
 
 from controllers.rl import sb3_internals
 from controllers.rl.relative import RelativeActions
-from ems_gym.env import observation
-from ems_gym.env.observation_2 import check_version
-from ems_gym.env.view import View
 from ems_gym.env.wrappers import DiscreteActions, LevelActions, VectorDiscreteActions, VectorLevelActions
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
+from ems_gym.view import observation
+from ems_gym.view.observation_2 import check_version
+from ems_gym.view.view import View
 
 Provenance = dict[str, Any]
 _CHANGING = (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from ems_gym.env.observation import NAMES
+from ems_gym.view.observation import NAMES
 
 _BALANCING = NAMES.index("balancing_action")
 

@@ -10,8 +10,8 @@ from typing import Any
 from controllers.rl import saved
 from controllers.rl.gradient.network import Network, network_in
 from controllers.rl.provenance import Origin, observation_version_of, origin_of
-from ems_gym.agent_log import TrainingRecord
 from ems_gym.errors import InputError
+from ems_gym.running.agent_log import TrainingRecord
 
 SEED_FIELD = "{seed}"
 

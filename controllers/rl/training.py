@@ -14,16 +14,16 @@ from controllers.rl.days import Split, split_site, variants_of
 from controllers.rl.learner import Learner, Lesson
 from controllers.rl.recipes import RECIPES
 from controllers.rl.validation import Validation
-from ems_gym.data.clock import Date, day_number
+from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
-from ems_gym.data.tariff import Tariff
 from ems_gym.env.episodes import Episodes
-from ems_gym.env.settings import Information, Prices, Settings, Step
 from ems_gym.errors import InputError, check_choice, check_count, said_already
-from ems_gym.files import write_atomically
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.suite.tasks import Task, task_named
+from ems_gym.support.clock import Date, day_number
+from ems_gym.support.files import write_atomically
+from ems_gym.view.settings import Information, Prices, Settings, Step
 
 ALGORITHMS = ("gradient", *RECIPES)
 _CHECKPOINTS = 20

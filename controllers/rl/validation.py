@@ -10,11 +10,11 @@ from gymnasium.vector import VectorEnv
 from controllers.rl.days import Split
 from ems_gym.data.site import Site
 from ems_gym.env.episodes import Episodes
-from ems_gym.env.settings import Settings
 from ems_gym.env.vector import VectorOver
 from ems_gym.errors import InputError, said_already
-from ems_gym.evaluation.episode import Episode
+from ems_gym.results.scored_episode import Episode
 from ems_gym.suite.tasks import Task
+from ems_gym.view.settings import Settings
 
 _DAYS_BEFORE, _DAYS_AFTER = 35, 3
 """What is kept around a spell: more than an observation looks back, and the prices that it may see."""

@@ -9,8 +9,8 @@ import typer
 
 from ems_gym.cli import audit, bench, compare, data, decide, importing, size, train, tune
 from ems_gym.cli.options import Command
-from ems_gym.collecting import collect_less_often
 from ems_gym.errors import InputError, Notice, Question
+from ems_gym.support.garbage_collection import collect_less_often
 
 app = typer.Typer(
     help="Replay measured load, solar and prices, and compare ways to control a battery.",

@@ -27,9 +27,9 @@ def command(
     with 4 if it holds its own data.
     """
     from ems_gym.cli.loading import load
-    from ems_gym.evaluation.auditing import audit
-    from ems_gym.specs import load_policy
-    from ems_gym.user_code import describe_failure
+    from ems_gym.jobs.audit import audit
+    from ems_gym.running.specs import load_policy
+    from ems_gym.running.user_code import describe_failure
 
     (loaded,), settings = load([site] if site else None, setup)
     try:

@@ -30,9 +30,9 @@ def command(
             raise InputError("Name a task and a policy, as in `ems-gym bench homes-v1 -c mine.py:Mine`.")
         _show(_baselines(task, split) if task else _tasks(split), working.json)
         return
-    from ems_gym.benching import bench
     from ems_gym.cli.running import at_work, built, finish
-    from ems_gym.evaluation.benchmark import broken_rule
+    from ems_gym.jobs.bench import bench
+    from ems_gym.results.benchmark import broken_rule
     from ems_gym.suite.tasks import task_named
 
     task_named(task).days(split)  # a misspelling is told before a cluster is waited for

@@ -4,9 +4,10 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from ems_gym.billing.tariff import Tariff
 from ems_gym.cli.options import Reading, Setup
 from ems_gym.errors import InputError, notify
-from ems_gym.importing.config import Config, read_config, read_tariff
+from ems_gym.loading.config import Config, read_config
 
 
 def overruled(base: Any, options: Any) -> Any:
@@ -22,7 +23,7 @@ def config_of(options: Reading, path: Path | None = None) -> Config:
     config = read_config(path) if path else Config()
     if options.tariff and config.tariff and options.tariff != path:
         notify(f"{options.tariff} takes the place of all of the [tariff] in {path}.")
-    tariff = read_tariff(options.tariff) if options.tariff else config.tariff
+    tariff = Tariff.read(options.tariff) if options.tariff else config.tariff
     return replace(config, tariff=tariff, hints=overruled(config.hints, options))
 
 

@@ -14,7 +14,7 @@ def command(
     ] = None,
 ) -> None:
     """List the open sites, with their credits and terms, or download some ahead of time."""
-    from ems_gym.data.open_sites import SOURCES, cached_path
+    from ems_gym.loading.open_sites import SOURCES, cached_path
 
     if fetch:
         _download(fetch)
@@ -34,7 +34,7 @@ def command(
 
 def _download(names: list[str]) -> None:
     from ems_gym.cli.loading import downloaded
-    from ems_gym.data.open_sites import OPEN_SITES, cached_path
+    from ems_gym.loading.open_sites import OPEN_SITES, cached_path
     from ems_gym.suite.tasks import TASKS
 
     sites: list[str] = []

@@ -31,10 +31,10 @@ def command(
 ) -> None:
     """Say what a policy would do now. The inverter's own protections must stay in charge."""
     from ems_gym.cli.configuring import config_of, episode_settings
-    from ems_gym.deciding import decide
-    from ems_gym.importing.site_file import read_live_table
-    from ems_gym.specs import load_policy
-    from ems_gym.user_code import describe_failure
+    from ems_gym.importing.readers.site_file import read_live_table
+    from ems_gym.jobs.decide import decide
+    from ems_gym.running.specs import load_policy
+    from ems_gym.running.user_code import describe_failure
 
     config = config_of(setup)
     if setup.initial_kwh is not None:

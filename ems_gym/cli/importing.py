@@ -51,11 +51,11 @@ def command(
     reading: Reading,
 ) -> None:
     """Join the exports of meters, inverters and price portals into a site file."""
+    from ems_gym.billing.pricing import priced_site
+    from ems_gym.billing.tariff import Tariff, beyond_prices
     from ems_gym.cli.configuring import config_of
-    from ems_gym.data.pricing import priced_site
-    from ems_gym.data.tariff import Tariff, beyond_prices
-    from ems_gym.importing.config import expand, read_config
-    from ems_gym.importing.joining import import_site, preview
+    from ems_gym.loading.config import expand, read_config
+    from ems_gym.loading.from_exports import import_site, preview
     from ems_gym.model.battery import Battery
     from ems_gym.model.grid import Grid
 

@@ -6,17 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ems_gym.billing.pricing import priced_site
+from ems_gym.billing.tariff import Tariff
 from ems_gym.cli.configuring import config_of, episode_settings, overruled
 from ems_gym.cli.options import Setup
 from ems_gym.cli.progress import progress_bars
-from ems_gym.data.open_sites import open_site, site_named
-from ems_gym.data.pricing import priced_site
-from ems_gym.data.site import COLUMNS, Site
-from ems_gym.data.tariff import Tariff
+from ems_gym.data.site import Site
 from ems_gym.errors import InputError, notify
-from ems_gym.importing.config import Config
-from ems_gym.importing.joining import import_site
-from ems_gym.importing.site_file import is_site_file
+from ems_gym.importing.readers.site_file import is_site_file
+from ems_gym.loading.config import Config
+from ems_gym.loading.from_exports import import_site
+from ems_gym.loading.open_sites import open_site, site_named
+from ems_gym.support.site_columns import COLUMNS
 
 
 def load(names: list[str] | None, setup: Setup) -> tuple[Iterator[Site], dict[str, Any]]:

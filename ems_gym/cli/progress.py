@@ -7,8 +7,8 @@ from contextlib import contextmanager, nullcontext, redirect_stdout
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from ems_gym.compiled import on_first_compilation
 from ems_gym.report.terminal import text
+from ems_gym.support.compiled import on_first_compilation
 
 _COMPILING = "Compiling for this machine, which takes some seconds. Later runs will not wait for it."
 _shown: list[Callable[[str, float], None]] = []

@@ -15,14 +15,14 @@ from rich.console import Console
 from ems_gym.cli.loading import load
 from ems_gym.cli.options import Running, Setup, Working
 from ems_gym.cli.progress import progress_bars
-from ems_gym.comparing import compare
 from ems_gym.errors import InputError, Notice, notify
-from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import Study, comparisons_in
-from ems_gym.files import readable
+from ems_gym.jobs.compare import compare
 from ems_gym.policy import Policy
 from ems_gym.report.terminal import show
-from ems_gym.specs import load_policy
+from ems_gym.results.comparison import Comparison
+from ems_gym.results.study import Study, comparisons_in
+from ems_gym.running.specs import load_policy
+from ems_gym.support.files import readable
 
 
 def run_policies(names: list[str] | None, specs: list[str], setup: Setup, running: Running) -> Comparison | Study:

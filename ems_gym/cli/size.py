@@ -44,8 +44,8 @@ def command(
     from rich.console import Console
 
     from ems_gym.cli.progress import progress_bars
+    from ems_gym.jobs.size import size
     from ems_gym.report.terminal import show_sizes
-    from ems_gym.sizing import size
 
     if setup.capacity_kwh is not None:
         raise InputError("Give the sizes with --capacities, as in --capacities 5,10.")
@@ -76,12 +76,13 @@ def _capacities(text: str) -> list[float]:
 def _loaded(name: str | None, setup: SizeSetup, largest_kwh: float) -> tuple[Any, dict[str, Any]]:
     """The site, and the keywords of `size`. The battery holds only what was given, since the rest follows its size."""
     from ems_gym.cli.loading import load, own_file
-    from ems_gym.files import readable
-    from ems_gym.importing.config import given_battery, read_tariff
+    from ems_gym.billing.tariff import Tariff
+    from ems_gym.loading.config import given_battery
     from ems_gym.model.battery import Battery
+    from ems_gym.support.files import readable
 
     paths = list(dict.fromkeys(setup.tariff or []))
-    tariffs = {path: read_tariff(path) for path in paths}
+    tariffs = {path: Tariff.read(path) for path in paths}
     # Exports are read for the tariff that needs most of them.
     first = max(paths, key=lambda path: tariffs[path].follows_market, default=None)
     (site,), settings = load([name] if name else None, replace(setup, tariff=first, capacity_kwh=largest_kwh))  # type: ignore[arg-type]

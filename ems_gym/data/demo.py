@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ems_gym.compiled import Floats
-from ems_gym.data.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds
 from ems_gym.errors import check_count
+from ems_gym.support.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds
+from ems_gym.support.compiled import Floats
 
 _STEPS_AN_HOUR = 6
 _LATITUDE = np.radians(46.0)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from ems_gym.compiled import Floats, Ints
-from ems_gym.data.clock import DAY_SECONDS, epoch_seconds
 from ems_gym.errors import InputError
+from ems_gym.support.clock import DAY_SECONDS, epoch_seconds
+from ems_gym.support.compiled import Floats, Ints
 
 
 def laid_on(pv_kw: pd.Series, times: pd.DatetimeIndex) -> tuple[Floats, list[int]]:

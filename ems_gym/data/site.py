@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ems_gym.data.clock import DAY_SECONDS, epoch_seconds, instants, local_seconds, step_seconds, step_text
 from ems_gym.data.demo import demo_frame
 from ems_gym.errors import InputError, Notice
-from ems_gym.files import readable, write_atomically
+from ems_gym.support.clock import DAY_SECONDS, epoch_seconds, instants, local_seconds, step_seconds, step_text
+from ems_gym.support.files import readable, write_atomically
+from ems_gym.support.site_columns import COLUMNS, MARKET
 
-COLUMNS = ("load_kw", "pv_kw", "buy_price", "sell_price")
-MARKET = "market_price"
 _ROWS_AT_ONCE = 100_000
 _COMPRESSORS: dict[str, Callable[[bytearray], bytes]] = {
     ".gz": gzip.compress,
@@ -79,10 +78,14 @@ class Site:
         Raises:
             InputError: If the file cannot be read, is ambiguous or has a gap. The message says what to do.
         """
-        from ems_gym.importing.hints import Hints
-        from ems_gym.importing.site_file import read_site
+        from ems_gym.importing.inference.hints import Hints
+        from ems_gym.importing.readers.site_file import read_live_table
 
-        return read_site(Path(path), Hints(tz=tz, dates=dates, decimal=decimal), cls)
+        frame = read_live_table(Path(path), Hints(tz=tz, dates=dates, decimal=decimal))
+        try:
+            return cls(frame, Path(path).name.split(".")[0] or "site")
+        except InputError as error:
+            raise InputError(f"{Path(path)}: {error}") from None
 
     @classmethod
     def demo(cls, seed: int = 0) -> "Site":

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from ems_gym.data.clock import Date
-from ems_gym.env.choices import (
+from ems_gym.env.replay import GivenSite, Replay, as_sites
+from ems_gym.env.start_days import (
     DEFAULT_DAYS,
     Choice,
     Dates,
@@ -20,14 +20,14 @@ from ems_gym.env.choices import (
     draw_days,
     fitting_choices,
 )
-from ems_gym.env.observation import LIMIT
-from ems_gym.env.observation_2 import NAMES_BY_VERSION, check_version
-from ems_gym.env.readings import Readings
-from ems_gym.env.replay import GivenSite, Replay, as_sites
-from ems_gym.env.settings import Settings
 from ems_gym.env.tables import Tables
 from ems_gym.errors import InputError, check_choice, notify
 from ems_gym.suite.tasks import Task
+from ems_gym.support.clock import Date
+from ems_gym.view.observation import LIMIT
+from ems_gym.view.observation_2 import NAMES_BY_VERSION, check_version
+from ems_gym.view.readings import Readings
+from ems_gym.view.settings import Settings
 
 
 class Episode(NamedTuple):

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ems_gym.compiled import Floats
-from ems_gym.data.clock import clock_at, epoch_seconds, midnight_seconds, step_text
-from ems_gym.data.pricing import tariff_notes
-from ems_gym.data.resample import resample
-from ems_gym.data.site import COLUMNS, MARKET, Site
-from ems_gym.data.tariff import Tariff, peak_seconds
+from ems_gym.billing.pricing import tariff_notes
+from ems_gym.billing.tariff import Tariff, peak_seconds
+from ems_gym.data.site import Site
 from ems_gym.env.replay import check_steps, chosen_step, split_and_priced
-from ems_gym.env.settings import Settings
-from ems_gym.env.view import View, view_of
 from ems_gym.errors import InputError, check_number, notify
+from ems_gym.support.clock import clock_at, epoch_seconds, midnight_seconds, step_text
+from ems_gym.support.compiled import Floats
+from ems_gym.support.resample import resample
+from ems_gym.support.site_columns import COLUMNS, MARKET
+from ems_gym.view.settings import Settings
+from ems_gym.view.view import View, view_of
 
 _POWERS = ["load_kw", "pv_kw"]
 _STUCK_HOURS = 6

@@ -5,7 +5,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ems_gym.env.view import View
+from ems_gym.view.view import View
 
 
 def draw_frame(site: str, view: View, steps: list[dict[str, float]]) -> NDArray[np.uint8]:

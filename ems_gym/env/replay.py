@@ -7,8 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ems_gym.data.billing import coverage
-from ems_gym.data.clock import (
+from ems_gym.billing.peak_fees import coverage
+from ems_gym.billing.pricing import Priced, priced, tariff_notes, weighting_notes
+from ems_gym.billing.tariff import Tariff, peak_seconds
+from ems_gym.data.site import Site
+from ems_gym.errors import InputError, check_count
+from ems_gym.support.clock import (
     DAY_SECONDS,
     Date,
     clock_at,
@@ -20,13 +24,9 @@ from ems_gym.data.clock import (
     step_seconds,
     step_text,
 )
-from ems_gym.data.pricing import Priced, priced, tariff_notes, weighting_notes
-from ems_gym.data.resample import resample
-from ems_gym.data.site import Site
-from ems_gym.data.tariff import Tariff, peak_seconds
-from ems_gym.env.readings import Readings
-from ems_gym.env.settings import Settings
-from ems_gym.errors import InputError, check_count
+from ems_gym.support.resample import resample
+from ems_gym.view.readings import Readings
+from ems_gym.view.settings import Settings
 
 DEFAULT_STEP_SECONDS = 600
 HISTORY_DAYS = 28
@@ -42,7 +42,7 @@ def as_site(site: object) -> Site:
     if site is None:
         return Site.demo()
     if isinstance(site, str | os.PathLike):
-        from ems_gym.data.open_sites import site_named
+        from ems_gym.loading.open_sites import site_named
 
         return site_named(os.fspath(site))
     if not isinstance(site, Site):

@@ -10,22 +10,22 @@ from gymnasium.error import ResetNeeded
 from numpy import ndarray
 from numpy.typing import NDArray
 
-from ems_gym.data.clock import Date
-from ems_gym.data.tariff import Tariff
+from ems_gym.billing.ledger import Ledger
+from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
-from ems_gym.env.choices import Dates, Options
 from ems_gym.env.copies import CheapToCopy, PlainSpec
 from ems_gym.env.episodes import Episode, Episodes
-from ems_gym.env.ledger import Ledger
 from ems_gym.env.replay import GivenSite
-from ems_gym.env.settings import Information, Prices, Step
+from ems_gym.env.start_days import Dates, Options
 from ems_gym.env.tables import NET
-from ems_gym.env.training import episodes_for
+from ems_gym.env.task_episodes import episodes_for
 from ems_gym.env.transition import one_transition, reset_info
-from ems_gym.env.view import View
 from ems_gym.errors import InputError, check_choice, checks_keywords
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
+from ems_gym.support.clock import Date
+from ems_gym.view.settings import Information, Prices, Step
+from ems_gym.view.view import View
 
 Observation = NDArray[np.float32]
 
@@ -137,7 +137,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         self._row, self._end_row, self._energy_kwh = episode.first_row, episode.end_row, episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
         if self._ledger:
-            self._ledger.read_from(self._episodes.tables.billing)
+            self._ledger.statement = self._episodes.tables.statement
         self.view.move_to(episode.readings, self._row - episode.offset, self._energy_kwh)
 
     def reset(
@@ -230,7 +230,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
             What `restore_state` takes, as often as you like.
         """
         site, readings, offset, *_ = self._episode
-        rows, books = (self._row - offset, self._end_row - offset), self._ledger and self._ledger.books()
+        rows, books = (self._row - offset, self._end_row - offset), self._ledger and self._ledger.save_state()
         generator = self._np_random and self._np_random.bit_generator.state
         return State(readings.digest, site, *rows, self._energy_kwh, books, generator, self._last_day)
 
@@ -250,7 +250,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         self._stand(Episode(state.site, readings, offset, row, end_row, state.energy_kwh))
         self._last_day = state.last_day
         if self._ledger:
-            self._ledger.restore(state.books, row)
+            self._ledger.restore_state(state.books, row)
         if state.generator:
             self.np_random.bit_generator.state = state.generator
         return self.view.observation

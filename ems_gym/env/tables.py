@@ -1,16 +1,17 @@
 """The readings of an environment's sites, end to end, so that one row number says where an episode stands."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats
-from ems_gym.data.tariff import Tariff, has_charges
-from ems_gym.env.ledger import Ledger
-from ems_gym.env.observation_2 import NAMES_BY_VERSION, observation_table
-from ems_gym.env.readings import Readings
-from ems_gym.model.peaks import Billing
+from ems_gym.billing.ledger import Ledger
+from ems_gym.billing.statement import Statement
+from ems_gym.billing.tariff import Tariff, has_charges
+from ems_gym.support.compiled import Floats
+from ems_gym.view.observation_2 import NAMES_BY_VERSION, observation_table
+from ems_gym.view.readings import Readings
 
 NET, BUY, SELL, PRICE_LEVEL = range(4)
 """The columns of `Tables.market`."""
@@ -31,8 +32,9 @@ class Tables:
         self.readings.append(readings)
         self.offsets.append(self._rows)
         self._rows += readings.rows + 1  # there is a row for the moment after the last step
-        for name in ("market", "billing", "observations"):
-            vars(self).pop(name, None)
+        for name in ("market", "statement", "observations"):
+            with suppress(AttributeError):  # it has not been computed yet
+                delattr(self, name)
         return self.offsets[-1]
 
     @cached_property
@@ -40,8 +42,9 @@ class Tables:
         return np.concatenate([_market(own) for own in self.readings])
 
     @cached_property
-    def billing(self) -> Billing:
-        return Billing._make(map(np.concatenate, zip(*(own.billing for own in self.readings), strict=True)))
+    def statement(self) -> Statement:
+        """The monthly charges over the steps of all sites."""
+        return Statement.concatenate([own.statement for own in self.readings])
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:
@@ -57,7 +60,7 @@ class Tables:
 
     def ledger(self, count: int = 1) -> Ledger | None:
         """Books for so many environments, if the tariff has peak or fixed charges."""
-        return Ledger(self._tariff, self.billing, count) if self._tariff and has_charges(self._tariff) else None
+        return Ledger.for_episodes(self.statement, count) if has_charges(self._tariff) else None
 
 
 def _market(readings: Readings) -> Floats:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.compiled import Floats, inner_kernel, kernel
 from ems_gym.model.battery import requested_power
 from ems_gym.model.physics import (
     SMOOTHING,
@@ -19,6 +18,7 @@ from ems_gym.model.physics import (
     metered,
     plant_in,
 )
+from ems_gym.support.compiled import Floats, inner_kernel, kernel
 
 INFO_KEYS = (
     "bill",

@@ -11,22 +11,23 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from ems_gym.data.clock import Date
-from ems_gym.data.tariff import Tariff
+from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
-from ems_gym.env.choices import Dates, Options
 from ems_gym.env.copies import CheapToCopy, PlainSpec
 from ems_gym.env.episodes import Asked, Episode, Episodes
-from ems_gym.env.observation import energy_entry
 from ems_gym.env.replay import GivenSite
 from ems_gym.env.scalar import EMSEnv, Member
-from ems_gym.env.settings import Information, Prices, Step
+from ems_gym.env.start_days import Dates, Options
 from ems_gym.env.tables import NET, PRICE_LEVEL
-from ems_gym.env.training import episodes_for
+from ems_gym.env.task_episodes import episodes_for
 from ems_gym.env.transition import INFO_KEYS, reset_info, transition_all
 from ems_gym.errors import InputError, check_choice, check_count, checks_keywords, notify
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
+from ems_gym.support.clock import Date
+from ems_gym.view.observation import energy_entry
+from ems_gym.view.observation_2 import write_peak_entries
+from ems_gym.view.settings import Information, Prices, Step
 
 Observations = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -263,7 +264,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
 
     def _all_members(self) -> list[Member]:
         if not self._members:
-            ledgers = [self._ledger and self._ledger.of(env) for env in range(self.num_envs)]
+            ledgers = [self._ledger and self._ledger.view_of_episode(env) for env in range(self.num_envs)]
             self._members = [Member(self._episodes, ledger) for ledger in ledgers]
             self._move_members()
         return self._members
@@ -279,7 +280,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         self._rows[env], self._end_rows[env] = episode.first_row, episode.end_row
         self._energies[env], self._plants[env] = episode.energy_kwh, episode.readings.plant_values
         if self._ledger:
-            self._ledger.read_from(self._episodes.tables.billing)
+            self._ledger.statement = self._episodes.tables.statement
 
     def _begin(self, mask: Mask, info: dict[str, Any], asked: Asked | None = None) -> dict[str, Any]:
         """Returns the info, with that of a reset for these environments."""
@@ -309,7 +310,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         observations = tables.observations.take(self._rows, axis=0)
         observations[:, 0] = energy_entry(self._energies, capacity_kwh)
         if self._ledger and self._episodes.observation_version == 2:
-            self._ledger.show(observations, tables.market[self._rows, PRICE_LEVEL], capacity_kwh)
+            write_peak_entries(self._ledger, observations, tables.market[self._rows, PRICE_LEVEL], capacity_kwh)
         return observations
 
 

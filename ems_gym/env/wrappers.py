@@ -13,10 +13,10 @@ from gymnasium.vector.utils import batch_space
 
 from ems_gym.env.actions import as_array
 from ems_gym.env.copies import CopiedInDepth
-from ems_gym.env.levels import PARTS, actions_of_parts
-from ems_gym.env.observation_2 import NAMES
+from ems_gym.env.level_actions import PARTS, actions_of_parts
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.model.battery import Battery
+from ems_gym.view.observation_2 import NAMES
 
 CREDIT = 0.8
 """What a stored kWh is taken to be worth, as a share of the day's price level."""

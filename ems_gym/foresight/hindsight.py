@@ -6,17 +6,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ems_gym.compiled import Floats, allocating_kernel, kernel
-from ems_gym.data.peak_charge import fees_of
-from ems_gym.data.tariff import has_charges
-from ems_gym.env.readings import Readings
+from ems_gym.billing.statement import Statement
+from ems_gym.billing.tariff import has_charges
 from ems_gym.errors import InputError, SolverError
-from ems_gym.foresight.choosing_steps import Optimum, cheapest_with_peaks
-from ems_gym.foresight.peak_programme import End, PeakProgramme
-from ems_gym.foresight.true_plan import true_plan
+from ems_gym.foresight.battery_program import End, PeakProgramme
+from ems_gym.foresight.fee_steps import Optimum, cheapest_with_peaks
+from ems_gym.foresight.nonconvex_plan import true_plan
 from ems_gym.model.curve import Curves, cost_curves, curve_costs, true_curves
 from ems_gym.model.dispatch import cheapest_powers
-from ems_gym.model.peaks import Billing
 from ems_gym.model.physics import (
     Plant,
     above_reserve,
@@ -26,7 +23,8 @@ from ems_gym.model.physics import (
     metered,
     power_for_meter,
 )
-from ems_gym.model.statement import Statement
+from ems_gym.support.compiled import Floats, allocating_kernel, kernel
+from ems_gym.view.readings import Readings
 
 MOST_STEPS_WITH_PEAKS = 250_000
 _TAIL_DAYS = 31
@@ -54,8 +52,7 @@ class Hindsight:
                     f"Under peak charges the bound is limited to {MOST_STEPS_WITH_PEAKS:,} steps, and this episode has "
                     f"{rows.stop - rows.start:,}. Choose fewer days, or a longer step."
                 )
-            billing = Billing._make(values[rows.start : rows.stop + 1].copy() for values in readings.billing)
-            statement = Statement(fees_of(tariff.peaks), billing)
+            statement = readings.statement.part(rows.start, rows.stop)
         net, buy, sell = (values[rows].copy() for values in (readings.net_kw, readings.buy_price, readings.sell_price))
         return cls(plant, net, buy, sell, above_reserve(plant, readings.settings.battery.start_kwh), statement)
 
@@ -67,7 +64,7 @@ class Hindsight:
         """The best plan on the envelope, or ``None`` if it cannot end with this energy. NaN is any end."""
         plant, statement = self.plant, self.statement
         curves = self._curves
-        if statement and statement.items:
+        if statement and statement.depends_on_meter:
             least_kw = self._outcomes(curves.knots[0, :, 0].copy())[_DEMAND]
             programme = PeakProgramme(plant, Curves._make(values[0] for values in curves), least_kw, statement)
             end = End(0.0, plant.usable_kwh) if math.isnan(final_kwh) else End(final_kwh, final_kwh)
@@ -96,10 +93,11 @@ class Hindsight:
     @cached_property
     def _tail(self) -> "tuple[Hindsight, float] | None":
         """The last months, from the energy with which the best plan enters them, and the bound of all before."""
-        if not (self.statement and self.statement.items):
+        if not (self.statement and self.statement.depends_on_meter):
             return None
         latest = len(self.net_kw) - _TAIL_DAYS * 24 / self.plant.step_hours
-        row = max(self.statement.month_rows[self.statement.month_rows <= latest], default=0)
+        month_rows = self.statement.calendar.month_rows()
+        row = max(month_rows[month_rows <= latest], default=0)
         if row == 0:
             return None
         energy_kwh = float(self.energies(self.free_optimum.power_kw)[row - 1])

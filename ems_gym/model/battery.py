@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ems_gym.compiled import inner_kernel
 from ems_gym.errors import InputError, check_number, check_switch
+from ems_gym.support.compiled import inner_kernel
 
 
 @dataclass(frozen=True)

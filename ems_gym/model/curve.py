@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.compiled import Floats, inner_kernel, kernel
 from ems_gym.model.physics import Plant, cost_rate, demand, export_limit, plant_in, power_for_meter, power_range
+from ems_gym.support.compiled import Floats, inner_kernel, kernel
 
 
 class Curves(NamedTuple):

@@ -7,8 +7,8 @@ taking them all would overfill it. The open offers never add up to more than the
 
 import numpy as np
 
-from ems_gym.compiled import Floats, allocating_kernel
 from ems_gym.model.physics import Plant
+from ems_gym.support.compiled import Floats, allocating_kernel
 
 
 @allocating_kernel

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ems_gym.compiled import Floats, inner_kernel, to_fixed_tuple
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
+from ems_gym.support.compiled import Floats, inner_kernel, to_fixed_tuple
 
 SMOOTHING = 1e-5
 """The paper's mu, in kW squared."""

@@ -4,11 +4,11 @@ import calendar
 
 import numpy as np
 
-from ems_gym.data.peak_charge import PeakCharge
-from ems_gym.data.tariff import Period, Tariff
-from ems_gym.data.windows import ALL_HOURS, DAYS, MONTHS, window_of
-from ems_gym.env.settings import Settings
+from ems_gym.billing.peak_charge import PeakCharge
+from ems_gym.billing.tariff import Period, Tariff
+from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, window_of
 from ems_gym.model.battery import Battery
+from ems_gym.view.settings import Settings
 
 _MOST_PERIODS = 8
 _SELL_WORDS = {

@@ -7,10 +7,10 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import Study, comparisons_in
-from ems_gym.files import write_atomically
 from ems_gym.report.colours import COLOURS
+from ems_gym.results.comparison import Comparison
+from ems_gym.results.study import Study, comparisons_in
+from ems_gym.support.files import write_atomically
 
 FORMATS = (".png", ".svg", ".pdf")
 

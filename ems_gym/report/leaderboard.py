@@ -6,10 +6,10 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ems_gym.evaluation.across import leads_of
-from ems_gym.evaluation.benchmark import PUBLISHED, audit_label, broken_rule
-from ems_gym.evaluation.training_rule import UNVERIFIED
 from ems_gym.report.phrases import SCORE_TERMS, STUDY_TERMS, interval, number, on_one_line
+from ems_gym.results.across_sites import leads_of
+from ems_gym.results.benchmark import PUBLISHED, audit_label, broken_rule
+from ems_gym.results.training_rule import UNVERIFIED
 
 Record = dict[str, Any]
 

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 from plotly.offline import get_plotlyjs
 
-from ems_gym.compiled import Floats
-from ems_gym.data.clock import epoch_seconds, local_seconds, step_seconds
-from ems_gym.evaluation.across import run_scores
-from ems_gym.evaluation.benchmark import Benchmark
-from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import Study, comparisons_in, rows_by_policy
-from ems_gym.files import write_atomically
 from ems_gym.report import leaderboard, phrases
 from ems_gym.report.colours import COLOURS
 from ems_gym.report.profile import profile
 from ems_gym.report.rendering import render, would_be_lost
+from ems_gym.results.across_sites import run_scores
+from ems_gym.results.benchmark import Benchmark
+from ems_gym.results.comparison import Comparison
+from ems_gym.results.study import Study, comparisons_in, rows_by_policy
+from ems_gym.support.clock import epoch_seconds, local_seconds, step_seconds
+from ems_gym.support.compiled import Floats
+from ems_gym.support.files import write_atomically
 
 _MOST_SITE_PAGES = 25
 _FIRST_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")

@@ -4,12 +4,12 @@ import math
 import re
 from typing import Any
 
-from ems_gym.data.clock import step_seconds, step_text
-from ems_gym.data.tariff import has_charges
-from ems_gym.evaluation.across import LEAST_LEAD
-from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.study import Study
+from ems_gym.billing.tariff import has_charges
 from ems_gym.report.contract import equipment_words, known_prices_words, peak_words, power_words, tariff_words
+from ems_gym.results.across_sites import LEAST_LEAD
+from ems_gym.results.comparison import Comparison
+from ems_gym.results.study import Study
+from ems_gym.support.clock import step_seconds, step_text
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
 PART_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ems_gym.compiled import Floats
-from ems_gym.evaluation.benchmark import PUBLISHED
 from ems_gym.report.colours import COLOURS
+from ems_gym.results.benchmark import PUBLISHED
+from ems_gym.support.compiled import Floats
 
 _MOST_CORNERS = 400
 _LOWEST_SHOWN = -1.0

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ems_gym.errors import InputError
-from ems_gym.evaluation.sizes import Sizing
-from ems_gym.files import write_atomically
 from ems_gym.report import sizes_words
 from ems_gym.report.colours import COLOURS
 from ems_gym.report.rendering import render, would_be_lost
+from ems_gym.results.sizes import Sizing
+from ems_gym.support.files import write_atomically
 
 FORMAT_VERSION = 1
 _MARKS = {"report.html": b"<title>Which battery pays", "sizes.json": b'"without_battery"'}

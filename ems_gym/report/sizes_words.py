@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ems_gym.data.clock import step_seconds, step_text
-from ems_gym.evaluation.sizes import YEAR_DAYS, Row, Sizing, lacks_seasons
 from ems_gym.model.battery import Battery
 from ems_gym.report.contract import equipment_words, known_prices_words, power_words, tariff_words
+from ems_gym.results.sizes import CALENDAR_YEAR_DAYS, Row, Sizing, lacks_seasons
+from ems_gym.support.clock import step_seconds, step_text
 
 _CONTROLS = {"timer": "timer", "sdp": "smart"}
 
@@ -36,7 +36,7 @@ def answer(result: Sizing) -> str:
     """One sentence."""
     sentence = _answer(result, result.summary())
     if lacks_seasons(result.days):
-        return f"Judging by only {result.days} of {YEAR_DAYS} days, {sentence}."
+        return f"Judging by only {result.days} of {CALENDAR_YEAR_DAYS} days, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
@@ -144,7 +144,9 @@ def terms(result: Sizing) -> list[tuple[str, str]]:
 def assumptions(result: Sizing) -> list[tuple[str, str]]:
     settings, costs, rows = next(iter(result.settings.values())), result.costs, result.summary()["sizes"]
     step = step_text(step_seconds(settings.step))
-    scaled = "" if result.days == YEAR_DAYS else " They are scaled to one year, in which each date counts once."
+    scaled = (
+        "" if result.days == CALENDAR_YEAR_DAYS else " They are scaled to one year, in which each date counts once."
+    )
     powers = {
         power_words(Battery(row["capacity_kwh"], row["max_charge_kw"], row["max_discharge_kw"])): row["capacity_kwh"]
         for row in rows

@@ -5,11 +5,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ems_gym.evaluation.benchmark import Benchmark
-from ems_gym.evaluation.comparison import Comparison
-from ems_gym.evaluation.sizes import Sizing
-from ems_gym.evaluation.study import Study
 from ems_gym.report import leaderboard, phrases, sizes_words
+from ems_gym.results.benchmark import Benchmark
+from ems_gym.results.comparison import Comparison
+from ems_gym.results.sizes import Sizing
+from ems_gym.results.study import Study
 
 _WIDEST = 140
 _MOST_SITES_IN_FULL = 8

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ems_gym.data.clock import Date, day_number
-from ems_gym.data.open_sites import open_site
-from ems_gym.data.peak_charge import PeakCharge
+from ems_gym.billing.peak_charge import PeakCharge
+from ems_gym.billing.tariff import Period, Tariff
 from ems_gym.data.site import Site
-from ems_gym.data.tariff import Period, Tariff
 from ems_gym.errors import InputError, check_choice, check_count
+from ems_gym.loading.open_sites import open_site
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
+from ems_gym.support.clock import Date, day_number
 
 SPLITS = ("test", "develop")
 Days = Mapping[str, tuple[str, int]]

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from ems_gym import compare
-from ems_gym.specs import load_policy
-from tests.support import cli, house
+from ems_gym.running.specs import load_policy
+from tests.helpers import cli, house
 
 MINE = """
 import random

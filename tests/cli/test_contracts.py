@@ -8,7 +8,7 @@ import pytest
 
 from controllers import Rule
 from ems_gym import Battery, Grid, Notice, PeakCharge, Period, Site, Tariff, compare, load_results
-from tests.support import Scripted, Steady, cli, flat_site, house
+from tests.helpers import Scripted, Steady, cli, flat_site, house
 
 TOML = "[tariff]\nbuy = 0.2\ndaily_charge = 0.5\ncurrency = 'EUR'\n[[tariff.peaks]]\nper_kw = 31\n"
 TARIFF = Tariff(0.2, daily_charge=0.5, currency="EUR", peaks=[PeakCharge(31)])

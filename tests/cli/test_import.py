@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ems_gym import Site
-from tests.support import cli
+from tests.helpers import cli
 
 INDEX = pd.date_range("2024-01-01", "2024-01-15", freq="15min", inclusive="left", name="Time")
 RNG = np.random.default_rng(0)

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 from controllers import MPC, SDP, VPPHA, Agent, Rule, Timer
 from ems_gym import Battery, PeakCharge, Period, Site, Tariff, audit, compare
-from ems_gym.specs import load_policy
+from ems_gym.running.specs import load_policy
 from ems_gym.suite.tasks import TASKS
-from tests.strategies import contracts, real_batteries, real_grids
-from tests.support import (
+from tests.helpers import (
     ASYMMETRIC,
     ASYMMETRIC_BATTERY,
     ASYMMETRIC_TARIFF,
@@ -24,6 +23,7 @@ from tests.support import (
     needs_data,
     started,
 )
+from tests.strategies import contracts, real_batteries, real_grids
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 PLANNERS = ["mpc", "mpc:forecast=mean,feedback=true", "pha:reduced=2", "vppha:reduced=2,feedback=true", "sdp"]

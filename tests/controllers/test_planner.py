@@ -13,7 +13,7 @@ from controllers.planner import costs_to_go
 from ems_gym import Battery, Grid, InputError
 from ems_gym.model.physics import plant_of
 from tests.by_hand import worth
-from tests.support import flat_site, house, started
+from tests.helpers import flat_site, house, started
 
 IDEAL = Battery(10, 5, 5, 1, 1)
 

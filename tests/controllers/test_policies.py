@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from controllers import MPC, PHA, SDP, VPPHA, Rule
 from ems_gym import Battery, Grid, Notice, Site, audit, compare
-from ems_gym.env.settings import Settings
-from ems_gym.env.view import view_of
-from ems_gym.specs import load_policy
+from ems_gym.running.specs import load_policy
+from ems_gym.view.settings import Settings
+from ems_gym.view.view import view_of
+from tests.helpers import flat_site, house, known_table, measured, needs_data, started
 from tests.strategies import batteries, grids
-from tests.support import flat_site, house, known_table, measured, needs_data, started
 
 SPECS = [
     "rule",

@@ -4,7 +4,7 @@ import pytest
 
 from controllers import SDP, sdp
 from ems_gym import InputError
-from tests.support import house, started
+from tests.helpers import house, started
 
 
 def hours_of_calls(name, policy, steps, **settings):

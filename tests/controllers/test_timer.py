@@ -3,7 +3,7 @@ import pytest
 
 from controllers import Rule, Timer
 from ems_gym import Battery, compare
-from tests.support import ASYMMETRIC_BATTERY, STEP, flat_site, started
+from tests.helpers import ASYMMETRIC_BATTERY, STEP, flat_site, started
 
 
 def hours_of_charging(buy, **battery):

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from ems_gym import InputError, Notice, Site, perfect_foresight
-from ems_gym.importing import sheets
-from tests.support import flat_site, house
+from ems_gym.importing.parsing import sheets
+from tests.helpers import flat_site, house
 
 SITE = Site(house(first="2023-10-28", last="2023-10-30").frame)  # the clock is put back on the 29th
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from ems_gym import Battery, InputError, Notice, Site, compare, perfect_foresight
 from ems_gym.env.scalar import EMSEnv
+from tests.helpers import ASYMMETRIC_TARIFF, Scripted, Steady, flat_site, house, play, started
 from tests.strategies import contracts, real_batteries
-from tests.support import ASYMMETRIC_TARIFF, Scripted, Steady, flat_site, house, play, started
 
 
 def starts(env, draws=200):

@@ -9,7 +9,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff
 from ems_gym.env.wrappers import DiscreteActions, LevelActions, ShapedReward, VectorLevelActions
-from tests.support import house, play, started
+from tests.helpers import house, play, started
 
 TARIFF = Tariff(periods=[Period(0.1, "00:00-06:00")], peaks=[PeakCharge(steps=[(2, 5), (np.inf, 30)])], daily_charge=1)
 SETTINGS = {"tariff": TARIFF, "observation_version": 2}

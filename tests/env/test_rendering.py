@@ -4,7 +4,7 @@ import pytest
 
 from ems_gym import InputError
 from ems_gym.env.rendering import draw_figure
-from tests.support import STEP, STEP_HOURS, house, play, started
+from tests.helpers import STEP, STEP_HOURS, house, play, started
 
 
 @pytest.mark.parametrize(("start", "steps", "past"), [("2023-03-10", 60, 48), ("2023-03-01", 5, 5)])

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ems_gym import Battery, Grid, InputError, Notice, Site, perfect_foresight
+from tests.helpers import flat_site, house, play, started
 from tests.strategies import batteries, grids
-from tests.support import flat_site, house, play, started
 
 
 def test_gymnasium_finds_nothing_to_warn_of():

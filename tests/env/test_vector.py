@@ -18,7 +18,7 @@ from ems_gym import (
     VectorDiscreteActions,
     VectorShapedReward,
 )
-from tests.support import flat_site, house
+from tests.helpers import flat_site, house
 
 SETTINGS = [
     {"site": house(), "days": 1},

@@ -8,13 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ems_gym import Battery, Grid, InputError, PeakCharge, Period, Site, Tariff, compare, perfect_foresight
-from ems_gym.env.settings import Settings
-from ems_gym.evaluation.episode import Episode
-from ems_gym.foresight.linear import Programme
+from ems_gym.billing.linear_program import Programme
+from ems_gym.results.scored_episode import Episode
 from ems_gym.suite.tasks import TASKS
+from ems_gym.view.settings import Settings
 from tests import by_hand
-from tests.strategies import contracts, real_batteries, real_grids
-from tests.support import (
+from tests.helpers import (
     ASYMMETRIC_BATTERY,
     ASYMMETRIC_TARIFF,
     STEP,
@@ -25,6 +24,7 @@ from tests.support import (
     measured,
     needs_data,
 )
+from tests.strategies import contracts, real_batteries, real_grids
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 seeds = st.integers(0, 10**6)

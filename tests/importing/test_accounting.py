@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from ems_gym import InputError, Site, read_export
-from ems_gym.importing.vocabulary import quantity_in
-from tests.support import cli
+from ems_gym.importing.parsing.vocabulary import quantity_in
+from tests.helpers import cli
 
 INDEX = pd.date_range("2024-01-30", periods=96, freq="h", name="Time")
 A, B, C = np.random.default_rng(0).uniform(0.1, 2, (3, len(INDEX))).round(3)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from ems_gym import InputError, read_export
-from tests.support import DATA, needs_data
+from tests.helpers import DATA, needs_data
 
 INDEX = pd.date_range("2023-10-28", "2023-10-31", freq="15min", tz="Europe/Berlin", inclusive="left")
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from ems_gym import InputError, read_export
-from tests.support import DATA, needs_data
+from tests.helpers import DATA, needs_data
 
 LAYOUTS = DATA / "layouts"
 EXPECTED = json.loads((LAYOUTS / "expected.json").read_text()) if LAYOUTS.is_dir() else {}

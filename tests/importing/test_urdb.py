@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ems_gym import InputError, PeakCharge, Tariff, compare
-from tests.support import DATA, Steady, flat_site, measured, needs_data, play, started
+from tests.helpers import DATA, Steady, flat_site, measured, needs_data, play, started
 
 EVENINGS = [[0] * 16 + [1] * 5 + [0] * 3] * 12
 NEVER = [[0] * 24] * 12

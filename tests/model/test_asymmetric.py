@@ -5,9 +5,9 @@ import pytest
 
 from ems_gym import Battery, Grid
 from ems_gym.model.curve import Caps, curve_costs, true_curves
-from ems_gym.model.levels import best_move, fill_costs, step_back
 from ems_gym.model.physics import plant_of
-from tests.support import ASYMMETRIC_BATTERY, STEP_HOURS
+from ems_gym.model.value_grid import best_move, fill_costs, step_back
+from tests.helpers import ASYMMETRIC_BATTERY, STEP_HOURS
 
 PLANT = plant_of(ASYMMETRIC_BATTERY, Grid(), STEP_HOURS)
 LEVELS_KWH = np.linspace(0, 7.5, 31)

@@ -12,7 +12,7 @@ import controllers
 import ems_gym
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym.cli import app
-from ems_gym.evaluation.benchmark import Benchmark
+from ems_gym.results.benchmark import Benchmark
 
 NEVER_BUILT = {f"ems_gym.{name}" for name in ("View", "Comparison", "Study", "InputError", "Notice")}
 

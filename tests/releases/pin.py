@@ -16,7 +16,7 @@ from interface import interface
 from stable_baselines3 import PPO
 
 from ems_gym import DiscreteActions, LevelActions, ShapedReward, Site, Tariff, load_results
-from ems_gym.data.open_sites import cached_path
+from ems_gym.loading.open_sites import cached_path
 
 TOML = """\
 version = 1

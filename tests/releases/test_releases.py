@@ -11,8 +11,8 @@ from gymnasium.envs.registration import EnvSpec
 
 from ems_gym import Site, Tariff, load_results
 from ems_gym.report.page import write_report
+from tests.helpers import cli, started
 from tests.releases.interface import interface
-from tests.support import cli, started
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/figures.json"))
 FIRST_RELEASE = Path(__file__).with_name("f9ece2c")

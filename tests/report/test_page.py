@@ -7,7 +7,7 @@ from playwright.sync_api import sync_playwright
 
 from controllers import Rule
 from ems_gym import PeakCharge, Policy, Site, Tariff, compare, size
-from tests.support import Steady, flat_site, house
+from tests.helpers import Steady, flat_site, house
 
 NASTY = "<script>window.ran=1</script><b>x"
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)

@@ -11,13 +11,13 @@ import pytest
 
 from controllers import Rule
 from ems_gym import Battery, InputError, Notice, Policy, Site, bench, compare, load_results
-from ems_gym.data.open_sites import cached_path, open_site
+from ems_gym.loading.open_sites import cached_path, open_site
 from ems_gym.report import leaderboard
-from ems_gym.specs import load_policy
+from ems_gym.running.specs import load_policy
 from ems_gym.suite.published import published
 from ems_gym.suite.tasks import TASKS
+from tests.helpers import ROOT, Steady, cli
 from tests.mirror import serving, sources
-from tests.support import ROOT, Steady, cli
 
 BASELINES = {"rule", "timer", "mpc", "mpc:forecast=mean", "pha", "vppha", "vppha:feedback=true", "sdp"}
 SUMS = {

@@ -13,11 +13,11 @@ from controllers import Agent, Rule
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import Policy, Site, bench
-from ems_gym.agent_log import TrainingRecord
-from ems_gym.data.open_sites import cached_path
-from ems_gym.evaluation.training_rule import training_verdict
+from ems_gym.loading.open_sites import cached_path
+from ems_gym.results.training_rule import training_verdict
+from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.suite.tasks import TASKS
-from tests.support import cli, flat_site
+from tests.helpers import cli, flat_site
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 TASK = TASKS["solar-home-v1"]  # it scores 30 days from 2011-11-29

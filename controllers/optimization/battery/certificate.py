@@ -4,11 +4,11 @@ import numpy as np
 
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.tree import Tree, inner, mean, project, variance
-from ems_gym.compiled import Floats, Ints, allocating_kernel, kernel
 from ems_gym.model.curve import curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
-from ems_gym.threads import on_every_core
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel, kernel
+from ems_gym.support.threads import on_every_core
 
 _LEAST_POWER, _MOST_POWER, _LEAST_ENERGY, _MOST_ENERGY = range(4)
 _SCENARIOS_FOR_A_THREAD = 24

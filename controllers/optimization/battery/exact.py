@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import WarmSolver
-from ems_gym.compiled import Floats, Ints, inner_kernel, kernel, signed, summing_kernel, unsigned
-from ems_gym.threads import on_every_core
+from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel, signed, summing_kernel, unsigned
+from ems_gym.support.threads import on_every_core
 
 Contacts = NDArray[np.int8]
 """1 after a step that leaves the battery full, -1 after one that leaves it empty, and 0 where the costate stays."""

@@ -15,8 +15,8 @@ from controllers.optimization.battery.solver import Solver
 from controllers.optimization.battery.working_set import ProxsuiteSolver
 from controllers.optimization.hedging import Hedging, Solution
 from controllers.optimization.tree import Tree, variance
-from ems_gym.compiled import Floats
 from ems_gym.model.curve import curve_costs
+from ems_gym.support.compiled import Floats
 
 SOLVERS: dict[str, Callable[[BatteryProblem], Solver]] = {
     "exact": ExactSolver,

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ems_gym.compiled import Floats
 from ems_gym.model.curve import NO_CAPS, Caps, Curves, are_convex_prices, cost_curves, true_curves
 from ems_gym.model.physics import Plant
+from ems_gym.support.compiled import Floats
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import Solver
 from controllers.optimization.general.costs import Derivatives
 from controllers.optimization.general.interior import InteriorProx, System
-from ems_gym.compiled import Floats, Ints, allocating_kernel, inner_kernel
 from ems_gym.model.curve import Curves
 from ems_gym.model.physics import SMOOTHING, Plant, cost_rate, demand, positive_part
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 
 class InteriorSolver(InteriorProx, Solver):

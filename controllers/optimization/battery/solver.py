@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
-from ems_gym.compiled import Floats
+from ems_gym.support.compiled import Floats
 
 _FIRST_CHECK = 20
 

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import WarmSolver
-from controllers.optimization.hedging import SolverError
+from controllers.optimization.hedging import SubproblemError
 from controllers.optimization.qp.with_proxsuite import nearest_point
-from ems_gym.compiled import Floats, Ints
+from ems_gym.support.compiled import Floats, Ints
 
 Mask = NDArray[np.bool_]
 
@@ -81,7 +81,7 @@ class ProxsuiteSolver(WarmSolver):
         while True:
             try:
                 fill, costates, binds = self._solve_part(scenario, wish, in_doubt, is_between & ~in_doubt, limits)
-            except SolverError:
+            except SubproblemError:
                 if in_doubt.all():
                     raise
                 in_doubt[:] = True  # with nothing fixed, ProxQP has more room

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ems_gym.compiled import Floats, Ints
+from ems_gym.support.compiled import Floats, Ints
 
 Derivatives = tuple[Floats, Floats, Floats]
 """Values, gradients and Hessians."""

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from controllers.optimization.general.costs import Derivatives
-from controllers.optimization.hedging import SolverError
-from ems_gym.compiled import Floats, Ints
+from controllers.optimization.hedging import SubproblemError
+from ems_gym.support.compiled import Floats, Ints
 
 _FINAL_EPSILON = 1e-11
 _SHRINK = 0.1
@@ -118,7 +118,9 @@ class InteriorProx:
             live = live[~(centred & (eps <= _FINAL_EPSILON))]
             if not len(live):
                 return
-        raise SolverError(f"The interior solver did not converge on scenario {live[0]}. Is its cost smooth and convex?")
+        raise SubproblemError(
+            f"The interior solver did not converge on scenario {live[0]}. Is its cost smooth and convex?"
+        )
 
     def _split(self, unknowns: Floats) -> tuple[Floats, Floats]:
         """Views of the steps' blocks and of the final one."""
@@ -171,7 +173,7 @@ class InteriorProx:
         try:
             flat = solve_banded((reach, reach), band.reshape(len(band), -1), right.ravel(), check_finite=False)
         except np.linalg.LinAlgError as error:
-            raise SolverError("The interior solver met a singular system. Is the cost convex?") from error
+            raise SubproblemError("The interior solver met a singular system. Is the cost convex?") from error
         change = flat.reshape(right.shape)
         return change, shift + stiffness * _applied(limits, self._split(change)[0][..., :width])
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from controllers.optimization.general.costs import FullQuadratic, Quadratic, SmoothCost
 from controllers.optimization.general.interior import System
 from controllers.optimization.tree import Tree, tree_of
-from ems_gym.compiled import Floats
 from ems_gym.errors import InputError, check_count, check_number
+from ems_gym.support.compiled import Floats
 
 
 class Expanded(NamedTuple):

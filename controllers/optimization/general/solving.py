@@ -12,8 +12,8 @@ from controllers.optimization.qp.whole import is_feasible, solve_whole, whole_qp
 from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
 from controllers.optimization.qp.with_qpsolvers import QpsolversProx, check_solver
 from controllers.optimization.tree import variance
-from ems_gym.compiled import Floats, Ints
 from ems_gym.errors import InputError, check_count, check_number
+from ems_gym.support.compiled import Floats, Ints
 
 _CHECK_EVERY = 5
 _RETUNE_EVERY = 20

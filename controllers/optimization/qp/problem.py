@@ -6,7 +6,7 @@ import numpy as np
 import qpsolvers
 from scipy import sparse
 
-from ems_gym.compiled import Floats
+from ems_gym.support.compiled import Floats
 
 
 class ScenarioQP(NamedTuple):

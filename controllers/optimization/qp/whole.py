@@ -10,8 +10,8 @@ from scipy import sparse
 from controllers.optimization.qp.problem import ScenarioQP
 from controllers.optimization.qp.with_qpsolvers import solve_problem
 from controllers.optimization.tree import Tree, project
-from ems_gym.compiled import Floats
-from ems_gym.highs import solve_linear_program
+from ems_gym.support.compiled import Floats
+from ems_gym.support.highs import solve_linear_program
 
 
 def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> ScenarioQP:

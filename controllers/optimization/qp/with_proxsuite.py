@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import proxsuite
 
-from controllers.optimization.hedging import SolverError
+from controllers.optimization.hedging import SubproblemError
 from controllers.optimization.qp.problem import ScenarioQP
-from ems_gym.compiled import Floats
-from ems_gym.threads import cores
+from ems_gym.support.compiled import Floats
+from ems_gym.support.threads import cores
 
 _TRUSTED_GAP = 1e-4
 _ATTEMPTS = (
@@ -61,7 +61,9 @@ class ProxsuiteProx:
             solver.solve()
             if _solved(solver):
                 return solver
-        raise SolverError(f"ProxQP failed on scenario {s} with {solver.results.info.status.name}. Try another solver.")
+        raise SubproblemError(
+            f"ProxQP failed on scenario {s} with {solver.results.info.status.name}. Try another solver."
+        )
 
     def _build(self, qp: ScenarioQP, gradient: Floats, r: float, precondition: bool) -> Any:
         dense, boxed = proxsuite.proxqp.dense, bool(np.isfinite(qp.floor).any())
@@ -98,7 +100,7 @@ def nearest_point(
         error = np.abs(np.minimum(np.maximum(wish + pulls @ rows, floor), ceiling) - point).max()
         if _solved(solver) and error <= slack * accuracy:
             return point, pulls
-    raise SolverError(f"ProxQP failed, ending with {solver.results.info.status.name}. Try another solver.")
+    raise SubproblemError(f"ProxQP failed, ending with {solver.results.info.status.name}. Try another solver.")
 
 
 def _set_up(settings: Any, accuracy: float) -> None:

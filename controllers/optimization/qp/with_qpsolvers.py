@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import qpsolvers
 
-from controllers.optimization.hedging import SolverError
+from controllers.optimization.hedging import SubproblemError
 from controllers.optimization.qp.problem import ScenarioQP
-from ems_gym.compiled import Floats
 from ems_gym.errors import InputError, check_choice
+from ems_gym.support.compiled import Floats
 
 # Settings that bring the solvers whose defaults are loose to about the accuracy of the others.
 _ACCURATE: dict[str, dict[str, Any]] = {
@@ -33,7 +33,9 @@ def solve_problem(problem: qpsolvers.Problem, solver: str, **settings: Any) -> F
         except qpsolvers.ProblemError as error:
             raise InputError(f"{solver} cannot take this problem ({error}). Choose another solver.") from error
     if not solution.found or solution.x is None:
-        raise SolverError(f"{solver} found no solution. Check that the cost is bounded below, or try another solver.")
+        raise SubproblemError(
+            f"{solver} found no solution. Check that the cost is bounded below, or try another solver."
+        )
     return solution.x
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ems_gym.env.levels import Moment, largest_of_three
-from ems_gym.env.observation_2 import NAMES
+from ems_gym.env.level_actions import Moment, largest_of_three
 from ems_gym.model.battery import Battery
+from ems_gym.view.observation_2 import NAMES
 
 _COUNTS, _FREE_PEAK = NAMES.index("peak_counts"), NAMES.index("free_peak")
 _NO_CAP_KW = 1e9

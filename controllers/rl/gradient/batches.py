@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from controllers.rl.gradient.physics import Market
-from ems_gym.data.peak_charge import fees_of
+from ems_gym.billing.peak_rates import Fees
 from ems_gym.env.episodes import Episodes
-from ems_gym.env.observation import power_scale
-from ems_gym.env.observation_2 import NAMES
 from ems_gym.env.tables import BUY, NET, PRICE_LEVEL, SELL
-from ems_gym.model.peaks import Fees
 from ems_gym.model.physics import Plant
+from ems_gym.view.observation import power_scale
+from ems_gym.view.observation_2 import NAMES, write_peak_entries
 
 _DAYS = 4
 _STEPS = 13_824
@@ -82,18 +81,20 @@ class Batches:
         """
         tariff, capacity_kwh, count = self._settings.tariff, self._settings.battery.capacity_kwh, rows.shape[1]
         ledger = self._tables.ledger(count)
-        if not (ledger and tariff and tariff.peaks):
+        if not (ledger and tariff and (peaks := ledger.statement.peaks)):
             return None
         usual_kw = power_scale(observations[0, :, _SIZE], capacity_kwh) * np.sinh(observations[0, :, _USUAL_PEAK])
         other_kw = usual_kw[:, None] * self._rng.uniform(*_OTHER_DAYS_SHARE, (count, len(tariff.peaks)))
         ledger.begin_whole_months(rows[0], other_kw * np.minimum(self._rng.uniform(0, 2, (count, 1)), 1))
         by_episode = np.ascontiguousarray(observations.swapaxes(0, 1))
-        ledger.show(by_episode, self._tables.market[rows.T, PRICE_LEVEL].copy(), capacity_kwh, rows.T.copy())
+        write_peak_entries(
+            ledger, by_episode, self._tables.market[rows.T, PRICE_LEVEL].copy(), capacity_kwh, rows.T.copy()
+        )
         observations[:] = by_episode.swapaxes(0, 1)
-        billing = self._tables.billing
+        billing = peaks.steps
         days = billing.month_start[rows] + billing.day[rows]
         arrays = billing.covered[rows], days - days[0], other_kw.astype(np.float32)
-        return Peaks(fees_of(tariff.peaks), *map(torch.from_numpy, arrays))
+        return Peaks(peaks.fees, *map(torch.from_numpy, arrays))
 
     def varying_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries that are worth reading, and their means. Nothing could be learned of one that never changes."""

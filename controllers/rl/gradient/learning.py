@@ -15,8 +15,8 @@ from controllers.rl.gradient.aims import Aims, Outputs, aims_of, free_peak_kw, w
 from controllers.rl.gradient.batches import Batch, Batches
 from controllers.rl.gradient.network import Network
 from controllers.rl.learner import Lesson
-from ems_gym.env.levels import Moment
-from ems_gym.env.observation_2 import NAMES
+from ems_gym.env.level_actions import Moment
+from ems_gym.view.observation_2 import NAMES
 
 _STEPS = 14_000_000
 _MOST_PLENTY = 3.0

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controllers.rl.gradient.aims import Outputs, aims_of, free_peak_kw, wanted_kwh
-from ems_gym.env.levels import Moment, energy_in, plain_action
-from ems_gym.env.observation_2 import NAMES
+from ems_gym.env.level_actions import Moment, energy_in, plain_action
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
+from ems_gym.view.observation_2 import NAMES
 
 FORMAT_VERSION = 1
 _ABOUT = "ems_gym_network"

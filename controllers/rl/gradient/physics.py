@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ems_gym.model.peaks import TOLERANCE_KW, Fees
+from ems_gym.billing.peak_rates import Fees, blurred_fee
 from ems_gym.model.physics import Plant
 
 Step = Callable[[Any, Any, Any], Any]
@@ -96,8 +96,5 @@ def peak_fees(fees: Fees, meter_kw: Tensor, covered: Tensor, day: Tensor, other_
         daily_kw = meter_kw.new_zeros(int(day.max()) + 1, len(total))
         daily_kw = daily_kw.scatter_reduce(0, day, meter_kw * covered[..., charge], "amax")
         all_days_kw = torch.cat([daily_kw, other_kw[:, charge].expand(top_days, -1)])
-        peak_kw = all_days_kw.topk(top_days, dim=0).values.mean(dim=0).clamp(min=fees.minimum_kw[charge])
-        total = total + fees.per_kw[charge] * peak_kw + fees.step_fees[charge, 0]
-        for limit_kw, rise in zip(fees.limits_kw[charge], np.diff(fees.step_fees[charge]), strict=False):
-            total = total + rise * ((peak_kw - limit_kw - TOLERANCE_KW) / blur_kw).clamp(0, 1)
+        total = total + blurred_fee(fees, charge, all_days_kw.topk(top_days, dim=0).values.mean(dim=0), blur_kw)
     return total

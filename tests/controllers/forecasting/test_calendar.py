@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controllers.forecasting.calendar import calendar_around, measured_since, price_outlook
-from tests.support import flat_site, house, started
+from tests.helpers import flat_site, house, started
 
 
 @pytest.mark.parametrize(("days_back", "first"), [(2, "2023-03-23"), (90, "2023-03-01")])

@@ -5,7 +5,7 @@ import pytest
 from controllers.forecasting.chain import Chain, _signals, _transitions
 from controllers.forecasting.states import states_of
 from ems_gym import Site
-from tests.support import flat_site, house, play, started
+from tests.helpers import flat_site, house, play, started
 
 INFORMATION = ["decision-hazard", "hazard-decision"]
 

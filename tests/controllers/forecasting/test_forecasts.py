@@ -11,7 +11,7 @@ from controllers.forecasting.path_chain import PathChain
 from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym import InputError, Notice, audit, compare
 from ems_gym.policy import notes_of
-from tests.support import cli, flat_site, house, measured, needs_data, play, started
+from tests.helpers import cli, flat_site, house, measured, needs_data, play, started
 
 DAYS = {"start": "2023-04-01", "days": 4}
 

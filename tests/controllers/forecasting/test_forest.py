@@ -12,7 +12,7 @@ from controllers.forecasting.forest import (
     fill_neighbours,
     grow,
 )
-from ems_gym.threads import thread_limit
+from ems_gym.support.threads import thread_limit
 
 TREES = 19  # which does not divide the neighbours
 

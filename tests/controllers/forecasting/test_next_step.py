@@ -6,7 +6,7 @@ import pytest
 from controllers.forecasting import next_step
 from controllers.forecasting.next_step import NextStep, repeated_move
 from ems_gym import Site
-from tests.support import flat_site, house, play, started
+from tests.helpers import flat_site, house, play, started
 
 
 def test_the_next_step_forecast_learns_a_cycle_that_persistence_misses():

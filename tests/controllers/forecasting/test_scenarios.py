@@ -12,7 +12,7 @@ from controllers.forecasting.reduction import fast_forward
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.tree import tree_of
 from ems_gym import Site
-from tests.support import flat_site, house, play, started
+from tests.helpers import flat_site, house, play, started
 
 
 def fitted(values, slots):

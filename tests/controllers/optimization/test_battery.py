@@ -14,14 +14,14 @@ from controllers.optimization.battery.planning import make_solver, plan_alone, p
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.battery.smoothed import smoothed_costs
-from controllers.optimization.hedging import Hedging, SolverError
+from controllers.optimization.hedging import Hedging, SubproblemError
 from controllers.optimization.qp import with_proxsuite
 from controllers.optimization.qp.whole import solve_whole
 from controllers.optimization.tree import project, tree_of, variance
 from ems_gym import Battery, Grid
 from ems_gym.model.curve import curve_costs
 from ems_gym.model.physics import plant_of
-from ems_gym.threads import thread_limit
+from ems_gym.support.threads import thread_limit
 from tests.strategies import battery_problems
 
 
@@ -129,7 +129,7 @@ def test_the_proxsuite_solver_owes_nothing_to_the_exact_one_and_says_so_if_proxq
     monkeypatch.delattr(exact, "_solve_all")
     np.testing.assert_allclose(plan_alone(problem, "proxqp").solution.plan, best, atol=1e-3)
     monkeypatch.setattr(with_proxsuite, "_solved", lambda solver: False)
-    with pytest.raises(SolverError, match="ProxQP failed"):
+    with pytest.raises(SubproblemError, match="ProxQP failed"):
         plan_alone(problem, "proxqp")
 
 

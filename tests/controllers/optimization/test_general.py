@@ -11,13 +11,13 @@ from controllers import ControlProblem, Quadratic, solve
 from controllers.optimization.general import solving
 from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.quadratic import scenario_qps
-from controllers.optimization.hedging import Hedging, SolverError
+from controllers.optimization.hedging import Hedging, SubproblemError
 from controllers.optimization.qp import with_proxsuite
 from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
 from controllers.optimization.qp.with_qpsolvers import QpsolversProx
 from controllers.optimization.tree import mean, project, tree_of, variance
 from ems_gym import InputError
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 
 def random_problem(seed, delay=1, scenarios=4, steps=6, scale=1.0):
@@ -227,7 +227,7 @@ def test_an_unbounded_problem_is_never_called_solved(solver):
     if solver == "interior":
         assert not solve(problem, solver=solver, max_iterations=20).converged
     else:
-        with pytest.raises(SolverError, match="bounded below"):
+        with pytest.raises(SubproblemError, match="bounded below"):
             solve(problem, solver=solver, whole=True)
 
 
@@ -341,7 +341,7 @@ def test_a_doubtful_answer_of_proxqp_is_solved_again_tighter_then_unscaled_then_
     monkeypatch.setattr(with_proxsuite, "_trusted", lambda solver: False)
     monkeypatch.setattr(with_proxsuite, "_solved", solved)
     if failures == 2:
-        with pytest.raises(SolverError, match="scenario 0"):
+        with pytest.raises(SubproblemError, match="scenario 0"):
             prox(target, 1.0)
     else:
         np.testing.assert_allclose(prox(target, 1.0), expected, atol=1e-4)

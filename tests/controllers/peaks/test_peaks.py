@@ -13,9 +13,9 @@ from controllers.peaks.past import past_of
 from controllers.peaks.risk import energy_costs, peak_costs, requests_to_try, risk_table
 from controllers.peaks.stakes import Month, stake_of
 from ems_gym import Battery, Grid, Notice, PeakCharge, Tariff
-from ems_gym.data.peak_charge import fees_of
+from ems_gym.billing.peak_charge import fees_of
 from ems_gym.model.physics import plant_of
-from tests.support import ASYMMETRIC_BATTERY, ASYMMETRIC_TARIFF, STEP, STEP_HOURS, flat_site, started
+from tests.helpers import ASYMMETRIC_BATTERY, ASYMMETRIC_TARIFF, STEP, STEP_HOURS, flat_site, started
 
 IDEAL = Battery(4, 3, 3, 1, 1)
 PLANT = plant_of(IDEAL, Grid(), 1.0)

@@ -8,7 +8,7 @@ import torch
 from controllers import Agent
 from controllers.rl.training import train
 from ems_gym import DiscreteActions, InputError, Notice, Policy, audit, compare
-from tests.support import ASYMMETRIC, cli, house, started
+from tests.helpers import ASYMMETRIC, cli, house, started
 
 DAY = {"start": "2023-04-02", "days": 1}
 

@@ -16,7 +16,7 @@ from controllers import Agent, Rule
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import Battery, DiscreteActions, InputError, LevelActions, Site, audit, compare
-from tests.support import cli, flat_site, house, started
+from tests.helpers import cli, flat_site, house, started
 
 TRAINING = {"site": house(), "dates": ("2023-03-08", "2023-03-20"), "days": 1}
 

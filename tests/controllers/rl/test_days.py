@@ -3,8 +3,8 @@ import pytest
 
 from controllers.rl.days import split_site, variants_of
 from ems_gym import InputError, PeakCharge, Tariff
-from ems_gym.env.settings import Settings
-from tests.support import flat_site
+from ems_gym.view.settings import Settings
+from tests.helpers import flat_site
 
 
 def numbered_days(days):

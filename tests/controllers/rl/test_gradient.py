@@ -13,9 +13,9 @@ from controllers import Agent, Rule, Timer
 from controllers.rl.gradient import physics
 from controllers.rl.training import train
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff, audit, compare
-from ems_gym.data.peak_charge import fees_of
-from ems_gym.env.view import plant_for
-from tests.support import ASYMMETRIC, ASYMMETRIC_BATTERY, STEP, cli, flat_site, house, play, started
+from ems_gym.billing.peak_charge import fees_of
+from ems_gym.view.view import plant_for
+from tests.helpers import ASYMMETRIC, ASYMMETRIC_BATTERY, STEP, cli, flat_site, house, play, started
 
 UNTIL = "2023-04-01"
 
@@ -108,7 +108,7 @@ import sys
 sys.modules["stable_baselines3"] = sys.modules["torch"] = None
 from controllers import Agent
 from ems_gym import compare
-from tests.support import house
+from tests.helpers import house
 print(compare(house(), {{"agent": Agent({str(path)!r})}}, start={UNTIL!r}).table.loc["agent", "bill"])
 """
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout

@@ -18,7 +18,7 @@ from controllers.rl.own_loop import OwnLoop
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import DiscreteActions, InputError, audit, compare
-from tests.support import ROOT, cli, house, started
+from tests.helpers import ROOT, cli, house, started
 
 EPISODE = {"start": "2023-03-29", "days": 2}
 SMALL = {"n_steps": 16, "batch_size": 16, "n_epochs": 1, "seed": 0}

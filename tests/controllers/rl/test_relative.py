@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from controllers.rl.relative import RelativeActions, absolute_actions
-from tests.support import flat_site
+from tests.helpers import flat_site
 
 RELATIVE = np.array([-2, -1, -0.75, -0.5, -0.25, 0, 0.25, 0.5, 0.75, 1])
 

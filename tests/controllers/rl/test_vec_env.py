@@ -9,7 +9,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from controllers.rl.baselines import _Callback, _InGroups
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import InputError
-from tests.support import house
+from tests.helpers import house
 
 TRAINING = {"site": house(), "dates": ("2023-03-25", "2023-03-28"), "days": 1}  # the 26th has 23 hours
 

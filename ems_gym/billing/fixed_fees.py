@@ -1,0 +1,52 @@
+"""The tariff's fixed daily and monthly charges."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ems_gym.billing.calendar import BillingCalendar
+from ems_gym.billing.linear_program import Programme
+from ems_gym.billing.monthly_charge import Booking, ImportRows, MonthlyCharge
+from ems_gym.billing.tariff import Tariff
+from ems_gym.support.compiled import Floats, Ints
+
+
+class FixedSteps(NamedTuple):
+    """Each step's share of the fixed charges."""
+
+    amount: Floats
+
+
+class FixedFees(MonthlyCharge):
+    """Fixed charges, spread evenly over the steps of each day and the days of each month."""
+
+    @classmethod
+    def for_tariff(cls, tariff: Tariff, calendar: BillingCalendar) -> "FixedFees":
+        """Spread a tariff's daily and monthly charge over the steps of a calendar."""
+        amount = tariff.daily_charge * calendar.share_of_day + tariff.monthly_charge * calendar.share_of_month
+        return cls(calendar, FixedSteps(amount))
+
+    def book(self, totals: Floats, rows: Ints, days: Ints, net_kw: float, meter_kw: float) -> Booking:
+        """Return the step's share of the fixed charges. There are no running totals to update."""
+        return 0.0, 0.0, self.steps.amount.item(rows[0]), False
+
+    def book_all(
+        self, totals: Floats, rows: Ints, days: Ints, net_kw: Floats, meter_kw: Floats, active: NDArray[np.bool_]
+    ) -> Booking:
+        """Return each active episode's share of the fixed charges for its step."""
+        return 0.0, 0.0, self.steps.amount[rows] * active, False
+
+    def step_costs(self, meter_kw: Floats) -> Floats:
+        """Return each step's share of the fixed charges, which does not depend on the meter."""
+        return self.steps.amount[:-1]
+
+    def itemise(self, meters_kw: Sequence[Floats]) -> dict[str, Any]:
+        """Return the episode's total of fixed charges, as ``fixed_bill``."""
+        return {"fixed_bill": math.fsum(self.steps.amount[:-1])}
+
+    def add_to_program(self, program: Programme, import_rows: ImportRows) -> None:
+        """Add the episode's total of fixed charges to the program's objective, as a constant."""
+        program.constant_cost += float(self.steps.amount[:-1].sum())

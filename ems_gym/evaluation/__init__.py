@@ -1,1 +1,0 @@
-"""Running policies and judging them."""

@@ -1,0 +1,116 @@
+"""The least that any policy could pay."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ems_gym.billing.tariff import Tariff
+from ems_gym.env.replay import GivenSite, Replay, as_site
+from ems_gym.errors import InputError, check_number, checks_keywords, notify
+from ems_gym.foresight.hindsight import Hindsight
+from ems_gym.model.battery import Battery
+from ems_gym.model.grid import Grid
+from ems_gym.model.physics import above_reserve
+from ems_gym.support.clock import Date
+from ems_gym.view.readings import Readings
+from ems_gym.view.settings import Information, Prices, Settings, Step
+
+
+@dataclass(frozen=True)
+class Foresight:
+    """The best plan for an episode that is known in advance."""
+
+    trace: pd.DataFrame
+    """Each step's data; the plan's ``power_kw``, ``energy_kwh``, ``meter_kw`` and ``bill``; the step's part of the
+    ``bound``; and the ``idle_bill`` without a battery."""
+
+    @property
+    def bill(self) -> float:
+        """The bound: the optimum on the convex envelope of the bill. No policy can pay less."""
+        return float(self.trace["bound"].sum())
+
+    @property
+    def plan_bill(self) -> float:
+        """What the plan is billed. It exceeds `bill` only where prices make the bill non-convex."""
+        return float(self.trace["bill"].sum())
+
+    @property
+    def no_battery_bill(self) -> float:
+        """The bill of the building without a battery."""
+        return float(self.trace["idle_bill"].sum())
+
+
+@checks_keywords
+def perfect_foresight(
+    site: GivenSite | None = None,
+    *,
+    start: Date | None = None,
+    days: int | None = None,
+    final_kwh: float | None = None,
+    battery: Battery | None = None,
+    grid: Grid | None = None,
+    step: Step | None = None,
+    information: Information | None = None,
+    prices: Prices | None = None,
+    tariff: Tariff | None = None,
+) -> Foresight:
+    """The least that any policy could pay: the best plan for an episode that is known in advance.
+
+    Args:
+        site: The site, by default the synthetic ``Site.demo()``.
+        start: The first date, by default as for `compare`.
+        days: The length, by default all that is left.
+        final_kwh: The energy to end with. By default the end is free.
+        battery: The battery, by default ``Battery()``.
+        grid: The limits at the meter, by default none.
+        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
+        prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
+        tariff: The contract. By default, the site's own prices and no other charge.
+
+    Returns:
+        The plan, whose ``bill`` is the bound.
+
+    Raises:
+        InputError: If the episode is not within the data, or ``final_kwh`` cannot be reached.
+
+    Examples:
+        >>> from ems_gym import perfect_foresight
+        >>> plan = perfect_foresight(start="2023-06-05", days=7, final_kwh=6.5)
+        >>> plan.bill < plan.no_battery_bill, round(float(plan.trace["energy_kwh"].iloc[-1]), 6)
+        (True, 6.5)
+    """
+    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
+    replay = Replay(as_site(site), settings)
+    first, days = replay.episode_days(start, days)
+    for text in replay.notes(first, first + days):
+        notify(text)
+    readings, rows = replay.episode(first, days)
+    return foresee(readings, rows, Hindsight.of(readings, rows), final_kwh)
+
+
+def foresee(readings: Readings, rows: slice, known: Hindsight, final_kwh: float | None = None) -> Foresight:
+    """The best plan for these rows."""
+    battery, final = readings.settings.battery, math.nan
+    if final_kwh is not None:
+        final = above_reserve(
+            known.plant, check_number("final_kwh", final_kwh, battery.reserve_kwh, battery.capacity_kwh)
+        )
+    optimum = known.free_optimum if final_kwh is None else known.optimum(final)
+    if optimum is None:
+        raise InputError(f"The battery cannot reach final_kwh={final_kwh:g} in this episode.")
+    power_kw = known.plan(optimum, final)
+    columns = {
+        "load_kw": readings.load_kw[rows],
+        "pv_kw": readings.pv_kw[rows],
+        "buy_price": known.buy,
+        "sell_price": known.sell,
+        "power_kw": power_kw,
+        "energy_kwh": battery.reserve_kwh + known.energies(power_kw),
+        "bound": known.step_bounds(optimum),
+        "bill": known.bills(power_kw),
+        "idle_bill": known.bills_without_battery(),
+        "meter_kw": known.meter_kw(power_kw),
+    }
+    return Foresight(pd.DataFrame(columns, readings.times(rows)))

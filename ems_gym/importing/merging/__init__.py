@@ -1,0 +1,1 @@
+"""Combining the tables of several exported files into one regular time series."""

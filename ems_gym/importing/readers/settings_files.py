@@ -1,0 +1,66 @@
+"""Reading TOML settings files and tariff files into plain dictionaries."""
+
+import json
+import tomllib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ems_gym.errors import InputError, check_choice
+from ems_gym.importing.parsing.sheets import read_text
+from ems_gym.importing.readers.urdb import tariff_of_record
+
+TOML_VERSION = 1
+"""The version of the TOML format that this release reads."""
+
+
+@contextmanager
+def errors_naming(path: Path) -> Iterator[None]:
+    """Turn any error about a file's content into an `InputError` that starts with the file's path."""
+    try:
+        yield
+    except (InputError, tomllib.TOMLDecodeError, json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML settings file, and check its version and the names of its tables."""
+    text = read_text(path)
+    if text.lstrip().startswith("{"):
+        raise InputError(f"{path} is JSON, not TOML. Give a record of the Utility Rate Database with --tariff.")
+    with errors_naming(path):
+        content = tomllib.loads(text)
+        for key in content:
+            check_choice("key", key, ["version", "battery", "grid", "tariff", "data"])
+        if content.get("version", TOML_VERSION) != TOML_VERSION:
+            raise InputError(f"This release reads version {TOML_VERSION}, not {content['version']!r}. Upgrade ems-gym.")
+    return content
+
+
+def read_tariff_table(path: Path) -> tuple[Any, list[str]]:
+    """Read a TOML file or a US rate record. Returns the arguments of `Tariff` as a dict, and notes for the user."""
+    text = read_text(path)
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        with errors_naming(path):
+            return tariff_of_record(json.loads(text))
+    content = read_toml(path)
+    if "tariff" not in content:
+        raise InputError(f"{path} has no [tariff].")
+    others = [f"[{name}]" for name in content if name not in ("version", "tariff")]
+    return content["tariff"], [f"Only its tariff is read, not {', '.join(others)}."] if others else []
+
+
+def checked_table(name: str, table: Any, keys: Iterable[str]) -> dict[str, Any]:
+    """Return a copy of the TOML table ``[name]``. It is refused if it is not a table, or has an unknown key."""
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table, under the heading [{name}].")
+    known = list(keys)
+    for key in table:
+        check_choice(f"key in [{name}]", key, known)
+    return dict(table)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return a TOML array unchanged, and any other value as a list of that one item."""
+    return value if isinstance(value, list) else [value]

@@ -1,0 +1,1 @@
+"""The functions that users call: compare, bench, audit, size and decide."""

@@ -1,0 +1,172 @@
+"""Comparing policies: the sites times the policies times the seeds, from the data to the report."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import TypedDict, TypeGuard, Unpack, overload
+
+import pandas as pd
+
+from ems_gym.billing.tariff import Tariff
+from ems_gym.data.site import Site
+from ems_gym.env.replay import GivenSite, as_site
+from ems_gym.errors import InputError, check_count, checks_keywords
+from ems_gym.jobs.batch import Batch, Progress
+from ems_gym.model.battery import Battery
+from ems_gym.model.grid import Grid
+from ems_gym.policy import Policy
+from ems_gym.results import folder
+from ems_gym.results.comparison import Comparison
+from ems_gym.results.study import Study
+from ems_gym.support.clock import Date
+from ems_gym.support.spill_file import Kept, Shelf, kept
+from ems_gym.view.settings import Information, Prices, Settings, Step
+
+
+class _Options(TypedDict, total=False):
+    """The keywords of `compare`, for its two overloads."""
+
+    start: Date | None
+    days: int | None
+    seed: int
+    seeds: int
+    out: str | os.PathLike[str] | None
+    jobs: int
+    executor: Executor | None
+    progress: Progress | None
+    battery: Battery | None
+    grid: Grid | None
+    step: Step | None
+    information: Information | None
+    prices: Prices | None
+    tariff: Tariff | None
+
+
+@overload
+def compare(  # type: ignore[overload-overlap]
+    site: GivenSite | None,
+    policies: Mapping[str, Policy],
+    **options: Unpack[_Options],
+) -> Comparison: ...
+@overload
+def compare(site: Iterable[GivenSite], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
+@checks_keywords
+def compare(
+    site: GivenSite | Iterable[GivenSite] | None,
+    policies: Mapping[str, Policy],
+    *,
+    start: Date | None = None,
+    days: int | None = None,
+    seed: int = 0,
+    seeds: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    battery: Battery | None = None,
+    grid: Grid | None = None,
+    step: Step | None = None,
+    information: Information | None = None,
+    prices: Prices | None = None,
+    tariff: Tariff | None = None,
+) -> Comparison | Study:
+    """Run each policy on the same episode, and score it between no battery (0) and perfect foresight (1).
+
+    Args:
+        site: A site, a list or a generator of sites, or ``None`` for the synthetic ``Site.demo()``. With a generator
+            and ``out``, only a few sites are in memory at once.
+        policies: The policies by name. Each run gets a copy. One that raises is shown as failed; the others are kept.
+        start: The first date. By default, the one after 28 days of history, or after half the data.
+        days: The length. By default, every whole day that is left.
+        seed: The first seed that is given to the policies.
+        seeds: How many seeds to run each policy on.
+        out: A folder for the results and ``report.html``. Each run is saved as it ends, and is reused by a later
+            call with the same data, settings and code. A `Notice` says how many were.
+        jobs: How many local processes to run on. Bills are the same however they are run.
+        executor: Where to run instead, such as a Dask client's ``get_executor(pure=False)``.
+        progress: Called with a policy's name and the share of its work that is done.
+        battery: The battery, by default ``Battery()``.
+        grid: The limits at the meter, by default none.
+        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
+        prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
+        tariff: The contract. By default, the site's own prices and no other charge.
+
+    Returns:
+        A `Comparison` for one site, and a `Study` for a list or a generator.
+
+    Raises:
+        InputError: If an argument cannot be used, or the episode is not within the data.
+
+    Examples:
+        >>> from controllers import MPC, Rule
+        >>> from ems_gym import Battery, Site, compare
+        >>> result = compare(Site.demo(), {"rule": Rule(), "mpc": MPC()}, days=7, battery=Battery(capacity_kwh=5))
+        >>> result.table["score"].between(0, 1).to_dict()
+        {'rule': True, 'mpc': True}
+    """
+    batch = batch_for(policies, seed, seeds, out, jobs, executor)
+    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
+    for one in _kept_sites(site, on_disk=out is not None):
+        batch.add(one, settings, start, days)
+    if not len(batch):
+        raise InputError("The list of sites is empty.")
+    open_folder(batch)
+    comparisons = batch.run(jobs, executor, progress)
+    result = Study(comparisons) if _are_several(site) else next(iter(comparisons.values()))
+    save(batch, result)
+    return result
+
+
+def batch_for(
+    policies: Mapping[str, Policy],
+    seed: int,
+    seeds: int,
+    out: str | os.PathLike[str] | None,
+    jobs: int,
+    executor: Executor | None,
+) -> Batch:
+    """An empty batch, once the options that `compare` and `bench` share are checked."""
+    _check_policies(policies)
+    if check_count("jobs", jobs) > 1 and executor is not None:
+        raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
+    seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
+    return Batch(policies, seed_list, None if out is None else Path(out))
+
+
+def open_folder(batch: Batch) -> None:
+    if batch.store:
+        from ems_gym.report.page import check_replaceable
+
+        check_replaceable(batch.store, folder.saved_summary(batch.store))
+        folder.prepare(batch.store)
+
+
+def save(batch: Batch, result: Comparison | Study) -> None:
+    if batch.store:
+        from ems_gym.report.page import write_report
+
+        folder.save_results(batch.store, result, batch.keys)
+        write_report(batch.store, result)
+
+
+def _are_several(site: object) -> TypeGuard[Iterable[Site]]:
+    return isinstance(site, Iterable) and not isinstance(site, str | bytes | Mapping | pd.DataFrame)
+
+
+def _kept_sites(site: object, on_disk: bool) -> Iterator[Kept[Site]]:
+    """The caller holds the sites of a list anyway. Those of a generator may wait on disk."""
+    shelf = Shelf() if on_disk and _are_several(site) and not isinstance(site, list | tuple) else None
+    for one in site if _are_several(site) else [site]:
+        yield kept(as_site(one), shelf)
+
+
+def _check_policies(policies: Mapping[str, Policy]) -> None:
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError("policies must map names to policies, as in {'rule': Rule()}.")
+    for name, policy in policies.items():
+        if not isinstance(name, str) or not isinstance(policy, Policy):
+            raise InputError(
+                f"{name!r} must be a name for an instance of ems_gym.Policy, such as Rule(), not for {policy!r}."
+            )

@@ -1,0 +1,57 @@
+"""A site's battery, grid and tariff in one TOML file."""
+
+import glob
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ems_gym.billing.tariff import Tariff, tariff_from_table
+from ems_gym.errors import InputError
+from ems_gym.importing.inference.hints import Hints
+from ems_gym.importing.readers.settings_files import as_list, checked_table, errors_naming, read_toml
+from ems_gym.model.battery import Battery
+from ems_gym.model.grid import Grid
+from ems_gym.support.records import field_names
+
+
+@dataclass(frozen=True)
+class Config:
+    battery: Battery = field(default_factory=Battery)
+    grid: Grid = field(default_factory=Grid)
+    tariff: Tariff | None = None
+    files: tuple[Path, ...] = ()
+    """Exports or site files that hold the data."""
+    hints: Hints = field(default_factory=Hints)
+    fill: bool = False
+
+
+def read_config(path: Path) -> Config:
+    """Read and check a TOML settings file. The data files that it names are relative to its folder."""
+    content = read_toml(path)
+    with errors_naming(path):
+        tariff = tariff_from_table(content["tariff"]) if "tariff" in content else None
+        data = checked_table("data", content.get("data", {}), [*field_names(Hints), "files", "fill"])
+        patterns, fill = as_list(data.pop("files", [])), data.pop("fill", False)
+        if not isinstance(fill, bool):
+            raise InputError(f"fill must be true or false, not {fill!r}.")
+        files = [file for pattern in patterns for file in expand(str(pattern), path.parent)]
+        battery = Battery(**checked_table("battery", content.get("battery", {}), field_names(Battery)))
+        grid = Grid(**checked_table("grid", content.get("grid", {}), field_names(Grid)))
+        return Config(battery, grid, tariff, tuple(files), Hints(**data), fill)
+
+
+def given_battery(path: Path) -> dict[str, Any]:
+    """Return only the battery settings that a TOML file states, without the defaults for the others."""
+    return read_toml(path).get("battery", {})
+
+
+def expand(pattern: str, folder: Path = Path()) -> list[Path]:
+    """The file of this name, the files in the folder of this name, or those that match it."""
+    path = folder / pattern
+    if path.is_dir():
+        found = [child for child in path.iterdir() if child.is_file() and not child.name.startswith(".")]
+    elif path.exists():
+        found = [path]
+    else:
+        found = [folder / name for name in glob.glob(pattern, root_dir=folder)]
+    return sorted(found, key=str) or [path]  # reading a path that gave nothing says what is wrong with it

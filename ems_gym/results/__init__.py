@@ -1,0 +1,1 @@
+"""Scores and their intervals, the result objects that users get, and the result folder."""

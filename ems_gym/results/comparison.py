@@ -1,0 +1,208 @@
+"""The results of policies on one site."""
+
+import copy
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ems_gym.errors import InputError, check_choice
+from ems_gym.results import scoring
+from ems_gym.results.bootstrap import what_intervals_cover
+from ems_gym.results.scored_episode import Episode
+from ems_gym.running.agent_log import TrainingRecord
+from ems_gym.running.run import TRACE
+from ems_gym.support.spill_file import Kept, Shelf, kept
+from ems_gym.view.settings import Settings
+
+
+class _Totals(NamedTuple):
+    """What a summary needs of the traces, which may lie on disk."""
+
+    no_battery_bill: float
+    plan_bill: float
+    can_save: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Policies on one episode, as `compare` and `load_results` return them. Figures are means over the seeds.
+
+    Attributes:
+        site (str): The site's name.
+        data_sha256 (str): The ``digest`` of the site, at the tariff's prices if there is one.
+        settings (Settings): The episode's ``battery``, ``grid``, ``step``, ``information``, ``prices`` and
+            ``tariff``.
+        start (str): The first date.
+        days (int): The length.
+        seeds (tuple[int, ...]): The seeds that each policy ran on.
+        reused_runs (int): How many runs `compare` took from its ``out`` folder in place of running them.
+
+    Examples:
+        >>> from controllers import SDP, Rule
+        >>> from ems_gym import compare
+        >>> result = compare(None, {"rule": Rule(), "sdp": SDP()}, days=7)
+        >>> result.ranking
+        ['sdp', 'rule']
+        >>> result.trace("sdp")["power_kw"].shape
+        (1008,)
+    """
+
+    site: str
+    data_sha256: str
+    settings: Settings
+    start: str
+    days: int
+    seeds: tuple[int, ...]
+    _traces: Kept[tuple[Episode, scoring.Runs]]
+    _totals: _Totals
+    _figures: scoring.Figures
+    reused_runs: int = 0
+
+    @property
+    def _episode(self) -> Episode:
+        return self._traces.get()[0]
+
+    @property
+    def _runs(self) -> scoring.Runs:
+        return self._traces.get()[1]
+
+    @property
+    def no_battery_bill(self) -> float:
+        """The bill of the building without a battery."""
+        return self._totals.no_battery_bill
+
+    @property
+    def bound(self) -> float:
+        """The least that any policy could pay."""
+        return self._figures.bound
+
+    @property
+    def settled_bound(self) -> float:
+        """The least that a policy could pay if it ended with the energy that it began with. That scores 1."""
+        return self._figures.settled_bound
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each policy. The score is NaN if it failed, or if there was nothing to save."""
+        table = pd.DataFrame.from_dict(copy.deepcopy(self._figures.rows), orient="index")
+        return table.astype(dict.fromkeys(scoring.NUMBERS, float))
+
+    @property
+    def ranking(self) -> list[str]:
+        """The names of the policies from the best to the worst, then of those that failed."""
+        return scoring.ranking(self._figures.rows)
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """For each pair, by how much the first's score leads, its 95 % interval, and whether they are distinct."""
+        return pd.DataFrame(self._figures.pairs, columns=["first", "second", "difference", "low", "high", "distinct"])
+
+    @property
+    def daily_savings(self) -> pd.DataFrame:
+        """What each policy that finished saved on each day. Its settlement is spread evenly over the days."""
+        columns = {}
+        for name, row in self._figures.rows.items():
+            if not row["error"]:
+                bills = np.mean([run.column("bill") for run in self._runs[name]], axis=0)
+                columns[name] = self._episode.daily_savings(bills, row["settlement"])
+        return pd.DataFrame(columns, self._dates())
+
+    @property
+    def daily_possible_savings(self) -> pd.Series:
+        """What perfect foresight saved on each day. Its sum is the score's denominator."""
+        return pd.Series(self._episode.daily_possible_savings(self.settled_bound), self._dates())
+
+    @property
+    def can_save(self) -> bool:
+        """Whether perfect foresight saves anything. If not, there are no scores."""
+        return self._totals.can_save
+
+    @property
+    def currency(self) -> str:
+        """That of the tariff. It is empty if none is named."""
+        return self.settings.tariff.currency if self.settings.tariff else ""
+
+    def trace(self, policy: str | None = None, seed: int | None = None) -> pd.DataFrame:
+        """Every step of a run.
+
+        Args:
+            policy: A policy's name, or ``None`` for the perfect-foresight plan.
+            seed: One of ``seeds``, by default the first.
+
+        Returns:
+            A row for each step, with its load, PV and prices, ``power_kw``, ``energy_kwh``, ``meter_kw`` and ``bill``.
+                A policy's also has ``excess_kw`` and ``curtailed_kw``; the plan's has ``bound`` and ``idle_bill``.
+
+        Raises:
+            InputError: If there is no such run, or it failed.
+        """
+        plan = self._episode.foresight.trace
+        if policy is None:
+            return plan.copy()
+        runs = self._runs[check_choice("policy", policy, self._runs)]
+        if seed is not None and seed not in self.seeds:
+            raise InputError(f"{policy} has no trace: the seeds are {self.seeds}.")
+        run = runs[0 if seed is None else self.seeds.index(seed)]
+        if run.error:
+            raise InputError(f"{policy} has no trace: it failed with {run.error}")
+        data = plan[["load_kw", "pv_kw", "buy_price", "sell_price"]]
+        return data.assign(**{name: run.column(name) for name in TRACE})
+
+    def summary(self) -> dict[str, Any]:
+        """The figures as ``--json`` prints them.
+
+        Returns:
+            Plain values. ``controllers`` holds the rows of `table`, with ``None`` for NaN. ``no_battery`` and
+                ``plan`` hold the parts of those two bills, as a row does.
+        """
+        return {
+            "no_battery_bill": self.no_battery_bill,
+            "bound": self.bound,
+            "settled_bound": self.settled_bound,
+            "controllers": copy.deepcopy(self._figures.rows),
+            "differences": copy.deepcopy(self._figures.pairs),
+            "intervals": what_intervals_cover(self.days),
+            "notes": list(self._figures.notes),
+            "bound_plan_bill": self._totals.plan_bill,
+            **copy.deepcopy(self._figures.ends),
+            "currency": self.currency,
+            "site": self.site,
+            "data_sha256": self.data_sha256,
+            "start": self.start,
+            "days": self.days,
+            "seeds": list(self.seeds),
+            "settings": asdict(self.settings),
+        }
+
+    def _dates(self) -> pd.DatetimeIndex:
+        return pd.date_range(self.start, periods=self.days, name="day")
+
+    def __repr__(self) -> str:
+        table = self.table[["bill", "settlement", "saving", "saving_percent", "score", "seconds"]]
+        lines = [f"{self.site}, {self.days} days from {self.start}", table.round(3).to_string(), *self._figures.notes]
+        for name, row in self._figures.rows.items():
+            lines += [f"{name}: {text}" for text in [row["error"], *row["notes"]] if text]
+        return "\n".join(lines)
+
+
+def training_records(comparison: Comparison) -> dict[str, list[TrainingRecord]]:
+    """For each policy, what the learned agents in its runs were trained on."""
+    runs = comparison._runs
+    return {name: [record for run in own for record in run.training] for name, own in runs.items()}
+
+
+def comparison_of(
+    episode: Episode,
+    seeds: tuple[int, ...],
+    runs: scoring.Runs,
+    figures: scoring.Figures,
+    reused_runs: int = 0,
+    shelf: Shelf | None = None,
+) -> Comparison:
+    facts = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
+    plan = episode.foresight
+    totals = _Totals(plan.no_battery_bill, plan.plan_bill, episode.can_save(figures.settled_bound))
+    traces = kept((replace(episode, hindsight=None), runs), shelf)
+    return Comparison(*facts, seeds, traces, totals, figures, reused_runs)

@@ -1,0 +1,1 @@
+"""What a policy knows at each step: the View, and the observation vectors made from it."""

@@ -1,0 +1,107 @@
+"""A table of readings as plain arrays, with what is known at each step."""
+
+import hashlib
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ems_gym.billing.statement import Statement
+from ems_gym.billing.tariff import Tariff
+from ems_gym.model.physics import plant_of
+from ems_gym.support.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds, instants
+from ems_gym.support.compiled import Floats, Ints
+from ems_gym.view import observation
+from ems_gym.view.observation_2 import observation_table
+from ems_gym.view.settings import Settings
+
+_PUBLICATION_SECOND = 13 * 3600
+
+
+class Readings:
+    """Read-only arrays with a row for each step. Prices and the clock run on past the last row.
+
+    ``frame`` has a site's columns. If it is ``live``, its last rows may have prices but no load or PV yet, and no
+    price past its end is known. Otherwise the last day's prices are taken to repeat.
+    """
+
+    def __init__(self, frame: pd.DataFrame, step_seconds: int, settings: Settings, *, live: bool = False) -> None:
+        self.settings = settings
+        self.plant = plant_of(settings.battery, settings.grid, step_seconds / 3600)
+        self.plant_values = np.array(self.plant)
+        self.step_seconds = step_seconds
+        self.day_steps = DAY_SECONDS // step_seconds
+        self.first_second = int(epoch_seconds(frame.index[:1])[0])
+        self.zone = frame.index.tz
+        self.rows = int(frame["load_kw"].count())
+        """How many steps are measured."""
+        self.revealed = 1 if settings.information == "hazard-decision" else 0
+        """How many steps of load and PV a decision knows beyond the past."""
+
+        self.load_kw = _read_only(frame["load_kw"].to_numpy()[: self.rows])
+        self.pv_kw = _read_only(frame["pv_kw"].to_numpy()[: self.rows])
+        self.net_kw = _read_only(self.load_kw - self.pv_kw)
+        self.buy_price = self._continued(frame["buy_price"].to_numpy())
+        self.sell_price = self._continued(frame["sell_price"].to_numpy())
+
+        clock = clock_at(self.first_second + step_seconds * np.arange(len(self.buy_price)), self.zone)
+        self.clock = Clock(np.maximum.accumulate(clock.day), clock.second)  # a clock put back repeats no day
+        self.prices_end = np.minimum(self._prices_end(), len(frame) if live else len(self.buy_price))
+        """For each row, the first row whose prices are not yet known."""
+
+    def _continued(self, prices: Floats) -> Floats:
+        return _read_only(np.concatenate([prices, np.resize(prices[-self.day_steps :], 2 * self.day_steps + 1)]))
+
+    def _prices_end(self) -> Ints:
+        now = np.arange(self.rows + 1)
+        if self.settings.prices == "24h":
+            return now + self.day_steps
+        today = self.clock.day[now]
+        last_day_known = np.where(self.clock.second[now] >= _PUBLICATION_SECOND, today + 1, today)
+        return np.searchsorted(self.clock.day, last_day_known, side="right")
+
+    def time(self, row: int) -> pd.Timestamp:
+        """When a row begins."""
+        return pd.Timestamp(self.first_second + row * self.step_seconds, unit="s", tz=self.zone).as_unit("us")
+
+    def times(self, rows: slice) -> pd.DatetimeIndex:
+        return instants(self.first_second + self.step_seconds * np.arange(rows.start, rows.stop), self.zone)
+
+    @cached_property
+    def price_level(self) -> Floats:
+        """For each row, the price by which the observation and the shaped reward are scaled."""
+        return observation.price_levels(self.buy_price, self.sell_price, self.prices_end, self.day_steps)
+
+    @cached_property
+    def statement(self) -> Statement:
+        """The tariff's monthly charges over the measured steps."""
+        starts = self.first_second + self.step_seconds * np.arange(len(self.buy_price))
+        whole_days = Statement.for_tariff(self.settings.tariff or Tariff(), starts, self.step_seconds, self.zone)
+        return whole_days.part(0, self.rows)
+
+    @cached_property
+    def observations(self) -> NDArray[np.float32]:
+        """For each row, the observation with its energy left at 0."""
+        return observation_table(self, 1)
+
+    @cached_property
+    def observations_2(self) -> NDArray[np.float32]:
+        """The same for version 2, whose peak is left at 0 too."""
+        return observation_table(self, 2)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for readings that give the same steps."""
+        facts = repr((self.settings, self.first_second, self.step_seconds)).encode()
+        arrays = self.load_kw, self.pv_kw, self.buy_price, self.sell_price, self.clock.second
+        return hashlib.sha256(b"".join([facts, *(values.tobytes() for values in arrays)])).digest()
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Readings":
+        return self
+
+
+def _read_only(values: Floats) -> Floats:
+    copy = np.array(values, np.float64)
+    copy.flags.writeable = False
+    return copy

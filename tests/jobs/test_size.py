@@ -1,0 +1,216 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from controllers import SDP
+from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Site, Tariff, compare, size
+from ems_gym.data.panels import laid_on
+from ems_gym.report.sizes_words import answer, assumptions
+from ems_gym.results.sizes import yearly
+from tests.helpers import ASYMMETRIC_BATTERY, STEP, cli, flat_site, house
+
+pytestmark = pytest.mark.filterwarnings("ignore:The data holds only")
+FLAT = Tariff(0.3, 0.05, currency="EUR")
+SUNNY = flat_site(load=1, pv=[0, 0, 3, 0], days=10, step="6h")
+IDEAL = {"charge_efficiency": 1, "discharge_efficiency": 1}
+
+
+def test_under_a_flat_tariff_it_is_self_consumption_arithmetic():
+    site = house("1h", "2023-04-01", "2023-06-29")
+    energy, saved, given, bought = 2.5, 0.0, 0.0, 0.0
+    for net in site.frame["load_kw"] - site.frame["pv_kw"]:
+        stored = min(-0.9 * net, 2.5, 5 - energy) if net < 0 else -min(net / 0.9, 2.5, energy)
+        saved -= 0.05 * stored / 0.9 if net < 0 else 0.3 * 0.9 * stored
+        energy, given, bought = energy + stored, given - min(stored, 0), bought + max(net + 0.9 * min(stored, 0), 0)
+    row = size(site, [5], tariff=FLAT).table.iloc[0]
+    assert [row["yearly_saving"], row["cycles"]] == pytest.approx([saved * 365 / 90, given / 5 * 365 / 90], rel=0.01)
+    assert row["self_sufficiency"] == pytest.approx(1 - bought / site.frame["load_kw"].sum(), abs=0.005)
+
+
+def test_payback_and_net_present_value_by_hand():
+    with pytest.warns(Notice, match="seasons are missing"):
+        result = size(SUNNY, [24, 4], 100, 50, years=2, discount=0.25, battery=IDEAL | {"initial_kwh": 4}, tariff=FLAT)
+    small, large = result.summary()["sizes"]
+    assert (small["yearly_saving"], small["cost"], small["max_charge_kw"]) == pytest.approx((365 * 4 * 0.25, 300, 2))
+    assert (small["payback_years"], small["npv"]) == pytest.approx((300 / 365, 365 * (0.8 + 0.64) - 300))
+    # It gives out 118 kWh for 120 that were not sold, and ends with 2 more, which could have been.
+    assert (large["yearly_saving"], result.without_battery["yearly_bill"][0]) == pytest.approx((365 * 2.95, 365 * 4.8))
+    assert answer(result).startswith(
+        "Judging by only 10 of 365 days, a battery of 24 kWh pays best: it costs 1,300 EUR"
+    )
+
+
+def test_the_energy_at_the_start_is_no_saving_and_the_answer_may_be_that_none_pays():
+    nothing = size(flat_site(days=3, step="6h"), [10], 100)
+    assert (nothing.table["yearly_saving"][0], nothing.summary()["sizes"][0]["payback_years"]) == (
+        pytest.approx(0, abs=1e-4),
+        None,
+    )
+    dear = size(SUNNY, [4], 9000, tariff=FLAT)
+    for result in (nothing, dear):
+        assert ("none of these batteries pays" in answer(result), result.summary()["best"]["capacity_kwh"]) == (True, 0)
+    assert "once interest is counted" in answer(size(SUNNY, [4], 4500, tariff=FLAT))
+    assert "depends on its cost" in answer(size(SUNNY, [4], tariff=FLAT))
+
+
+def test_it_takes_the_better_control_on_all_days_with_the_meter_in_view():
+    tariff = Tariff(0.2, 0.05, peaks=[PeakCharge(10)])
+    row = size(house("2h"), [4], tariff=tariff).table.iloc[0]
+    own = compare(
+        house("2h"),
+        {"sdp": SDP()},
+        start="2023-03-01",
+        battery=Battery(4, 2, 2),
+        tariff=tariff,
+        information="hazard-decision",
+    )
+    assert (row["policy"], row["yearly_saving"]) == ("sdp", pytest.approx(own.table["saving"].iloc[0] * 365 / own.days))
+
+
+@pytest.mark.parametrize(("prices", "said"), [(None, "the next 24 hours"), ("day-ahead", "from 13:00")])
+def test_the_assumptions_say_how_far_ahead_prices_are_known(prices, said):
+    assert said in dict(assumptions(size(SUNNY, [4], prices=prices)))["What the control knows"]
+
+
+def test_a_season_that_the_data_holds_twice_counts_once():
+    days = pd.date_range("2023-01-01", "2024-06-30")
+    assert yearly(pd.Series(1.0 * (days.month <= 6), days)) == pytest.approx(181)
+
+
+@pytest.mark.parametrize(
+    ("battery", "powers"),
+    [(Battery(standby_kw=0.01), [3, 3]), (Battery(max_charge_kw=1), [1, 8]), ({"max_discharge_kw": 8}, [3, 8])],
+)
+def test_the_power_is_half_the_capacity_unless_given(battery, powers):
+    assert size(SUNNY, [6], battery=battery).table.loc[0, ["max_charge_kw", "max_discharge_kw"]].tolist() == powers
+
+
+def test_a_battery_that_pays_on_a_dear_tariff_loses_to_a_cheap_tariff_without_one():
+    result = size(
+        SUNNY, [4], 1500, tariff={"dear": FLAT, "cheap": Tariff(0.1, 0.1, periods=[Period(0.09, "00:00-06:00")])}
+    )
+    assert (result.table["npv"] > 0).tolist() == [True, False]
+    assert result.summary()["best"] == {"tariff": "cheap", "capacity_kwh": 0}
+    assert "cheapest choice is the tariff “cheap” with no battery" in answer(result)
+
+
+def pvgis(path, year=2019):
+    times = pd.date_range(f"{year}-01-01 00:10", f"{year}-12-31 23:10", freq="1h")
+    rows = [f"{time:%Y%m%d:%H%M},{3000.0 * (11 <= time.hour < 17)},0.0" for time in times]
+    path.write_text("\n".join(["time,P,H_sun", *rows]))
+    return path
+
+
+def test_panels_come_from_a_file_of_another_year_or_are_scaled(tmp_path):
+    dark, half = (Site(SUNNY.frame.assign(pv_kw=share * SUNNY.frame["pv_kw"])) for share in (0, 0.5))
+    expected = size(SUNNY, [4], tariff=FLAT).table
+    added = size(dark, [4], tariff=FLAT, pv=pvgis(tmp_path / "pvgis.csv"))
+    for result in (added, size(half, [4], tariff=FLAT, pv_scale=2)):
+        pd.testing.assert_frame_equal(result.table, expected)
+    assert added.without_battery["yearly_bill_with_present_panels"][0] == pytest.approx(365 * 24 * 0.3)
+    assert "sunshine of 2019" in added.panels
+
+
+def test_panels_keep_their_own_year_where_they_have_it_and_else_the_latest():
+    hours = pd.date_range("2021-01-01", "2023-12-31 23:00", freq="1h", tz="UTC")
+    pv_kw = pd.Series(hours.year + hours.hour / 100, hours)
+    for day, year in (("2021-05-01", 2021), ("2024-12-31", 2023)):
+        laid, years = laid_on(pv_kw, pd.date_range(f"{day} 12:00", periods=2, freq="1h", tz="Asia/Kolkata"))
+        assert (laid.tolist(), years) == (pytest.approx([year + 0.065, year + 0.075]), [year])
+    by_day = pd.Series(hours.day, hours)
+    assert laid_on(by_day, pd.date_range("2024-06-15", periods=2, freq="1h", tz="UTC"))[0].tolist() == [15, 15]
+    with pytest.raises(InputError, match="no year with 01 May"):
+        laid_on(pv_kw[:"2021-03-01"], pd.date_range("2024-05-01", periods=2, freq="1h", tz="UTC"))
+
+
+def test_data_of_a_net_meter_is_flagged():
+    with pytest.warns(Notice, match="other panels cannot be worked out"):
+        size(flat_site(load=[1, 1, 0, 1], pv=[0, 0, 2, 0], step="6h"), [4], pv_scale=2)
+
+
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ({"capacities": []}, "list of kWh"),
+        ({"capacities": [5, 0]}, "above 0"),
+        ({"capacities": np.arange(1, 200)}, "at most 100"),
+        ({"discount": 3}, "such as 0.03"),
+        ({"years": 0}, "years"),
+        ({"fixed_cost": -1}, "fixed_cost"),
+        ({"pv_scale": 2}, "no PV to scale"),
+        ({"tariff": [FLAT, Tariff(currency="CHF")]}, "different currencies"),
+        ({"battery": {"reserve_kwh": 5}}, "leaves none"),
+    ],
+)
+def test_bad_input_is_refused(given, said):
+    with pytest.raises(InputError, match=said):
+        size(flat_site(), **{"capacities": [5]} | given)
+
+
+def test_the_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    SUNNY.write("site.csv")
+    for name, text in {
+        "a": "[tariff]\nbuy = 0.3",
+        "b": "[tariff]\nbuy = 0.2",
+        "c": "[battery]\nmax_discharge_kw = 8",
+    }.items():
+        (tmp_path / f"{name}.toml").write_text(text)
+    flags = [
+        "size",
+        "site.csv",
+        "--capacities",
+        "4,8",
+        "--fixed-cost",
+        "900",
+        "--tariff",
+        "a.toml",
+        "--tariff",
+        "b.toml",
+        "--config",
+        "c.toml",
+        "--standby-kw",
+        "0.1",
+    ]
+    printed = json.loads(cli(*flags, "--json", "--out", "out").out)
+    battery = {"max_discharge_kw": 8, "standby_kw": 0.1}
+    assert (
+        printed["sizes"]
+        == size(SUNNY, [4, 8], 900, battery=battery, tariff={"a": Tariff(0.3), "b": Tariff(0.2)}).summary()["sizes"]
+    )
+    assert json.loads((tmp_path / "out" / "sizes.json").read_text()) == printed | {"format_version": 1}
+    assert "8 kWh on the tariff “b” is the cheapest choice" in cli(*flags, "--out", "out").out
+    (tmp_path / "out" / "report.html").write_text("mine")
+    for more, said in ((["--out", "out"], "would be lost"), (["--capacity", "5"], "--capacities")):
+        result = cli(*flags, *more)
+        assert (result.status, said in result.err) == (2, True)
+
+
+def test_every_figure_of_a_lossy_battery_with_a_reserve_by_hand():
+    """Each day has 4 hours of surplus, which fill the 7.5 kWh above the reserve, and the evening empties them."""
+    site = flat_site(load=1.2, pv=[0] * 20 + [5.2] * 8 + [0] * 20, days=10, step=STEP)
+    battery = {name: value for name, value in vars(ASYMMETRIC_BATTERY).items() if name != "capacity_kwh"}
+    result = size(site, [9], 700, 110, years=3, discount=0.1, battery=battery | {"initial_kwh": 1.5}, tariff=FLAT)
+    row, without = result.table.iloc[0], result.without_battery.iloc[0]
+    saving = 365 * 7.5 * (0.95 * 0.3 - 0.05 / 0.8 - 0.013)
+    bill = 365 * (20 * 1.2 * 0.3 - 4 * 4 * 0.05)
+    assert (without["yearly_bill"], without["self_sufficiency"]) == pytest.approx((bill, 4 / 24))
+    assert row[["yearly_saving", "yearly_bill", "cost"]].tolist() == pytest.approx([saving, bill - saving, 1690])
+    assert row[["payback_years", "cycles"]].tolist() == pytest.approx([1690 / saving, 365 * 7.5 / 9])
+    assert row["npv"] == pytest.approx(saving * (1 / 1.1 + 1 / 1.1**2 + 1 / 1.1**3) - 1690)
+    assert row["self_sufficiency"] == pytest.approx((4 * 1.2 + 7.5 * 0.95) / (24 * 1.2))
+    assert row[["max_charge_kw", "max_discharge_kw"]].tolist() == [2.6, 3.4]
+
+
+def test_a_leap_day_shares_its_place_in_the_year_with_the_day_before():
+    days = pd.date_range("2024-02-27", "2024-03-01")
+    assert yearly(pd.Series([1.0, 2, 4, 8], days)) == pytest.approx(365 * (1 + 3 + 8) / 3)
+
+
+def test_the_bill_with_the_present_panels_is_at_the_chosen_step_and_tariff():
+    site = flat_site(load=1.2, pv=[0] * 20 + [2.0] * 8 + [0] * 20, days=3, step=STEP)
+    row = size(site, [4], tariff=FLAT, pv_scale=3).without_battery.iloc[0]
+    bills = [365 * (20 * 1.2 * 0.3 - 4 * surplus_kw * 0.05) for surplus_kw in (0.8, 4.8)]
+    assert row[["yearly_bill_with_present_panels", "yearly_bill"]].tolist() == pytest.approx(bills)
