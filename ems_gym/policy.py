@@ -37,7 +37,8 @@ class Policy(ABC):
             view: What is known at the first step.
             seed: The seed of all random draws. The same seed must give the same decisions.
         """
-        vars(self).update(_notes=(), unconverged=0)  # also where the subclass is a frozen dataclass
+        _set_notes(self, ())
+        vars(self)["unconverged"] = 0  # a subclass may be a frozen dataclass, or may make this a read-only property
 
     @abstractmethod
     def power(self, view: View) -> float:
@@ -74,15 +75,20 @@ class Policy(ABC):
             text: A sentence.
         """
         if text not in self._notes:
-            vars(self)["_notes"] = (*self._notes, text)
+            _set_notes(self, (*self._notes, text))
             warnings.warn(f"{type(self).__name__}: {text}", Notice, stacklevel=2)
 
 
 def notes_of(policy: Policy) -> tuple[str, ...]:
     """What a policy has said in this episode. This is no attribute, since users' subclasses may have any name."""
-    return vars(policy).get("_notes", ())
+    return policy._notes
 
 
 def restate(policy: Policy, old: str, new: str) -> None:
     """Bring a note up to date, such as one with a running count, without a further `Notice`."""
-    vars(policy)["_notes"] = tuple(new if text == old else text for text in notes_of(policy))
+    _set_notes(policy, tuple(new if text == old else text for text in notes_of(policy)))
+
+
+def _set_notes(policy: Policy, notes: tuple[str, ...]) -> None:
+    """Replace a policy's notes, even if its class is a frozen dataclass."""
+    object.__setattr__(policy, "_notes", notes)

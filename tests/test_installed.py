@@ -65,4 +65,4 @@ def test_it_runs_from_a_folder_that_cannot_be_written(source, repository, tmp_pa
     )
     assert json.loads(out)["controllers"][policy]["score"] > -1
     assert "Plotly.newPlot" in (tmp_path / "out" / "report.html").read_text()
-    assert (target / "ems_gym" / "data" / "checksums.txt").exists()
+    assert (target / "ems_gym" / "loading" / "checksums.txt").exists()

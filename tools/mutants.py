@@ -21,17 +21,11 @@ from typing import NamedTuple
 from faults import Fault, domain_faults, operator_faults
 
 ROOT = Path(__file__).resolve().parent.parent
-SOURCES = [
-    *(f"ems_gym/{package}" for package in ("model", "data", "env", "foresight", "evaluation")),
-    *(f"ems_gym/{module}.py" for module in ("comparing", "deciding", "sizing", "policy", "importing/urdb")),
-    "controllers",
-]
+_PACKAGES = ("model", "data", "billing", "view", "env", "foresight", "running", "results", "jobs")
+SOURCES = [*(f"ems_gym/{name}" for name in (*_PACKAGES, "policy.py", "importing/readers/urdb.py")), "controllers"]
 # Each package must be held by its own tests. Those of installing, the docs and the browser are left out.
 TESTS = {
-    "ems_gym": [
-        *(f"tests/{folder}" for folder in ("model", "data", "env", "foresight", "evaluation", "cli", "releases")),
-        *(f"tests/{file}.py" for file in ("test_deciding", "test_sizing", "importing/test_urdb")),
-    ],
+    "ems_gym": [f"tests/{name}" for name in (*_PACKAGES, "cli", "releases", "importing/test_urdb.py")],
     "controllers": ["tests/controllers", "tests/releases"],
 }
 SECONDS_FOR_A_TEST = 150

@@ -128,7 +128,7 @@ def layers_of(env: Any) -> list[Any]:
     """An environment and all that it wraps, as far as they are in this process."""
     layers = [] if env is None else [env]
     for layer in layers:
-        inside = vars(layer)
+        inside = vars(layer)  # a wrapper's `__getattr__` would pass the question on to what it wraps
         layers += [*inside.get("envs", ()), *(inside[name] for name in ("venv", "env") if inside.get(name) is not None)]
     return layers
 

@@ -157,11 +157,11 @@ class SB3VecEnv(VecEnv):
 def _resetting_in_part(layer: NormalizeObservation) -> Iterator[None]:
     """It refuses to, since it would count the other environments twice. So its statistics rest meanwhile."""
     was_updating, layer.update_running_mean = layer.update_running_mean, False
-    vars(layer)["reset"] = partial(VectorObservationWrapper.reset, layer)
+    layer.reset = partial(VectorObservationWrapper.reset, layer)  # type: ignore[method-assign]
     try:
         yield
     finally:
-        del vars(layer)["reset"]
+        del layer.reset
         layer.update_running_mean = was_updating
 
 

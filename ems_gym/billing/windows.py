@@ -33,7 +33,8 @@ def settle_window(owner: Any, what: str) -> None:
         if not isinstance(given, list | tuple | range) or not given:
             raise InputError(f"{what}'s {name} must be a list such as {example}, not {given!r}.")
     months = [int(check_number("A month", check_count("A month", month), 1, 12)) for month in owner.months]
-    vars(owner).update(hours=str(owner.hours), days=tuple(map(str, owner.days)), months=tuple(months))
+    for name, value in (("hours", str(owner.hours)), ("days", tuple(map(str, owner.days))), ("months", tuple(months))):
+        object.__setattr__(owner, name, value)
     if not window_of(owner.hours, owner.days, owner.months).any():
         raise InputError(f"{what}'s hours, {owner.hours!r}, fall on none of its days.")
 

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from ems_gym.errors import notify
+from ems_gym.support.records import field_values
 
 SITE_HELP = "A site file, a TOML file with [data], an open site's name, or 'demo' (synthetic, the default)."
 SiteArgument = Annotated[str | None, Argument(metavar="[SITE]", help=SITE_HELP, show_default=False)]
@@ -73,8 +74,13 @@ class Working:
     seed: Seed = 0
     seeds: Annotated[int, Option(help="How many seeds to run, from --seed on.")] = 1
     out: Annotated[
-        Path | None, Option(help="A folder for the results and the report. Finished runs in it are reused.")
+        Path | None,
+        Option(help="A folder for the results and the report. Finished runs of built-in policies are reused."),
     ] = None
+    resume: Annotated[
+        bool,
+        Option("--resume", help="Also reuse the runs in --out that involve your own code, which must be unchanged."),
+    ] = False
     json: Annotated[bool, Option("--json", help="Print only JSON.")] = False
     jobs: Annotated[int, Option(help="How many local processes to run on.")] = 1
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None
@@ -108,7 +114,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 def flags_for(values: Any, defaults: Any) -> list[str]:
     """The flags that set those fields of a dataclass that differ from the defaults."""
     words = []
-    for name, value in vars(values).items():
+    for name, value in field_values(values).items():
         if value != getattr(defaults, name):
             flag = name.replace("_", "-")
             words += (

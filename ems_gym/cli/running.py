@@ -44,7 +44,7 @@ def built(specs: list[str]) -> dict[str, Policy]:
 @contextmanager
 def at_work(running: Working) -> Iterator[dict[str, Any]]:
     """The options that `compare` and `bench` share, with the cluster and the progress bars open."""
-    given = {name: getattr(running, name) for name in ("seed", "seeds", "out", "jobs")}
+    given = {name: getattr(running, name) for name in ("seed", "seeds", "out", "resume", "jobs")}
     try:
         with _cluster(running.scheduler) as executor, progress_bars() as report, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Reused ", Notice)  # `finish` says so, also of none
@@ -52,7 +52,9 @@ def at_work(running: Working) -> Iterator[dict[str, Any]]:
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
         if running.out:
-            print("The same command goes on from the finished runs.", file=sys.stderr)
+            print(
+                "The same command continues from the finished runs. For your own code, add --resume.", file=sys.stderr
+            )
         raise typer.Exit(130) from None
 
 

@@ -75,8 +75,8 @@ def _capacities(text: str) -> list[float]:
 
 def _loaded(name: str | None, setup: SizeSetup, largest_kwh: float) -> tuple[Any, dict[str, Any]]:
     """The site, and the keywords of `size`. The battery holds only what was given, since the rest follows its size."""
-    from ems_gym.cli.loading import load, own_file
     from ems_gym.billing.tariff import Tariff
+    from ems_gym.cli.loading import load, own_file
     from ems_gym.loading.config import given_battery
     from ems_gym.model.battery import Battery
     from ems_gym.support.files import readable

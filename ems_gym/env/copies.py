@@ -24,7 +24,7 @@ class CheapToCopy(CopiedInDepth):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         other = memo[id(self)] = object.__new__(type(self))
         for name, value in vars(self).items():
-            vars(other)[name] = _copy_of(value, memo)
+            object.__setattr__(other, name, _copy_of(value, memo))
         return other
 
 
@@ -35,8 +35,8 @@ def _copy_of(value: Any, memo: dict[int, Any]) -> Any:
     if isinstance(value, np.random.Generator):
         return np.random.Generator(copy.copy(value.bit_generator))
     if isinstance(value, Space):
-        space = object.__new__(type(value))
-        vars(space).update(vars(value), _np_random=_copy_of(vars(value).get("_np_random"), memo))
+        space = copy.copy(value)
+        space._np_random = _copy_of(value._np_random, memo)  # noqa: SLF001 - reading `np_random` would seed a new one
         return space
     return copy.deepcopy(value, memo)
 

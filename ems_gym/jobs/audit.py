@@ -14,11 +14,11 @@ from ems_gym.errors import InputError, check_count, checks_keywords, notify
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
-from ems_gym.running.copying import copy_of
 from ems_gym.running.held_data import holds_series
-from ems_gym.running.run import Task
+from ems_gym.running.isolation import new_instance
+from ems_gym.running.pickling import reachable_objects
+from ems_gym.running.run import RunSpec
 from ems_gym.running.seeding import started_with_seed
-from ems_gym.running.survey import Survey
 from ems_gym.running.user_code import imports_of
 from ems_gym.support.clock import DAY_SECONDS, Date
 from ems_gym.support.compiled import Floats
@@ -101,12 +101,14 @@ def audit(
     length = days or min(length, _DEFAULT_DAYS)
     for text in replay.notes(first_day, first_day + length):
         notify(text)
-    task = Task(replay.site, settings, replay.date(first_day), length, check_count("seed", seed, 0))
+    task = RunSpec(replay.site, settings, replay.date(first_day), length, check_count("seed", seed, 0))
     return _Auditor(task, policy, *replay.episode(first_day, length)).verdict(check_count("cuts", cuts))
 
 
 class _Auditor:
-    def __init__(self, task: Task, policy: Policy | Callable[[Site], Policy], readings: Readings, rows: slice) -> None:
+    def __init__(
+        self, task: RunSpec, policy: Policy | Callable[[Site], Policy], readings: Readings, rows: slice
+    ) -> None:
         self._task, self._policy, self._readings, self._rows = task, policy, readings, rows
         self._rng = np.random.default_rng(task.seed)
         self._steps = rows.stop - rows.start
@@ -140,13 +142,14 @@ class _Auditor:
         return sorted(set(points))
 
     def _built(self, site: Site) -> Policy:
-        return copy_of(self._policy) if isinstance(self._policy, Policy) else self._policy(site)
+        return new_instance(self._policy, self._task.seed) if isinstance(self._policy, Policy) else self._policy(site)
 
     def _decisions(self, policy: Policy, site: Site, steps: int) -> Floats:
         """The powers asked for, before clipping could hide a change; or the actions, if it makes its own."""
         env, powers = replace(self._task, site=site).environment(), np.empty(steps)
-        has_own_act = type(policy).act is not Policy.act or "act" in vars(policy)
-        with imports_of(policy), started_with_seed(policy, env.view, self._task.seed):
+        has_own_act = getattr(policy.act, "__func__", None) is not Policy.act
+        # A policy that ignores its seed and uses NumPy's or Python's global generator is to be reported.
+        with imports_of(policy), started_with_seed(policy, env.view, self._task.seed, only_torch=True):
             for step in range(steps):
                 if has_own_act:
                     powers[step] = action = continuous_action(policy.act(env.view))
@@ -193,12 +196,10 @@ class _Auditor:
         site, changed = self._task.site, self._changed_future(0, dearer=True)
         policy = self._built(changed)
         self._decisions(policy, changed, 1)
-        held: list[object] = []
-        Survey(policy, held.append)
+        held = reachable_objects(policy)
         sites = [one for one in held if isinstance(one, Site)]
         if sites and not isinstance(self._policy, Policy):  # what it made of the changed site has been tested
-            made: list[object] = []
-            Survey(self._built(site), made.append)
+            made = reachable_objects(self._built(site))
             known = {one.digest for one in made if isinstance(one, Site)} | {site.digest}
             begin = self._readings.time(self._rows.start)
             sites = [one for one in sites if one.digest in known and one.frame.index[-1] >= begin]

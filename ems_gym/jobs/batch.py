@@ -1,23 +1,23 @@
 """The runs of a comparison: sites times policies times seeds, with only a few sites in memory at once."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 from ems_gym.data.site import Site
-from ems_gym.errors import InputError, Notice
+from ems_gym.errors import InputError, notify
+from ems_gym.jobs.interference import InterferenceCheck
+from ems_gym.jobs.reuse import find_saved_runs
 from ems_gym.policy import Policy
 from ems_gym.results import folder
-from ems_gym.results.comparison import Comparison, comparison_of
+from ems_gym.results.comparison import Comparison, add_policy_note, comparison_of
 from ems_gym.results.scored_episode import Episode, Span
 from ems_gym.results.scoring import score
-from ems_gym.running.fingerprint import fingerprint, installation
-from ems_gym.running.run import Run, Task
+from ems_gym.running.run import Run, RunSpec
 from ems_gym.running.workers import ExecutorLostError, Job, run_here, run_on, run_on_processes
 from ems_gym.support.clock import Date
 from ems_gym.support.spill_file import Kept, Shelf
@@ -41,15 +41,21 @@ class _OpenSite:
     def episode(self) -> Episode:
         return Episode.on(self.span, self.site)
 
+    def run_spec(self, seed: int) -> RunSpec:
+        """Describe the run of this site's episode with one seed."""
+        return RunSpec(self.site, self.span.settings, self.span.start, self.span.days, seed)
+
 
 class Batch:
     """Sites are added one by one, and checked before any is run. With a ``store``, runs are saved and reused."""
 
-    def __init__(self, policies: Mapping[str, Policy], seeds: tuple[int, ...], store: Path | None) -> None:
+    def __init__(
+        self, policies: Mapping[str, Policy], seeds: tuple[int, ...], store: Path | None, resume: bool = False
+    ) -> None:
         self._policies, self._seeds, self.store = policies, seeds, store
         self._cells = [(name, seed) for name in policies for seed in seeds]
         self._sites: dict[str, tuple[Span, Kept[Site]]] = {}
-        self._fingerprints: dict[str, str] = {}
+        self._resume = resume
         self._saved: set[str] = set()
         """The keys of the runs that the store holds."""
         self._done: Counter[str] = Counter()
@@ -69,6 +75,7 @@ class Batch:
     def run(self, jobs: int, executor: Executor | None, progress: Progress | None) -> dict[str, Comparison]:
         """Each site's results. A study that is saved keeps its traces on disk."""
         self._shelf = Shelf(self.store) if self.store and len(self._sites) > 1 else None
+        self._interference = InterferenceCheck(self._policies)
         if self.store:
             self._find_saved(self.store)
         total = len(self._sites) * len(self._cells)
@@ -93,29 +100,25 @@ class Batch:
                     report(cell[0])
         except ExecutorLostError as error:
             advice = (
-                f"They are saved in {self.store}: once it is back, the same command resumes from them."
+                f"They are saved in {self.store}: once it is back, the same command resumes from them. "
+                "For a policy with your own code, add --resume."
                 if self.store
                 else "To resume from finished runs next time, give a folder with --out (out= in Python)."
             )
             done = self._done.total()
             raise InputError(f"Lost the scheduler or executor after {done} of {total} runs. {advice}") from error
+        for name, text in self._interference.findings():
+            notify(f"{name}: {text}")
+            for comparison in self._comparisons.values():
+                add_policy_note(comparison, name, text)
         return {name: self._comparisons[name] for name in self._sites}
 
     def _find_saved(self, store: Path) -> None:
-        installed = installation()
-        self._fingerprints = {name: fingerprint(policy) for name, policy in self._policies.items()}
-        for site, (span, _) in self._sites.items():
-            self.keys[site] = {name: [] for name in self._policies}
-            for name, seed in self._cells:
-                data = (site, span.data_sha256, span.settings, span.start, span.days)
-                key = folder.key_of(*data, seed, name, self._fingerprints[name], installed)
-                self.keys[site][name].append(key)
-                if folder.finished_run(store, key):
-                    self._saved.add(key)
-                    self._done[name] += 1
-        if self._saved:
-            total = len(self._sites) * len(self._cells)
-            warnings.warn(f"Reused {len(self._saved)} of {total} runs from {store}.", Notice, stacklevel=5)
+        """Give every run its key in the result folder, and count those that can be reused as done."""
+        spans = (span for span, _ in self._sites.values())
+        self.keys, self._saved = find_saved_runs(store, spans, self._policies, self._seeds, self._resume)
+        for name in self._policies:
+            self._done[name] = sum(key in self._saved for site in self.keys.values() for key in site[name])
 
     def _key(self, site: _OpenSite, cell: Cell) -> str:
         return self.keys[site.span.site][cell[0]][self._seeds.index(cell[1])]
@@ -132,8 +135,7 @@ class Batch:
             if not elsewhere:
                 _ = site.episode
             for cell in reversed(missing) if elsewhere else missing:
-                task = Task(site.site, span.settings, span.start, span.days, cell[1])
-                yield (site, cell), task, self._policies[cell[0]]
+                yield (site, cell), site.run_spec(cell[1]), self._policies[cell[0]]
             _ = site.episode
 
     def _reuse(self, site: _OpenSite, store: Path) -> None:
@@ -143,15 +145,15 @@ class Batch:
             if run := folder.finished_run(store, self._key(site, cell)):
                 site.runs[cell] = run
                 site.reused += 1
+                self._interference.record(cell[0], site.run_spec(cell[1]), run)
             else:  # its file has gone since it was found
                 self._done[cell[0]] -= 1
 
     def _take(self, site: _OpenSite, cell: Cell, run: Run) -> None:
         name = cell[0]
         if self.store:
-            # A run may fill a module's cache, which later ones then use without reading anything.
-            is_as_keyed = fingerprint(self._policies[name]) == self._fingerprints[name]
-            folder.save_run(self.store, self._key(site, cell), replace(run, reusable=run.reusable and is_as_keyed))
+            folder.save_run(self.store, self._key(site, cell), run)
+        self._interference.record(name, site.run_spec(cell[1]), run)
         site.runs[cell] = run
         self._done[name] += 1
         if len(site.runs) == len(self._cells):

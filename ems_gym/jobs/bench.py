@@ -17,6 +17,7 @@ from ems_gym.results.benchmark import PUBLISHED, Benchmark
 from ems_gym.results.comparison import Comparison, training_records
 from ems_gym.results.training_rule import holds_torch_network, training_verdict
 from ems_gym.running.agent_log import TrainingRecord
+from ems_gym.running.isolation import RUNS_INTERFERE
 from ems_gym.running.user_code import describe_failure
 from ems_gym.suite.published import published
 from ems_gym.suite.tasks import Task, task_named
@@ -40,6 +41,7 @@ def bench(
     seed: int = 0,
     seeds: int = 1,
     out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     jobs: int = 1,
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -55,6 +57,7 @@ def bench(
         seed: The first seed that is given to the policies.
         seeds: How many seeds to run each policy on.
         out: A folder for all that `compare` saves, and for ``benchmark.json``, ``benchmark.md`` and ``benchmark.tex``.
+        resume: Also reuse saved runs that involve your own code, as for `compare`.
         jobs: How many local processes to run on.
         executor: Where to run instead.
         progress: Called with a policy's name and the share of its work that is done.
@@ -72,7 +75,7 @@ def bench(
         'passed'
     """
     own = task_named(task)
-    days, batch = own.days(split), batch_for(policies, seed, seeds, out, jobs, executor)
+    days, batch = own.days(split), batch_for(policies, seed, seeds, out, resume, jobs, executor)
     if taken := [name for name in policies if PUBLISHED.strip() in name.casefold()]:
         raise InputError(f"{taken[0]!r} would pass for one of our baselines. Give it another name.")
     sites = [open_site(name, partial(_report_download, progress, name)) for name in days]
@@ -94,6 +97,9 @@ def bench(
     }
     records = [training_records(one) for one in comparisons.values()]
     for name in audits.keys() - failed:
+        notes_of_runs = comparisons[sites[0].name].table.loc[name, "notes"]
+        if RUNS_INTERFERE in notes_of_runs and audits[name]["verdict"] != "look-ahead":
+            audits[name] = _verdict("depends on earlier runs", RUNS_INTERFERE)
         agents = [record for site in records for record in site[name]]
         if not agents and holds_torch_network(policies[name]):
             agents = [TrainingRecord("a network that is not run by Agent", (), is_complete=False)]

@@ -11,7 +11,7 @@ import pandas as pd
 from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
 from ems_gym.env.replay import GivenSite, as_site
-from ems_gym.errors import InputError, check_count, checks_keywords
+from ems_gym.errors import InputError, check_count, check_switch, checks_keywords
 from ems_gym.jobs.batch import Batch, Progress
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
@@ -32,6 +32,7 @@ class _Options(TypedDict, total=False):
     seed: int
     seeds: int
     out: str | os.PathLike[str] | None
+    resume: bool
     jobs: int
     executor: Executor | None
     progress: Progress | None
@@ -61,6 +62,7 @@ def compare(
     seed: int = 0,
     seeds: int = 1,
     out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     jobs: int = 1,
     executor: Executor | None = None,
     progress: Progress | None = None,
@@ -81,8 +83,9 @@ def compare(
         days: The length. By default, every whole day that is left.
         seed: The first seed that is given to the policies.
         seeds: How many seeds to run each policy on.
-        out: A folder for the results and ``report.html``. Each run is saved as it ends, and is reused by a later
-            call with the same data, settings and code. A `Notice` says how many were.
+        out: A folder for the results and ``report.html``. Each run is saved as it ends. A later call with the same
+            data and settings reuses the runs of built-in policies and saved agents, and a `Notice` says how many.
+        resume: Also reuse saved runs that involve your own code. You confirm that the code and its data are unchanged.
         jobs: How many local processes to run on. Bills are the same however they are run.
         executor: Where to run instead, such as a Dask client's ``get_executor(pure=False)``.
         progress: Called with a policy's name and the share of its work that is done.
@@ -106,7 +109,7 @@ def compare(
         >>> result.table["score"].between(0, 1).to_dict()
         {'rule': True, 'mpc': True}
     """
-    batch = batch_for(policies, seed, seeds, out, jobs, executor)
+    batch = batch_for(policies, seed, seeds, out, resume, jobs, executor)
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
     for one in _kept_sites(site, on_disk=out is not None):
         batch.add(one, settings, start, days)
@@ -124,6 +127,7 @@ def batch_for(
     seed: int,
     seeds: int,
     out: str | os.PathLike[str] | None,
+    resume: bool,
     jobs: int,
     executor: Executor | None,
 ) -> Batch:
@@ -131,8 +135,10 @@ def batch_for(
     _check_policies(policies)
     if check_count("jobs", jobs) > 1 and executor is not None:
         raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
+    if check_switch("resume", resume) and out is None:
+        raise InputError("Resuming needs the folder with the saved runs. Give it with --out (out= in Python).")
     seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
-    return Batch(policies, seed_list, None if out is None else Path(out))
+    return Batch(policies, seed_list, None if out is None else Path(out), resume)
 
 
 def open_folder(batch: Batch) -> None:

@@ -22,6 +22,7 @@ from ems_gym.model.physics import applied_power
 from ems_gym.policy import Policy, notes_of
 from ems_gym.running.seeding import started_with_seed
 from ems_gym.running.user_code import imports_of
+from ems_gym.support.records import field_values
 from ems_gym.view.settings import Information, Prices, Settings, Step
 from ems_gym.view.view import View, energy_for, plant_for
 
@@ -53,7 +54,7 @@ class Decision:
         """
         rows = {} if self.plan is None else self.plan.to_dict("index")
         plan = [{"time": time.isoformat(), **row} for time, row in rows.items()]
-        return vars(self) | {"time": self.time.isoformat(), "plan": plan or None, "notes": list(self.notes)}
+        return field_values(self) | {"time": self.time.isoformat(), "plan": plan or None, "notes": list(self.notes)}
 
 
 @checks_keywords

@@ -31,8 +31,8 @@ from ems_gym.results.sizes import (
 )
 from ems_gym.running.specs import load_policy
 from ems_gym.support.clock import DAY_SECONDS
-from ems_gym.support.spill_file import Kept
 from ems_gym.support.records import field_values
+from ems_gym.support.spill_file import Kept
 from ems_gym.support.threads import cores
 from ems_gym.view.settings import Prices, Settings, Step
 

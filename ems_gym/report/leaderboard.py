@@ -108,7 +108,14 @@ def _remarks(record: Record) -> list[str]:
 
 
 def as_json(record: Record) -> str:
-    return json.dumps({"about": MARK, **record}, indent=1, allow_nan=False)
+    """Render ``benchmark.json``. It has a hash of each table, by which a later run tells whether that was edited."""
+    hashes = {name: table_hash(text_of(record).encode(errors="backslashreplace")) for name, text_of in TABLES.items()}
+    return json.dumps({"about": MARK, **record, "table_sha256": hashes}, indent=1, allow_nan=False)
+
+
+def table_hash(content: bytes) -> str:
+    """Return the SHA-256 of a table file's content, in hexadecimal."""
+    return hashlib.sha256(content).hexdigest()
 
 
 def as_markdown(record: Record) -> str:
@@ -144,8 +151,7 @@ def as_latex(record: Record) -> str:
     return "\n".join([*lines, ""])
 
 
-FILES: dict[str, Callable[[Record], str]] = {
-    "benchmark.json": as_json,
-    "benchmark.md": as_markdown,
-    "benchmark.tex": as_latex,
-}
+TABLES: dict[str, Callable[[Record], str]] = {"benchmark.md": as_markdown, "benchmark.tex": as_latex}
+"""The file name of each table that `bench` writes for a paper, and the function that renders it."""
+FILES = {"benchmark.json": as_json, **TABLES}
+"""The name of every file that `bench` writes beside the report, and the function that renders it."""

@@ -3,9 +3,11 @@
 import base64
 import csv
 import io
+import itertools
 import json
 import zlib
 from collections import Counter
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from typing import Any
 import numpy as np
 from plotly.offline import get_plotlyjs
 
+from ems_gym.errors import notify
 from ems_gym.report import leaderboard, phrases
 from ems_gym.report.colours import COLOURS
 from ems_gym.report.profile import profile
@@ -53,15 +56,29 @@ def check_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
 
 
 def check_tables_replaceable(folder: Path) -> None:
-    """The same for a task's tables, which an author may well have edited for a paper."""
-    try:
-        record = json.loads((folder / "benchmark.json").read_bytes())
-        ours = {name: text_of(record).encode(errors="backslashreplace") for name, text_of in leaderboard.FILES.items()}
-    except (OSError, ValueError, LookupError, TypeError):
-        ours = {}
-    for name in leaderboard.FILES:
-        if (folder / name).is_file() and (folder / name).read_bytes() != ours.get(name):
-            raise would_be_lost(folder / name)
+    """Refuse a folder whose benchmark files were edited, as an author may do for a paper.
+
+    An earlier release recorded no hashes of its tables, so edits cannot be detected. Those tables are kept as copies.
+    """
+    index, record = folder / "benchmark.json", dict[str, Any]()
+    if index.is_file():
+        with suppress(ValueError, TypeError):
+            record = dict(json.loads(index.read_bytes()))
+        if record.get("about") != leaderboard.MARK or json.dumps(record, indent=1).encode() != index.read_bytes():
+            raise would_be_lost(index)
+    for path in (folder / name for name in leaderboard.TABLES if (folder / name).is_file()):
+        if record and "table_sha256" not in record:
+            _keep_copy(path)
+        elif leaderboard.table_hash(path.read_bytes()) != record.get("table_sha256", {}).get(path.name):
+            raise would_be_lost(path)
+
+
+def _keep_copy(path: Path) -> None:
+    """Copy a file to the first free name such as ``benchmark-1.md``, and say so."""
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+    copy = next(name for name in names if not name.exists() or name.read_bytes() == path.read_bytes())
+    write_atomically(copy, path.read_bytes())
+    notify(f"{path} is from an earlier release, and may have been edited. It is kept as {copy.name}.")
 
 
 def write_report(folder: Path, result: Comparison | Study) -> None:

@@ -193,6 +193,11 @@ def training_records(comparison: Comparison) -> dict[str, list[TrainingRecord]]:
     return {name: [record for run in own for record in run.training] for name, own in runs.items()}
 
 
+def add_policy_note(comparison: Comparison, policy: str, text: str) -> None:
+    """Add a note to one policy's row, for a finding that is made after the site was scored."""
+    comparison._figures.rows[policy]["notes"].append(text)
+
+
 def comparison_of(
     episode: Episode,
     seeds: tuple[int, ...],

@@ -2,6 +2,7 @@
 
 results.json          the summary, its ``format_version``, and which file holds each run
 results-<n>.json      the same of an earlier comparison, which a later one took the place of
+runs/attempts.json    for each policy with a user's code, the latest attempt, which ``--resume`` continues
 runs/<key>.npz        one run's trace, named by a hash of all that decides it
 episodes/<key>.npz    one site's data for the episode, with the perfect-foresight plan
 """
@@ -32,6 +33,7 @@ from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.running.run import TRACE, Run
 from ems_gym.support.clock import epoch_seconds, instants, local_seconds, zone_with_offsets
 from ems_gym.support.files import write_atomically
+from ems_gym.support.records import field_values
 from ems_gym.support.spill_file import Shelf
 from ems_gym.view.settings import Settings
 
@@ -39,6 +41,7 @@ FORMAT_VERSION = 3
 """Version 1 did not settle stored energy, and had no intervals across sites. Version 2 had no training records."""
 _MOST_SITES_IN_MEMORY = 25
 _UNFINISHED = "runs/UNFINISHED.txt"
+_ATTEMPTS = "runs/attempts.json"
 _DAMAGE = (OSError, ValueError, KeyError, AttributeError, TypeError, EOFError, zipfile.BadZipFile)
 RunKeys = dict[str, dict[str, list[str]]]
 """For each site and policy, the key of each seed's run."""
@@ -57,7 +60,7 @@ def _save_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def save_run(folder: Path, key: str, run: Run) -> None:
-    facts = json.dumps({name: value for name, value in vars(run).items() if name != "trace"})
+    facts = json.dumps({name: value for name, value in field_values(run).items() if name != "trace"})
     _save_arrays(folder / "runs" / f"{key}.npz", {"facts": facts, **{name: run.column(name) for name in TRACE}})
 
 
@@ -65,17 +68,31 @@ def _load_run(folder: Path, key: str) -> Run:
     with np.load(folder / "runs" / f"{Path(key).name}.npz") as arrays:
         facts = json.loads(arrays["facts"].item())
         facts["notes"] = tuple(facts["notes"])
+        facts.pop("reusable", None)  # versions 1 and 2 have it
         facts["training"] = tuple(TrainingRecord.of(*record) for record in facts.get("training", ()))
         return Run(np.column_stack([arrays[name] for name in TRACE]), **facts)
 
 
 def finished_run(folder: Path, key: str) -> Run | None:
-    """The run with this key, unless it is missing, damaged, failed or not reusable."""
+    """The run with this key, unless it is missing, damaged or failed."""
     try:
         run = _load_run(folder, key)
     except Exception:
         return None
-    return run if run.reusable and not run.error else None
+    return None if run.error else run
+
+
+def saved_attempts(folder: Path) -> dict[str, str]:
+    """Return the latest attempt of each policy with a user's code. An attempt is a random part of its runs' keys."""
+    try:
+        return dict(json.loads((folder / _ATTEMPTS).read_bytes()))
+    except _DAMAGE:
+        return {}
+
+
+def save_attempts(folder: Path, attempts: dict[str, str]) -> None:
+    """Record the latest attempt of each policy that has a user's code, for a later call with ``resume``."""
+    write_atomically(folder / _ATTEMPTS, json.dumps(attempts, indent=1))
 
 
 def saved_summary(folder: Path) -> dict[str, Any] | None:
@@ -188,7 +205,7 @@ def _check_finished(index: Path) -> None:
         count = len(list(folder.glob("runs/*.npz")))
         raise InputError(
             f"The comparison in {folder} is unfinished: it was stopped or is still running, with {count} runs saved. "
-            "Run the same command again, and it resumes from those."
+            "Run the same command again, and it resumes from those. For a policy with your own code, add --resume."
         )
     if (folder / _UNFINISHED).exists() and index.name == "results.json":
         text = f"A later comparison in {folder} is unfinished. These are the results from before it."

@@ -1,12 +1,11 @@
 """The benchmark's rule on training data: an agent may learn only from days before the first scored one."""
 
-import gc
 import sys
 from collections.abc import Sequence
-from types import FunctionType, ModuleType
 
 from ems_gym.policy import Policy
 from ems_gym.running.agent_log import TrainingRecord
+from ems_gym.running.pickling import reachable_objects
 from ems_gym.suite.tasks import Task
 from ems_gym.support.clock import day_number, day_text
 
@@ -39,16 +38,6 @@ def training_verdict(task: Task, records: Sequence[TrainingRecord]) -> tuple[str
 
 
 def holds_torch_network(policy: Policy) -> bool:
-    """Whether a torch network can be reached through the policy's attributes, containers and closures."""
-    if not (torch := sys.modules.get("torch")):
-        return False
-    found: list[object] = [policy]
-    seen = {id(policy)}
-    for thing in found:
-        if issubclass(type(thing), torch.nn.Module):
-            return True
-        if not isinstance(thing, type | ModuleType):
-            parts = thing.__closure__ or () if isinstance(thing, FunctionType) else gc.get_referents(thing)
-            found += [part for part in parts if id(part) not in seen and gc.is_tracked(part)]
-            seen.update(map(id, parts))
-    return False
+    """Whether a torch network can be reached through the policy's attributes, its class or the globals that it uses."""
+    torch = sys.modules.get("torch")
+    return torch is not None and any(issubclass(type(thing), torch.nn.Module) for thing in reachable_objects(policy))

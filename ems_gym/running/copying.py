@@ -1,23 +1,13 @@
-"""Copies of a policy, for a run here or on a worker that shares no disk. The caller's own is never changed."""
+"""Copying a policy for one run, so that the caller's own object is never changed."""
 
 import copy
 import gc
-import io
-import pickle
-import sys
 import types
-from contextlib import nullcontext, suppress
-from functools import cache, lru_cache
-from importlib.metadata import packages_distributions
-from typing import Any, NamedTuple
-
-import cloudpickle
+from contextlib import suppress
+from typing import Any
 
 from ems_gym.policy import Policy
-from ems_gym.running.survey import Survey
-from ems_gym.running.user_code import folder_of, imports_from, imports_of, is_users
-
-_CACHED_FUNCTION = type(cache(len))
+from ems_gym.running.user_code import imports_of
 
 
 def copy_of(policy: Policy) -> Policy:
@@ -70,61 +60,3 @@ def _copy_with_rebound(policy: Policy, bound: list[Any], copied: set[int], memo:
             with suppress(ValueError):  # it is not yet assigned
                 cell.cell_contents = counterpart(old_cell.cell_contents)
     return copy.deepcopy(policy, memo)
-
-
-class Packed(NamedTuple):
-    """A policy as a pickle that carries the user's own code with it."""
-
-    pickled: bytes
-    folder: str | None
-
-    def unpack(self) -> Policy:
-        with imports_from(self.folder) if self.folder else nullcontext():
-            return pickle.loads(self.pickled)
-
-
-def pack(policy: Policy) -> Packed:
-    """If a module holds something that cannot travel, such as a lock, the worker is left to import the modules."""
-    with imports_of(policy):
-        names = set(Survey(policy).modules) - cloudpickle.list_registry_pickle_by_value() - {"__main__"}
-        loose = [name for name in names if name in sys.modules and not _is_installed(name)]
-        try:
-            return Packed(_pickled(policy, loose), folder_of(policy))
-        except (TypeError, pickle.PicklingError):
-            unimportable = [name for name in loose if sys.modules[name].__spec__ is None]
-            return Packed(_pickled(policy, unimportable), folder_of(policy))
-
-
-def _pickled(policy: Policy, by_value: list[str]) -> bytes:
-    buffer = io.BytesIO()
-    for name in by_value:
-        cloudpickle.register_pickle_by_value(sys.modules[name])
-    try:
-        _Pickler(buffer).dump(policy)
-    finally:
-        for name in by_value:
-            cloudpickle.unregister_pickle_by_value(sys.modules[name])
-    return buffer.getvalue()
-
-
-class _Pickler(cloudpickle.Pickler):
-    """cloudpickle sends a function behind `functools.cache` by its name, which a worker may not find."""
-
-    def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, _CACHED_FUNCTION) and is_users(sys.modules.get(thing.__module__)):
-            return _cached, (thing.__wrapped__, thing.cache_parameters())
-        return super().reducer_override(thing)
-
-
-def _cached(function: Any, parameters: dict[str, Any]) -> Any:
-    return lru_cache(**parameters)(function)
-
-
-def _is_installed(module: str) -> bool:
-    """A package that is installed for editing is the user's code, but a worker has it too."""
-    return module.partition(".")[0] in _installed_packages()
-
-
-@cache
-def _installed_packages() -> set[str]:
-    return set(packages_distributions())

@@ -19,11 +19,11 @@ from ems_gym.model.grid import Grid
 from ems_gym.model.physics import Plant, above_reserve, applied_power, plant_of
 from ems_gym.policy import Policy, notes_of
 from ems_gym.running.agent_log import TrainingRecord, collecting_agent_logs
-from ems_gym.running.file_watch import watching_files
 from ems_gym.running.seeding import started_with_seed
 from ems_gym.running.user_code import describe_failure, imports_of
 from ems_gym.support.clock import step_seconds
 from ems_gym.support.compiled import Floats, allocating_kernel
+from ems_gym.support.records import field_values
 from ems_gym.view.settings import Settings
 
 TRACE = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
@@ -33,7 +33,7 @@ _FLOAT32_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
-class Task:
+class RunSpec:
     """Everything but the policy that decides a run."""
 
     site: Site
@@ -41,11 +41,13 @@ class Task:
     start: str
     days: int
     seed: int
+    most_steps: int | None = None
+    """If given, the run stops after this many steps."""
 
     def environment(self) -> EMSEnv:
         """The environment at the first step."""
         with said_already():
-            env = EMSEnv(self.site, start=self.start, days=self.days, **vars(self.settings))
+            env = EMSEnv(self.site, start=self.start, days=self.days, **field_values(self.settings))
         env.begin(self.seed)
         return env
 
@@ -63,8 +65,8 @@ class Run:
     traceback: str | None = None
     cut_steps: int = 0
     """On how many steps a grid limit or a switch changed the power."""
-    reusable: bool = True
-    """False if it depends on what no fingerprint covers, such as a file that the policy read as it ran."""
+    changed_shared_state: bool = False
+    """Whether it changed a class attribute or a module-level variable of the user's, which later runs then see."""
     training: tuple[TrainingRecord, ...] = ()
     """One record for each learned agent that took part."""
     clipped_actions: int = 0
@@ -83,17 +85,16 @@ class Run:
         return float(self.column("energy_kwh")[-1])
 
 
-def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda share: None) -> Run:
+def run(task: RunSpec, policy: Policy, progress: Callable[[float], None] = lambda share: None) -> Run:
     """Step the environment as a user would. Whatever the policy raises becomes the run's error."""
     env = task.environment()
     view = env.view
-    steps, traced, actions = env.steps_left, array("d"), array("d")
+    steps, traced, actions = min(env.steps_left, task.most_steps or env.steps_left), array("d"), array("d")
     began = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
     with (
         threadpool_limits(1, "blas"),
         imports_of(policy),
-        watching_files(policy) as has_read_files,
         collecting_agent_logs() as logs,
     ):
         try:
@@ -116,7 +117,6 @@ def run(task: Task, policy: Policy, progress: Callable[[float], None] = lambda s
         tuple(dict.fromkeys(notes)),
         int(policy.unconverged),
         cut_steps=_cut_steps(task.settings, np.array(actions), trace),
-        reusable=not has_read_files(),
         training=tuple(dict.fromkeys(log.training for log in logs)),
         clipped_actions=min(own_clipped + sum(log.clipped_actions for log in logs), steps),
     )

@@ -1,33 +1,60 @@
-"""Seeding torch's global generator, from which a stochastic network samples its actions."""
+"""Seeding the global random generators, so that a run does not depend on what ran before it."""
 
+import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
 
 from ems_gym.policy import Policy
 from ems_gym.view.view import View
 
+Result = TypeVar("Result")
+
 
 @contextmanager
-def started_with_seed(policy: Policy, view: View, seed: int) -> Iterator[None]:
-    """Reset a policy for one run, with torch seeded until the context ends. The caller's generator is then restored.
+def seeded(seed: int, set_up: Callable[[], Result], *, only_torch: bool = False) -> Iterator[Result]:
+    """Seed the generators of ``random``, NumPy and torch, and yield the result of ``set_up``.
 
-    torch is never imported here, because that takes seconds and most policies do not need it.
+    The caller's generators are restored when the context ends. torch is never imported here, because that takes
+    seconds. If ``set_up`` imports it, then ``set_up`` is called once more, with torch seeded.
     """
     torch = sys.modules.get("torch")
-    state = torch.get_rng_state() if torch else None
+    torch_state = torch.get_rng_state() if torch else None
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     try:
-        _reset(policy, view, seed)
-        if torch is None and sys.modules.get("torch"):  # the policy imported it while resetting, so it was unseeded
-            _reset(policy, view, seed)
-        yield
+        _seed_generators(seed, only_torch)
+        result = set_up()
+        if torch is None and sys.modules.get("torch"):
+            _seed_generators(seed, only_torch)
+            result = set_up()
+        yield result
     finally:
         if torch:
-            torch.set_rng_state(state)
+            torch.set_rng_state(torch_state)
+        if not only_torch:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)  # noqa: NPY002
 
 
-def _reset(policy: Policy, view: View, seed: int) -> None:
+@contextmanager
+def started_with_seed(policy: Policy, view: View, seed: int, *, only_torch: bool = False) -> Iterator[None]:
+    """Reset a policy for one run, with the global generators `seeded` until the context ends."""
+
+    def reset() -> None:
+        Policy.reset(policy, view)  # clears the notes, which an override may not do
+        policy.reset(view, seed=seed)
+
+    with seeded(seed, reset, only_torch=only_torch):
+        yield
+
+
+def _seed_generators(seed: int, only_torch: bool) -> None:
+    """Seed torch's global generator if torch is loaded and, unless ``only_torch``, those of NumPy and ``random``."""
     if torch := sys.modules.get("torch"):
         torch.manual_seed(seed % 2**64)
-    Policy.reset(policy, view)  # clears the notes, which an override may not do
-    policy.reset(view, seed=seed)
+    if not only_torch:
+        random.seed(seed)
+        np.random.seed(seed % 2**32)  # noqa: NPY002

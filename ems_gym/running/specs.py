@@ -1,24 +1,25 @@
 """Building a policy from text, as the command line names one."""
 
 import inspect
+import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ems_gym.errors import InputError, check_choice, notify
 from ems_gym.policy import Policy
 from ems_gym.running.user_code import (
+    ImportScope,
     describe_failure,
     imported_names,
-    imports_from,
     is_users,
     load_file,
-    remember_folder,
+    set_import_scope,
 )
 
 _IN_FILE = re.compile(r"(?P<file>.+?\.py):(?P<name>[^:]*)(?::(?P<settings>.*))?", re.DOTALL)
@@ -26,10 +27,37 @@ _REFERENCE = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)")
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def load_policy(spec: str) -> Policy:
+_SOURCE_ATTRIBUTE = "_ems_gym_source"
+"""The name of the attribute in which a policy from a file keeps its `PolicySource`."""
+
+
+class PolicySource(NamedTuple):
+    """Everything that is needed to load a policy from the user's files again."""
+
+    spec: str
+    working_folder: str
+    files: dict[str, bytes]
+    """The content of each file that the spec names, as it was first read, so that a later edit changes no run."""
+
+    def is_available(self) -> bool:
+        """Whether this process has the policy's files, and reads relative paths as the first load did."""
+        return os.getcwd() == self.working_folder and all(map(os.path.isfile, self.files))
+
+    def load(self) -> Policy:
+        """Build the policy again from newly executed modules, which share no state with earlier ones."""
+        return load_policy(self.spec, self.files)
+
+
+def source_of(policy: Policy) -> PolicySource | None:
+    """Return the `PolicySource` of a policy that involves a user's file, or ``None`` for any other."""
+    return inspect.getattr_static(policy, _SOURCE_ATTRIBUTE, None)
+
+
+def load_policy(spec: str, contents: Mapping[str, bytes] | None = None) -> Policy:
     """Build a policy from text such as ``vppha:alpha=2``, ``mine.py:Mine`` or ``agent:path=a.zip,wrap=mine.py:wrap``.
 
-    A function in a file is taken to map an observation to an action, and becomes an agent.
+    A function in a file is taken to map an observation to an action, and becomes an agent. ``contents`` may give the
+    source of the files in place of what is on disk now.
     """
     known = entry_points(group="ems_gym.policies")
     name, _, text = spec.strip().partition(":")
@@ -44,8 +72,10 @@ def load_policy(spec: str) -> Policy:
     if len({one.parent for one in files}) > 1:
         raise InputError(f"The files of {spec!r} must lie in one folder, since they share their imports.")
 
-    with imports_from(str(files[0].parent)) if files else nullcontext():
-        modules = {one: vars(load_file(one)) for one in dict.fromkeys(files)}
+    sources = dict(contents or {str(one): one.read_bytes() for one in files})
+    scope = ImportScope(str(files[0].parent)) if files else None
+    with scope.active() if scope else nullcontext():
+        modules = {one: load_file(one, sources[str(one)]) for one in dict.fromkeys(files)}
         for one in modules:
             _warn_of_hidden_neighbours(one)
         for key, found in references.items():
@@ -56,8 +86,9 @@ def load_policy(spec: str) -> Policy:
         else:
             build = _policy_in(modules[file], name, file)
         policy = _built(build, settings, name, spec)
-    if files:
-        remember_folder(policy, str(files[0].parent))
+    if scope:
+        set_import_scope(policy, scope)
+        object.__setattr__(policy, _SOURCE_ATTRIBUTE, PolicySource(spec, os.getcwd(), sources))
     return policy
 
 

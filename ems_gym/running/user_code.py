@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import inspect
 import os
 import site
 import sys
@@ -11,15 +12,16 @@ import traceback
 import types
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from ems_gym.errors import InputError
 
-_FOLDER = "_ems_gym_folder"
+_SCOPE_ATTRIBUTE = "_ems_gym_import_scope"
+"""The name of the attribute in which a policy from a file keeps its `ImportScope`."""
 
 
 @cache
@@ -45,6 +47,7 @@ def is_library(file: str) -> bool:
 
 def is_users(module: object) -> bool:
     """Whether a module is a loose file, a loose folder, a script or a notebook."""
+    # Reading the dictionary avoids the module-level `__getattr__` of a lazy package, which could import or warn.
     names = vars(module) if isinstance(module, types.ModuleType) else {}
     if names.get("__name__") == "__main__":
         return True
@@ -66,74 +69,78 @@ def describe_failure(error: BaseException, when: str = "") -> str:
     return f"{text} in {frame.filename}, line {frame.lineno}"
 
 
-@dataclass
-class _Imports:
-    """What the files of one folder have added to ``sys.path`` and ``sys.modules``."""
-
-    path: list[str]
-    modules: dict[str, types.ModuleType] = field(default_factory=dict)
+_lock = threading.RLock()  # `sys.path` and `sys.modules` are global
+_active: list["ImportScope"] = []
 
 
-_imports: dict[str, _Imports] = {}
-_lock = threading.RLock()
-_active: list[str] = []
+class ImportScope:
+    """The user's modules that one loaded policy has imported. They are visible only while the scope is active.
 
-
-@contextmanager
-def imports_from(folder: str) -> Iterator[None]:
-    """Let code import from this folder, and hide what it imported afterwards.
-
-    Two folders may each have a ``params.py``, and Python would keep whichever came first. Installed packages take
-    precedence, so that a stray file cannot replace one.
+    Two folders may each have a ``params.py``, and two runs must not share a module's variables, but Python would keep
+    whichever module came first. Installed packages take precedence, so that a stray file cannot replace one.
     """
-    with _lock:
-        if _active[-1:] == [folder]:
-            yield
-            return
-        libraries = [entry for entry in sys.path if is_library(entry or ".")]
-        own = _imports.setdefault(folder, _Imports([*libraries, folder, *sys.path]))
-        path, modules = sys.path, dict(sys.modules)
-        sys.path = own.path
-        sys.modules.update(own.modules)
-        _active.append(folder)
-        try:
-            yield
-        finally:
-            _active.pop()
-            own.path, sys.path = sys.path, path
-            added = {name: one for name, one in list(sys.modules.items()) if modules.get(name) is not one}
-            own.modules = {name: one for name, one in added.items() if is_users(one) and name != "__mp_main__"}
-            for name in own.modules:
-                del sys.modules[name]
-                if name in modules:
-                    sys.modules[name] = modules[name]
+
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+        self._path: list[str] | None = None
+        self._modules: dict[str, types.ModuleType] = {}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "ImportScope":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ImportScope, (self.folder,)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Let code import from the folder, and hide the user's modules that it imported afterwards."""
+        with _lock:
+            if _active[-1:] == [self]:
+                yield
+                return
+            path, modules = sys.path, dict(sys.modules)
+            sys.path = self._path or [*(entry for entry in path if is_library(entry or ".")), self.folder, *path]
+            sys.modules.update(self._modules)
+            _active.append(self)
+            try:
+                yield
+            finally:
+                _active.pop()
+                self._path, sys.path = sys.path, path
+                added = {name: one for name, one in list(sys.modules.items()) if modules.get(name) is not one}
+                self._modules = {name: one for name, one in added.items() if is_users(one) and name != "__mp_main__"}
+                for name in self._modules:
+                    del sys.modules[name]
+                    if name in modules:
+                        sys.modules[name] = modules[name]
 
 
 def imports_of(policy: object) -> AbstractContextManager[None]:
-    """`imports_from` the folder of the file that a policy was loaded from, if any."""
-    folder = folder_of(policy)
-    return imports_from(folder) if folder else nullcontext()
+    """Return a context that activates the `ImportScope` of a policy from a file. For any other it does nothing."""
+    scope = import_scope_of(policy)
+    return scope.active() if scope else nullcontext()
 
 
-def folder_of(policy: object) -> str | None:
-    return vars(policy).get(_FOLDER)
+def import_scope_of(policy: object) -> ImportScope | None:
+    """Return the `ImportScope` of a policy that was loaded from a file, or ``None`` for any other."""
+    return inspect.getattr_static(policy, _SCOPE_ATTRIBUTE, None)
 
 
-def remember_folder(policy: object, folder: str) -> None:
-    vars(policy)[_FOLDER] = folder
+def set_import_scope(policy: object, scope: ImportScope) -> None:
+    """Attach an `ImportScope` to a policy, even to a frozen dataclass."""
+    object.__setattr__(policy, _SCOPE_ATTRIBUTE, scope)
 
 
-def load_file(path: Path) -> types.ModuleType:
-    """Run a user's file as a module. Call this within `imports_from` its folder."""
+def load_file(path: Path, source: bytes) -> dict[str, Any]:
+    """Run the source of a user's file as a new module, and return its globals. Call this within an `ImportScope`."""
     module = types.ModuleType(f"ems_gym_user_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     try:
-        # Compiled afresh: cached bytecode misses an edit of the same length within the same second.
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        exec(compile(source, path, "exec"), names := vars(module))
     except Exception as error:
         raise InputError(f"Cannot load {path}: {describe_failure(error)}") from error
-    return module
+    return names
 
 
 def imported_names(source: bytes) -> list[str]:

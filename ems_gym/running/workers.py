@@ -14,13 +14,13 @@ from typing import TypeVar
 
 from ems_gym.errors import Notice
 from ems_gym.policy import Policy
-from ems_gym.running.copying import Packed, copy_of, pack
-from ems_gym.running.run import Run, Task, run
+from ems_gym.running.isolation import PackedPolicy, run_isolated
+from ems_gym.running.run import Run, RunSpec
 from ems_gym.support.garbage_collection import collect_less_often
 from ems_gym.support.threads import cores, thread_limit
 
 Tag = TypeVar("Tag")
-Job = tuple[Tag, Task, Policy]
+Job = tuple[Tag, RunSpec, Policy]
 Finished = Generator[tuple[Job[Tag], Run], None, None]
 """Each job with its run, as they end. Jobs are asked for only as there is room for them."""
 
@@ -35,7 +35,7 @@ class ExecutorLostError(RuntimeError):
 def run_here(jobs: Iterable[Job[Tag]], progress: Callable[[Tag, float], None]) -> Finished[Tag]:
     for job in jobs:
         tag, task, policy = job
-        yield job, run(task, copy_of(policy), partial(progress, tag))
+        yield job, run_isolated(task, policy, partial(progress, tag))
 
 
 def run_on(executor: Executor, jobs: Iterable[Job[Tag]]) -> Finished[Tag]:
@@ -52,14 +52,14 @@ def _fly(
     executor: Executor, jobs: Iterable[Job[Tag]], flying: dict[Future[Run], Job[Tag]], threads: int, in_flight: int
 ) -> Finished[Tag]:
     """A job that takes its worker down with it has failed. If the executor itself is lost, that is raised."""
-    packed: dict[int, Packed] = {}
+    packed: dict[int, PackedPolicy] = {}
     waiting = iter(jobs)
     while True:
         while len(flying) < in_flight and (job := next(waiting, None)):
             _, task, policy = job
             try:
                 if id(policy) not in packed:
-                    packed[id(policy)] = pack(policy)
+                    packed[id(policy)] = PackedPolicy.of(policy)
             except Exception as error:
                 yield job, Run.failed(error)
                 continue
@@ -105,6 +105,12 @@ def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> Finished[Tag]:
                 yield from _fly(pool, [lost.pop(0)], {}, threads, in_flight=1)
 
 
+def run_twice_in_new_process(task: RunSpec, packed: PackedPolicy) -> list[Run]:
+    """Run a policy twice in a process that has run nothing else. The second run sees what the first left behind."""
+    with _pool(1) as (pool, _):
+        return pool.submit(packed.run, task, 2).result()
+
+
 @contextmanager
 def _pool(processes: int) -> Iterator[tuple[Executor, int]]:
     """loky's workers do not import the main module, so a script needs no guard, and a notebook works."""
@@ -135,6 +141,6 @@ def _follow_parent(parent: int) -> None:
     os._exit(1)
 
 
-def _run_packed(task: Task, packed: Packed, threads: int) -> Run:
+def _run_packed(task: RunSpec, packed: PackedPolicy, threads: int) -> Run:
     with thread_limit(threads):
-        return run(task, packed.unpack())
+        return packed.run(task)[0]

@@ -55,7 +55,8 @@ def inner_kernel(function: Function, any_order: bool = False, inlined: bool = Fa
     """A `kernel` for other kernels to call. It is compiled with no way in from Python, where it stays plain Python."""
     if not numba.config.DISABLE_JIT:
         compiled = _compiled(function, any_order, forceinline=inlined, no_cpython_wrapper=True, _nrt=False)
-        vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
+        marked: Any = function
+        marked.compiled, marked._numba_type_ = compiled, numba.typeof(compiled)
     return function
 
 

@@ -197,3 +197,15 @@ def test_there_is_a_cut_in_each_hour_on_each_day_in_turn_and_the_future_leaves_i
     for raised, lowered in ((loads[::2], pvs[::2]), (pvs[1::2], loads[1::2])):
         assert 3 <= raised.min() < raised.max() <= 5
         assert 0 <= lowered.min() < lowered.max() <= 0.4
+
+
+class NamedLikeAGlobal(Policy):
+    def __init__(self):
+        self.HOUSE = 0.1
+
+    def power(self, view):
+        return self.HOUSE
+
+
+def test_an_attribute_is_not_mistaken_for_a_global_of_the_same_name():
+    assert audit(HOUSE, NamedLikeAGlobal(), days=1, cuts=1).passed

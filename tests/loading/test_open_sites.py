@@ -65,7 +65,7 @@ def test_an_ausgrid_home_keeps_its_energy_through_the_clock_changes(mirror):
 
 @needs_data
 def test_every_ausgrid_home_has_its_checksum():
-    pinned = (ROOT / "ems_gym" / "data" / "checksums.txt").read_text()
+    pinned = (ROOT / "ems_gym" / "loading" / "checksums.txt").read_text()
     files = unpacked("ausgrid-homes")
     assert {f"ausgrid-{name[:-3]}" for name in files} == {name for name in OPEN_SITES if name.startswith("ausgrid")}
     assert all(f"\n{name} {hashlib.sha256(content).hexdigest()}\n" in pinned for name, content in files.items())

@@ -170,10 +170,12 @@ def test_released_live_tables_give_their_decisions(figures):
 def test_a_released_benchmark_can_be_run_again_into_its_folder(figures, monkeypatch):
     monkeypatch.setenv("EMS_GYM_CACHE", "cache")
     before = json.loads(Path("bench", "benchmark.json").read_text())
+    Path("bench", "benchmark.tex").write_text(edited := "% my own caption")
     assert cli(*figures["bench_command"].split()).status == 0
     after = json.loads(Path("bench", "benchmark.json").read_text())
     assert set(before) <= set(after)
     assert_holds(after, {key: before[key] for key in ("task", "split", "sites", "ranking", "differences")})
+    assert Path("bench", "benchmark-1.tex").read_text() == edited
 
 
 @only(*LATER_RELEASES)

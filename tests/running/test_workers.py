@@ -147,12 +147,12 @@ def test_after_a_stop_the_same_command_does_only_what_is_missing(stop, mine, tmp
     finally:
         first.kill()
     gate.touch()
-    assert cli(*arguments).status == 0
+    assert cli(*arguments, "--resume").status == 0
     assert len(lines(log)) == 2 + 2
 
 
 @pytest.mark.filterwarnings("ignore::ems_gym.Notice")
-def test_a_run_is_reused_only_for_the_same_data_settings_and_code(mine, tmp_path):
+def test_a_run_is_resumed_only_for_the_same_data_settings_and_policy_file(mine, tmp_path):
     def ran(site=None, **options):
         before = len(lines(tmp_path / "log"))
         compare(
@@ -160,6 +160,7 @@ def test_a_run_is_reused_only_for_the_same_data_settings_and_code(mine, tmp_path
             {"mine": load_policy(f"{mine}:Mine:log={tmp_path / 'log'}")},
             **{"days": 1} | options,
             out=tmp_path / "out",
+            resume=True,
         )
         return len(lines(tmp_path / "log")) > before
 
@@ -172,9 +173,8 @@ def test_a_run_is_reused_only_for_the_same_data_settings_and_code(mine, tmp_path
         1,
         0,
     ]
-    for file in mine.parent.glob("*.py"):
-        file.write_text(file.read_text() + "\n# edited")
-        assert [ran(), ran()] == [1, 0]
+    mine.write_text(mine.read_text() + "\n# edited")
+    assert [ran(), ran()] == [1, 0]
     for file in (tmp_path / "out" / "runs").glob("*.npz"):
         file.write_bytes(file.read_bytes()[:50])
     assert ran()

@@ -18,6 +18,7 @@ from ems_gym.results.training_rule import training_verdict
 from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.suite.tasks import TASKS
 from tests.helpers import cli, flat_site
+from tests.running.test_isolation import accumulating
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 TASK = TASKS["solar-home-v1"]  # it scores 30 days from 2011-11-29
@@ -142,3 +143,7 @@ class OwnNetwork(Policy):
 
 def test_a_torch_network_in_a_users_own_policy_is_unverified():
     assert audits({"own": OwnNetwork()}) == {"own": "unverified"}
+
+
+def test_a_policy_that_depends_on_earlier_runs_is_marked_in_its_row():
+    assert audits({"leaky": accumulating()}) == {"leaky": "depends on earlier runs"}
