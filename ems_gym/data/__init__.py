@@ -1,1 +1,1 @@
-"""Sites, their tariffs and their clocks."""
+"""The `Site` class, the synthetic demo site, and the PV output of planned panels."""

@@ -1,4 +1,4 @@
-"""Panels that a site does not have yet."""
+"""Mapping the PV output of planned solar panels onto a site's time steps."""
 
 import math
 
@@ -11,40 +11,47 @@ from ems_gym.support.compiled import Floats, Ints
 
 
 def laid_on(pv_kw: pd.Series, times: pd.DatetimeIndex) -> tuple[Floats, list[int]]:
-    """A regular series of PV at a site's steps, and the years that it was taken from.
+    """Resample a regular PV series (kW) onto a site's timestamps, and return the values and the source years used.
 
-    A moment that the series lacks gets the same one of its latest year that has it. A mean of years would have no
-    clouds, which flatters.
+    A time that the series lacks takes the same date and time from the latest year that has it. Years are not averaged,
+    because the average would smooth out clouds and overstate the benefit.
     """
-    own, wanted = epoch_seconds(pv_kw.index), epoch_seconds(times)
-    own_step, step = int(own[1] - own[0]), int(wanted[1] - wanted[0])
-    grain = math.gcd(own_step, step, int(wanted[0] - own[0]))
-    seconds, values = np.arange(wanted[0], wanted[-1] + step, grain), np.append(pv_kw.to_numpy(), np.nan)
-    laid, years = np.full(len(seconds), np.nan), set[int]()
+    pv_seconds, site_seconds = epoch_seconds(pv_kw.index), epoch_seconds(times)
+    pv_step, step = int(pv_seconds[1] - pv_seconds[0]), int(site_seconds[1] - site_seconds[0])
+    fine_step = math.gcd(pv_step, step, int(site_seconds[0] - pv_seconds[0]))
+    seconds, values = (
+        np.arange(site_seconds[0], site_seconds[-1] + step, fine_step),
+        np.append(pv_kw.to_numpy(), np.nan),
+    )
+    aligned, years = np.full(len(seconds), np.nan), set[int]()
 
-    def take(moments: Ints) -> None:
-        rows = (moments - own[0]) // own_step
-        found = values[np.where((rows >= 0) & (rows < len(own)), rows, -1)]
-        is_new = np.isnan(laid) & ~np.isnan(found)
-        laid[is_new] = found[is_new]
+    def fill_from(moments: Ints) -> None:
+        """Fill the still-missing PV values from the source series at the given instants, and record the years used."""
+        rows = (moments - pv_seconds[0]) // pv_step
+        found = values[np.where((rows >= 0) & (rows < len(pv_seconds)), rows, -1)]
+        is_new = np.isnan(aligned) & ~np.isnan(found)
+        aligned[is_new] = found[is_new]
         years.update(np.unique(pv_kw.index.year[rows[is_new]]).tolist())
 
-    take(seconds)
-    months = _months(seconds)
-    within_month = seconds - _first_seconds(months)
-    for earlier in (0, DAY_SECONDS):  # a day that no year has repeats the one before
-        for year in range(_months(own[-1]) // 12, _months(own[0]) // 12 - 1, -1):
-            take(_first_seconds(12 * year + months % 12) + within_month - earlier)
-    if np.isnan(laid).any():
-        lacking = times[np.isnan(laid).argmax() * grain // step]
-        raise InputError(f"The panels' file has no year with {lacking:%d %B, %H:%M}. Give one that holds a whole year.")
-    return laid.clip(0).reshape(len(times), -1).mean(axis=1), sorted(years)
+    fill_from(seconds)
+    months = _months_since_1970(seconds)
+    within_month = seconds - _month_start_seconds(months)
+    for earlier in (0, DAY_SECONDS):  # a date that no year has takes the values of the day before
+        for year in range(_months_since_1970(pv_seconds[-1]) // 12, _months_since_1970(pv_seconds[0]) // 12 - 1, -1):
+            fill_from(_month_start_seconds(12 * year + months % 12) + within_month - earlier)
+    if np.isnan(aligned).any():
+        first_missing = times[np.isnan(aligned).argmax() * fine_step // step]
+        raise InputError(
+            f"The panels' file has no year with {first_missing:%d %B, %H:%M}. Give one that holds a whole year."
+        )
+    return aligned.clip(0).reshape(len(times), -1).mean(axis=1), sorted(years)
 
 
-def _months(seconds: Ints) -> Ints:
-    """Counted from 1970."""
+def _months_since_1970(seconds: Ints) -> Ints:
+    """Convert seconds since 1970 to the number of whole calendar months since January 1970, in UTC."""
     return np.asarray(seconds).astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
 
 
-def _first_seconds(months: Ints) -> Ints:
+def _month_start_seconds(months: Ints) -> Ints:
+    """Convert month numbers counted from January 1970 to the start of each month, in seconds since 1970 UTC."""
     return months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)

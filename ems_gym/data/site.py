@@ -1,4 +1,4 @@
-"""A site: what a building used and produced, and at what prices."""
+"""The `Site` class: a building's load, PV output and electricity prices at a regular step."""
 
 import bz2
 import gzip
@@ -13,31 +13,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ems_gym.data.demo import demo_frame
+from ems_gym.data.demo import generate_demo_frame
 from ems_gym.errors import InputError, Notice
 from ems_gym.support.clock import DAY_SECONDS, epoch_seconds, instants, local_seconds, step_seconds, step_text
 from ems_gym.support.files import readable, write_atomically
 from ems_gym.support.site_columns import COLUMNS, MARKET
 
-_ROWS_AT_ONCE = 100_000
+_WRITE_CHUNK_ROWS = 100_000
+"""Number of rows that are formatted as text at a time when a site file is written."""
 _COMPRESSORS: dict[str, Callable[[bytearray], bytes]] = {
     ".gz": gzip.compress,
     ".xz": lzma.compress,
     ".bz2": bz2.compress,
 }
+"""Map from a file suffix (.gz, .xz or .bz2) to the function that compresses a site file with that suffix."""
 
 
 class Site:
-    """Load, PV and prices at a regular step. A site never changes; build a new one from an edited ``site.frame``.
+    """A building's load, PV output and electricity prices at a regular time step.
+
+    A site is immutable. To change the data, build a new site from an edited ``site.frame``.
 
     Args:
         frame: A table whose zone-aware index has the start of each interval. It holds the mean powers ``load_kw`` and
-            ``pv_kw``, and ``buy_price`` and ``sell_price`` for each kWh. An optional ``market_price`` is what a market
-            tariff is computed from.
-        name: What results call the site.
+            ``pv_kw``, and ``buy_price`` and ``sell_price`` per kWh. An optional ``market_price`` holds the prices from
+            which a market tariff is computed.
+        name: The site's name in results.
 
     Attributes:
-        step_seconds: The length of an interval.
+        step_seconds: The length of one step, in seconds.
 
     Raises:
         InputError: If a column or a value is missing, or the times are not regular.
@@ -52,8 +56,8 @@ class Site:
 
     def __init__(self, frame: pd.DataFrame, name: str = "site") -> None:
         self.name = readable(str(name))
-        self._frame = _checked(frame)
-        self.step_seconds = _regular_step(self._frame.index)
+        self._frame = _validate_site_frame(frame)
+        self.step_seconds = _require_regular_step(self._frame.index)
 
     @classmethod
     def read(
@@ -64,13 +68,13 @@ class Site:
         dates: str | None = None,
         decimal: str | None = None,
     ) -> "Site":
-        """Read a site file, however it was saved.
+        """Read a site from a file of timestamps, load, PV and prices, in any supported text or workbook format.
 
         Args:
-            path: A file as `write` makes it. For a meter's own export, see `read_export`.
+            path: A file with the columns that `write` produces. For a meter's own export, see `read_export`.
             tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
-            dates: "day-first" or "month-first", where the file leaves it open.
-            decimal: The decimal mark, "." or ",", where the file leaves it open.
+            dates: "day-first" or "month-first", if the file is ambiguous.
+            decimal: The decimal mark, "." or ",", if the file is ambiguous.
 
         Returns:
             The site, named after the file.
@@ -89,24 +93,24 @@ class Site:
 
     @classmethod
     def demo(cls, seed: int = 0) -> "Site":
-        """A synthetic house with solar panels: the year 2023 at 10 minutes.
+        """Build a synthetic site: a house with solar panels over the year 2023, at 10-minute steps.
 
         Args:
-            seed: Each seed is another building, with other weather and prices.
+            seed: The random seed. Each seed gives a different building, weather and prices.
 
         Returns:
             The site.
         """
-        return cls(demo_frame(seed), f"synthetic {seed}" if seed else "synthetic demo")
+        return cls(generate_demo_frame(seed), f"synthetic {seed}" if seed else "synthetic demo")
 
     @property
     def frame(self) -> pd.DataFrame:
-        """A copy of the data."""
+        """A copy of the site's load, PV and prices, as a frame indexed by the start of each step."""
         return self._frame.copy()
 
     @property
     def digest(self) -> str:
-        """The SHA-256 of the instants, the local clock and the values."""
+        """The SHA-256 hex digest of the site's UTC instants, local times, load, PV, and buy and sell prices."""
         seconds = epoch_seconds(self._frame.index)
         parts = [seconds, local_seconds(seconds, self._frame.index.tz), *(self._frame[c].to_numpy() for c in COLUMNS)]
         digest = hashlib.sha256()
@@ -115,45 +119,49 @@ class Site:
         return digest.hexdigest()
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write a site file, which `read` gives back exactly.
+        """Write the site to a CSV file, from which `read` restores the data exactly.
 
         Args:
             path: The file. It is compressed if its name ends in .gz, .xz or .bz2.
         """
         content = bytearray(",".join(["time", *self._frame]).encode() + b"\n")
-        for first in range(0, len(self._frame), _ROWS_AT_ONCE):
-            part = self._frame.iloc[first : first + _ROWS_AT_ONCE]
-            cells = [_iso_stamps(part.index), *(_texts(part[name]) for name in part)]
+        for first in range(0, len(self._frame), _WRITE_CHUNK_ROWS):
+            part = self._frame.iloc[first : first + _WRITE_CHUNK_ROWS]
+            cells = [_format_iso_timestamps(part.index), *(_format_floats(part[name]) for name in part)]
             content += ("\n".join(map(",".join, zip(*cells, strict=True))) + "\n").encode()
         compress = _COMPRESSORS.get(Path(path).suffix.lower())
         write_atomically(path, compress(content) if compress else content)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Site":
+        """Return the site itself instead of a copy, because a site is immutable."""
         return self  # Gymnasium copies an environment's arguments several times
 
     def __repr__(self) -> str:
+        """Return a one-line summary with the site's name, first and last dates, and step."""
         first, last = self._frame.index[[0, -1]]
         return f"<Site {self.name!r}: {first:%Y-%m-%d} to {last:%Y-%m-%d}, every {step_text(self.step_seconds)}>"
 
 
-def _texts(values: pd.Series) -> list[str]:
-    """The shortest spellings that read back exactly. Readings repeat, so each is spelt once."""
+def _format_floats(values: pd.Series) -> list[str]:
+    """Return the shortest text that reads back exactly for each float, formatting each distinct value only once."""
     codes, distinct = values.factorize()
     return np.array([repr(value) for value in distinct.tolist()], object)[codes].tolist()
 
 
-def _iso_stamps(index: pd.DatetimeIndex) -> list[str]:
+def _format_iso_timestamps(index: pd.DatetimeIndex) -> list[str]:
+    """Return each time of a zone-aware index as ISO 8601 text with its offset, as in 2024-05-01T00:00:00+02:00."""
     seconds = epoch_seconds(index)
     local = local_seconds(seconds, index.tz)
-    _, examples, which = np.unique(local - seconds, return_index=True, return_inverse=True)
-    offsets = np.array([index[at].isoformat()[19:] for at in examples])
+    _, examples, offset_of = np.unique(local - seconds, return_index=True, return_inverse=True)
+    offsets = np.array([index[row].isoformat()[19:] for row in examples])
     (days, day_of), (times, time_of) = (np.unique(part, return_inverse=True) for part in np.divmod(local, DAY_SECONDS))
     dates = np.datetime_as_string(days.astype("datetime64[D]")).astype(object)
     clocks = np.array([text[10:] for text in np.datetime_as_string(times.astype("datetime64[s]"))], object)
-    return (dates[day_of] + (clocks[:, None] + offsets.astype(object))[time_of, which]).tolist()
+    return (dates[day_of] + (clocks[:, None] + offsets.astype(object))[time_of, offset_of]).tolist()
 
 
-def _checked(frame: pd.DataFrame) -> pd.DataFrame:
+def _validate_site_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a time-sorted float copy of a frame's site columns; raise if its index, columns or values are invalid."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Site takes a pandas frame, not {type(frame).__name__}. For a file, use Site.read(path).")
     missing = [name for name in COLUMNS if name not in frame]
@@ -181,16 +189,17 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, instants(epoch_seconds(frame.index), frame.index.tz), copy=False)
 
 
-def _regular_step(index: pd.DatetimeIndex) -> int:
+def _require_regular_step(index: pd.DatetimeIndex) -> int:
+    """Return the step of a time index in seconds, or raise `InputError` if it has duplicates, gaps or uneven steps."""
     lengths = np.diff(epoch_seconds(index))
     if not lengths.all():
         raise InputError(f"The time {index[lengths.argmin()]} appears twice. Remove the duplicate row.")
     values, counts = np.unique(lengths, return_counts=True)
     step = int(values[counts.argmax()])
-    odd = np.flatnonzero(lengths != step)
-    if len(odd):
+    irregular = np.flatnonzero(lengths != step)
+    if len(irregular):
         raise InputError(
-            f"There is a gap or an irregular step between {index[odd[0]]} and {index[odd[0] + 1]}, where the step is "
-            f"{step_text(step)}. Add the rows, or let `ems-gym import` fill them."
+            f"There is a gap or an irregular step between {index[irregular[0]]} and {index[irregular[0] + 1]}, "
+            f"where the step is {step_text(step)}. Add the rows, or let `ems-gym import` fill them."
         )
     return step_seconds(pd.Timedelta(seconds=step))

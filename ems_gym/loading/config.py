@@ -1,4 +1,4 @@
-"""A site's battery, grid and tariff in one TOML file."""
+"""Reading a site's battery, grid, tariff and data files from one TOML settings file."""
 
 import glob
 from dataclasses import dataclass, field
@@ -16,17 +16,20 @@ from ems_gym.support.records import field_names
 
 @dataclass(frozen=True)
 class Config:
+    """The contents of a TOML settings file: battery, grid, tariff, data files and the options for importing them."""
+
     battery: Battery = field(default_factory=Battery)
     grid: Grid = field(default_factory=Grid)
     tariff: Tariff | None = None
     files: tuple[Path, ...] = ()
-    """Exports or site files that hold the data."""
+    """The exported files or site files that hold the data."""
     hints: Hints = field(default_factory=Hints)
     fill: bool = False
+    """Whether long gaps in the data are filled from the day before."""
 
 
 def read_config(path: Path) -> Config:
-    """Read and check a TOML settings file. The data files that it names are relative to its folder."""
+    """Read and validate a TOML settings file into a `Config`, resolving its data files relative to its folder."""
     content = read_toml(path)
     with errors_naming(path):
         tariff = tariff_from_table(content["tariff"]) if "tariff" in content else None
@@ -46,7 +49,10 @@ def given_battery(path: Path) -> dict[str, Any]:
 
 
 def expand(pattern: str, folder: Path = Path()) -> list[Path]:
-    """The file of this name, the files in the folder of this name, or those that match it."""
+    """Return the sorted files that a file name, a folder name or a glob pattern refers to.
+
+    Hidden files in a folder are left out. If nothing matches, the path itself is returned.
+    """
     path = folder / pattern
     if path.is_dir():
         found = [child for child in path.iterdir() if child.is_file() and not child.name.startswith(".")]
@@ -54,4 +60,4 @@ def expand(pattern: str, folder: Path = Path()) -> list[Path]:
         found = [path]
     else:
         found = [folder / name for name in glob.glob(pattern, root_dir=folder)]
-    return sorted(found, key=str) or [path]  # reading a path that gave nothing says what is wrong with it
+    return sorted(found, key=str) or [path]  # if nothing matched, reading the path will report why

@@ -1,4 +1,4 @@
-"""Downloading one checked file, patiently."""
+"""Downloading a file with checksum verification and retries."""
 
 import time
 from email.utils import parsedate_to_datetime
@@ -7,36 +7,48 @@ from pathlib import Path
 
 from ems_gym.errors import InputError
 
-_PAUSES_SECONDS = (1, 2, 4, 8, 16)
-_TRIES_WITHOUT_AN_ANSWER = 3
-_LONGEST_PAUSE_SECONDS = 120
-_PASSING = {HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS, *range(500, 505)}
+_RETRY_PAUSES_SECONDS = (1, 2, 4, 8, 16)
+"""Waiting time, in seconds, before each successive retry of a failed download."""
+_MAX_CONNECTION_ATTEMPTS = 3
+"""Number of download attempts after which to give up when the server does not respond at all."""
+_MAX_RETRY_AFTER_SECONDS = 120
+"""Longest wait, in seconds, that a server's Retry-After header may request before the download is abandoned."""
+_TRANSIENT_STATUSES = {HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS, *range(500, 505)}
+"""HTTP status codes of temporary failures, after which a download is retried: 408, 429 and 500 to 504."""
 
 
 class DownloadError(Exception):
-    """The file could not be had. The message is a sentence that says why."""
+    """Error raised when a server does not deliver a file. The message is a sentence that gives the reason."""
 
 
 def download(url: str, sha256: str, path: Path) -> Path:
-    """Fetch the file unless it is there. A fault that may pass is retried after growing pauses, or as the host asks."""
+    """Download a URL to a path unless the file is already there, verify its SHA-256 checksum, and return the path.
+
+    Temporary failures are retried after growing pauses, or after the wait that the server requests if that is longer.
+    """
     import pooch
     import requests
 
     pooch.get_logger().setLevel("WARNING")
-    for tries, pause in enumerate([*_PAUSES_SECONDS, None], 1):
+    for tries, pause in enumerate([*_RETRY_PAUSES_SECONDS, None], 1):
         try:
             pooch.retrieve(url, f"sha256:{sha256}", path.name, path.parent, downloader=pooch.HTTPDownloader(timeout=30))
             break
         except requests.HTTPError as error:
             assert error.response is not None
-            status, asked = error.response.status_code, _seconds_asked(error.response.headers.get("Retry-After", ""))
-            if asked > _LONGEST_PAUSE_SECONDS:
-                raise DownloadError(f"it answered HTTP {status}, and asks us to wait {asked / 60:.0f} min.") from error
-            if status not in _PASSING or pause is None:
+            status, retry_after = (
+                error.response.status_code,
+                _parse_retry_after(error.response.headers.get("Retry-After", "")),
+            )
+            if retry_after > _MAX_RETRY_AFTER_SECONDS:
+                raise DownloadError(
+                    f"it answered HTTP {status}, and asks us to wait {retry_after / 60:.0f} min."
+                ) from error
+            if status not in _TRANSIENT_STATUSES or pause is None:
                 raise DownloadError(f"it answered HTTP {status} for {path.name}.") from error
-            time.sleep(max(pause, asked))
+            time.sleep(max(pause, retry_after))
         except requests.RequestException as error:
-            if tries >= _TRIES_WITHOUT_AN_ANSWER or pause is None or isinstance(error, ValueError):  # a bad address
+            if tries >= _MAX_CONNECTION_ATTEMPTS or pause is None or isinstance(error, ValueError):  # an invalid URL
                 raise DownloadError(f"there is no answer ({type(error).__name__}); are you offline?") from error
             time.sleep(pause)
         except OSError as error:
@@ -48,8 +60,8 @@ def download(url: str, sha256: str, path: Path) -> Path:
     return path
 
 
-def _seconds_asked(retry_after: str) -> float:
-    """The header holds a number of seconds, or a date."""
+def _parse_retry_after(retry_after: str) -> float:
+    """Return the wait in seconds that an HTTP Retry-After header requests, as a number or a date; 0 if invalid."""
     if retry_after.strip().isdecimal():
         return float(retry_after)
     try:

@@ -1,4 +1,4 @@
-"""Joining exports into a site."""
+"""Building a site from the files that a meter, an inverter or a price portal exports."""
 
 import math
 from collections.abc import Sequence
@@ -13,23 +13,27 @@ from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, notify
 from ems_gym.importing.inference.hints import PRICES, Hints
-from ems_gym.importing.inference.questions import views
+from ems_gym.importing.inference.questions import describe_tables
 from ems_gym.importing.merging import checks
-from ems_gym.importing.merging.combine import as_one_meter, merged, unused_lines, zone_of
+from ems_gym.importing.merging.combine import common_zone, merge_column, reconcile_exports, unused_column_notes
 from ems_gym.importing.merging.export import Export, read_exports
-from ems_gym.importing.merging.gaps import filled
+from ems_gym.importing.merging.gaps import fill_gaps
 from ems_gym.support.clock import step_text
 from ems_gym.support.compiled import Floats
 
 
-class Imported(NamedTuple):
+class ImportResult(NamedTuple):
+    """The result of importing exported files: the site, a report for the user, and the data before any tariff."""
+
     site: Site
     report: list[str]
-    """What was understood and repaired, for the user to check."""
+    """Lines that say how the files were interpreted and repaired, for the user to check."""
     before_tariff: pd.DataFrame
 
 
-class Joined(NamedTuple):
+class JoinedExports(NamedTuple):
+    """Exported files joined into one gap-free site frame, with its step and notes on unused columns and netting."""
+
     frame: pd.DataFrame
     step_seconds: int
     unused: list[str]
@@ -38,133 +42,176 @@ class Joined(NamedTuple):
 
 def import_site(
     paths: Sequence[Path], hints: Hints, tariff: Tariff | None = None, fill: bool = False, name: str = "site"
-) -> Imported:
-    """The site over the span that its load, PV and prices share."""
+) -> ImportResult:
+    """Build a site from exported files over the span that its load, PV and prices share; return it with a report."""
     report: list[str] = []
-    return _imported(_joined(read_exports(paths, hints), tariff, fill, report), tariff, name, report)
+    return _finish_import(_join_exports(read_exports(paths, hints), tariff, fill, report), tariff, name, report)
 
 
 def preview(paths: Sequence[Path], hints: Hints, tariff: Tariff | None, fill: bool) -> list[str]:
-    """The columns of the files, and as much of the import's report as can be given."""
+    """Return the lines of a dry-run import: the files' columns, then the report up to the first error, if any."""
     try:
         exports = read_exports(paths, hints)
     except InputError as error:
-        return [*(view for view in views(list(paths), hints) if view not in str(error)), f"It would stop here: {error}"]
+        return [
+            *(view for view in describe_tables(list(paths), hints) if view not in str(error)),
+            f"It would stop here: {error}",
+        ]
     try:
         report: list[str] = []
-        report = _imported(_joined(exports, tariff, fill, report), tariff, "site", report).report
+        report = _finish_import(_join_exports(exports, tariff, fill, report), tariff, "site", report).report
     except InputError as error:
-        report = [*_understood(exports), *unused_lines(exports), f"It would stop here: {error}"]
-    return [*views(list(paths), hints), *report]
+        report = [*_interpretation_lines(exports), *unused_column_notes(exports), f"It would stop here: {error}"]
+    return [*describe_tables(list(paths), hints), *report]
 
 
-def _understood(exports: list[Export]) -> list[str]:
-    return [line for one in exports for line in [one.name, *(f"  {text}" for text in one.understood + one.inferred)]]
+def _interpretation_lines(exports: list[Export]) -> list[str]:
+    """Return report lines with each export's name, how it was interpreted, and what was assumed or repaired."""
+    return [
+        line
+        for export in exports
+        for line in [export.name, *(f"  {text}" for text in export.understood + export.inferred)]
+    ]
 
 
-def _joined(exports: list[Export], tariff: Tariff | None, fill: bool, report: list[str]) -> Joined:
-    report += _understood(exports)
-    unused = unused_lines(exports)
-    exports = as_one_meter(exports, report)
-    have = {column for one in exports for column in one.frame}
-    powers = _powers_to_use(have)
+def _join_exports(exports: list[Export], tariff: Tariff | None, fill: bool, report: list[str]) -> JoinedExports:
+    """Join exports into one frame of load, PV and prices, at a common step over their shared span, with gaps filled.
+
+    Notes on each decision are appended to ``report``.
+    """
+    report += _interpretation_lines(exports)
+    unused = unused_column_notes(exports)
+    exports = reconcile_exports(exports, report)
+    available = {column for export in exports for column in export.frame}
+    powers = _select_power_columns(available)
     needs_price = tariff is None or tariff.follows_market
-    prices = [name for name in PRICES if name in have and (needs_price or name == "sell_price")]
+    prices = [name for name in PRICES if name in available and (needs_price or name == "sell_price")]
     if needs_price and "price" not in prices:
         raise InputError(
             "No file holds prices. Add a price file, or give a flat --price 0.25, or a tariff with --config."
         )
-    meters = [one for one in exports if set(one.frame) & set(powers)]
-    step = math.lcm(*(one.step_seconds for one in meters))
-    zone = zone_of(meters + exports)
-    series = {name: merged(name, exports, step, zone) for name in powers + prices}
+    meters = [export for export in exports if set(export.frame) & set(powers)]
+    step = math.lcm(*(export.step_seconds for export in meters))
+    zone = common_zone(meters + exports)
+    series = {name: merge_column(name, exports, step, zone) for name in powers + prices}
 
-    first, last = max(own.index[0] for own in series.values()), min(own.index[-1] for own in series.values())
+    first, last = (
+        max(readings.index[0] for readings in series.values()),
+        min(readings.index[-1] for readings in series.values()),
+    )
     spans = "; ".join(
-        f"{name} {own.index[0]:%Y-%m-%d %H:%M} to {own.index[-1]:%Y-%m-%d %H:%M}" for name, own in series.items()
+        f"{name} {readings.index[0]:%Y-%m-%d %H:%M} to {readings.index[-1]:%Y-%m-%d %H:%M}"
+        for name, readings in series.items()
     )
     if first >= last:
         raise InputError(f"The files share no span of time: {spans}.")
-    if any(own.index[0] < first or own.index[-1] > last for name, own in series.items() if name in powers):
+    if any(
+        readings.index[0] < first or readings.index[-1] > last for name, readings in series.items() if name in powers
+    ):
         report.append(f"kept the span that all share: {spans}")
     index = series[powers[0]][first:last].index
     values = {}
-    for column, own in series.items():
-        if (own.index[0] - first).total_seconds() % step:
+    for column, readings in series.items():
+        if (readings.index[0] - first).total_seconds() % step:
             raise InputError(
                 f"The times of {column} are shifted against those of {powers[0]}. Check --tz and --stamps."
             )
-        values[column] = filled(column, own, index, step, fill, report)
+        values[column] = fill_gaps(column, readings, index, step, fill, report)
     if "price" not in values and tariff is not None and not isinstance(tariff.buy, str):
-        # The site remembers these as its market prices, so that a mark-up never stacks.
-        market = merged("price", exports, step, zone).reindex(index) if "price" in have else None
-        is_whole = market is not None and market.notna().all()
-        values["price"] = np.asarray(market) if is_whole else np.full(len(index), tariff.buy)
-        if market is not None and not is_whole:
+        # The site stores these as its market prices, so that a mark-up is never applied twice.
+        market = merge_column("price", exports, step, zone).reindex(index) if "price" in available else None
+        covers_span = market is not None and market.notna().all()
+        values["price"] = np.asarray(market) if covers_span else np.full(len(index), tariff.buy)
+        if market is not None and not covers_span:
             report.append("left out the prices in the files: the tariff has its own, and they do not cover the span")
-    for one in exports:
-        if left_out := [column for column in one.frame if column not in (*values, "price")]:
-            unused.append(f"{one.name}: unused: its {', '.join(left_out)}, since {' and '.join(powers)} give the load")
-    report += _averaging(prices, exports, step)
-    return Joined(_site_frame(values, index, report), step, unused, checks.netting(values, step))
+    for export in exports:
+        if left_out := [column for column in export.frame if column not in (*values, "price")]:
+            unused.append(
+                f"{export.name}: unused: its {', '.join(left_out)}, since {' and '.join(powers)} give the load"
+            )
+    report += _price_averaging_notes(prices, exports, step)
+    return JoinedExports(_build_site_frame(values, index, report), step, unused, checks.netting_notes(values, step))
 
 
-def _imported(joined: Joined, tariff: Tariff | None, name: str, report: list[str]) -> Imported:
+def _finish_import(joined: JoinedExports, tariff: Tariff | None, name: str, report: list[str]) -> ImportResult:
+    """Apply the tariff to joined exports, warn of implausible or unused data, and return the site and its report."""
     frame, step, unused, netting = joined
-    warnings = [*unused, *checks.doubts(frame)]
+    warnings = [*unused, *checks.plausibility_warnings(frame)]
     for text in warnings:
         notify(text)
-    at_tariff, notes = priced_with_notes(frame, step, tariff) if tariff else (frame, [])
-    report = [*report, *warnings, *netting, *notes, *_summary(at_tariff, step), *checks.monthly_totals(frame, step)]
-    return Imported(Site(at_tariff, name), report, frame)
+    priced_frame, notes = priced_with_notes(frame, step, tariff) if tariff else (frame, [])
+    report = [
+        *report,
+        *warnings,
+        *netting,
+        *notes,
+        *_summarise_site(priced_frame, step),
+        *checks.format_monthly_totals(frame, step),
+    ]
+    return ImportResult(Site(priced_frame, name), report, frame)
 
 
-def _averaging(prices: list[str], exports: list[Export], step: int) -> list[str]:
-    """A line for each file whose prices are finer than the readings."""
+def _price_averaging_notes(prices: list[str], exports: list[Export], step: int) -> list[str]:
+    """Return a report line for each export whose prices are averaged because they are finer than the site's step."""
     return [
-        f"the prices of {one.name}, every {step_text(one.step_seconds)}, are averaged over each {step_text(step)}"
-        for one in exports
-        if one.step_seconds % step and set(prices) & set(one.frame)
+        f"the prices of {export.name}, every {step_text(export.step_seconds)}, are averaged over each {step_text(step)}"
+        for export in exports
+        if export.step_seconds % step and set(prices) & set(export.frame)
     ]
 
 
-def _powers_to_use(have: set[str]) -> list[str]:
+def _select_power_columns(available: set[str]) -> list[str]:
+    """Return the names of the power columns from which a site's load and PV are derived; raise if they do not suffice.
+
+    Load and PV are preferred, then import and export (with PV, if any), then the load or the import alone.
+    """
     for powers in (["load_kw", "pv_kw"], ["import_kw", "export_kw", "pv_kw"], ["import_kw", "export_kw"]):
-        if have >= set(powers):
+        if available >= set(powers):
             return powers
-    if have >= {"import_kw", "pv_kw"}:
+    if available >= {"import_kw", "pv_kw"}:
         raise InputError(
             "With PV and import but no export, the load is unknown. Add the export; "
             "or, if the import column is all that the building uses, name it with --load."
         )
-    if not have & {"load_kw", "import_kw"}:
+    if not available & {"load_kw", "import_kw"}:
         raise InputError(
             "No file holds a load or an import. Add the meter's file, or name its column with --load, --import or "
             "--grid. --dry-run shows the columns."
         )
-    return ["load_kw" if "load_kw" in have else "import_kw"]
+    return ["load_kw" if "load_kw" in available else "import_kw"]
 
 
-def _site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report: list[str]) -> pd.DataFrame:
-    none = np.zeros(len(index))
-    load, pv = values.get("load_kw"), values.get("pv_kw", none)
+def _build_site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report: list[str]) -> pd.DataFrame:
+    """Build a site's frame of load, PV, buy price and sell price from imported columns, setting negative powers to 0.
+
+    Without a load column, the load is import - export + PV. Without PV either, import and export stand in for load and
+    PV.
+    """
+    zeros = np.zeros(len(index))
+    load, pv = values.get("load_kw"), values.get("pv_kw", zeros)
     if load is None and "pv_kw" in values:
         load = values["import_kw"] - values["export_kw"] + pv
         report.append("load = import - export + PV")
     elif load is None:
-        load, pv = values["import_kw"], values.get("export_kw", none)
+        load, pv = values["import_kw"], values.get("export_kw", zeros)
         and_export = ", and the export for PV" if "export_kw" in values else ""
         report.append(f"a net-metered site: the import stands for the load{and_export}")
-    columns = {"load_kw": load, "pv_kw": pv, "buy_price": values["price"], "sell_price": values.get("sell_price", none)}
-    for column, own in columns.items():
-        columns[column] = rounded = own.round(9)
+    columns = {
+        "load_kw": load,
+        "pv_kw": pv,
+        "buy_price": values["price"],
+        "sell_price": values.get("sell_price", zeros),
+    }
+    for column, unrounded in columns.items():
+        columns[column] = rounded = unrounded.round(9)
         if column.endswith("_kw") and (negative := rounded < 0).any():
             rounded[negative] = 0.0
             report.append(f"set {negative.sum()} negative values of {column} to 0")
     return pd.DataFrame(columns, index, copy=False)
 
 
-def _summary(frame: pd.DataFrame, step_seconds: int) -> list[str]:
+def _summarise_site(frame: pd.DataFrame, step_seconds: int) -> list[str]:
+    """Return three report lines on a site: its time span, its total load and PV in kWh, and its mean prices."""
     hours = step_seconds / 3600
     end = frame.index[-1] + pd.Timedelta(hours=hours)
     return [

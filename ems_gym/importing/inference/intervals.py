@@ -1,31 +1,47 @@
-"""From stamped readings to mean values on a regular grid."""
+"""Converting timestamped readings to mean values on a regular time grid.
+
+This involves finding the step, which may change within a file, deciding whether timestamps mark the starts or the ends
+of their intervals, and differencing cumulative counters.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ems_gym.errors import InputError, Question
-from ems_gym.importing.inference.timeline import commonest_step
+from ems_gym.importing.inference.timeline import most_common_step
 from ems_gym.importing.parsing import vocabulary
 from ems_gym.importing.parsing.sheets import MOST_ROWS
 from ems_gym.support.clock import DAY_SECONDS, LONGEST_STEP_SECONDS, step_text
 from ems_gym.support.compiled import Floats, Ints
 
-_RUN = 8
-"""So many equal spacings in a row are another step, and not gaps."""
+_MIN_EVIDENCE_READINGS = 8
+"""Minimum number of readings that establish a pattern in a meter file.
+
+This many equal spacings in a row are a change of step, not gaps. At least this many readings are also needed to match a
+counter against a column of interval energies.
+"""
 
 
 class Spacing(NamedTuple):
+    """The interval lengths of a series of timestamps, in seconds: before and after each one, finest and coarsest."""
+
     before: Ints
-    """For each stamp, the length of the interval that would end at it."""
+    """For each timestamp, the length of the interval that would end at it."""
     after: Ints
+    """For each timestamp, the length of the interval that would start at it."""
     finest: int
+    """The greatest common divisor of the steps."""
     coarsest: int
+    """The least common multiple of the steps."""
 
 
-def spacing(name: str, seconds: Ints) -> Spacing:
-    """The steps of sorted, distinct stamps. A meter or a market may change its step within a file."""
-    step = commonest_step(seconds)
+def infer_spacing(name: str, seconds: Ints) -> Spacing:
+    """Infer the interval lengths, in seconds, of sorted and distinct timestamps, telling gaps from changes of step.
+
+    A meter or a market may change its step within a file. Irregular timestamps raise `InputError`.
+    """
+    step = most_common_step(seconds)
     if not step:
         raise InputError(f"{name} holds fewer than two readings.")
     if step > LONGEST_STEP_SECONDS or DAY_SECONDS % step:
@@ -35,7 +51,7 @@ def spacing(name: str, seconds: Ints) -> Spacing:
     lengths = np.diff(seconds)
     edges = np.flatnonzero(np.diff(lengths, prepend=0, append=0))
     runs = np.repeat(np.diff(edges), np.diff(edges))
-    is_step = (runs >= _RUN) & (lengths <= 3600) & (3600 % lengths == 0)
+    is_step = (runs >= _MIN_EVIDENCE_READINGS) & (lengths <= 3600) & (3600 % lengths == 0)
     if not is_step.any() or step > 3600:
         is_step |= lengths == step
     latest = np.maximum.accumulate(np.where(is_step, np.arange(len(lengths)), is_step.argmax()))
@@ -43,9 +59,9 @@ def spacing(name: str, seconds: Ints) -> Spacing:
     finest, coarsest = int(np.gcd.reduce(steps)), int(np.lcm.reduce(np.unique(steps)))
     steps = np.minimum(steps, lengths)
     if (lengths % finest).any():
-        odd = np.datetime64(int(seconds[1:][(lengths % finest) > 0][0]), "s")
+        off_step = np.datetime64(int(seconds[1:][(lengths % finest) > 0][0]), "s")
         raise InputError(
-            f"{name}: the reading at {odd} UTC is off the step of {step_text(step)}. Export at a regular step."
+            f"{name}: the reading at {off_step} UTC is off the step of {step_text(step)}. Export at a regular step."
         )
     if (seconds[-1] - seconds[0]) // finest > MOST_ROWS:
         first, last = (np.datetime64(int(second), "s") for second in seconds[[0, -1]])
@@ -55,8 +71,11 @@ def spacing(name: str, seconds: Ints) -> Spacing:
     return Spacing(np.r_[steps[0], steps], np.r_[steps, steps[-1]], finest, coarsest)
 
 
-def stamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
-    """Whether stamps are starts or ends, from where the first and the last fall within their days on some clock."""
+def infer_timestamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
+    """Return whether timestamps mark the "start" or the "end" of their intervals, from how they align with midnight.
+
+    Each span holds the first and the last timestamp on one clock. If no span decides, the user is asked for --stamps.
+    """
     for span in spans:
         first, last = span % DAY_SECONDS
         if first == 0 or last == DAY_SECONDS - steps.after[-1]:
@@ -70,8 +89,8 @@ def stamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
     )
 
 
-def is_counter(heading: str, values: Floats, among_counters: bool = False) -> bool:
-    """Whether energies are a running total: they hardly ever fall, and the heading says so or they keep rising."""
+def is_cumulative_counter(heading: str, values: Floats, among_counters: bool = False) -> bool:
+    """Return whether energy readings are a running total, judging by their heading and how rarely they fall."""
     changes, name = np.diff(values[~np.isnan(values)]), vocabulary.plain(heading)
     rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
     if vocabulary.DAILY_COUNTER.search(name):
@@ -80,21 +99,28 @@ def is_counter(heading: str, values: Floats, among_counters: bool = False) -> bo
         return falls <= rises / 10
     if rises >= 12 and falls <= rises / 100:
         return True
-    return rises >= 2 and not falls and bool(np.nanmin(values) > 20 * changes.max())  # few rows, far from zero
+    return rises >= 2 and not falls and bool(np.nanmin(values) > 20 * changes.max())  # a short series, far from zero
 
 
-def counter_energies(heading: str, values: Floats, seconds: Ints, steps: Spacing) -> Floats:
-    """The energy of the interval after each stamp. It is unknown across a gap, or where a meter was replaced."""
+def difference_counter(heading: str, values: Floats, seconds: Ints, steps: Spacing) -> Floats:
+    """Return the energy in the interval after each timestamp, as the change in a cumulative counter.
+
+    The result is NaN across a gap, and where the counter fell because the meter was replaced. A counter that its
+    heading calls daily may restart from zero.
+    """
     changes = np.diff(values, append=np.nan)
     if vocabulary.DAILY_COUNTER.search(vocabulary.plain(heading)):
         changes = np.where(changes < 0, np.roll(values, -1), changes)
     fell = changes < 0
-    recovered = np.roll(fell, 1) & (np.roll(values, -1) >= np.roll(values, 1))  # after a reading that dropped out
+    recovered = np.roll(fell, 1) & (np.roll(values, -1) >= np.roll(values, 1))  # the rebound after a dropout
     return np.where(fell | recovered | (np.diff(seconds, append=0) != steps.after), np.nan, changes)
 
 
-def spread(starts: Ints, lengths: Ints, values: Floats, step: int) -> Floats:
-    """The values on a grid of this step from the first start, with NaN where there is no reading."""
+def spread_onto_grid(starts: Ints, lengths: Ints, values: Floats, step: int) -> Floats:
+    """Place readings on a regular time grid, repeating those longer than one step and leaving NaN in the gaps.
+
+    The grid begins at the first start. Starts, lengths and the step are in seconds.
+    """
     if (lengths == step).all() and starts[-1] - starts[0] == step * (len(starts) - 1):
         return values
     counts = lengths // step
@@ -106,11 +132,17 @@ def spread(starts: Ints, lengths: Ints, values: Floats, step: int) -> Floats:
     return grid
 
 
-def side_by_counter(counter: Floats, energies: Floats) -> str | None:
-    """If energies are the changes of a counter, whether their stamps are "start"s or "end"s."""
+def infer_side_from_counter(counter: Floats, energies: Floats) -> str | None:
+    """Return whether interval energies are timestamped at the "start" or the "end", by matching a counter's changes.
+
+    The result is ``None`` if the energies are not the changes of this counter.
+    """
     changes = np.diff(counter)
-    for side, own in (("end", energies[1:]), ("start", energies[:-1])):
-        both = (changes > 0) & (own > 0)
-        if both.sum() >= _RUN and np.isclose(changes[both], own[both], rtol=0.01).mean() > 0.8:
+    for side, aligned in (("end", energies[1:]), ("start", energies[:-1])):
+        both_positive = (changes > 0) & (aligned > 0)
+        if (
+            both_positive.sum() >= _MIN_EVIDENCE_READINGS
+            and np.isclose(changes[both_positive], aligned[both_positive], rtol=0.01).mean() > 0.8
+        ):
             return side
     return None

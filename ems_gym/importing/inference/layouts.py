@@ -1,27 +1,30 @@
-"""What known exports do not say about themselves. A new vendor is one more entry."""
+"""Known vendor export formats, and the facts that their files do not state. To add a vendor, add one entry."""
 
 from dataclasses import dataclass, field
 
 STANDARD_TIME = "standard time"
+"""Marker used in place of a time zone for files written in the site's standard time all year, without summer time."""
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A vendor's export format: how to recognise it, and the columns, zone and units that its files do not state."""
+
     name: str = ""
     marks: tuple[str, ...] = ()
-    """Plain words (see `vocabulary.plain`) that all stand in the header or above it."""
+    """Normalised phrases (see `vocabulary.plain`) that must all appear in the header or above it."""
     columns: dict[str, str] = field(default_factory=dict)
-    """For a quantity, the plain words with which its heading begins."""
+    """For each quantity, the normalised words with which its heading begins."""
     tz: str | None = None
     dates: str | None = None
     stamps: str | None = None
     unit: str = ""
     clock: str | None = None
-    """The zone that the times are always written in, wherever the site is, or `STANDARD_TIME`."""
+    """The zone that the timestamps are always written in, wherever the site is, or `STANDARD_TIME`."""
     is_hourly: bool = False
-    """Whether a time within an hour stands for all of that hour."""
+    """Whether a timestamp within an hour stands for that whole hour."""
     skip: str = ""
-    """Plain words of the label of rows that are another series."""
+    """Normalised words in the label of rows that belong to another series and are left out."""
 
 
 LAYOUTS = (
@@ -41,8 +44,9 @@ LAYOUTS = (
     Layout("PVGIS", ("time p", "h sun"), {"pv": "p"}, stamps="start", unit="W", clock="UTC", is_hourly=True),
     Layout("PVWatts", ("ac system output",), {"pv": "ac system output"}, stamps="start", clock=STANDARD_TIME),
 )
+"""The export formats of known utilities, markets and PV tools, in the order in which a file is matched to them."""
 
 
-def layout_of(words: str) -> Layout:
-    """The first layout that fits, or one that adds nothing."""
+def match_layout(words: str) -> Layout:
+    """Return the first vendor layout whose marker phrases all occur in a header's text, or else an empty layout."""
     return next((layout for layout in LAYOUTS if all(f" {mark} " in f" {words} " for mark in layout.marks)), Layout())

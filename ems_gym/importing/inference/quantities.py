@@ -1,4 +1,4 @@
-"""From an export's columns to one series, with the right sign, for each quantity."""
+"""Reducing an export's columns to one series for each quantity, with the right sign."""
 
 from typing import NamedTuple
 
@@ -11,31 +11,40 @@ from ems_gym.importing.parsing import vocabulary
 from ems_gym.support.compiled import Floats
 
 
-class Series(NamedTuple):
+class ReadingSeries(NamedTuple):
+    """The values read from one column or row label of an export, with their heading, quantity and unit."""
+
     heading: str
     quantity: str
     unit: vocabulary.Unit
     values: Floats
     flag: str = ""
-    """How the user named it, if they did."""
+    """The value of the flag with which the user named this series, or "" if it was inferred."""
     column: int = 0
 
 
-def chosen(name: str, series: list[Series]) -> list[Series]:
-    """For each quantity, the series that add up to it. Their values are mean powers or prices."""
+def select_series(name: str, series: list[ReadingSeries]) -> list[ReadingSeries]:
+    """Return the series to use for each quantity: its only series, its total, or the parts that add up to it.
+
+    The values must already be mean powers or prices.
+    """
     kept = []
     for quantity in QUANTITIES:
-        own = [one for one in series if one.quantity == quantity]
-        kept += _parts(name, quantity, own) if len(own) > 1 else own
+        candidates = [item for item in series if item.quantity == quantity]
+        kept += _select_total_or_parts(name, quantity, candidates) if len(candidates) > 1 else candidates
     return kept
 
 
-def column_of(quantity: str) -> str:
+def column_name_for(quantity: str) -> str:
+    """Return the frame column name for a quantity: a price keeps its name, and a power gets the suffix "_kw"."""
     return quantity if quantity in PRICES else f"{quantity}_kw"
 
 
-def added_up(parts: list[Floats]) -> Floats:
-    """Registers take turns, and phases run together. Fewer than usual means that a reading is missing."""
+def sum_parts(parts: list[Floats]) -> Floats:
+    """Sum the tariff registers or phases of one quantity, with NaN where fewer of them than usual have a reading.
+
+    Registers take turns, while phases run together, so the usual count is the median over the rows with readings.
+    """
     if len(parts) == 1:
         return parts[0]
     present = np.count_nonzero(~np.isnan(parts), axis=0)
@@ -43,60 +52,76 @@ def added_up(parts: list[Floats]) -> Floats:
     return np.where(present >= usual, np.nansum(parts, axis=0), np.nan)
 
 
-def part_named(heading: str) -> str:
-    """The register or the phase that a heading names, if any."""
+def register_or_phase_in(heading: str) -> str:
+    """Return the words of a heading that name a meter's tariff register or phase, or "" if there are none."""
     return " ".join(found[0].strip() for found in vocabulary.REGISTER.finditer(vocabulary.plain(heading)))
 
 
-def _parts(name: str, quantity: str, own: list[Series]) -> list[Series]:
-    """The total among several series of one quantity, or all of them if they are its parts."""
-    if len({one.flag for one in own if one.flag}) == len(own):
-        return own
-    if quantity not in PRICES and len({vocabulary.plain(one.heading) for one in own}) == len(own):
-        energies = [one for one in own if one.unit.kind == "energy"]
-        powers = [one for one in own if one.unit.kind == "power"]
-        if energies and len(energies) == len(powers) and np.isclose(_total(energies), _total(powers), rtol=0.1):
-            return _parts(name, quantity, energies) if len(energies) > 1 else energies  # a power may be a mere sample
-        wholes = [one for one in own if not part_named(one.heading)]
-        parts = [one for one in own if part_named(one.heading)]
-        stems = {" ".join(vocabulary.REGISTER.sub(" ", vocabulary.plain(one.heading)).split()) for one in own}
-        if len(wholes) == 1 and _holds(wholes[0], parts):
-            return wholes
-        if not wholes and len(stems) == 1:
-            return own
+def _select_total_or_parts(name: str, quantity: str, candidates: list[ReadingSeries]) -> list[ReadingSeries]:
+    """Among several series of one quantity, return the total, or all of them if they are registers or phases to sum.
+
+    Series that the user named are all kept. If the choice is ambiguous, a `Question` asks the user to make it.
+    """
+    if len({item.flag for item in candidates if item.flag}) == len(candidates):
+        return candidates
+    if quantity not in PRICES and len({vocabulary.plain(item.heading) for item in candidates}) == len(candidates):
+        energies = [item for item in candidates if item.unit.kind == "energy"]
+        powers = [item for item in candidates if item.unit.kind == "power"]
+        if (
+            energies
+            and len(energies) == len(powers)
+            and np.isclose(_sum_all_values(energies), _sum_all_values(powers), rtol=0.1)
+        ):
+            # Prefer the energies, because a power may be only an instantaneous sample.
+            return _select_total_or_parts(name, quantity, energies) if len(energies) > 1 else energies
+        totals = [item for item in candidates if not register_or_phase_in(item.heading)]
+        parts = [item for item in candidates if register_or_phase_in(item.heading)]
+        stems = {" ".join(vocabulary.REGISTER.sub(" ", vocabulary.plain(item.heading)).split()) for item in candidates}
+        if len(totals) == 1 and _is_sum_of_parts(totals[0], parts):
+            return totals
+        if not totals and len(stems) == 1:
+            return candidates
     flag = f"--{quantity.replace('_', '-')}"
-    listed = ", ".join(f"{one.heading!r} (column {one.column + 1})" for one in own[:20])
+    listed = ", ".join(f"{item.heading!r} (column {item.column + 1})" for item in candidates[:20])
     adding = "" if quantity in PRICES else ", or give it for each of those that add up"
     raise Question(
         f"{name}: several columns may hold the {quantity.replace('_', ' ')}: {listed}. Choose one with {flag}{adding}.",
-        columns={quantity: own[-1].column + 1},
+        columns={quantity: candidates[-1].column + 1},
     )
 
 
-def _total(series: list[Series]) -> float:
-    return float(sum(np.nansum(one.values) for one in series))
+def _sum_all_values(series: list[ReadingSeries]) -> float:
+    """Return the sum of all values in a list of series, ignoring NaN."""
+    return float(sum(np.nansum(item.values) for item in series))
 
 
-def _holds(whole: Series, parts: list[Series]) -> bool:
-    """Whether it is their sum. If not, it may be one more part under a name that we do not know."""
-    summed = np.nansum([one.values for one in parts], axis=0)
-    return bool(np.nansum(np.abs(np.nan_to_num(whole.values) - summed)) <= 0.1 * np.nansum(np.abs(whole.values)))
+def _is_sum_of_parts(total: ReadingSeries, parts: list[ReadingSeries]) -> bool:
+    """Return whether a series equals the sum of other series to within 10 %.
+
+    If it does not, it may be one more register or phase, under a name that is not recognised.
+    """
+    summed = np.nansum([part.values for part in parts], axis=0)
+    return bool(np.nansum(np.abs(np.nan_to_num(total.values) - summed)) <= 0.1 * np.nansum(np.abs(total.values)))
 
 
-def tidied(frame: pd.DataFrame, inferred: list[str]) -> pd.DataFrame:
-    """Make powers positive, and split a signed grid power into import and export."""
+def normalise_power_columns(frame: pd.DataFrame, inferred: list[str]) -> pd.DataFrame:
+    """Return an imported frame with positive powers, mislabelled columns renamed, and grid power split by sign.
+
+    A signed grid power becomes import and export. A "consumption" that behaves like an import is renamed. Each such
+    inference is appended to ``inferred``.
+    """
     for name in ("load_kw", "pv_kw", "import_kw", "export_kw"):
         if name in frame and frame[name].clip(lower=0).sum() < -0.01 * frame[name].sum():
             frame[name] = 0 - frame[name]
-            inferred.append(f"{name} is written as negative numbers, so its sign was turned")
+            inferred.append(f"{name} is written as negative numbers, so its sign was reversed")
     powers = set(frame) - set(PRICES)
-    if powers == {"load_kw", "pv_kw"} and _stops_during(frame["load_kw"], frame["pv_kw"]):
+    if powers == {"load_kw", "pv_kw"} and _is_near_zero_during(frame["load_kw"], frame["pv_kw"]):
         frame = frame.rename(columns={"load_kw": "import_kw", "pv_kw": "export_kw"})
         inferred.append("the consumption stops whenever there is production, so they were taken for import and export")
     if "load_kw" in frame and "export_kw" in frame and not powers & {"import_kw", "pv_kw", "grid_kw"}:
         frame = frame.rename(columns={"load_kw": "import_kw"})
         inferred.append("with an export and no PV, the consumption was taken for the import")
-    elif powers == {"load_kw", "export_kw", "pv_kw"} and _stops_during(frame["load_kw"], frame["export_kw"]):
+    elif powers == {"load_kw", "export_kw", "pv_kw"} and _is_near_zero_during(frame["load_kw"], frame["export_kw"]):
         frame = frame.rename(columns={"load_kw": "import_kw"})
         inferred.append("the consumption stops whenever there is export, so it was taken for the import")
     for name in ("import_kw", "load_kw"):
@@ -115,7 +140,11 @@ def tidied(frame: pd.DataFrame, inferred: list[str]) -> pd.DataFrame:
     return frame
 
 
-def _stops_during(consumption: pd.Series, other: pd.Series) -> bool:
+def _is_near_zero_during(consumption: pd.Series, other: pd.Series) -> bool:
+    """Return whether consumption all but stops while another power (PV or export) is above 10 % of its maximum.
+
+    It does if its median at those times is below 5 % of its median at the other times.
+    """
     running = (other > 0.1 * other.max()).to_numpy()
-    during, apart = (pd.Series(consumption.to_numpy()[rows]).median() for rows in (running, ~running))
-    return bool(during < 0.05 * apart)
+    during, otherwise = (pd.Series(consumption.to_numpy()[rows]).median() for rows in (running, ~running))
+    return bool(during < 0.05 * otherwise)

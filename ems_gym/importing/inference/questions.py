@@ -1,6 +1,7 @@
-"""Asking for everything at once.
+"""Collecting all of the importer's questions about a set of files into one error.
 
-When a file cannot be read, it is tried again with a likely answer to the question, to find those that would come next.
+When a file is ambiguous, it is read again with a likely answer to the question, to find the questions that would
+follow.
 """
 
 import re
@@ -15,43 +16,49 @@ from ems_gym.importing.inference.hints import Hints
 from ems_gym.importing.parsing.table import tables
 
 Result = TypeVar("Result")
-_MOST_QUESTIONS = 8
-_MOST_BYTES_RETRIED = 20_000_000
+_MAX_QUESTIONS = 8
+"""Maximum number of questions, and of table previews, that one import error shows to the user."""
+_MAX_RETRY_BYTES = 20_000_000
+"""Maximum total size, in bytes, of files that are read again with trial answers to find further questions."""
 
 
-def asking_all(read: Callable[[Hints], Result], paths: list[Path], hints: Hints) -> Result:
-    """What ``read`` gives or, if it has questions, an error with all of them and with what the files hold."""
+def read_or_ask_all(read: Callable[[Hints], Result], paths: list[Path], hints: Hints) -> Result:
+    """Return the result of reading files or, if they are ambiguous, raise one `Question` that lists every ambiguity.
+
+    The error also shows the columns of the files.
+    """
     try:
         return read(hints)
     except Question as first:
         questions = [first]
     with said_already(), suppress(InputError):
-        is_small = sum(path.stat().st_size for path in paths) <= _MOST_BYTES_RETRIED
-        while is_small and len(questions) < _MOST_QUESTIONS:
+        is_small = sum(path.stat().st_size for path in paths) <= _MAX_RETRY_BYTES
+        while is_small and len(questions) < _MAX_QUESTIONS:
             try:
-                read(hints := _with_answer(hints, questions[-1]))
+                read(hints := _add_likely_answer(hints, questions[-1]))
                 break
             except Question as following:
                 if str(following) in map(str, questions):
                     break
                 questions.append(following)
-    lines = [str(one) for one in questions]
+    lines = [str(question) for question in questions]
     if len(lines) > 1:
-        lines = [f"There are {len(lines)} things to say:", *(f"- {line}" for line in lines)]
-    raise Question("\n".join([*lines, *views(paths, hints)]))
+        lines = [f"There are {len(lines)} questions to answer:", *(f"- {line}" for line in lines)]
+    raise Question("\n".join([*lines, *describe_tables(paths, hints)]))
 
 
-def views(paths: list[Path], hints: Hints) -> list[str]:
-    """The numbered columns of each kind of table."""
-    found: dict[tuple[str, ...], str] = {}
+def describe_tables(paths: list[Path], hints: Hints) -> list[str]:
+    """Return a text preview of the numbered columns and sample values for each distinct kind of table in the files."""
+    by_header: dict[tuple[str, ...], str] = {}
     for path in paths:
         with suppress(InputError):
             for table in tables(path, hints.year or 2001):
-                found.setdefault(tuple(re.sub(r"\d", "", heading) for heading in table.header), table.view)
-    return list(found.values())[:_MOST_QUESTIONS]
+                by_header.setdefault(tuple(re.sub(r"\d", "", heading) for heading in table.header), table.view)
+    return list(by_header.values())[:_MAX_QUESTIONS]
 
 
-def _with_answer(hints: Hints, question: Question) -> Hints:
+def _add_likely_answer(hints: Hints, question: Question) -> Hints:
+    """Return a copy of the user's import options with a question's likely answer added, for a trial read."""
     answer = dict(question.likely)
     if "columns" in answer:
         answer["columns"] = hints.columns | answer["columns"]

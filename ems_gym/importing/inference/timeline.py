@@ -1,4 +1,9 @@
-"""From stamps on some clock to the instants at which readings begin."""
+"""Converting wall-clock timestamps to UTC instants.
+
+The zone comes from the timestamps' offsets, from the file's headings or from the user. The hour that repeats when
+summer time ends is resolved by the order of the rows, and readings in the hour that is skipped are moved, dropped or
+refused.
+"""
 
 import datetime as dt
 import re
@@ -14,74 +19,88 @@ from ems_gym.importing.parsing.stamps import NONE, Stamps
 from ems_gym.support.clock import DAY_SECONDS, midnight_seconds, zone_named, zone_with_offsets
 from ems_gym.support.compiled import Ints
 
-MOST_YEARS = 30
-_ZONES_IN_HEADINGS = {
+MAX_SPAN_YEARS = 30
+"""Maximum span, in years, of the timestamps in an imported file. A longer span is refused as a stray date."""
+_ZONE_BY_ABBREVIATION = {
     r"\b(cet|mez)\W+(cest|mesz)\b": "Europe/Paris",
     r"\bwet\W+west\b": "Europe/London",
     r"\beet\W+eest\b": "Europe/Athens",
     r"(utc|gmt)(?![a-z])(?!\s*[+-]\s*\d)": "UTC",
 }
-_FIXED_OFFSET = re.compile(r"(?:utc|gmt)\s*([+-])\s*(0?\d|1[0-4])(?::?([0-5]\d))?\b(?!\W*[a-z]{4})")
-"""Unless a city follows, as in the names that Windows gives to zones with summer time."""
-_ZONE_NAME = re.compile(r"\b[A-Z][a-z]+(/[A-Z][\w-]+)+")
-_OF_TIME = re.compile(
+"""Map from patterns for time zone abbreviations in a heading, such as "CET/CEST", to the zone that they mean."""
+_FIXED_OFFSET_PATTERN = re.compile(r"(?:utc|gmt)\s*([+-])\s*(0?\d|1[0-4])(?::?([0-5]\d))?\b(?!\W*[a-z]{4})")
+"""Pattern for a fixed UTC offset in lower-case text, such as "utc+01:00", capturing its sign, hours and minutes.
+
+It does not match if a city follows, as in the names that Windows gives to zones with summer time.
+"""
+_ZONE_NAME_PATTERN = re.compile(r"\b[A-Z][a-z]+(/[A-Z][\w-]+)+")
+"""Pattern for text that looks like an IANA time zone name, such as "Europe/Paris"."""
+_MENTIONS_TIME_PATTERN = re.compile(
     r"time ?zone|zeitzone|fuseau|tijdzone|zona horaria|tidszon|\btimes\b|timestamps|zeitangaben", re.I
 )
-_LOGGERS_MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60)
+"""Pattern for words such as "time zone", in several languages, that mark a line that may state a file's zone."""
+_LOGGER_STEPS_MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60)
+"""Candidate logging intervals, in minutes, to which a data logger's drifting timestamps are rounded."""
 
 
 class Timeline(NamedTuple):
+    """The UTC instants of a table's rows, with the site's time zone and notes on any timestamps that were repaired."""
+
     seconds: Ints
-    """The instant of each row's stamp, or NONE for an empty row at a time that the clock skipped."""
+    """Each row's instant in seconds since 1970 UTC, or `NONE` for a row to drop, at a time that the clock skipped."""
     zone: dt.tzinfo
     are_ends: bool
-    """Whether the clock changes prove that the stamps are the ends of their intervals."""
+    """Whether the clock changes prove that the timestamps mark the ends of their intervals."""
     notes: list[str]
 
 
-def commonest_step(seconds: Ints) -> int:
-    lengths = np.diff(np.sort(seconds, kind="stable"))  # which is quick on what is sorted
+def most_common_step(seconds: Ints) -> int:
+    """Return the most frequent positive spacing between timestamps, in seconds, or 0 if there is none."""
+    lengths = np.diff(np.sort(seconds, kind="stable"))  # a stable sort is fast on sorted input
     if len(lengths) and lengths[0] and 2 * (lengths == lengths[0]).sum() > len(lengths):
         return int(lengths[0])
     values, counts = np.unique(lengths[lengths > 0], return_counts=True)
     return int(values[counts.argmax()]) if len(values) else 0
 
 
-def clock_in(heading: str, preamble: list[str]) -> str | None:
-    """The zone that a file says its times are written in: in their heading, or in a line above that speaks of time."""
-    said = [
-        cell for before, cell in zip(["", *preamble], preamble, strict=False) if _OF_TIME.search(f"{before} {cell}")
+def find_stated_zone(heading: str, preamble: list[str]) -> str | None:
+    """Return the time zone that a file states in its time heading or in a line about time above it, or ``None``."""
+    time_lines = [
+        cell
+        for before, cell in zip(["", *preamble], preamble, strict=False)
+        if _MENTIONS_TIME_PATTERN.search(f"{before} {cell}")
     ]
-    for text in (heading, *said):
-        if (named := _ZONE_NAME.search(text)) and named[0] in zoneinfo.available_timezones():
+    for text in (heading, *time_lines):
+        if (named := _ZONE_NAME_PATTERN.search(text)) and named[0] in zoneinfo.available_timezones():
             return named[0]
-        for words, zone in _ZONES_IN_HEADINGS.items():
+        for words, zone in _ZONE_BY_ABBREVIATION.items():
             if re.search(words, text.lower()):
                 return zone
-        if offset := _FIXED_OFFSET.search(text.lower()):
+        if offset := _FIXED_OFFSET_PATTERN.search(text.lower()):
             return f"{offset[1]}{int(offset[2]):02}:{offset[3] or '00'}"
     return None
 
 
-def timeline(
+def build_timeline(
     name: str, stamps: Stamps, clock: str | None, tz: str | None, series: Ints, empty: np.ndarray, may_be_ends: bool
 ) -> Timeline:
-    """``clock`` is what the file says its times are written in, and ``tz`` the site's zone.
+    """Convert a table's timestamps to UTC instants, resolving the time zone, summer time changes and logger drift.
 
-    ``series`` tells apart rows that rightly share a stamp, and ``empty`` marks those without a reading.
+    ``clock`` is the zone that the file says its timestamps are written in, and ``tz`` is the site's zone. ``series``
+    tells apart rows that legitimately share a timestamp, and ``empty`` marks the rows without a reading.
     """
-    shown, offsets = stamps.seconds, stamps.offsets
-    if np.ptp(shown) > MOST_YEARS * 366 * DAY_SECONDS or not 0 <= shown.min() <= shown.max() < 2**32:
-        first, last = (np.datetime64(int(second), "s") for second in (shown.min(), shown.max()))
+    wall_clock, offsets = stamps.seconds, stamps.offsets
+    if np.ptp(wall_clock) > MAX_SPAN_YEARS * 366 * DAY_SECONDS or not 0 <= wall_clock.min() <= wall_clock.max() < 2**32:
+        first, last = (np.datetime64(int(second), "s") for second in (wall_clock.min(), wall_clock.max()))
         raise InputError(
-            f"{name} runs from {first} to {last}, past the limit of {MOST_YEARS} years from 1970 on. "
+            f"{name} runs from {first} to {last}, past the limit of {MAX_SPAN_YEARS} years from 1970 on. "
             "Remove the stray date."
         )
-    shown, notes = _on_the_step(shown)
+    wall_clock, notes = _round_logger_times(wall_clock)
     if np.abs(offsets[offsets != NONE]).max(initial=0) > 14 * 3600:
         raise InputError(f"{name}: a time has an impossible UTC offset. Correct it.")
     if (offsets != NONE).all():
-        seconds = shown - offsets
+        seconds = wall_clock - offsets
         order = np.argsort(seconds, kind="stable")
         return Timeline(
             seconds, zone_named(tz) if tz else zone_with_offsets(seconds[order], offsets[order]), False, notes
@@ -93,95 +112,110 @@ def timeline(
             f"{name}: the times have no UTC offset. Name their time zone, as in --tz Europe/Paris (tz= in Python).",
             tz="Europe/Paris",
         )
-    clock_zone, step = zone_named(written_in), commonest_step(shown)
+    clock_zone, step = zone_named(written_in), most_common_step(wall_clock)
     if clock == STANDARD_TIME:
-        clock_zone = _standard_time(clock_zone)
+        clock_zone = _standard_time_zone(clock_zone)
     if (
         stamps.hour_numbers is not None
-        and (counted := _by_hours_passed(shown, stamps.hour_numbers, clock_zone, series)) is not None
+        and (counted := _ends_of_numbered_hours(wall_clock, stamps.hour_numbers, clock_zone, series)) is not None
     ):
         return Timeline(counted, zone_named(tz or clock_zone), True, notes)
-    seconds, faults = _localised(shown, clock_zone, series, empty)
-    if faults and tz and clock and clock[0] in "+-":  # the offset may be only that of the zone's winter
+    seconds, faults = _localise(wall_clock, clock_zone, series, empty)
+    if faults and tz and clock and clock[0] in "+-":  # the stated offset may apply only in winter
         clock_zone = zone_named(tz)
-        seconds, faults = _localised(shown, clock_zone, series, empty)
+        seconds, faults = _localise(wall_clock, clock_zone, series, empty)
     are_ends = False
-    if may_be_ends and faults:  # some meters stamp an interval's end on the clock that held during it
-        shifted, shifted_faults = _localised(shown - step, clock_zone, series, empty)
+    if may_be_ends and faults:  # some meters write an interval's end with the UTC offset of its start
+        shifted, shifted_faults = _localise(wall_clock - step, clock_zone, series, empty)
         if not shifted_faults:
             seconds, are_ends = np.where(shifted == NONE, NONE, shifted + step), True
-    seconds = np.where(offsets == NONE, seconds, shown - offsets)
-    notes += _mend_skipped(name, shown, seconds, clock_zone, series, empty)
+    seconds = np.where(offsets == NONE, seconds, wall_clock - offsets)
+    notes += _repair_skipped_hour(name, wall_clock, seconds, clock_zone, series, empty)
     return Timeline(seconds, zone_named(tz or clock_zone), are_ends, notes)
 
 
-def _by_hours_passed(shown: Ints, numbers: Ints, zone: dt.tzinfo, series: Ints) -> Ints | None:
-    """The ends of hours that are counted from midnight, unless some day has more of them than it is long, or twice."""
-    days = (shown - 3600 * numbers) // DAY_SECONDS
+def _ends_of_numbered_hours(wall_clock: Ints, numbers: Ints, zone: dt.tzinfo, series: Ints) -> Ints | None:
+    """Return the UTC end, in seconds, of hours numbered from 1 within each day, counting elapsed time from midnight.
+
+    The result is ``None`` if a day has more numbered hours than it is long, or has the same hour twice.
+    """
+    days = (wall_clock - 3600 * numbers) // DAY_SECONDS
     ends = midnight_seconds(days, zone) + 3600 * numbers
     is_distinct = len(np.unique(ends * (series.max() + 1) + series)) == len(ends)
     return ends if is_distinct and (ends <= midnight_seconds(days + 1, zone)).all() else None
 
 
-def _mend_skipped(name: str, shown: Ints, seconds: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray) -> list[str]:
-    """Move readings in the hour that the clock skips to the next if that has none, or else drop a stray one."""
+def _repair_skipped_hour(
+    name: str, wall_clock: Ints, seconds: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray
+) -> list[str]:
+    """Repair readings in the hour that is skipped when summer time starts, and return notes on what was done.
+
+    They are moved to the next hour, in ``seconds``, if that hour has none. Otherwise a single stray reading is dropped,
+    and anything more raises `InputError`.
+    """
     skipped = np.flatnonzero((seconds == NONE) & ~empty)
     if not len(skipped):
         return []
-    first, width = np.datetime64(int(shown[skipped[0]]), "s"), series.max() + 1
-    later = _localised(shown[skipped] + 3600, zone, series[skipped], empty[skipped])[0]
+    first, width = np.datetime64(int(wall_clock[skipped[0]]), "s"), series.max() + 1
+    later = _localise(wall_clock[skipped] + 3600, zone, series[skipped], empty[skipped])[0]
     is_free = ~np.isin(later * width + series[skipped], (seconds * width + series)[~empty]) & (later != NONE)
     if is_free.all():
         seconds[skipped] = later
         return [f"{first} does not exist in {zone}, and the next hour lacks that reading, so it was moved there"]
-    is_lone = len(np.unique(shown[skipped] // DAY_SECONDS)) == len(np.unique(shown[skipped]))
-    hour_is_doubled = len(np.unique(seconds[seconds != NONE])) > len(np.unique(shown[seconds != NONE]))
-    if is_lone and (commonest_step(shown) < 3600 or hour_is_doubled):
+    is_lone = len(np.unique(wall_clock[skipped] // DAY_SECONDS)) == len(np.unique(wall_clock[skipped]))
+    hour_is_doubled = len(np.unique(seconds[seconds != NONE])) > len(np.unique(wall_clock[seconds != NONE]))
+    if is_lone and (most_common_step(wall_clock) < 3600 or hour_is_doubled):
         return [f"dropped the stray reading at {first}, which does not exist in {zone}"]
-    offset = dt.datetime(2000, 1, 1, tzinfo=_standard_time(zone)).isoformat()[19:]
+    offset = dt.datetime(2000, 1, 1, tzinfo=_standard_time_zone(zone)).isoformat()[19:]
     raise InputError(
         f"{name}: {first} does not exist in {zone}, where the clock skips it. Check --tz; for a meter that ignores "
         f"summer time, give its fixed offset, as in --tz {offset}."
     )
 
 
-def _on_the_step(shown: Ints) -> tuple[Ints, list[str]]:
-    """A logger wakes a few seconds late, or drifts. Each of its times goes to the nearest step."""
-    if not (shown % 60).any():
-        return shown, []
-    distinct = np.unique(shown)
-    usual = np.median(np.diff(distinct, append=distinct[-1]))
-    if usual < 55:
-        return shown, []
-    minutes = (shown + 30) // 60 * 60
-    step = 60 * min(_LOGGERS_MINUTES, key=lambda own: abs(60 * own - usual))
-    if abs(usual - step) > 0.05 * step or not (np.diff(minutes) % step).any():
+def _round_logger_times(wall_clock: Ints) -> tuple[Ints, list[str]]:
+    """Round a logger's late or drifting timestamps to the nearest minute or step, and return them with any notes."""
+    if not (wall_clock % 60).any():
+        return wall_clock, []
+    distinct = np.unique(wall_clock)
+    median_spacing = np.median(np.diff(distinct, append=distinct[-1]))
+    if median_spacing < 55:
+        return wall_clock, []
+    minutes = (wall_clock + 30) // 60 * 60
+    step = 60 * min(_LOGGER_STEPS_MINUTES, key=lambda candidate: abs(60 * candidate - median_spacing))
+    if abs(median_spacing - step) > 0.05 * step or not (np.diff(minutes) % step).any():
         return minutes, []
-    return (shown + step // 2) // step * step, [f"the times drift, so each was moved to the nearest {step // 60} min"]
+    return (wall_clock + step // 2) // step * step, [
+        f"the times drift, so each was moved to the nearest {step // 60} min"
+    ]
 
 
-def _standard_time(zone: dt.tzinfo) -> dt.tzinfo:
-    """The zone without its summer time."""
+def _standard_time_zone(zone: dt.tzinfo) -> dt.tzinfo:
+    """Return a fixed-offset time zone with a given zone's standard (winter) offset, without summer time."""
     return dt.timezone(min(pd.Timestamp(2020, month, 1, tz=zone).utcoffset() for month in (1, 7)))
 
 
-def _localised(shown: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray) -> tuple[Ints, int]:
-    """The instants, and how many rows fall in a skipped hour or repeat a time that the clock does not repeat."""
-    naive = pd.DatetimeIndex(shown.view("datetime64[s]"))
+def _localise(wall_clock: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray) -> tuple[Ints, int]:
+    """Convert wall-clock times in a zone to UTC seconds, and return them with the number of rows that do not fit.
+
+    A row does not fit if it has a reading in a skipped hour, or repeats a time that the clock does not repeat. In the
+    hour that repeats, the order of the rows decides which occurrence is meant.
+    """
+    naive = pd.DatetimeIndex(wall_clock.view("datetime64[s]"))
     first, second = (
-        naive.tz_localize(zone, ambiguous=np.full(len(shown), summer), nonexistent="NaT").asi8
+        naive.tz_localize(zone, ambiguous=np.full(len(wall_clock), summer), nonexistent="NaT").asi8
         for summer in (True, False)
     )
     seconds, late = np.where(first == pd.NaT.value, NONE, np.minimum(first, second)), np.maximum(first, second)
-    changes = np.diff(shown)
+    changes = np.diff(wall_clock)
     repeated = np.flatnonzero(first != second)
     del first, second
     if (changes < 0).sum() > (changes > 0).sum():  # the newest row comes first
         repeated = repeated[::-1]
     occurrence = (
-        pd.DataFrame({"series": series[repeated], "time": shown[repeated]}).groupby(["series", "time"]).cumcount()
+        pd.DataFrame({"series": series[repeated], "time": wall_clock[repeated]}).groupby(["series", "time"]).cumcount()
     )
-    again = repeated[occurrence.to_numpy() % 2 == 1]
-    seconds[again] = late[again]
+    second_occurrences = repeated[occurrence.to_numpy() % 2 == 1]
+    seconds[second_occurrences] = late[second_occurrences]
     keys = np.sort((seconds * (series.max() + 1) + series)[seconds != NONE], kind="stable")
     return seconds, int(((seconds == NONE) & ~empty).sum() + (np.diff(keys) == 0).sum())

@@ -1,4 +1,4 @@
-"""The exports of several files as one table."""
+"""Merging the exports of several files into one table."""
 
 import datetime as dt
 import math
@@ -35,16 +35,16 @@ def read_export(
     skip: str | int | Sequence[str | int] = (),
     year: int | None = None,
 ) -> pd.DataFrame:
-    """Read what a meter, an inverter or a price portal exports. What cannot be inferred is asked for.
+    """Read files exported by a meter, an inverter or a price portal into a regular time series of powers and prices.
 
     Args:
         path: A text file or a workbook, which may be compressed; or a list of them, which are joined.
         tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
-        time: The heading of the time column, or those of a date and a clock joined by "+".
+        time: The heading of the time column, or the headings of a date and a time column joined by "+".
         columns: For "load", "pv", "import", "export", "grid", "price" or "sell_price", its heading or its number.
-            Those in a list add up.
+            Columns given as a list are summed.
         unit: The unit of columns that name none, such as "kWh". "pv=W" also overrules a heading.
-        stamps: Whether a time is the "start" or the "end" of its reading.
+        stamps: Whether a timestamp marks the "start" or the "end" of its reading.
         dates: "day-first" or "month-first".
         decimal: The decimal mark, "." or ",".
         counters: Whether energies are running totals.
@@ -54,7 +54,7 @@ def read_export(
     Returns:
         Whichever of ``load_kw``, ``pv_kw``, ``import_kw``, ``export_kw``, ``price`` and ``sell_price`` the file holds.
             The index has the start of each interval, at the file's own step. A missing reading is NaN, and prices are
-            for each kWh. A `Notice` names the readings that are unused.
+            per kWh. A `Notice` names the readings that are unused.
 
     Raises:
         InputError: If the file cannot be read or is ambiguous. The message names the argument to add, by its flag.
@@ -66,77 +66,96 @@ def read_export(
         >>> read_export("meter.csv", tz="Europe/Berlin")["import_kw"].tolist()
         [1.0, 0.4]
     """
-    paths = [Path(one) for one in path] if isinstance(path, list | tuple) else [Path(path)]  # type: ignore[arg-type]
+    paths = [Path(item) for item in path] if isinstance(path, list | tuple) else [Path(path)]  # type: ignore[arg-type]
     if not paths:
         raise InputError("The list of files is empty.")
     hints = Hints(tz, time, {} if columns is None else columns, unit, stamps, dates, decimal, counters, skip, year)
     found, notes = read_exports(paths, hints), list[str]()
-    exports = as_one_meter(found, notes)
-    for text in [*(f"{one.name}: {own}" for one in found for own in one.inferred), *notes, *unused_lines(found)]:
+    exports = reconcile_exports(found, notes)
+    for text in [
+        *(f"{item.name}: {note}" for item in found for note in item.inferred),
+        *notes,
+        *unused_column_notes(found),
+    ]:
         notify(text)
     if len(exports) == 1:
         return exports[0].frame
-    meters = [one for one in exports if set(one.frame) - set(PRICES)] or exports
-    step, zone = math.lcm(*(one.step_seconds for one in meters)), zone_of(meters + exports)
-    names = dict.fromkeys(column for one in exports for column in one.frame)
-    return pd.DataFrame({column: merged(column, exports, step, zone) for column in names})
+    meters = [item for item in exports if set(item.frame) - set(PRICES)] or exports
+    step, zone = math.lcm(*(item.step_seconds for item in meters)), common_zone(meters + exports)
+    names = dict.fromkeys(column for item in exports for column in item.frame)
+    return pd.DataFrame({column: merge_column(column, exports, step, zone) for column in names})
 
 
-def unused_lines(exports: list[Export]) -> list[str]:
+def unused_column_notes(exports: list[Export]) -> list[str]:
+    """Return one report line for each export that has unused readings, listing up to 20 of their headings."""
     return [
-        f"{one.name}: unused: {', '.join(map(repr, one.unused[:20]))}{' and more' if one.unused[20:] else ''}"
-        for one in exports
-        if one.unused
+        f"{export.name}: unused: {', '.join(map(repr, export.unused[:20]))}{' and more' if export.unused[20:] else ''}"
+        for export in exports
+        if export.unused
     ]
 
 
-def as_one_meter(exports: list[Export], notes: list[str]) -> list[Export]:
-    """Those that hold anything. Beside another file's export and no PV, a consumption is the import."""
-    exports = [one for one in exports if len(one.frame.columns)]
+def reconcile_exports(exports: list[Export], notes: list[str]) -> list[Export]:
+    """Return the non-empty exports, with the load renamed to import if the only powers in them are load and export."""
+    exports = [export for export in exports if len(export.frame.columns)]
     if not exports:
         raise InputError("Every reading was left out. Check the flags that name columns, and --skip.")
-    if {column for one in exports for column in one.frame} - set(PRICES) != {"load_kw", "export_kw"}:
+    if {column for export in exports for column in export.frame} - set(PRICES) != {"load_kw", "export_kw"}:
         return exports
     notes.append("with an export and no PV, the consumption was taken for the import")
-    return [replace(one, frame=one.frame.rename(columns={"load_kw": "import_kw"})) for one in exports]
+    return [replace(export, frame=export.frame.rename(columns={"load_kw": "import_kw"})) for export in exports]
 
 
-def merged(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> pd.Series:
-    """One quantity from all the files that hold it, at the common step. Phases and the columns of flags add up."""
+def merge_column(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> pd.Series:
+    """Return one quantity as a single series at a common step, from all the exports that hold it.
+
+    Different phases, and columns that the user named separately, are summed. Consecutive spans are concatenated.
+    """
     by_part = defaultdict(list)
-    for one in exports:
-        if column in one.frame:
-            by_part[one.part_of(column)].append(one)
+    for export in exports:
+        if column in export.frame:
+            by_part[export.part_of(column)].append(export)
     if len(by_part) > 1 and "" not in by_part:
-        parts = pd.concat([_continued(column, own, step, zone) for own in by_part.values()], axis=1, sort=True)
-        if parts.count(axis=1).max() > 1:  # or else they follow one another
+        parts = pd.concat(
+            [_concatenate_spans(column, part_exports, step, zone) for part_exports in by_part.values()],
+            axis=1,
+            sort=True,
+        )
+        if parts.count(axis=1).max() > 1:  # otherwise the parts are consecutive spans
             return parts.sum(axis=1, skipna=False).asfreq(pd.Timedelta(seconds=step))
-    return _continued(column, [one for own in by_part.values() for one in own], step, zone)
+    return _concatenate_spans(
+        column, [export for part_exports in by_part.values() for export in part_exports], step, zone
+    )
 
 
-def zone_of(exports: list[Export]) -> dt.tzinfo:
-    """The first file's zone. If that is a mere offset, another file may have the name of the same clock."""
+def common_zone(exports: list[Export]) -> dt.tzinfo:
+    """Return the first export's time zone, or another export's named zone if that shows the same local times.
+
+    A named zone only replaces a fixed offset.
+    """
     index = exports[0].frame.index
-    zones = [one.frame.index.tz for one in exports]
+    zones = [export.frame.index.tz for export in exports]
     named = next((zone for zone in zones if not isinstance(zone, dt.timezone)), index.tz)
     same_clock = index.tz_localize(None).equals(index.tz_convert(named).tz_localize(None))
     return named if same_clock else index.tz
 
 
-def _continued(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> pd.Series:
-    """One series from the files that hold spans of it. Where they overlap they must agree."""
+def _concatenate_spans(column: str, exports: list[Export], step: int, zone: dt.tzinfo) -> pd.Series:
+    """Join one column's time spans from several exports into a regular series, and raise if overlaps disagree."""
     parts = [
-        resample(one.frame[[column]].tz_convert(zone), one.step_seconds, step)[column].dropna()
-        for one in exports
-        if column in one.frame
+        resample(export.frame[[column]].tz_convert(zone), export.step_seconds, step)[column].dropna()
+        for export in exports
+        if column in export.frame
     ]
     joined = pd.concat(parts).sort_index(kind="stable")
     if joined.empty:
         raise InputError(f"{column} covers no whole step of {step_text(step)}.")
-    again = np.flatnonzero(joined.index.duplicated())
-    clashes = again[~np.isclose(joined.to_numpy()[again], joined.to_numpy()[again - 1], rtol=1e-3, atol=1e-6)]
+    duplicates = np.flatnonzero(joined.index.duplicated())
+    clashes = duplicates[
+        ~np.isclose(joined.to_numpy()[duplicates], joined.to_numpy()[duplicates - 1], rtol=1e-3, atol=1e-6)
+    ]
     if len(clashes):
-        names = " and ".join(one.name for one in exports if column in one.frame)
+        names = " and ".join(export.name for export in exports if column in export.frame)
         raise InputError(
             f"{names} give different values of {column} at {joined.index[clashes[0]]}. "
             "Leave one out, or name its column as another quantity."

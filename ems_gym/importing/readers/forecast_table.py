@@ -1,4 +1,4 @@
-"""Tables of issued forecasts, however they were saved."""
+"""Reading and validating tables of issued load and PV forecasts, from any supported file format."""
 
 from pathlib import Path
 
@@ -9,25 +9,27 @@ from ems_gym.errors import InputError, notify
 from ems_gym.importing.parsing.numbers import parse_columns
 from ems_gym.importing.parsing.stamps import NONE
 from ems_gym.importing.parsing.table import read_columns, tables
-from ems_gym.importing.readers.site_file import squeezed
+from ems_gym.importing.readers.site_file import compact_heading
 from ems_gym.support.clock import LONGEST_STEP_SECONDS, epoch_seconds, instants, zone_named
 from ems_gym.support.compiled import Ints
 
-TIMES = ("issued", "time")
+FORECAST_TIME_COLUMNS = ("issued", "time")
+"""Names of a forecast table's two time columns: when the forecast was issued, and the time that it predicts."""
 POWERS = ("load_kw", "pv_kw")
+"""Names of a forecast table's two value columns: the predicted load and the predicted PV output, in kW."""
 
 
 def read_forecasts(path: Path) -> pd.DataFrame:
-    """The rows as they stand. Times that were written without an offset have no zone."""
+    """Read a file of issued forecasts into a frame, in file order. Times without a UTC offset stay zone-naive."""
     parts, notes = tables(path), list[str]()
     table = parts[0]
     if any(part.header != table.header for part in parts):
         raise InputError(f"{path} holds tables with different headings. Give one table of forecasts.")
-    found = _places(table.header, str(path))
-    powers = [name for name in POWERS if name in found]
+    positions = _locate_forecast_columns(table.header, str(path))
+    powers = [name for name in POWERS if name in positions]
     columns = {}
-    for name in TIMES:
-        stamps, cells, _ = read_columns(parts, [found[name]], [found[power] for power in powers], None, notes)
+    for name in FORECAST_TIME_COLUMNS:
+        stamps, cells, _ = read_columns(parts, [positions[name]], [positions[power] for power in powers], None, notes)
         is_naive = stamps.offsets == NONE
         if is_naive.any() != is_naive.all():
             raise InputError(f"{path}: only some times of the column {name} have a UTC offset. Give all of them one.")
@@ -44,41 +46,53 @@ def read_forecasts(path: Path) -> pd.DataFrame:
     return pd.DataFrame(columns | dict(zip(powers, values, strict=True)))
 
 
-def _places(headings: list[str], source: str) -> dict[str, int]:
-    names = {squeezed(name): name for name in (*TIMES, *POWERS)}
-    known = [names.get(squeezed(heading)) for heading in headings]
-    found = {name: at for at, name in enumerate(known) if name}
-    if not (set(TIMES) <= set(found) and set(POWERS) & set(found)) or len(found) < len(known) - known.count(None):
+def _locate_forecast_columns(headings: list[str], source: str) -> dict[str, int]:
+    """Return the index of each forecast column by name; raise if a required one is missing or any appears twice.
+
+    Unknown columns give a `Notice`.
+    """
+    names = {compact_heading(name): name for name in (*FORECAST_TIME_COLUMNS, *POWERS)}
+    known = [names.get(compact_heading(heading)) for heading in headings]
+    positions = {name: index for index, name in enumerate(known) if name}
+    if not (set(FORECAST_TIME_COLUMNS) <= set(positions) and set(POWERS) & set(positions)) or len(positions) < len(
+        known
+    ) - known.count(None):
         raise InputError(f"{source} needs the columns issued, time, load_kw and pv_kw, each once. It has {headings}.")
     if unused := [repr(heading) for heading, name in zip(headings, known, strict=True) if heading and not name]:
         notify(f"{source}: left out the unknown columns {', '.join(unused)}.")
-    return found
+    return positions
 
 
 def checked_forecasts(frame: pd.DataFrame, tz: str | None) -> pd.DataFrame:
-    """The table by time, with both times as seconds, and the ``length`` of each row."""
-    if set(TIMES) & set(frame.index.names) - set(frame.columns):
+    """Validate a table of issued forecasts, and return it sorted by predicted time, with times in UTC seconds.
+
+    The added column ``length`` holds the duration of each row in seconds.
+    """
+    if set(FORECAST_TIME_COLUMNS) & set(frame.index.names) - set(frame.columns):
         frame = frame.reset_index()
-    found = _places(list(map(str, frame.columns)), "The table of forecasts")
-    columns = {name: _seconds(name, frame.iloc[:, found[name]], tz) for name in TIMES}
+    positions = _locate_forecast_columns(list(map(str, frame.columns)), "The table of forecasts")
+    columns = {name: _parse_forecast_times(name, frame.iloc[:, positions[name]], tz) for name in FORECAST_TIME_COLUMNS}
     table = pd.DataFrame(columns)
     for name in POWERS:
-        given = frame.iloc[:, found[name]] if name in found else pd.Series(np.nan, frame.index)
+        given = frame.iloc[:, positions[name]] if name in positions else pd.Series(np.nan, frame.index)
         table[name] = values = pd.to_numeric(given, errors="coerce").to_numpy(np.float64, na_value=np.nan)
         if len(bad := np.flatnonzero(given.notna() & ~np.isfinite(values))):
             raise InputError(f"The forecasts' {name} holds {given.iloc[bad[0]]!r}, which is no finite number.")
-    table = table.drop_duplicates().sort_values(list(TIMES))
-    if (again := table.duplicated(list(TIMES))).any():
-        issued, time = instants(table.loc[again, list(TIMES)].to_numpy()[0], zone_named("UTC"))
+    table = table.drop_duplicates().sort_values(list(FORECAST_TIME_COLUMNS))
+    if (is_duplicate := table.duplicated(list(FORECAST_TIME_COLUMNS))).any():
+        issued, time = instants(table.loc[is_duplicate, list(FORECAST_TIME_COLUMNS)].to_numpy()[0], zone_named("UTC"))
         raise InputError(f"The forecast issued at {issued} has two different rows for {time}. Remove one.")
-    table["length"] = _lengths(table)
+    table["length"] = _row_durations(table)
     if table["length"].max() > LONGEST_STEP_SECONDS:
         raise InputError("The rows of a forecast must be at most 6 hours apart. Are issued and time swapped?")
     return table.sort_values("time", kind="stable")
 
 
-def _lengths(table: pd.DataFrame) -> pd.Series:
-    """A row lasts until its issue's next, unless a lone longer gap shows that rows are missing. A single row has 0."""
+def _row_durations(table: pd.DataFrame) -> pd.Series:
+    """Return how long each row of a forecast table lasts, in seconds: normally until the next row of the same issue.
+
+    An isolated longer gap means that rows are missing, so it does not lengthen the row. An issue's only row gets 0.
+    """
     issues = table["issued"]
     gap = -table["time"].groupby(issues).diff(-1)
     before, after = gap.groupby(issues).shift(1), gap.groupby(issues).shift(-1)
@@ -87,12 +101,13 @@ def _lengths(table: pd.DataFrame) -> pd.Series:
     return gap.where(is_step, shortest.where(gap.notna())).groupby(issues).ffill().fillna(0).astype(np.int64)
 
 
-def _seconds(name: str, given: pd.Series, tz: str | None) -> Ints:
+def _parse_forecast_times(name: str, given: pd.Series, tz: str | None) -> Ints:
+    """Convert a forecast table's time column to seconds since 1970 UTC, using ``tz`` for times without an offset."""
     try:
         if not isinstance(given.dtype, pd.DatetimeTZDtype) and given.dtype.kind != "M":
             if given.dtype.kind in "iuf" and len(given):
                 raise ValueError("they are plain numbers")
-            is_aware = {pd.Timestamp(one).tzinfo is not None for one in given.dropna().unique()}
+            is_aware = {pd.Timestamp(value).tzinfo is not None for value in given.dropna().unique()}
             if len(is_aware) > 1:
                 raise ValueError("only some have a UTC offset")
             given = pd.to_datetime(given, format="ISO8601", utc=False not in is_aware)
@@ -104,7 +119,7 @@ def _seconds(name: str, given: pd.Series, tz: str | None) -> Ints:
         return epoch_seconds(times.tz_localize(zone_named(tz)) if times.tz is None and tz else times)
     except InputError:
         raise
-    except Exception as error:  # an hour that the clock repeats is another kind of error in each version of pandas
+    except Exception as error:  # the error type for an ambiguous local time depends on the pandas version
         raise InputError(
             f"The times of the forecasts' column {name} cannot be used: {str(error).split('.')[0]}. "
             "Write them as in 2024-03-01T13:30+01:00."

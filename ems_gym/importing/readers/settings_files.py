@@ -25,7 +25,7 @@ def errors_naming(path: Path) -> Iterator[None]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Read a TOML settings file, and check its version and the names of its tables."""
+    """Read a TOML settings file into a dict, and check its version and the names of its tables."""
     text = read_text(path)
     if text.lstrip().startswith("{"):
         raise InputError(f"{path} is JSON, not TOML. Give a record of the Utility Rate Database with --tariff.")
@@ -39,7 +39,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def read_tariff_table(path: Path) -> tuple[Any, list[str]]:
-    """Read a TOML file or a US rate record. Returns the arguments of `Tariff` as a dict, and notes for the user."""
+    """Read a tariff from a TOML file or a US rate record; return the `Tariff` arguments as a dict, and user notes."""
     text = read_text(path)
     if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
         with errors_naming(path):
@@ -52,7 +52,7 @@ def read_tariff_table(path: Path) -> tuple[Any, list[str]]:
 
 
 def checked_table(name: str, table: Any, keys: Iterable[str]) -> dict[str, Any]:
-    """Return a copy of the TOML table ``[name]``. It is refused if it is not a table, or has an unknown key."""
+    """Return a copy of one table of a TOML file, or raise `InputError` if it is not a table or has an unknown key."""
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table, under the heading [{name}].")
     known = list(keys)

@@ -1,4 +1,4 @@
-"""Site files: a time column and four named ones, however they were saved."""
+"""Reading site files, which hold timestamps, load, PV, and buy and sell prices, from any supported file format."""
 
 import warnings
 from pathlib import Path
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ems_gym.errors import InputError, Notice
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.inference.timeline import clock_in, timeline
+from ems_gym.importing.inference.timeline import build_timeline, find_stated_zone
 from ems_gym.importing.parsing.numbers import parse_columns
 from ems_gym.importing.parsing.stamps import NONE
 from ems_gym.importing.parsing.table import Table, read_columns, tables
@@ -18,51 +18,60 @@ from ems_gym.support.site_columns import COLUMNS, MARKET
 
 
 def read_live_table(path: Path, hints: Hints) -> pd.DataFrame:
-    """The rows of a site file, with NaN for an empty cell."""
-    frame, inferred = _read_rows(path, hints)
+    """Read a site file into a frame without filling gaps, with NaN for empty cells, and warn of anything inferred."""
+    frame, inferred = _parse_site_file(path, hints)
     for text in inferred:
         warnings.warn(f"{path}: {text}", Notice, stacklevel=3)
     return frame
 
 
-def _read_rows(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
-    """The rows as they stand, without any repair, and what had to be inferred."""
+def _parse_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
+    """Parse a site file into a frame with a zone-aware index and no gap filling; return it and notes for the user."""
     parts = tables(path)
     table = parts[0]
     if any(part.header != table.header for part in parts):
         raise InputError(f"{path} holds tables with different headings. Join them with `ems-gym import`.")
-    found = _named_columns(table)
+    positions = _locate_site_columns(table)
     time, notes = table.time_columns(None), list[str]()
-    unused = [at for at in range(len(table.header)) if at not in (*time, *found.values())]
-    if names := [repr(table.header[at] or at + 1) for at in unused if table.header[at] or table.cells(at)]:
+    unused = [index for index in range(len(table.header)) if index not in (*time, *positions.values())]
+    if names := [
+        repr(table.header[index] or index + 1) for index in unused if table.header[index] or table.cells(index)
+    ]:
         notes.append(f"left out the unknown columns {', '.join(names)}; a site has {', '.join(COLUMNS)}")
-    stamps, cells, _ = read_columns(parts, time, list(found.values()), hints.dates, notes)
-    values = parse_columns(table.name, list(zip(found, cells, strict=True)), table.sheet.separator, hints.decimal)
+    stamps, cells, _ = read_columns(parts, time, list(positions.values()), hints.dates, notes)
+    values = parse_columns(table.name, list(zip(positions, cells, strict=True)), table.sheet.separator, hints.decimal)
     empty, series = np.logical_and.reduce(np.isnan(values)), np.zeros(len(stamps.seconds), np.int64)
-    clock = clock_in(table.header[time[0]], table.preamble)
-    seconds, zone, _, mended = timeline(table.name, stamps, clock, hints.tz, series, empty, may_be_ends=False)
-    notes += mended
+    clock = find_stated_zone(table.header[time[0]], table.preamble)
+    seconds, zone, _, repair_notes = build_timeline(
+        table.name, stamps, clock, hints.tz, series, empty, may_be_ends=False
+    )
+    notes += repair_notes
     kept = seconds != NONE
-    columns = {name: own[kept] for name, own in zip(found, values, strict=True)}
+    columns = {name: column[kept] for name, column in zip(positions, values, strict=True)}
     return pd.DataFrame(columns, instants(seconds[kept], zone)), notes
 
 
 def is_site_file(path: Path) -> bool:
-    return {name.replace("_", "") for name in COLUMNS} <= set(_squeezed_headings(tables(path)[0]))
+    """Return whether a file's first table has all four site columns: load, PV, buy price and sell price."""
+    return {name.replace("_", "") for name in COLUMNS} <= set(_compact_headings(tables(path)[0]))
 
 
-def squeezed(heading: str) -> str:
+def compact_heading(heading: str) -> str:
+    """Return a heading in lower case without accents, spaces or punctuation, so that "Load (kW)" becomes "loadkw"."""
     return plain(heading).replace(" ", "")
 
 
-def _squeezed_headings(table: Table) -> list[str]:
-    return list(map(squeezed, table.header))
+def _compact_headings(table: Table) -> list[str]:
+    """Return all of a table's headings in lower case, without accents, spaces or punctuation."""
+    return list(map(compact_heading, table.header))
 
 
-def _named_columns(table: Table) -> dict[str, int]:
-    headings = _squeezed_headings(table)
+def _locate_site_columns(table: Table) -> dict[str, int]:
+    """Return the index of each site column by name; raise if a required one is missing or any is repeated."""
+    headings = _compact_headings(table)
     found = {
-        name: [at for at, text in enumerate(headings) if text == name.replace("_", "")] for name in (*COLUMNS, MARKET)
+        name: [index for index, text in enumerate(headings) if text == name.replace("_", "")]
+        for name in (*COLUMNS, MARKET)
     }
     missing = [name for name in COLUMNS if not found[name]]
     if missing:
@@ -70,7 +79,7 @@ def _named_columns(table: Table) -> dict[str, int]:
             f"{table.name} has no column {', '.join(missing)}; it has {table.headings}. "
             "Add what is missing, or make a site file from a meter's export with `ems-gym import`."
         )
-    for name, places in found.items():
-        if len(places) > 1:
+    for name, indices in found.items():
+        if len(indices) > 1:
             raise InputError(f"{table.name} has the column {name} twice. Remove one.")
-    return {name: places[0] for name, places in found.items() if places}
+    return {name: indices[0] for name, indices in found.items() if indices}
