@@ -1,4 +1,8 @@
-"""Checking that a policy does not look ahead."""
+"""Auditing a policy for look-ahead: the use of data that is not yet revealed when it decides.
+
+The method is a perturbation test. At each of several cut points, all data that is still hidden is changed and the
+policy is run again. If a decision up to the cut point changes, a deterministic policy must have used the future.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,11 +19,11 @@ from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
 from ems_gym.running.held_data import holds_series
-from ems_gym.running.isolation import new_instance
+from ems_gym.running.isolation import fresh_instance
 from ems_gym.running.pickling import reachable_objects
 from ems_gym.running.run import RunSpec
-from ems_gym.running.seeding import started_with_seed
-from ems_gym.running.user_code import imports_of
+from ems_gym.running.seeding import reset_with_seed
+from ems_gym.running.user_code import policy_imports
 from ems_gym.support.clock import DAY_SECONDS, Date
 from ems_gym.support.compiled import Floats
 from ems_gym.support.site_columns import MARKET
@@ -27,12 +31,14 @@ from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Information, Prices, Settings, Step
 
 _DEFAULT_DAYS = 3
-_REPEATS = 3
+"""The default length, in days, of the episode on which a policy is audited for look-ahead."""
+_DETERMINISM_REPEATS = 3
+"""The number of reruns on unchanged data that rule out randomness before a policy is found to look ahead."""
 
 
 @dataclass(frozen=True)
 class Audit:
-    """What `audit` found."""
+    """The result of `audit`: whether a policy uses future data, and the first decision that gave it away."""
 
     verdict: str
     """One of "passed", "look-ahead", "non-deterministic" and "untested", for a policy that holds its own data."""
@@ -41,11 +47,11 @@ class Audit:
     step: int | None = None
     """The first decision that changed, counted from 0."""
     time: pd.Timestamp | None = None
-    """When that step begins."""
+    """The start time of that step."""
 
     @property
     def passed(self) -> bool:
-        """Whether the verdict is "passed"."""
+        """Whether the policy passed the look-ahead audit, that is, whether the verdict is "passed"."""
         return self.verdict == "passed"
 
 
@@ -65,18 +71,18 @@ def audit(
     prices: Prices | None = None,
     tariff: Tariff | None = None,
 ) -> Audit:
-    """Check that a policy does not look ahead.
+    """Check that a policy does not look ahead, that is, use data that is not yet revealed when it decides.
 
-    At several cut points, change all that is not yet revealed, and see whether any decision so far changes.
+    At several cut points, all data that is still hidden is changed, to see whether any decision up to then changes.
 
     Args:
         site: The site, or ``None`` for the synthetic one.
         policy: The policy. If it is built from the site, give the function that builds it from one: it is then
             rebuilt from each changed site.
         start: The first date, by default as for `compare`.
-        days: The length, 3 by default.
+        days: The episode's length in days, 3 by default.
         seed: The seed of the policy and of the changes.
-        cuts: At how many points to change the future. They are spread evenly over the hours of the day.
+        cuts: The number of points at which to change the future. They are spread evenly over the hours of the day.
         battery: The battery, by default ``Battery()``.
         grid: The limits at the meter, by default none.
         step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
@@ -101,120 +107,147 @@ def audit(
     length = days or min(length, _DEFAULT_DAYS)
     for text in replay.notes(first_day, first_day + length):
         notify(text)
-    task = RunSpec(replay.site, settings, replay.date(first_day), length, check_count("seed", seed, 0))
-    return _Auditor(task, policy, *replay.episode(first_day, length)).verdict(check_count("cuts", cuts))
+    spec = RunSpec(replay.site, settings, replay.date(first_day), length, check_count("seed", seed, 0))
+    return _Auditor(spec, policy, *replay.episode(first_day, length)).verdict(check_count("cuts", cuts))
 
 
 class _Auditor:
+    """A look-ahead test that reruns a policy with altered future data and compares its decisions with the original."""
+
     def __init__(
-        self, task: RunSpec, policy: Policy | Callable[[Site], Policy], readings: Readings, rows: slice
+        self, spec: RunSpec, policy: Policy | Callable[[Site], Policy], readings: Readings, rows: slice
     ) -> None:
-        self._task, self._policy, self._readings, self._rows = task, policy, readings, rows
-        self._rng = np.random.default_rng(task.seed)
+        self._spec, self._policy, self._readings, self._rows = spec, policy, readings, rows
+        self._rng = np.random.default_rng(spec.seed)
         self._steps = rows.stop - rows.start
-        self._original = self._decisions(self._built(task.site), task.site, self._steps)
+        self._original = self._record_decisions(self._build_policy(spec.site), spec.site, self._steps)
 
     def verdict(self, cuts: int) -> Audit:
-        if found := self._unsteady(self._steps, repeats=1):
-            return found
-        for cut in self._cut_points(cuts):
-            for dearer in (True, False):
-                changed = self._first_change(self._changed_future(cut, dearer), cut + 1)
+        """Test the policy for randomness, look-ahead and stored copies of the data, and return the `Audit`."""
+        if finding := self._check_determinism(self._steps, repeats=1):
+            return finding
+        for cut in self._choose_cut_points(cuts):
+            for raise_costs in (True, False):
+                changed = self._first_changed_step(self._perturb_future(cut, raise_costs), cut + 1)
                 if changed is not None:
                     cause = f"when only what was still hidden at step {cut} was changed."
-                    return self._unsteady(cut + 1, _REPEATS) or self._finding("look-ahead", changed, cause)
-        if held := self._held_data():
+                    return self._check_determinism(cut + 1, _DETERMINISM_REPEATS) or self._failed_audit(
+                        "look-ahead", changed, cause
+                    )
+        if held_data := self._find_held_future():
             return Audit(
                 "untested",
-                f"Could not be tested: the policy holds {held}, which the audit cannot change. Let it use only the "
-                "View or, in Python, give audit a function that builds the policy from the site.",
+                f"Could not be tested: the policy holds {held_data}, which the audit cannot change. Let it use only "
+                "the View or, in Python, give audit a function that builds the policy from the site.",
             )
         return Audit("passed", f"Passed: no decision changed when the future was changed at {cuts} cut points.")
 
-    def _cut_points(self, cuts: int) -> list[int]:
-        """One step in each of so many equal parts of the clock's day, taking the days in turn from the last."""
+    def _choose_cut_points(self, cuts: int) -> list[int]:
+        """Return the steps after which the audit alters the future, spread over the times of day and over the days.
+
+        One random step is chosen in each of ``cuts`` equal parts of the day, cycling backwards from the last day.
+        """
         day, second = (values[self._rows] for values in self._readings.clock)
         points = []
         for part in range(cuts):
-            on_day = np.flatnonzero(day == day[-1] - part % self._task.days)
-            wanted = (part + self._rng.random()) * DAY_SECONDS / cuts
-            points.append(int(on_day[np.abs(second[on_day] + self._readings.step_seconds / 2 - wanted).argmin()]))
+            on_day = np.flatnonzero(day == day[-1] - part % self._spec.days)
+            target_second = (part + self._rng.random()) * DAY_SECONDS / cuts
+            points.append(
+                int(on_day[np.abs(second[on_day] + self._readings.step_seconds / 2 - target_second).argmin()])
+            )
         return sorted(set(points))
 
-    def _built(self, site: Site) -> Policy:
-        return new_instance(self._policy, self._task.seed) if isinstance(self._policy, Policy) else self._policy(site)
+    def _build_policy(self, site: Site) -> Policy:
+        """Return a fresh instance of the audited policy, building it from the given site if a function was supplied."""
+        return fresh_instance(self._policy, self._spec.seed) if isinstance(self._policy, Policy) else self._policy(site)
 
-    def _decisions(self, policy: Policy, site: Site, steps: int) -> Floats:
-        """The powers asked for, before clipping could hide a change; or the actions, if it makes its own."""
-        env, powers = replace(self._task, site=site).environment(), np.empty(steps)
+    def _record_decisions(self, policy: Policy, site: Site, steps: int) -> Floats:
+        """Run a policy on a site for a number of steps, and return the battery power in kW requested at each step.
+
+        Powers are recorded before clipping, which could hide a change. For a policy that overrides ``act``, the actions
+        are returned instead.
+        """
+        env, powers = replace(self._spec, site=site).build_env(), np.empty(steps)
         has_own_act = getattr(policy.act, "__func__", None) is not Policy.act
-        # A policy that ignores its seed and uses NumPy's or Python's global generator is to be reported.
-        with imports_of(policy), started_with_seed(policy, env.view, self._task.seed, only_torch=True):
+        # Only torch is seeded, so that a policy that uses NumPy's or Python's global generator is reported.
+        with policy_imports(policy), reset_with_seed(policy, env.view, self._spec.seed, only_torch=True):
             for step in range(steps):
                 if has_own_act:
                     powers[step] = action = continuous_action(policy.act(env.view))
                 else:
                     powers[step] = policy.power(env.view)
-                    action = self._task.settings.battery.action(powers[step])
+                    action = self._spec.settings.battery.action(powers[step])
                 env.advance(action)
         return powers
 
-    def _first_change(self, site: Site, steps: int) -> int | None:
-        changed = np.flatnonzero(self._decisions(self._built(site), site, steps) != self._original[:steps])
+    def _first_changed_step(self, site: Site, steps: int) -> int | None:
+        """Rerun the policy on a site; return the first step whose decision differs from the original, or ``None``."""
+        changed = np.flatnonzero(
+            self._record_decisions(self._build_policy(site), site, steps) != self._original[:steps]
+        )
         return int(changed[0]) if len(changed) else None
 
-    def _unsteady(self, steps: int, repeats: int) -> Audit | None:
+    def _check_determinism(self, steps: int, repeats: int) -> Audit | None:
+        """Rerun the policy on unchanged data; return a "non-deterministic" `Audit` if it differs, or else ``None``."""
         for _ in range(repeats):
-            if (step := self._first_change(self._task.site, steps)) is not None:
+            if (step := self._first_changed_step(self._spec.site, steps)) is not None:
                 cause = (
                     "on the same data and seed, so the audit can say no more. "
                     "Draw random numbers from the seed given to reset."
                 )
-                return self._finding("non-deterministic", step, cause)
+                return self._failed_audit("non-deterministic", step, cause)
         return None
 
-    def _finding(self, verdict: str, step: int, cause: str) -> Audit:
+    def _failed_audit(self, verdict: str, step: int, cause: str) -> Audit:
+        """Build a failing `Audit` whose message names the step and time of the changed decision, and the cause."""
         time = self._readings.time(self._rows.start + step)
         message = f"{verdict.capitalize()}: the decision at step {step} ({time:%Y-%m-%d %H:%M}) changed {cause}"
         return Audit(verdict, message, step, time)
 
-    def _changed_future(self, cut: int, dearer: bool) -> Site:
-        """Raise the unrevealed load and prices past every peak and lower PV, or the reverse."""
-        readings, row, frame = self._readings, self._rows.start + cut, self._task.site.frame
+    def _perturb_future(self, cut: int, raise_costs: bool) -> Site:
+        """Return a copy of the site in which the load, PV and prices still hidden at step ``cut`` are randomly altered.
+
+        With ``raise_costs``, load and prices are raised above their peaks and PV is lowered. Otherwise it is the
+        reverse.
+        """
+        readings, row, frame = self._readings, self._rows.start + cut, self._spec.site.frame
         hidden_from = dict.fromkeys(["load_kw", "pv_kw"], row + readings.revealed)
         hidden_from |= dict.fromkeys(["buy_price", "sell_price", MARKET], int(readings.prices_end[row]))
         for name in frame:
             values, hidden = frame[name].to_numpy().copy(), frame.index >= readings.time(hidden_from[name])
             noise, peak = self._rng.random(hidden.sum()), np.abs(values).max() or 1.0
-            upward = not dearer if name == "pv_kw" else dearer
+            upward = not raise_costs if name == "pv_kw" else raise_costs
             values[hidden] = peak * (1.5 + noise) if upward else 0.2 * noise * values[hidden]
             frame[name] = values
-        return Site(frame, self._task.site.name)
+        return Site(frame, self._spec.site.name)
 
-    def _held_data(self) -> str | None:
-        """What the policy still holds of the true future, after a step on a site where that was changed."""
-        site, changed = self._task.site, self._changed_future(0, dearer=True)
-        policy = self._built(changed)
-        self._decisions(policy, changed, 1)
+    def _find_held_future(self) -> str | None:
+        """Describe any `Site` or copy of the true future readings that the policy stores, or return ``None``.
+
+        The policy is inspected after one step on a site whose future has been altered.
+        """
+        site, changed = self._spec.site, self._perturb_future(0, raise_costs=True)
+        policy = self._build_policy(changed)
+        self._record_decisions(policy, changed, 1)
         held = reachable_objects(policy)
-        sites = [one for one in held if isinstance(one, Site)]
-        if sites and not isinstance(self._policy, Policy):  # what it made of the changed site has been tested
-            made = reachable_objects(self._built(site))
-            known = {one.digest for one in made if isinstance(one, Site)} | {site.digest}
+        sites = [item for item in held if isinstance(item, Site)]
+        if sites and not isinstance(self._policy, Policy):  # sites derived from the altered one are tested already
+            built_from_original = reachable_objects(self._build_policy(site))
+            known = {item.digest for item in built_from_original if isinstance(item, Site)} | {site.digest}
             begin = self._readings.time(self._rows.start)
-            sites = [one for one in sites if one.digest in known and one.frame.index[-1] >= begin]
+            sites = [item for item in sites if item.digest in known and item.frame.index[-1] >= begin]
         if sites:
             return f"a Site ({sites[0].name})"
         readings, first = self._readings, self._rows.start + 1
         frame, begin, end = site.frame, readings.time(first), readings.time(self._rows.stop)
-        own_rows = slice(*frame.index.searchsorted([begin, end]))
+        frame_rows = slice(*frame.index.searchsorted([begin, end]))
         for values, rows in (
-            (frame["load_kw"].to_numpy(), own_rows),
-            ((frame["load_kw"] - frame["pv_kw"]).to_numpy(), own_rows),
+            (frame["load_kw"].to_numpy(), frame_rows),
+            ((frame["load_kw"] - frame["pv_kw"]).to_numpy(), frame_rows),
             (readings.load_kw, slice(first, self._rows.stop)),
             (readings.net_kw, slice(first, self._rows.stop)),
         ):
-            # On a site that repeats itself, the past that a policy may hold looks the same.
+            # On a periodic site, past data, which a policy may store, looks the same as the future.
             if holds_series(held, values[rows]) and not holds_series([values[: rows.start]], values[rows]):
                 return "a copy of the episode's readings"
         return None

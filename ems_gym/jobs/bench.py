@@ -1,4 +1,4 @@
-"""Running policies on a task of the suite."""
+"""Running policies on a task of the benchmark suite."""
 
 import os
 import warnings
@@ -10,7 +10,7 @@ from ems_gym.data.site import Site
 from ems_gym.errors import InputError, Notice, checks_keywords, notify
 from ems_gym.jobs.audit import audit
 from ems_gym.jobs.batch import Progress
-from ems_gym.jobs.compare import batch_for, open_folder, save
+from ems_gym.jobs.compare import build_runner, prepare_result_folder, save_results_and_report
 from ems_gym.loading.open_sites import cached_path, open_site
 from ems_gym.policy import Policy
 from ems_gym.results.benchmark import PUBLISHED, Benchmark
@@ -25,11 +25,15 @@ from ems_gym.support.spill_file import Kept
 from ems_gym.view.settings import Settings
 
 _AUDIT_DAYS = 2
+"""The length, in days, of the episode on which the benchmark audits each policy for look-ahead."""
 _AUDIT_CUTS = 12
-_IN_SAMPLE = (
+"""The number of cut points at which the benchmark's look-ahead audit alters the future data."""
+_IN_SAMPLE_NOTE = (
     "{task} has no unseen sites: our defaults were chosen with its days in view, so they flatter our baselines."
 )
-_FOR_TUNING = "The develop split is for tuning, and our defaults were chosen on it. Report the test split."
+"""The template of the note that warns that a task's days were used to choose the baselines' default settings."""
+_DEVELOP_SPLIT_NOTE = "The develop split is for tuning, and our defaults were chosen on it. Report the test split."
+"""The note that warns that results on a benchmark's develop split are for tuning, and should not be reported."""
 
 
 @checks_keywords
@@ -46,7 +50,7 @@ def bench(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Benchmark:
-    """Score and audit policies on a task, and set them beside our published baselines, which are not run again.
+    """Score and audit policies on a benchmark task, and rank them with the published baselines, which are not rerun.
 
     The task fixes the sites, the days and every episode setting. Its sites download on first use.
 
@@ -59,7 +63,7 @@ def bench(
         out: A folder for all that `compare` saves, and for ``benchmark.json``, ``benchmark.md`` and ``benchmark.tex``.
         resume: Also reuse saved runs that involve your own code, as for `compare`.
         jobs: How many local processes to run on.
-        executor: Where to run instead.
+        executor: An executor to run on instead of local processes.
         progress: Called with a policy's name and the share of its work that is done.
 
     Returns:
@@ -74,81 +78,91 @@ def bench(
         >>> bench("homes-v1", {"mine": Rule()}, jobs=2).leaderboard.loc["mine", "audit"]  # doctest: +SKIP
         'passed'
     """
-    own = task_named(task)
-    days, batch = own.days(split), batch_for(policies, seed, seeds, out, resume, jobs, executor)
-    if taken := [name for name in policies if PUBLISHED.strip() in name.casefold()]:
-        raise InputError(f"{taken[0]!r} would pass for one of our baselines. Give it another name.")
+    definition = task_named(task)
+    days, runner = definition.days(split), build_runner(policies, seed, seeds, out, resume, jobs, executor)
+    if reserved_names := [name for name in policies if PUBLISHED.strip() in name.casefold()]:
+        raise InputError(f"{reserved_names[0]!r} would pass for one of our baselines. Give it another name.")
     sites = [open_site(name, partial(_report_download, progress, name)) for name in days]
     for site in sites:
-        batch.add(Kept(site), Settings.of(**own.settings), *days[site.name])
-    if batch.store:
+        runner.add(Kept(site), Settings.of(**definition.settings), *days[site.name])
+    if runner.store:
         from ems_gym.report.page import check_tables_replaceable
 
-        check_tables_replaceable(batch.store)
-    open_folder(batch)
-    comparisons = batch.run(jobs, executor, progress)
+        check_tables_replaceable(runner.store)
+    prepare_result_folder(runner)
+    comparisons = runner.run(jobs, executor, progress)
 
-    failed = {name for one in comparisons.values() for name in one.table["error"].dropna().index}
+    failed = {name for comparison in comparisons.values() for name in comparison.table["error"].dropna().index}
     audits = {
-        name: _verdict("failed", "It was not audited, since it failed.")
+        name: _audit_entry("failed", "It was not audited, since it failed.")
         if name in failed
-        else _audited(own, sites[0], days[sites[0].name][0], policy, seed)
+        else _audit_policy(definition, sites[0], days[sites[0].name][0], policy, seed)
         for name, policy in policies.items()
     }
-    records = [training_records(one) for one in comparisons.values()]
+    records = [training_records(comparison) for comparison in comparisons.values()]
     for name in audits.keys() - failed:
         notes_of_runs = comparisons[sites[0].name].table.loc[name, "notes"]
         if RUNS_INTERFERE in notes_of_runs and audits[name]["verdict"] != "look-ahead":
-            audits[name] = _verdict("depends on earlier runs", RUNS_INTERFERE)
+            audits[name] = _audit_entry("depends on earlier runs", RUNS_INTERFERE)
         agents = [record for site in records for record in site[name]]
         if not agents and holds_torch_network(policies[name]):
             agents = [TrainingRecord("a network that is not run by Agent", (), is_complete=False)]
-        if found := training_verdict(own, agents):
-            audits[name] = _with_training_verdict(audits[name], *found)
-    baselines, notes = _baselines(own, split, comparisons)
-    notes += [f"{name}: {one['message']}" for name, one in audits.items() if one["verdict"] not in ("passed", "failed")]
+        if training_finding := training_verdict(definition, agents):
+            audits[name] = _with_training_verdict(audits[name], *training_finding)
+    baselines, notes = _load_baselines(definition, split, comparisons)
+    notes += [
+        f"{name}: {entry['message']}" for name, entry in audits.items() if entry["verdict"] not in ("passed", "failed")
+    ]
     for text in notes:
         notify(text)
-    if own.is_in_sample or split == "develop":
-        notes.insert(0, _IN_SAMPLE.format(task=own.name) if own.is_in_sample else _FOR_TUNING)
-    result = Benchmark(comparisons, own.name, split, audits, tuple(notes), baselines)
-    save(batch, result)
+    if definition.is_in_sample or split == "develop":
+        notes.insert(
+            0, _IN_SAMPLE_NOTE.format(task=definition.name) if definition.is_in_sample else _DEVELOP_SPLIT_NOTE
+        )
+    result = Benchmark(comparisons, definition.name, split, audits, tuple(notes), baselines)
+    save_results_and_report(runner, result)
     return result
 
 
 def _report_download(progress: Progress | None, name: str, done: int, total: int) -> None:
+    """Pass the downloaded share of a site's data file to the progress callback, if there is one."""
     if progress:
         progress(f"downloading {name}", done / total)
 
 
-def _verdict(verdict: str, message: str) -> dict[str, str]:
+def _audit_entry(verdict: str, message: str) -> dict[str, str]:
+    """Return an audit result as a dict with the keys ``verdict`` and ``message``."""
     return {"verdict": verdict, "message": message}
 
 
-def _with_training_verdict(audited: dict[str, str], verdict: str, message: str) -> dict[str, str]:
-    """Add a finding about training to an audit's result. It takes the place of a pass."""
-    if audited["verdict"] == "passed":
-        return _verdict(verdict, message) | {"training": verdict}
-    return _verdict(audited["verdict"], f"{audited['message']} {message}") | {"training": verdict}
+def _with_training_verdict(entry: dict[str, str], verdict: str, message: str) -> dict[str, str]:
+    """Return an audit result with a finding about training data added. The finding replaces a "passed" verdict."""
+    if entry["verdict"] == "passed":
+        return _audit_entry(verdict, message) | {"training": verdict}
+    return _audit_entry(entry["verdict"], f"{entry['message']} {message}") | {"training": verdict}
 
 
-def _audited(task: Task, site: Site, start: str, policy: Policy, seed: int) -> dict[str, str]:
+def _audit_policy(task: Task, site: Site, start: str, policy: Policy, seed: int) -> dict[str, str]:
+    """Run the benchmark's short look-ahead audit on a policy, and return its verdict and message as a dict.
+
+    If the policy raises an exception, the verdict is "untested".
+    """
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)  # the runs have said it all
+        warnings.simplefilter("ignore", Notice)  # the scored runs have already issued these notices
         try:
-            found = audit(site, policy, start=start, days=_AUDIT_DAYS, seed=seed, cuts=_AUDIT_CUTS, **task.settings)
+            result = audit(site, policy, start=start, days=_AUDIT_DAYS, seed=seed, cuts=_AUDIT_CUTS, **task.settings)
         except Exception as error:
-            return _verdict(
+            return _audit_entry(
                 "untested", f"Could not be tested: on changed data it failed with {describe_failure(error)}"
             )
-    return _verdict(found.verdict, found.message)
+    return _audit_entry(result.verdict, result.message)
 
 
-def _baselines(task: Task, split: str, comparisons: Mapping[str, Comparison]) -> tuple[dict[str, dict], list[str]]:
-    """Our published results, unless they were made on other data. Then a note says so."""
+def _load_baselines(task: Task, split: str, comparisons: Mapping[str, Comparison]) -> tuple[dict[str, dict], list[str]]:
+    """Return a task's published baseline results and any notes; no baselines if a site's data hash differs."""
     stored = published(task, split)
-    for site, facts in stored["sites"].items():
-        if comparisons[site].data_sha256 != facts["data_sha256"]:
+    for site, record in stored["sites"].items():
+        if comparisons[site].data_sha256 != record["data_sha256"]:
             return {}, [
                 f"These are not results on {task.name}: the data of {site} is not the task's, so the baselines are "
                 f"left out. Delete {cached_path(site).name} from the cache that `ems-gym data` names, and run it again."

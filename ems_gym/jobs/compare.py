@@ -1,4 +1,4 @@
-"""Comparing policies: the sites times the policies times the seeds, from the data to the report."""
+"""`compare`, which runs every combination of site, policy and seed, scores the runs and writes the report."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,7 +12,7 @@ from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
 from ems_gym.env.replay import GivenSite, as_site
 from ems_gym.errors import InputError, check_count, check_switch, checks_keywords
-from ems_gym.jobs.batch import Batch, Progress
+from ems_gym.jobs.batch import ComparisonRunner, Progress
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.policy import Policy
@@ -24,8 +24,8 @@ from ems_gym.support.spill_file import Kept, Shelf, kept
 from ems_gym.view.settings import Information, Prices, Settings, Step
 
 
-class _Options(TypedDict, total=False):
-    """The keywords of `compare`, for its two overloads."""
+class _CompareKeywords(TypedDict, total=False):
+    """The types of the keyword arguments of `compare`, shared by its two overloads."""
 
     start: Date | None
     days: int | None
@@ -48,10 +48,12 @@ class _Options(TypedDict, total=False):
 def compare(  # type: ignore[overload-overlap]
     site: GivenSite | None,
     policies: Mapping[str, Policy],
-    **options: Unpack[_Options],
+    **options: Unpack[_CompareKeywords],
 ) -> Comparison: ...
 @overload
-def compare(site: Iterable[GivenSite], policies: Mapping[str, Policy], **options: Unpack[_Options]) -> Study: ...
+def compare(
+    site: Iterable[GivenSite], policies: Mapping[str, Policy], **options: Unpack[_CompareKeywords]
+) -> Study: ...
 @checks_keywords
 def compare(
     site: GivenSite | Iterable[GivenSite] | None,
@@ -80,14 +82,14 @@ def compare(
             and ``out``, only a few sites are in memory at once.
         policies: The policies by name. Each run gets a copy. One that raises is shown as failed; the others are kept.
         start: The first date. By default, the one after 28 days of history, or after half the data.
-        days: The length. By default, every whole day that is left.
+        days: The episode's length in days. By default, every whole day that is left.
         seed: The first seed that is given to the policies.
         seeds: How many seeds to run each policy on.
         out: A folder for the results and ``report.html``. Each run is saved as it ends. A later call with the same
             data and settings reuses the runs of built-in policies and saved agents, and a `Notice` says how many.
         resume: Also reuse saved runs that involve your own code. You confirm that the code and its data are unchanged.
         jobs: How many local processes to run on. Bills are the same however they are run.
-        executor: Where to run instead, such as a Dask client's ``get_executor(pure=False)``.
+        executor: An executor to run on instead, such as a Dask client's ``get_executor(pure=False)``.
         progress: Called with a policy's name and the share of its work that is done.
         battery: The battery, by default ``Battery()``.
         grid: The limits at the meter, by default none.
@@ -109,20 +111,20 @@ def compare(
         >>> result.table["score"].between(0, 1).to_dict()
         {'rule': True, 'mpc': True}
     """
-    batch = batch_for(policies, seed, seeds, out, resume, jobs, executor)
+    runner = build_runner(policies, seed, seeds, out, resume, jobs, executor)
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
-    for one in _kept_sites(site, on_disk=out is not None):
-        batch.add(one, settings, start, days)
-    if not len(batch):
+    for stored_site in _store_sites(site, on_disk=out is not None):
+        runner.add(stored_site, settings, start, days)
+    if not len(runner):
         raise InputError("The list of sites is empty.")
-    open_folder(batch)
-    comparisons = batch.run(jobs, executor, progress)
-    result = Study(comparisons) if _are_several(site) else next(iter(comparisons.values()))
-    save(batch, result)
+    prepare_result_folder(runner)
+    comparisons = runner.run(jobs, executor, progress)
+    result = Study(comparisons) if _is_site_collection(site) else next(iter(comparisons.values()))
+    save_results_and_report(runner, result)
     return result
 
 
-def batch_for(
+def build_runner(
     policies: Mapping[str, Policy],
     seed: int,
     seeds: int,
@@ -130,45 +132,52 @@ def batch_for(
     resume: bool,
     jobs: int,
     executor: Executor | None,
-) -> Batch:
-    """An empty batch, once the options that `compare` and `bench` share are checked."""
+) -> ComparisonRunner:
+    """Validate the options that `compare` and `bench` share, and return a `ComparisonRunner` without any sites."""
     _check_policies(policies)
     if check_count("jobs", jobs) > 1 and executor is not None:
         raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
     if check_switch("resume", resume) and out is None:
         raise InputError("Resuming needs the folder with the saved runs. Give it with --out (out= in Python).")
     seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
-    return Batch(policies, seed_list, None if out is None else Path(out), resume)
+    return ComparisonRunner(policies, seed_list, None if out is None else Path(out), resume)
 
 
-def open_folder(batch: Batch) -> None:
-    if batch.store:
+def prepare_result_folder(runner: ComparisonRunner) -> None:
+    """Check that a comparison's result folder, if it has one, may be overwritten, and mark it as unfinished."""
+    if runner.store:
         from ems_gym.report.page import check_replaceable
 
-        check_replaceable(batch.store, folder.saved_summary(batch.store))
-        folder.prepare(batch.store)
+        check_replaceable(runner.store, folder.load_summary(runner.store))
+        folder.mark_unfinished(runner.store)
 
 
-def save(batch: Batch, result: Comparison | Study) -> None:
-    if batch.store:
+def save_results_and_report(runner: ComparisonRunner, result: Comparison | Study) -> None:
+    """Write a comparison's results and its HTML report to its result folder, if it has one."""
+    if runner.store:
         from ems_gym.report.page import write_report
 
-        folder.save_results(batch.store, result, batch.keys)
-        write_report(batch.store, result)
+        folder.save_results(runner.store, result, runner.keys)
+        write_report(runner.store, result)
 
 
-def _are_several(site: object) -> TypeGuard[Iterable[Site]]:
+def _is_site_collection(site: object) -> TypeGuard[Iterable[Site]]:
+    """Return whether the ``site`` argument is an iterable of sites, as opposed to one site, path, dict or table."""
     return isinstance(site, Iterable) and not isinstance(site, str | bytes | Mapping | pd.DataFrame)
 
 
-def _kept_sites(site: object, on_disk: bool) -> Iterator[Kept[Site]]:
-    """The caller holds the sites of a list anyway. Those of a generator may wait on disk."""
-    shelf = Shelf() if on_disk and _are_several(site) and not isinstance(site, list | tuple) else None
-    for one in site if _are_several(site) else [site]:
-        yield kept(as_site(one), shelf)
+def _store_sites(site: object, on_disk: bool) -> Iterator[Kept[Site]]:
+    """Yield each given site in a storage wrapper, spilling those from a generator to disk if ``on_disk`` is set.
+
+    The sites of a list or tuple stay in memory, because the caller holds them anyway.
+    """
+    shelf = Shelf() if on_disk and _is_site_collection(site) and not isinstance(site, list | tuple) else None
+    for given in site if _is_site_collection(site) else [site]:
+        yield kept(as_site(given), shelf)
 
 
 def _check_policies(policies: Mapping[str, Policy]) -> None:
+    """Raise `InputError` unless the argument is a non-empty mapping from names to `Policy` instances."""
     if not isinstance(policies, Mapping) or not policies:
         raise InputError("policies must map names to policies, as in {'rule': Rule()}.")
     for name, policy in policies.items():

@@ -1,4 +1,4 @@
-"""One decision, from live readings."""
+"""Making one control decision from live meter readings."""
 
 import datetime as dt
 import math
@@ -20,34 +20,35 @@ from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.model.physics import applied_power
 from ems_gym.policy import Policy, notes_of
-from ems_gym.running.seeding import started_with_seed
-from ems_gym.running.user_code import imports_of
+from ems_gym.running.seeding import reset_with_seed
+from ems_gym.running.user_code import policy_imports
 from ems_gym.support.records import field_values
 from ems_gym.view.settings import Information, Prices, Settings, Step
 from ems_gym.view.view import View, energy_for, plant_for
 
-_CLOCK_SLACK = pd.Timedelta(minutes=1)
+_CLOCK_TOLERANCE = pd.Timedelta(minutes=1)
+"""How far ahead of the current time a live decision's step may start, to allow for clocks that differ."""
 
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """What `decide` gives. Powers are on the battery's side, and charging is positive."""
+    """The result of `decide`: the power for one live step, on the battery's side, with charging positive."""
 
     time: pd.Timestamp
     """The start of the step that is decided."""
     step_hours: float
-    """Its length."""
+    """The length of the step, in hours."""
     power_kw: float
-    """What the policy asks for. As in the environment, that may be more than the battery can do."""
+    """The power that the policy requests. As in the environment, it may exceed what the battery can do."""
     clipped_kw: float
-    """The same within the limits of the battery, of its stored energy and, at the last reading, of the grid."""
+    """The requested power, clipped to the limits of the battery, its stored energy and the grid at the last reading."""
     plan: pd.DataFrame | None
     """For MPC, PHA and VPPHA, the mean ``power_kw`` of each coming step, and the ``energy_kwh`` after it."""
     notes: tuple[str, ...]
-    """What the policy has said."""
+    """The notes that the policy issued while deciding."""
 
     def summary(self) -> dict[str, Any]:
-        """The decision as ``--json`` prints it.
+        """Return the live decision as a JSON-compatible dict, as ``--json`` prints it.
 
         Returns:
             Plain values. ``plan`` has a dict for each step, or is ``None``.
@@ -73,9 +74,10 @@ def decide(
     prices: Prices | None = None,
     tariff: Tariff | None = None,
 ) -> Decision:
-    """What a policy would do now: ``reset``, then ``power``, on the View that the environment would show.
+    """Return the battery power that a policy chooses for the current step, given live readings.
 
-    The inverter's own protections must stay in charge.
+    This calls the policy's ``reset`` and then its ``power``, on the View that the environment would show. The
+    inverter's own protections must stay active.
 
     Args:
         policy: The policy.
@@ -115,8 +117,8 @@ def decide(
     if isinstance(frame, str | os.PathLike):
         frame = read_live_table(Path(frame), Hints())
     view = live_view(frame, energy_kwh, settings, peaks_kw)
-    _check_time(view, now, frame.index.max())
-    with imports_of(policy), started_with_seed(policy, view, check_count("seed", seed, 0)):
+    _check_readings_are_current(view, now, frame.index.max())
+    with policy_imports(policy), reset_with_seed(policy, view, check_count("seed", seed, 0)):
         power_kw = float(policy.power(view))
     if not math.isfinite(power_kw):
         raise InputError(f"{type(policy).__name__}.power returned {power_kw} at {view.time}.")
@@ -124,23 +126,30 @@ def decide(
         policy.note("Its plan stopped short of its tolerance.")
     net_kw = view.load_kw[-1] - view.pv_kw[-1]
     clipped_kw = float(applied_power(plant_for(view), energy_for(view), net_kw, view.sell_price[0], power_kw))
-    return Decision(view.time, view.step_hours, power_kw, clipped_kw, _plan(policy, view), notes_of(policy))
+    return Decision(view.time, view.step_hours, power_kw, clipped_kw, _plan_table(policy, view), notes_of(policy))
 
 
-def _check_time(view: View, now: str | dt.datetime | None, last_row: pd.Timestamp) -> None:
+def _check_readings_are_current(view: View, now: str | dt.datetime | None, last_row: pd.Timestamp) -> None:
+    """Raise `InputError` if the step to decide is not the current one, since the readings are stale or too new.
+
+    Only a notice is issued for a replay of other data when ``now`` is not given, and for a hazard-decision step that
+    has just ended.
+    """
     try:
-        moment = pd.Timestamp.now("UTC") if now in (None, "now") else pd.Timestamp(now)
-        moment = moment.tz_convert(view.time.tz) if moment.tz else moment.tz_localize(view.time.tz)
-        steps_late = math.floor((moment - view.time) / pd.Timedelta(hours=view.step_hours))
+        current_time = pd.Timestamp.now("UTC") if now in (None, "now") else pd.Timestamp(now)
+        current_time = (
+            current_time.tz_convert(view.time.tz) if current_time.tz else current_time.tz_localize(view.time.tz)
+        )
+        steps_late = math.floor((current_time - view.time) / pd.Timedelta(hours=view.step_hours))
     except Exception:
         raise InputError(f'now must be "now" or a time such as 2024-03-01T13:30+01:00, not {now!r}.') from None
-    if steps_late == 0 or moment < view.time <= moment + _CLOCK_SLACK:
+    if steps_late == 0 or current_time < view.time <= current_time + _CLOCK_TOLERANCE:
         return
     if steps_late == 1 and view.information == "hazard-decision":
         notify("The step that is decided has ended. To follow the meter, let the last row hold the present reading.")
         return
-    times = f"the step to decide begins at {view.time:%Y-%m-%d %H:%M}, and it is now {moment:%Y-%m-%d %H:%M}"
-    if now is None and not view.time < moment <= last_row:
+    times = f"the step to decide begins at {view.time:%Y-%m-%d %H:%M}, and it is now {current_time:%Y-%m-%d %H:%M}"
+    if now is None and not view.time < current_time <= last_row:
         notify(f"This is a replay: {times}. To refuse such a table, give --now now (now= in Python).")
     elif steps_late > 0:
         raise InputError(f"The readings are stale: {times}.")
@@ -148,7 +157,8 @@ def _check_time(view: View, now: str | dt.datetime | None, last_row: pd.Timestam
         raise InputError(f"The readings reach into the future: {times}. Check their time zone.")
 
 
-def _plan(policy: Policy, view: View) -> pd.DataFrame | None:
+def _plan_table(policy: Policy, view: View) -> pd.DataFrame | None:
+    """Return a table of a policy's planned power (kW) and stored energy (kWh) per step, or ``None`` without a plan."""
     planned = getattr(policy, "planned_kw", None)
     power_kw = planned(view) if callable(planned) else None
     if power_kw is None:

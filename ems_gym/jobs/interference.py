@@ -12,24 +12,33 @@ from ems_gym.running.workers import run_twice_in_new_process
 from ems_gym.support.clock import DAY_SECONDS, step_seconds
 
 _REPEATED_DAYS = 7
-"""How many days of a policy's last run are repeated. That keeps the check short beside a run of a year."""
+"""The number of days of a policy's last run that are repeated in a new process to check for shared state.
+
+The limit keeps the check short compared with a run of a year.
+"""
 
 
 class InterferenceCheck:
-    """Watches the runs of one comparison. Create it before the first run, because it packs the unused policies."""
+    """A check that finds the policies in a comparison whose results depend on state left by earlier runs.
+
+    Create it before the first run, because it serialises the policies while they are still unused.
+    """
 
     def __init__(self, policies: Mapping[str, Policy]) -> None:
         self._unused: dict[str, PackedPolicy] = {}
         for name, policy in policies.items():
             if fingerprint(policy).has_user_code:
-                with suppress(Exception):  # `findings` reports that, if it turns out to matter
+                with suppress(Exception):  # `findings` reports the failure if a rerun is needed
                     self._unused[name] = PackedPolicy.of(policy)
         self._last_runs: dict[str, tuple[RunSpec, Run]] = {}
         self._changed_state = False
         self._suspects: set[str] = set()
 
     def record(self, name: str, spec: RunSpec, run: Run) -> None:
-        """Record a finished run. It is suspect if it, or an earlier run of any policy, changed shared state."""
+        """Record a policy's finished run, and mark the policy for a recheck if shared state may have affected it.
+
+        That is the case if this run, or an earlier run of any policy, changed class-level or module-level state.
+        """
         self._changed_state |= run.changed_shared_state
         if run.error:
             return
@@ -38,12 +47,12 @@ class InterferenceCheck:
             self._suspects.add(name)
 
     def findings(self) -> Iterator[tuple[str, str]]:
-        """Repeat each suspect's last run in a new process. Yields the name and a note if the result is in doubt."""
+        """Rerun each suspect policy in a new process; yield its name and a note if it differs or cannot be rerun."""
         for name in sorted(self._suspects):
             spec, recorded = self._last_runs[name]
             steps = _REPEATED_DAYS * DAY_SECONDS // step_seconds(spec.settings.step)
             try:
-                repeats = run_twice_in_new_process(replace(spec, most_steps=steps), self._unused[name])
+                repeats = run_twice_in_new_process(replace(spec, max_steps=steps), self._unused[name])
             except Exception:
                 repeats = []
             if not repeats or repeats[0].error:

@@ -1,4 +1,4 @@
-"""Which battery pays."""
+"""Battery sizing: simulating several capacities on a site to find which ones pay for themselves."""
 
 import os
 import warnings
@@ -16,16 +16,16 @@ from ems_gym.env.replay import GivenSite, Replay, as_site
 from ems_gym.errors import InputError, Notice, built_from, check_count, check_number, checks_keywords, notify
 from ems_gym.foresight.hindsight import Hindsight
 from ems_gym.importing.merging.combine import read_export
-from ems_gym.jobs.batch import Batch, Progress
+from ems_gym.jobs.batch import ComparisonRunner, Progress
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.sizes import (
     CALENDAR_YEAR_DAYS,
-    Costs,
+    InvestmentCosts,
     Sizing,
     lacks_seasons,
-    row_of_size,
+    row_for_size,
     row_without_battery,
     yearly,
 )
@@ -36,12 +36,19 @@ from ems_gym.support.spill_file import Kept
 from ems_gym.support.threads import cores
 from ems_gym.view.settings import Prices, Settings, Step
 
-_POLICIES = ("timer", "sdp")
-_POWERS = ("max_charge_kw", "max_discharge_kw")
-_MOST_CASES = 100
-_STEPS_FOR_A_PROCESS = 40_000
-"""With fewer, starting it takes longer than it saves."""
+_SIZING_POLICIES = ("timer", "sdp")
+"""The names of the built-in policies that are run for each battery size. The one that saves more is reported."""
+_POWER_LIMIT_FIELDS = ("max_charge_kw", "max_discharge_kw")
+"""The names of the `Battery` fields that hold its charge and discharge power limits."""
+_MAX_CASES = 100
+"""The maximum number of combinations of battery size and tariff in one call of `size`."""
+_MIN_STEPS_PER_PROCESS = 40_000
+"""The minimum number of simulation steps per worker process when `size` chooses how many processes to start.
+
+With fewer steps, starting a process takes longer than it saves.
+"""
 _TYPICAL_YEAR = 2001
+"""The placeholder calendar year assigned to PV data for a typical year, which has no year of its own."""
 
 
 @checks_keywords
@@ -64,28 +71,28 @@ def size(
     jobs: int | None = None,
     progress: Progress | None = None,
 ) -> Sizing:
-    """What batteries of several sizes would save in a year, and whether they pay.
+    """Estimate the yearly saving, payback time and net present value of batteries of several sizes on a site.
 
-    Each is replayed on all the site's whole days, with an inverter that follows the meter (hazard-decision), under the
-    better of `Timer` and `SDP`. Stored energy is settled, and each date of the year counts once.
+    Each battery is simulated on all the site's whole days, with an inverter that follows the meter (hazard-decision),
+    under the better of `Timer` and `SDP`. Stored energy is settled, and each date of the year counts once.
 
     Args:
         site: The site, or ``None`` for the synthetic one.
         capacities: The usable capacities to try, in kWh.
         fixed_cost: What any battery costs, installed.
         cost_per_kwh: What each kWh of capacity adds to that.
-        years: How long it lasts. The net present value ``npv`` counts the saving at the end of each of them.
-        discount: The yearly rate of interest, as a share.
-        battery: All but the capacity, as a `Battery` or a dict of its arguments. The power in kW is half the
+        years: The battery's lifetime. The net present value ``npv`` counts the saving at the end of each year.
+        discount: The yearly discount rate, as a fraction.
+        battery: All settings but capacity, as a `Battery` or a dict of its arguments. The power in kW is half the
             capacity, unless the dict gives one, or the `Battery` has other powers than the default.
         grid: The limits at the meter, by default none.
         step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
         prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
         tariff: The contract, by default the site's own prices; or several to compare, in a list or by name.
-        pv_scale: By what to multiply the PV. The panels' cost is not counted.
+        pv_scale: The factor by which to multiply the PV. The panels' cost is not counted.
         pv: A file of PVGIS or PVWatts, whose PV is added to the site's. It may be of other years.
         out: A folder for ``report.html`` and ``sizes.json``.
-        jobs: How many local processes to run on. By default, as many as pay.
+        jobs: How many local processes to run on. By default, as many as speed the work up.
         progress: Called with a policy's name and the share of its work that is done.
 
     Returns:
@@ -103,73 +110,85 @@ def size(
     """
     from ems_gym.report import sizes_page
 
-    costs, own_site = Costs(fixed_cost, cost_per_kwh, years, discount), as_site(site)
-    batteries, tariffs = _batteries(capacities, battery), _tariffs(tariff)
-    if len(batteries) * len(tariffs) > _MOST_CASES:
-        raise InputError(f"The sizes times the tariffs may be at most {_MOST_CASES}. Try fewer.")
+    costs, original_site = InvestmentCosts(fixed_cost, cost_per_kwh, years, discount), as_site(site)
+    batteries, tariffs = _build_batteries(capacities, battery), _named_tariffs(tariff)
+    if len(batteries) * len(tariffs) > _MAX_CASES:
+        raise InputError(f"The number of sizes times the number of tariffs may be at most {_MAX_CASES}. Try fewer.")
     shared = {"grid": grid, "step": step, "prices": prices, "information": "hazard-decision"}
     cases = [
-        (name, Settings.of(battery=one, tariff=own, **shared)) for name, own in tariffs.items() for one in batteries
+        (name, Settings.of(battery=candidate, tariff=case_tariff, **shared))
+        for name, case_tariff in tariffs.items()
+        for candidate in batteries
     ]
     if out is not None:
         sizes_page.check_replaceable(Path(out))
-    site, panels = _with_panels(own_site, pv_scale, pv)
+    site, panels = _modify_pv(original_site, pv_scale, pv)
     names = [name for name, _ in cases]
-    results = list(zip(names, _replayed(site, [one for _, one in cases], jobs, progress), strict=True))
+    results = list(zip(names, _simulate_cases(site, [case for _, case in cases], jobs, progress), strict=True))
     smallest = dict(results[:: len(batteries)])
-    without = [row_without_battery(name, one) for name, one in smallest.items()]
-    for row in without if panels else []:
-        row["yearly_bill_with_present_panels"] = _yearly_bill(own_site, smallest[row["tariff"]].settings)
-    notes = _notes(own_site, [one for _, one in results], has_new_panels=bool(panels))
+    no_battery_rows = [row_without_battery(name, comparison) for name, comparison in smallest.items()]
+    for row in no_battery_rows if panels else []:
+        row["yearly_bill_with_present_panels"] = _yearly_bill_without_battery(
+            original_site, smallest[row["tariff"]].settings
+        )
+    notes = _sizing_notes(original_site, [comparison for _, comparison in results], has_new_panels=bool(panels))
     for text in notes:
         notify(text)
-    first, settings = results[0][1], {name: one.settings for name, one in smallest.items()}
-    sizes = [row_of_size(name, one, costs) for name, one in results]
-    result = Sizing(site.name, first.start, first.days, costs, settings, panels, notes, sizes, without)
+    first, settings = results[0][1], {name: comparison.settings for name, comparison in smallest.items()}
+    sizes = [row_for_size(name, comparison, costs) for name, comparison in results]
+    result = Sizing(site.name, first.start, first.days, costs, settings, panels, notes, sizes, no_battery_rows)
     if out is not None:
         sizes_page.write_report(Path(out), result)
     return result
 
 
-def _batteries(capacities: Iterable[float], given: Battery | Mapping[str, Any] | None) -> list[Battery]:
+def _build_batteries(capacities: Iterable[float], given: Battery | Mapping[str, Any] | None) -> list[Battery]:
+    """Build one `Battery` per distinct capacity, smallest first, with the user's other battery settings.
+
+    The power limits in kW default to half the capacity in kWh.
+    """
     if isinstance(capacities, Real):
         capacities = [float(capacities)]
     if isinstance(capacities, str) or not isinstance(capacities, Iterable) or not (capacities := list(capacities)):
         raise InputError(f"capacities must be a list of kWh, such as [5, 10], not {capacities!r}.")
-    sizes = sorted({check_number("A capacity", one, 0, above=True) for one in capacities})
+    sizes = sorted({check_number("A capacity", capacity, 0, above=True) for capacity in capacities})
     if len(sizes) < len(capacities):
         notify("A capacity is given twice, and is tried once.")
     if isinstance(given, Battery):
         changed = {name for name, value in field_values(given).items() if value != getattr(Battery, name)}
-        given = {name: getattr(given, name) for name in changed | (set(_POWERS) if changed & set(_POWERS) else set())}
+        given = {
+            name: getattr(given, name)
+            for name in changed | (set(_POWER_LIMIT_FIELDS) if changed & set(_POWER_LIMIT_FIELDS) else set())
+        }
     if not isinstance(given, Mapping | None):
         raise InputError(f"battery must be an ems_gym.Battery or a dict of its arguments, not {given!r}.")
     if given and "capacity_kwh" in given:
-        notify(f"The capacities take the place of the battery's own, of {given['capacity_kwh']} kWh.")
+        notify(f"The battery's own capacity of {given['capacity_kwh']} kWh is ignored in favour of the capacities.")
     return [
-        built_from(Battery, dict.fromkeys(_POWERS, kwh / 2) | dict(given or {}) | {"capacity_kwh": kwh})
+        built_from(Battery, dict.fromkeys(_POWER_LIMIT_FIELDS, kwh / 2) | dict(given or {}) | {"capacity_kwh": kwh})
         for kwh in sizes
     ]
 
 
-def _tariffs(given: Any) -> dict[str, Tariff | None]:
+def _named_tariffs(given: Any) -> dict[str, Tariff | None]:
+    """Convert one tariff, a list or a mapping to a dict of tariffs by name, and check that they share a currency."""
     if isinstance(given, list | tuple):
-        given = {f"tariff {number}": one for number, one in enumerate(given, 1)}
-    elif not (isinstance(given, Mapping) and any(isinstance(one, Tariff) for one in given.values())):
+        given = {f"tariff {number}": tariff for number, tariff in enumerate(given, 1)}
+    elif not (isinstance(given, Mapping) and any(isinstance(tariff, Tariff) for tariff in given.values())):
         given = {"the site's prices" if given is None else "the tariff": given}
     if not given:
         raise InputError("The list of tariffs is empty.")
-    tariffs = {str(name): Settings.of(tariff=one).tariff for name, one in given.items()}
-    if len(currencies := sorted({one.currency for one in tariffs.values() if one and one.currency})) > 1:
+    tariffs = {str(name): Settings.of(tariff=tariff).tariff for name, tariff in given.items()}
+    if len(currencies := sorted({tariff.currency for tariff in tariffs.values() if tariff and tariff.currency})) > 1:
         raise InputError(
             f"The tariffs are in different currencies, {' and '.join(currencies)}, and cannot be compared."
         )
     return tariffs
 
 
-def _with_panels(site: Site, scale: float, path: str | os.PathLike[str] | None) -> tuple[Site, str]:
-    """The site with other panels, and what was changed."""
-    frame, said = site.frame, []
+def _modify_pv(site: Site, scale: float, path: str | os.PathLike[str] | None) -> tuple[Site, str]:
+    """Add PV from a file to a site and scale the total; return the new site and text that describes the changes."""
+    frame, changes = site.frame, []
     if path is not None:
         export = read_export(path, frame.index.tz, year=_TYPICAL_YEAR)
         if "pv_kw" not in export or len(export) < 2:
@@ -177,35 +196,38 @@ def _with_panels(site: Site, scale: float, path: str | os.PathLike[str] | None) 
         added_kw, years = laid_on(export["pv_kw"], frame.index)
         weather = "a typical year" if years == [_TYPICAL_YEAR] else " and ".join(map(str, years))
         beside = " beside the present ones" if frame["pv_kw"].any() else ""
-        said.append(f"The panels of {Path(path).name} are added{beside}, with the sunshine of {weather}.")
+        changes.append(f"The panels of {Path(path).name} are added{beside}, with the sunshine of {weather}.")
         frame["pv_kw"] += added_kw
     if check_number("pv_scale", scale, 0, 1000) != 1:
         if not frame["pv_kw"].any():
             raise InputError(f"{site.name} has no PV to scale. Give a file of PVGIS with --pv (pv= in Python).")
-        said.append(f"The panels' output is multiplied by {scale:g}.")
+        changes.append(f"The panels' output is multiplied by {scale:g}.")
         frame["pv_kw"] *= scale
-    return (Site(frame, site.name) if said else site), " ".join(said)
+    return (Site(frame, site.name) if changes else site), " ".join(changes)
 
 
-def _replayed(site: Site, cases: list[Settings], jobs: int | None, progress: Progress | None) -> list[Comparison]:
-    batch, steps = Batch({name: load_policy(name) for name in _POLICIES}, (0,), None), 0
+def _simulate_cases(site: Site, cases: list[Settings], jobs: int | None, progress: Progress | None) -> list[Comparison]:
+    """Run the sizing policies on all of a site's whole days for each battery and tariff, and return the comparisons."""
+    runner, steps = ComparisonRunner({name: load_policy(name) for name in _SIZING_POLICIES}, (0,), None), 0
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)  # the results hold them, and each is then said once
+        warnings.simplefilter("ignore", Notice)  # the results keep the notes, and each is issued once later
         for settings in cases:
             replay = Replay(site, settings)
-            batch.add(Kept(site), settings, replay.date(0), replay.whole_days)
+            runner.add(Kept(site), settings, replay.date(0), replay.whole_days)
             steps += replay.whole_days * DAY_SECONDS // replay.step_seconds
-        worth = max(min(cores(), len(cases), steps // _STEPS_FOR_A_PROCESS), 1)
-        return list(batch.run(worth if jobs is None else check_count("jobs", jobs), None, progress).values())
+        default_jobs = max(min(cores(), len(cases), steps // _MIN_STEPS_PER_PROCESS), 1)
+        return list(runner.run(default_jobs if jobs is None else check_count("jobs", jobs), None, progress).values())
 
 
-def _yearly_bill(site: Site, settings: Settings) -> float:
+def _yearly_bill_without_battery(site: Site, settings: Settings) -> float:
+    """Return a site's bill without a battery, computed over all its whole days and scaled to one year."""
     replay = Replay(site, settings)
     readings, rows = replay.episode(0, replay.whole_days)
     return yearly(pd.Series(Hindsight.of(readings, rows).bills_without_battery(), readings.times(rows)))
 
 
-def _notes(site: Site, results: list[Comparison], has_new_panels: bool) -> tuple[str, ...]:
+def _sizing_notes(site: Site, results: list[Comparison], has_new_panels: bool) -> tuple[str, ...]:
+    """Return the caveats for a sizing result: missing seasons, net-metered data, episode notes and failed policies."""
     notes, days, frame = [], results[0].days, site.frame
     if lacks_seasons(days):
         notes.append(
@@ -214,10 +236,12 @@ def _notes(site: Site, results: list[Comparison], has_new_panels: bool) -> tuple
         )
     sunny = frame[frame["pv_kw"] > 0]
     if len(sunny) and frame["load_kw"].any() and (sunny["load_kw"] == 0).mean() > 0.25:
-        misleads = ", and other panels cannot be worked out from it: those figures are unsure" if has_new_panels else ""
+        panel_caveat = (
+            ", and other panels cannot be worked out from it: those figures are unreliable" if has_new_panels else ""
+        )
         notes.append(
             "The data seems to hold what was bought and sold, and not all that was used and produced. So "
-            f"self-sufficiency leaves out the solar power that is used at once{misleads}."
+            f"self-sufficiency leaves out the solar power that is used at once{panel_caveat}."
         )
     for result in results:
         summary = result.summary()

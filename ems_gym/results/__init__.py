@@ -1,1 +1,1 @@
-"""Scores and their intervals, the result objects that users get, and the result folder."""
+"""Scores and their confidence intervals, the result objects returned to users, and the result folder."""

@@ -1,7 +1,8 @@
-"""Figures across sites and seeds, from each policy's scores on each site.
+"""Aggregate statistics across sites and seeds, from each policy's scores on each site.
 
-The interquartile mean is that of Agarwal and others, "Deep reinforcement learning at the edge of the statistical
-precipice" (2021): the mean of the middle half of all runs.
+The mean score gets a Student's t interval over sites. The interquartile mean (IQM), the mean of the middle half of all
+runs, gets a bootstrap interval over sites and seeds. It follows Agarwal et al., "Deep reinforcement learning at the
+edge of the statistical precipice" (2021).
 """
 
 import itertools
@@ -13,11 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ems_gym.results.bootstrap import half_width
-from ems_gym.results.scoring import LEAST_LEAD, Row, pair_row
+from ems_gym.results.bootstrap import welch_half_width
+from ems_gym.results.scoring import LEAST_LEAD, Row, difference_row
 from ems_gym.support.compiled import Floats
 
-COLUMNS = (
+RANKING_COLUMNS = (
     "score",
     "worst_score",
     "mean_rank",
@@ -29,6 +30,7 @@ COLUMNS = (
     "iqm_low",
     "iqm_high",
 )
+"""The column names of the table that ranks policies across sites, which has one row per policy."""
 PAIR_COLUMNS = (
     "first",
     "second",
@@ -42,57 +44,63 @@ PAIR_COLUMNS = (
     "leads_on",
     "trails_on",
 )
+"""The column names of the table of score differences across sites, which has one row per pair of policies."""
 _RESAMPLES = 1000
+"""The number of bootstrap resamples used to estimate the variance of an interquartile mean."""
 
 Interval = tuple[float, float] | None
-Margins = Callable[[str, str], Sequence[float]]
-"""For two policies, half the width of their difference's interval on each site that has one."""
+"""The lower and upper ends of a confidence interval, or ``None`` if there is too little data for one."""
+MarginLookup = Callable[[str, str], Sequence[float]]
+"""A function from two policy names to the interval half-width of their score difference on each site that has one."""
 
 
 def run_scores(rows: Sequence[Row]) -> Floats:
-    """A policy's scores of shape (sites, seeds), from its row on each site that has a score."""
+    """Return a policy's scores as an array of shape (sites, seeds), given its result row on each scored site."""
     return np.array([row.get("seed_scores") or [row["score"]] for row in rows], float)
 
 
 def interquartile_mean(scores: Floats) -> float:
-    """A quarter of the runs, rounded down, is left out at each end."""
+    """Return the mean of the scores after dropping the lowest and the highest quarter, rounded down."""
     ordered = np.sort(scores, axis=None)
-    cut = len(ordered) // 4
-    return float(ordered[cut : len(ordered) - cut].mean())
+    trimmed = len(ordered) // 4
+    return float(ordered[trimmed : len(ordered) - trimmed].mean())
 
 
-def across_sites(rows: Mapping[str, Sequence[Row]], can_save: Sequence[bool], margins: Margins) -> dict[str, Any]:
-    """The ``ranking`` and the ``differences``, from each policy's row on each site."""
-    scored = {name: list(itertools.compress(own, can_save)) for name, own in rows.items()}
+def across_sites(rows: Mapping[str, Sequence[Row]], can_save: Sequence[bool], margins: MarginLookup) -> dict[str, Any]:
+    """Aggregate each policy's per-site results into a ``ranking`` and pairwise ``differences``, with 95 % intervals.
+
+    Only the sites where perfect foresight saves money are scored. A policy that failed on any site gets no score.
+    """
+    scored = {name: list(itertools.compress(site_rows, can_save)) for name, site_rows in rows.items()}
     scores, lows = (
-        pd.DataFrame({name: [row[key] for row in own] for name, own in scored.items()}, dtype=float)
+        pd.DataFrame({name: [row[key] for row in site_rows] for name, site_rows in scored.items()}, dtype=float)
         for key in ("score", "score_low")
     )
     ranks = scores.round(9).rank(axis=1, ascending=False)
-    table: dict[str, Row] = {name: dict.fromkeys(COLUMNS) for name in rows}
-    middles: dict[str, _Middle] = {}
+    table: dict[str, Row] = {name: dict.fromkeys(RANKING_COLUMNS) for name in rows}
+    iqms: dict[str, _Middle] = {}
     for name, row in table.items():
-        others = scores.drop(columns=name).max(axis=1).fillna(-math.inf)
-        row["wins"] = int((scores[name] - others >= LEAST_LEAD).sum())
-        row["failures"] = sum(1 for one in rows[name] if one.get("error"))
+        best_other = scores.drop(columns=name).max(axis=1).fillna(-math.inf)
+        row["wins"] = int((scores[name] - best_other >= LEAST_LEAD).sum())
+        row["failures"] = sum(1 for site_row in rows[name] if site_row.get("error"))
         if len(scores) and not row["failures"]:
-            middles[name] = middle = _Middle.of(run_scores(scored[name]))
+            iqms[name] = iqm = _Middle.of(run_scores(scored[name]))
             row["score"], row["worst_score"] = float(scores[name].mean()), float(scores[name].min())
-            row["mean_rank"], row["iqm"] = float(ranks[name].mean()), middle.value
-            own_margins = (scores[name] - lows[name]).dropna().tolist()
-            intervals = {"score": _mean_interval(scores[name], own_margins), "iqm": middle.interval(own_margins)}
+            row["mean_rank"], row["iqm"] = float(ranks[name].mean()), iqm.value
+            site_margins = (scores[name] - lows[name]).dropna().tolist()
+            intervals = {"score": _mean_interval(scores[name], site_margins), "iqm": iqm.interval(site_margins)}
             for key, interval in intervals.items():
                 if interval:
                     row[f"{key}_low"], row[f"{key}_high"] = interval[0], min(interval[1], 1.0)
 
-    ranked, pairs = sorted(middles, key=lambda name: -table[name]["score"]), []
+    ranked, pairs = sorted(iqms, key=lambda name: -table[name]["score"]), []
     for first, second in itertools.combinations(ranked, 2):
-        leads, own_margins = scores[first] - scores[second], list(margins(first, second))
-        lead = middles[first].less(middles[second])
-        low, high = lead.interval(own_margins) or (None, None)
+        leads, site_margins = scores[first] - scores[second], list(margins(first, second))
+        lead = iqms[first].minus(iqms[second])
+        low, high = lead.interval(site_margins) or (None, None)
         pairs.append(
             {"first": first, "second": second}
-            | pair_row(float(leads.mean()), _mean_interval(leads, own_margins), table[second])
+            | difference_row(float(leads.mean()), _mean_interval(leads, site_margins), table[second])
             | {"iqm_difference": lead.value, "iqm_low": low, "iqm_high": high}
             | {"leads_on": int((leads >= LEAST_LEAD).sum()), "trails_on": int((leads <= -LEAST_LEAD).sum())}
         )
@@ -100,7 +108,11 @@ def across_sites(rows: Mapping[str, Sequence[Row]], can_save: Sequence[bool], ma
 
 
 def leads_of(name: str, pairs: Sequence[Row]) -> list[Row]:
-    """The pairs that hold a policy, with it as the first. Of one that is turned round, only the mean lead is kept."""
+    """Return the pairwise score differences that involve one policy, each oriented with that policy first.
+
+    A pair that has to be reversed keeps the mean difference, its interval and the site counts, but loses the
+    interquartile-mean columns and ``distinct``.
+    """
     leads = []
     for pair in pairs:
         if pair["first"] == name:
@@ -112,49 +124,73 @@ def leads_of(name: str, pairs: Sequence[Row]) -> list[Row]:
     return leads
 
 
-def _least_half_width(margins: Sequence[float], sites: int) -> float:
-    """Sites may agree by chance, so no interval is narrower than their own margins allow."""
+def _min_half_width(margins: Sequence[float], sites: int) -> float:
+    """Return the smallest half-width allowed for an interval across sites, given the sites' own half-widths.
+
+    This is their root sum of squares divided by the number of sites. It guards against sites that agree by chance.
+    """
     return math.hypot(*margins) / sites
 
 
 def _mean_interval(values: pd.Series, margins: Sequence[float]) -> Interval:
-    """Student's interval over sites."""
+    """Return the 95 % Student's t interval for the mean of per-site values, or ``None`` for fewer than two sites.
+
+    The interval is widened if it is narrower than the sites' own intervals allow.
+    """
     if len(values) < 2:
         return None
     between_sites = float(stdtrit(len(values) - 1, 0.975) * values.std()) / math.sqrt(len(values))
-    half = max(between_sites, _least_half_width(margins, len(values)))
+    half = max(between_sites, _min_half_width(margins, len(values)))
     return float(values.mean()) - half, float(values.mean()) + half
 
 
 class _Middle(NamedTuple):
-    """An interquartile mean, or a difference of two, with its bootstrap over sites and over seeds."""
+    """An interquartile mean of scores, or a difference of two, with its bootstrap resamples over sites and seeds."""
 
     value: float
     sites: int
-    over_sites: Floats
-    seed_parts: list[tuple[float, int]]
-    """The variance that seeds add, with its degrees of freedom, for each policy that has any."""
+    site_resamples: Floats
+    """The value in each bootstrap resample of the sites."""
+    seed_variances: list[tuple[float, int]]
+    """The variance due to seeds and its degrees of freedom, for each policy whose scores vary with the seed."""
 
     @classmethod
     def of(cls, scores: Floats) -> "_Middle":
-        """Every policy gets the same draws of sites, which pairs them. A seed is drawn for all sites at once."""
-        (sites, seeds), rng = scores.shape, np.random.default_rng(0)
-        over_sites = np.array([interquartile_mean(scores[rng.integers(sites, size=sites)]) for _ in range(_RESAMPLES)])
-        parts = []
-        if np.ptp(scores, axis=1).any():
-            over_seeds = [interquartile_mean(scores[:, rng.integers(seeds, size=seeds)]) for _ in range(_RESAMPLES)]
-            parts.append((float(np.var(over_seeds)) * seeds / (seeds - 1), seeds - 1))
-        return cls(interquartile_mean(scores), sites, over_sites, parts)
+        """Compute the interquartile mean of scores of shape (sites, seeds), and bootstrap it over sites and seeds.
 
-    def less(self, other: "_Middle") -> "_Middle":
+        Every policy gets the same resamples of sites, so that differences are paired. A seed is drawn for all sites at
+        once.
+        """
+        (sites, seeds), rng = scores.shape, np.random.default_rng(0)
+        site_resamples = np.array(
+            [interquartile_mean(scores[rng.integers(sites, size=sites)]) for _ in range(_RESAMPLES)]
+        )
+        variances = []
+        if np.ptp(scores, axis=1).any():
+            seed_resamples = [interquartile_mean(scores[:, rng.integers(seeds, size=seeds)]) for _ in range(_RESAMPLES)]
+            variances.append((float(np.var(seed_resamples)) * seeds / (seeds - 1), seeds - 1))
+        return cls(interquartile_mean(scores), sites, site_resamples, variances)
+
+    def minus(self, other: "_Middle") -> "_Middle":
+        """Return this interquartile mean minus another, with paired site resamples and both seed variances."""
         return _Middle(
-            self.value - other.value, self.sites, self.over_sites - other.over_sites, self.seed_parts + other.seed_parts
+            self.value - other.value,
+            self.sites,
+            self.site_resamples - other.site_resamples,
+            self.seed_variances + other.seed_variances,
         )
 
     def interval(self, margins: Sequence[float]) -> Interval:
-        """Percentiles of a dozen sites cover too little, so the two variances are added, under Student's quantile."""
+        """Return the 95 % confidence interval of the interquartile mean, or ``None`` for fewer than two sites.
+
+        Bootstrap percentiles give too little coverage with a dozen sites. The variances over sites and over seeds are
+        therefore added, and used with Student's t quantile.
+        """
         if self.sites < 2:
             return None
-        parts = [(float(self.over_sites.var()) * self.sites / (self.sites - 1), self.sites - 1), *self.seed_parts]
-        half = max(half_width(parts), _least_half_width(margins, self.sites))
+        variances = [
+            (float(self.site_resamples.var()) * self.sites / (self.sites - 1), self.sites - 1),
+            *self.seed_variances,
+        ]
+        half = max(welch_half_width(variances), _min_half_width(margins, self.sites))
         return self.value - half, self.value + half

@@ -1,4 +1,4 @@
-"""The results of policies on a task, beside our published baselines."""
+"""The results of policies on a benchmark task, alongside the published baselines."""
 
 import copy
 from dataclasses import dataclass, field
@@ -11,37 +11,58 @@ from ems_gym import __version__
 from ems_gym.results.across_sites import PAIR_COLUMNS, across_sites
 from ems_gym.results.scoring import Row
 from ems_gym.results.study import Study, pair_margins, ranking_table, rows_by_policy
-from ems_gym.results.training_rule import ON_LATER_DAYS, ON_SCORED_DAYS
+from ems_gym.results.training_rule import TRAINED_ON_LATER_DAYS, TRAINED_ON_SCORED_DAYS
 
 FORMAT_VERSION = 1
+"""The version number of the ``benchmark.json`` file format."""
 PUBLISHED = " (published)"
-_OF_A_SITE = ("data_sha256", "start", "days", "no_battery_bill", "bound", "settled_bound")
-_OF_A_RUN = ("score", "score_low", "score_high", "seed_scores", "bill", "saving", "seconds", "unconverged", "error")
+"""The suffix added to a policy's name on the leaderboard to mark it as a published baseline."""
+_SITE_RECORD_KEYS = ("data_sha256", "start", "days", "no_battery_bill", "bound", "settled_bound")
+"""The keys of a site's summary that are copied into ``benchmark.json``: its data hash, dates and reference bills."""
+_POLICY_RECORD_KEYS = (
+    "score",
+    "score_low",
+    "score_high",
+    "seed_scores",
+    "bill",
+    "saving",
+    "seconds",
+    "unconverged",
+    "error",
+)
+"""The keys of a policy's result row on one site that are copied into ``benchmark.json``."""
 
 
 def audit_label(audit: dict[str, str]) -> str:
-    """The text for the leaderboard's audit column, with both findings if there are two."""
+    """Return the text for the leaderboard's audit column: the audit verdict, and any finding about training data."""
     return ", ".join(dict.fromkeys(audit[key] for key in ("verdict", "training") if key in audit))
 
 
 def broken_rule(audit: dict[str, str]) -> str | None:
-    """What a policy did that makes its score void, as words that follow its name, or ``None``."""
+    """Return a phrase such as "looks ahead" for the benchmark rule that a policy broke, or ``None`` if it broke none.
+
+    The phrase is written to follow the policy's name. Breaking a rule voids the score.
+    """
     if audit["verdict"] == "look-ahead":
         return "looks ahead"
-    return f"was {audit['training']}" if audit.get("training") in (ON_SCORED_DAYS, ON_LATER_DAYS) else None
+    return (
+        f"was {audit['training']}" if audit.get("training") in (TRAINED_ON_SCORED_DAYS, TRAINED_ON_LATER_DAYS) else None
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmark(Study):
-    """A `Study` of a task, as `bench` returns it. What it inherits holds your policies alone.
+    """The result of `bench`: a `Study` of a benchmark task, with audits and a leaderboard of published baselines.
+
+    The members inherited from `Study` cover only your policies.
 
     Attributes:
         task (str): The task's name, with its version.
         split (str): "test" or "develop".
         audits (dict[str, dict[str, str]]): For each policy, the ``verdict`` and ``message`` of `audit` on the first
-            site. The verdict is "failed" if the policy raised. An agent may also have ``training``, which is "trained
+            site. The verdict is "failed" if the run failed. An agent may also have ``training``, which is "trained
             on scored days", "trained on later days" or "unverified", and then takes the place of a "passed" verdict.
-        notes (tuple[str, ...]): What a reader of the table must know.
+        notes (tuple[str, ...]): Caveats that apply to the leaderboard.
     """
 
     task: str
@@ -52,23 +73,23 @@ class Benchmark(Study):
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        """`Study.table` with the baselines too, whose names end in "(published)", and with each ``audit``."""
-        verdicts = {name: audit_label(one["audit"]) for name, one in self._policies.items()}
-        return ranking_table(self._standing["ranking"]).assign(audit=pd.Series(verdicts))
+        """The ranking of `Study.table` with an ``audit`` column and the baselines, whose names end in "(published)"."""
+        verdicts = {name: audit_label(entry["audit"]) for name, entry in self._policy_records.items()}
+        return ranking_table(self._leaderboard_statistics["ranking"]).assign(audit=pd.Series(verdicts))
 
     @property
     def leads(self) -> pd.DataFrame:
-        """`Study.differences` with the baselines too."""
-        return pd.DataFrame(self._standing["differences"], columns=PAIR_COLUMNS)
+        """The pairwise score differences of `Study.differences`, extended to include the published baselines."""
+        return pd.DataFrame(self._leaderboard_statistics["differences"], columns=PAIR_COLUMNS)
 
     def record(self) -> dict[str, Any]:
-        """What is needed to check the table, as ``benchmark.json`` holds it.
+        """Return the contents of ``benchmark.json``: everything that is needed to verify the leaderboard.
 
         Returns:
             Plain values: the task and its settings, each site's hash and bounds, each policy's release, audit and
                 figures on each site, and the rows of `leaderboard` and `leads`.
         """
-        summaries = {site: one.summary() for site, one in self.comparisons.items()}
+        summaries = {site: comparison.summary() for site, comparison in self.comparisons.items()}
         return copy.deepcopy(
             {
                 "format_version": FORMAT_VERSION,
@@ -77,39 +98,52 @@ class Benchmark(Study):
                 "split": self.split,
                 "notes": list(self.notes),
                 "sites": {
-                    site: {key: own[key] for key in (*_OF_A_SITE, "settings")} for site, own in summaries.items()
+                    site: {key: summary[key] for key in (*_SITE_RECORD_KEYS, "settings")}
+                    for site, summary in summaries.items()
                 },
-                "policies": self._policies,
-                **self._standing,
+                "policies": self._policy_records,
+                **self._leaderboard_statistics,
             }
         )
 
     def summary(self) -> dict[str, Any]:
+        """Return the benchmark's results as a JSON-compatible dict, as ``--json`` prints them.
+
+        Returns:
+            The entries of `Study.summary`, with the ``task``, the ``split``, and `record` under ``benchmark``.
+        """
         return super().summary() | {"task": self.task, "split": self.split, "benchmark": self.record()}
 
     @cached_property
-    def _policies(self) -> dict[str, Row]:
+    def _policy_records(self) -> dict[str, Row]:
+        """Each policy's release, seeds, audit, notes and per-site results, by name, including published baselines."""
         seeds = list(next(iter(self.comparisons.values())).seeds)
-        own = {
+        records = {
             name: {
                 "release": __version__,
                 "seeds": seeds,
                 "audit": self.audits[name],
                 "notes": list(dict.fromkeys(note for row in rows for note in row["notes"])),
                 "sites": {
-                    site: {key: row[key] for key in _OF_A_RUN} for site, row in zip(self.comparisons, rows, strict=True)
+                    site: {key: row[key] for key in _POLICY_RECORD_KEYS}
+                    for site, row in zip(self.comparisons, rows, strict=True)
                 },
             }
             for name, rows in rows_by_policy(self.comparisons.values()).items()
         }
-        return own | {name + PUBLISHED: one for name, one in self._baselines.items()}
+        return records | {name + PUBLISHED: baseline for name, baseline in self._baselines.items()}
 
     @cached_property
-    def _standing(self) -> dict[str, Any]:
-        """A baseline's days are not kept, so a lead over one has only its interval over sites."""
-        rows = {name: [one["sites"][site] for site in self.comparisons] for name, one in self._policies.items()}
+    def _leaderboard_statistics(self) -> dict[str, Any]:
+        """The ranking and pairwise score differences across sites, for the user's policies and the baselines.
+
+        A baseline's daily results are not stored, so a difference from a baseline has only its interval over sites.
+        """
+        rows = {
+            name: [entry["sites"][site] for site in self.comparisons] for name, entry in self._policy_records.items()
+        }
         sites = self.comparisons.values()
-        return across_sites(rows, [one.can_save for one in sites], pair_margins(sites))
+        return across_sites(rows, [site.can_save for site in sites], pair_margins(sites))
 
     def __repr__(self) -> str:
         table = self.leaderboard[["score", "score_low", "score_high", "iqm", "iqm_low", "iqm_high", "audit"]]

@@ -1,4 +1,4 @@
-"""The results of policies on one site."""
+"""`Comparison`, the results of several policies on one site."""
 
 import copy
 from dataclasses import asdict, dataclass, replace
@@ -9,16 +9,19 @@ import pandas as pd
 
 from ems_gym.errors import InputError, check_choice
 from ems_gym.results import scoring
-from ems_gym.results.bootstrap import what_intervals_cover
+from ems_gym.results.bootstrap import describe_interval_scope
 from ems_gym.results.scored_episode import Episode
 from ems_gym.running.agent_log import TrainingRecord
-from ems_gym.running.run import TRACE
+from ems_gym.running.run import TRACE_COLUMNS
 from ems_gym.support.spill_file import Kept, Shelf, kept
 from ems_gym.view.settings import Settings
 
 
-class _Totals(NamedTuple):
-    """What a summary needs of the traces, which may lie on disk."""
+class _EpisodeTotals(NamedTuple):
+    """An episode's no-battery bill, perfect-foresight bill, and whether any saving is possible.
+
+    These stay in memory, so that a summary does not need the traces, which may be on disk.
+    """
 
     no_battery_bill: float
     plan_bill: float
@@ -27,7 +30,9 @@ class _Totals(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Policies on one episode, as `compare` and `load_results` return them. Figures are means over the seeds.
+    """The bills, scores and traces of several policies on one episode, as returned by `compare` and `load_results`.
+
+    Figures are means over the seeds.
 
     Attributes:
         site (str): The site's name.
@@ -35,9 +40,9 @@ class Comparison:
         settings (Settings): The episode's ``battery``, ``grid``, ``step``, ``information``, ``prices`` and
             ``tariff``.
         start (str): The first date.
-        days (int): The length.
+        days (int): The episode's length in days.
         seeds (tuple[int, ...]): The seeds that each policy ran on.
-        reused_runs (int): How many runs `compare` took from its ``out`` folder in place of running them.
+        reused_runs (int): How many runs `compare` loaded from its ``out`` folder instead of running them again.
 
     Examples:
         >>> from controllers import SDP, Rule
@@ -55,53 +60,61 @@ class Comparison:
     start: str
     days: int
     seeds: tuple[int, ...]
-    _traces: Kept[tuple[Episode, scoring.Runs]]
-    _totals: _Totals
-    _figures: scoring.Figures
+    _traces: Kept[tuple[Episode, scoring.RunsByPolicy]]
+    _totals: _EpisodeTotals
+    _figures: scoring.EpisodeScores
     reused_runs: int = 0
 
     @property
     def _episode(self) -> Episode:
+        """The scored episode with its perfect-foresight plan, read back from disk if it was stored there."""
         return self._traces.get()[0]
 
     @property
-    def _runs(self) -> scoring.Runs:
+    def _runs(self) -> scoring.RunsByPolicy:
+        """Each policy's runs, one per seed, by policy name, read back from disk if they were stored there."""
         return self._traces.get()[1]
 
     @property
     def no_battery_bill(self) -> float:
-        """The bill of the building without a battery."""
+        """The site's total bill over the episode without a battery."""
         return self._totals.no_battery_bill
 
     @property
     def bound(self) -> float:
-        """The least that any policy could pay."""
+        """The perfect-foresight bound: the lowest bill that any policy could achieve, with any final stored energy."""
         return self._figures.bound
 
     @property
     def settled_bound(self) -> float:
-        """The least that a policy could pay if it ended with the energy that it began with. That scores 1."""
+        """The lowest bill achievable when the battery ends with its initial stored energy. It defines a score of 1."""
         return self._figures.settled_bound
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each policy. The score is NaN if it failed, or if there was nothing to save."""
+        """A table with one row per policy: its bill, saving, score, run time and other results.
+
+        The score is NaN if the policy failed, or if no saving was possible.
+        """
         table = pd.DataFrame.from_dict(copy.deepcopy(self._figures.rows), orient="index")
-        return table.astype(dict.fromkeys(scoring.NUMBERS, float))
+        return table.astype(dict.fromkeys(scoring.NUMERIC_COLUMNS, float))
 
     @property
     def ranking(self) -> list[str]:
-        """The names of the policies from the best to the worst, then of those that failed."""
+        """The policy names ordered from the highest saving to the lowest, followed by the policies that failed."""
         return scoring.ranking(self._figures.rows)
 
     @property
     def differences(self) -> pd.DataFrame:
-        """For each pair, by how much the first's score leads, its 95 % interval, and whether they are distinct."""
+        """A table of each pair of policies' score difference, its 95 % interval, and whether the two are distinct."""
         return pd.DataFrame(self._figures.pairs, columns=["first", "second", "difference", "low", "high", "distinct"])
 
     @property
     def daily_savings(self) -> pd.DataFrame:
-        """What each policy that finished saved on each day. Its settlement is spread evenly over the days."""
+        """A table of the money saved on each day (rows) by each policy that did not fail (columns).
+
+        The settlement of stored energy is spread evenly over the days.
+        """
         columns = {}
         for name, row in self._figures.rows.items():
             if not row["error"]:
@@ -111,21 +124,21 @@ class Comparison:
 
     @property
     def daily_possible_savings(self) -> pd.Series:
-        """What perfect foresight saved on each day. Its sum is the score's denominator."""
+        """The money saved on each day by the perfect-foresight plan. Its sum is the denominator of the score."""
         return pd.Series(self._episode.daily_possible_savings(self.settled_bound), self._dates())
 
     @property
     def can_save(self) -> bool:
-        """Whether perfect foresight saves anything. If not, there are no scores."""
+        """Whether the perfect-foresight plan saves any money on this episode. If not, there are no scores."""
         return self._totals.can_save
 
     @property
     def currency(self) -> str:
-        """That of the tariff. It is empty if none is named."""
+        """The currency of the tariff, or an empty string if none is specified."""
         return self.settings.tariff.currency if self.settings.tariff else ""
 
     def trace(self, policy: str | None = None, seed: int | None = None) -> pd.DataFrame:
-        """Every step of a run.
+        """Return the step-by-step table of one policy's run, or of the perfect-foresight plan.
 
         Args:
             policy: A policy's name, or ``None`` for the perfect-foresight plan.
@@ -148,10 +161,10 @@ class Comparison:
         if run.error:
             raise InputError(f"{policy} has no trace: it failed with {run.error}")
         data = plan[["load_kw", "pv_kw", "buy_price", "sell_price"]]
-        return data.assign(**{name: run.column(name) for name in TRACE})
+        return data.assign(**{name: run.column(name) for name in TRACE_COLUMNS})
 
     def summary(self) -> dict[str, Any]:
-        """The figures as ``--json`` prints them.
+        """Return the comparison's results as a JSON-compatible dict, as ``--json`` prints them.
 
         Returns:
             Plain values. ``controllers`` holds the rows of `table`, with ``None`` for NaN. ``no_battery`` and
@@ -163,10 +176,10 @@ class Comparison:
             "settled_bound": self.settled_bound,
             "controllers": copy.deepcopy(self._figures.rows),
             "differences": copy.deepcopy(self._figures.pairs),
-            "intervals": what_intervals_cover(self.days),
+            "intervals": describe_interval_scope(self.days),
             "notes": list(self._figures.notes),
             "bound_plan_bill": self._totals.plan_bill,
-            **copy.deepcopy(self._figures.ends),
+            **copy.deepcopy(self._figures.reference_bills),
             "currency": self.currency,
             "site": self.site,
             "data_sha256": self.data_sha256,
@@ -177,6 +190,7 @@ class Comparison:
         }
 
     def _dates(self) -> pd.DatetimeIndex:
+        """Return the episode's calendar dates, as an index for tables of daily values."""
         return pd.date_range(self.start, periods=self.days, name="day")
 
     def __repr__(self) -> str:
@@ -188,26 +202,27 @@ class Comparison:
 
 
 def training_records(comparison: Comparison) -> dict[str, list[TrainingRecord]]:
-    """For each policy, what the learned agents in its runs were trained on."""
+    """Return the training records of the learned agents in a comparison's runs, by policy name."""
     runs = comparison._runs
-    return {name: [record for run in own for record in run.training] for name, own in runs.items()}
+    return {name: [record for run in policy_runs for record in run.training] for name, policy_runs in runs.items()}
 
 
 def add_policy_note(comparison: Comparison, policy: str, text: str) -> None:
-    """Add a note to one policy's row, for a finding that is made after the site was scored."""
+    """Append a note to one policy's row in a comparison, for a finding made after the site was scored."""
     comparison._figures.rows[policy]["notes"].append(text)
 
 
-def comparison_of(
+def build_comparison(
     episode: Episode,
     seeds: tuple[int, ...],
-    runs: scoring.Runs,
-    figures: scoring.Figures,
+    runs: scoring.RunsByPolicy,
+    figures: scoring.EpisodeScores,
     reused_runs: int = 0,
     shelf: Shelf | None = None,
 ) -> Comparison:
-    facts = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
+    """Build a `Comparison` from an episode, its runs and their scores, moving the traces to a spill file if given."""
+    identity = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
     plan = episode.foresight
-    totals = _Totals(plan.no_battery_bill, plan.plan_bill, episode.can_save(figures.settled_bound))
+    totals = _EpisodeTotals(plan.no_battery_bill, plan.plan_bill, episode.can_save(figures.settled_bound))
     traces = kept((replace(episode, hindsight=None), runs), shelf)
-    return Comparison(*facts, seeds, traces, totals, figures, reused_runs)
+    return Comparison(*identity, seeds, traces, totals, figures, reused_runs)

@@ -1,4 +1,4 @@
-"""The episode that policies are scored on."""
+"""The episode that policies are scored on, with its perfect-foresight plan and bounds."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,8 +19,8 @@ from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view.settings import Settings
 
 
-class Span(NamedTuple):
-    """Some days of a site, with every default filled in. It holds none of the data."""
+class EpisodeSpec(NamedTuple):
+    """The site name, data hash, settings, start date and length of an episode, with defaults resolved but no data."""
 
     site: str
     data_sha256: str
@@ -30,8 +30,11 @@ class Span(NamedTuple):
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "Span":
-        """Refuses days that the site lacks, and gives notice of what the step does to them."""
+    def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "EpisodeSpec":
+        """Validate an episode's dates against a site's data, fill in the defaults, and return the `EpisodeSpec`.
+
+        Days that the site lacks raise `InputError`. A notice reports how the step length affects the data.
+        """
         replay = Replay(site, settings)
         first, days = replay.episode_days(start, days)
         replay.check_size(first + days)
@@ -45,7 +48,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """A `Span`, and the best that could be done on it."""
+    """An episode to score policies on: its site, dates and settings, with the solved perfect-foresight plan."""
 
     site: str
     data_sha256: str
@@ -54,69 +57,81 @@ class Episode:
     days: int
     foresight: Foresight
     hindsight: Hindsight | None = None
-    """What scoring needs. A saved episode is scored already, and has none."""
+    """The perfect-foresight problem, which scoring needs. It is ``None`` for a saved episode, already scored."""
     notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "Episode":
-        return cls.on(Span.of(name, site, settings, start, days), site)
+        """Build an episode for scoring from a site, settings and dates, and solve its perfect-foresight plan."""
+        return cls.from_spec(EpisodeSpec.of(name, site, settings, start, days), site)
 
     @classmethod
-    def on(cls, span: Span, site: Site) -> "Episode":
-        replay = Replay(site, span.settings)
-        readings, rows = replay.episode(*replay.episode_days(span.start, span.days))
-        known = Hindsight.of(readings, rows)
-        facts = (span.site, span.data_sha256, span.settings, span.start, span.days)
-        return cls(*facts, foresee(readings, rows, known), known, span.notes)
+    def from_spec(cls, spec: EpisodeSpec, site: Site) -> "Episode":
+        """Build an episode for scoring from an `EpisodeSpec` and its site, and solve its perfect-foresight plan."""
+        replay = Replay(site, spec.settings)
+        readings, rows = replay.episode(*replay.episode_days(spec.start, spec.days))
+        hindsight = Hindsight.of(readings, rows)
+        identity = (spec.site, spec.data_sha256, spec.settings, spec.start, spec.days)
+        return cls(*identity, foresee(readings, rows, hindsight), hindsight, spec.notes)
 
     @property
     def step_hours(self) -> float:
+        """The length of one time step of the episode, in hours."""
         return step_seconds(self.settings.step) / 3600
 
     @property
     def statement(self) -> Statement | None:
+        """The `Statement` that computes the episode's monthly charges, or ``None`` for a saved episode."""
         return self.hindsight.statement if self.hindsight else None
 
     @cached_property
     def settled_bound(self) -> float:
-        """The bound among plans that end with the energy that they began with."""
+        """The lowest bill achievable with perfect foresight when the battery ends with its initial stored energy."""
         assert self.hindsight is not None
-        idling = float(self.hindsight.bills(np.zeros(len(self.foresight.trace))).sum())
-        return self.bound_ending_with(self.settings.battery.start_kwh, idling)
+        idle_bill = float(self.hindsight.bills(np.zeros(len(self.foresight.trace))).sum())
+        return self.bound_ending_with(self.settings.battery.start_kwh, idle_bill)
 
     def bound_ending_with(self, energy_kwh: float, bill: float) -> float:
-        """The bound among plans that end with the energy of a run that had this bill."""
+        """Return the lowest bill achievable with perfect foresight when the battery ends with ``energy_kwh`` stored.
+
+        ``bill`` is the bill of a run that is known to end with that energy.
+        """
         assert self.hindsight is not None
         return self.hindsight.bound_ending_with(energy_kwh, bill)
 
     def most_credit(self, energy_kwh: float) -> float:
-        """The most that ending with this energy may be credited.
+        """Return the most money that a run may be credited for its final stored energy; infinite without fee steps.
 
-        Under a fee in steps, B(e) jumps where perfect foresight would need a dearer step to end so full. A policy need
-        not have paid for that, so no kWh counts for more than it could ever have cost.
+        Under a stepped peak fee, the bound B(e) jumps where perfect foresight would need a higher fee step to end with
+        energy e. A policy need not have paid that fee, so each kWh gained is credited at most the episode's highest
+        price, divided by the charge efficiency.
         """
         battery, tariff = self.settings.battery, self.settings.tariff
         if not (tariff and any(charge.steps for charge in tariff.peaks)):
             return math.inf
-        dearest = max(self.foresight.trace[["buy_price", "sell_price"]].to_numpy().max(), 0.0)
-        return max(energy_kwh - battery.start_kwh, 0.0) * dearest / battery.charge_efficiency
+        highest_price = max(self.foresight.trace[["buy_price", "sell_price"]].to_numpy().max(), 0.0)
+        return max(energy_kwh - battery.start_kwh, 0.0) * highest_price / battery.charge_efficiency
 
     def daily_savings(self, bills: Floats, settlement: float) -> Floats:
-        """What these bills save on each local day, with the settlement spread evenly over the days."""
+        """Return the money that per-step bills save against no battery on each local day, including the settlement.
+
+        The settlement of stored energy is spread evenly over the days.
+        """
         saved = self.foresight.trace["idle_bill"].to_numpy() - bills
         return np.bincount(self._day_of_step, saved, self.days).astype(np.float64) + settlement / self.days
 
     def daily_possible_savings(self, settled_bound: float) -> Floats:
-        """Those of the perfect-foresight plan."""
+        """Return the money that the perfect-foresight plan saves on each local day, including its settlement."""
         return self.daily_savings(self.foresight.trace["bound"].to_numpy(), self.foresight.bill - settled_bound)
 
     def can_save(self, settled_bound: float) -> bool:
-        """Whether perfect foresight saves more than rounding."""
-        rounding = 1e-9 * (1 + self.foresight.trace["idle_bill"].abs().sum())
-        return bool(self.foresight.no_battery_bill - settled_bound > rounding)
+        """Return whether the perfect-foresight bound is below the no-battery bill by more than rounding error."""
+        tolerance = 1e-9 * (1 + self.foresight.trace["idle_bill"].abs().sum())
+        return bool(self.foresight.no_battery_bill - settled_bound > tolerance)
 
     @cached_property
     def _day_of_step(self) -> Ints:
+        """For each step of the episode, the index of its local calendar day, counted from 0."""
         index = self.foresight.trace.index
         days = np.maximum.accumulate(clock_at(epoch_seconds(index), index.tz).day)
         return days - days[0]

@@ -1,4 +1,4 @@
-"""Batteries of several sizes as investments."""
+"""Evaluating batteries of several sizes as investments: yearly saving, payback time and net present value."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -14,12 +14,17 @@ from ems_gym.support.clock import step_seconds
 from ems_gym.view.settings import Settings
 
 CALENDAR_YEAR_DAYS = 365
-_SLACK_DAYS = 7
-_LEAST_SAVING = 0.005
+"""The number of days in a year, used to scale daily figures to yearly ones."""
+_MAX_MISSING_DAYS = 7
+"""The number of days by which data may fall short of a full year and still count as covering all seasons."""
+_MIN_PAYBACK_SAVING = 0.005
+"""The smallest yearly saving, in currency units, for which a battery's payback time is reported."""
 
 
 @dataclass(frozen=True)
-class Costs:
+class InvestmentCosts:
+    """A battery investment's fixed cost, cost per kWh of capacity, lifetime in years and yearly discount rate."""
+
     fixed_cost: float
     cost_per_kwh: float
     years: int
@@ -33,20 +38,22 @@ class Costs:
 
     @property
     def are_given(self) -> bool:
+        """Whether the battery has a non-zero fixed cost or cost per kWh."""
         return bool(self.fixed_cost or self.cost_per_kwh)
 
     @property
     def annuity(self) -> float:
-        """What 1 at the end of each year is worth today."""
+        """The annuity factor: the present value of 1 paid at the end of each year of the battery's lifetime."""
         return sum((1 + self.discount) ** -year for year in range(1, self.years + 1))
 
-    def of(self, capacity_kwh: float) -> float:
+    def installed_cost(self, capacity_kwh: float) -> float:
+        """Return the installed cost of a battery with this capacity: the fixed cost plus the cost of its kWh."""
         return self.fixed_cost + self.cost_per_kwh * capacity_kwh
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sizing:
-    """What `size` gives. Money and energy are for a year."""
+    """The result of `size`: the savings and returns of each battery size and tariff. Money and energy are per year."""
 
     site: str
     """The site's name."""
@@ -54,34 +61,37 @@ class Sizing:
     """The first date."""
     days: int
     """How many days were replayed."""
-    costs: Costs
+    costs: InvestmentCosts
     """The ``fixed_cost``, ``cost_per_kwh``, ``years`` and ``discount``."""
     settings: Mapping[str, Settings]
     """For each tariff's name, the episode settings of the smallest battery."""
     panels: str
-    """A sentence on how the site's PV was changed, or nothing."""
+    """A sentence that describes how the site's PV was changed, or an empty string."""
     notes: tuple[str, ...]
-    """What bears on the figures."""
+    """Caveats that affect the figures."""
     _sizes: list[Row]
     _without: list[Row]
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each tariff and size. ``payback_years`` is NaN if the battery never pays back."""
+        """A table of the cost, yearly saving, payback time and net present value for each tariff and battery size.
+
+        ``payback_years`` is NaN if the battery never pays back.
+        """
         return pd.DataFrame(self._sizes).astype({"payback_years": float, "self_sufficiency": float})
 
     @property
     def without_battery(self) -> pd.DataFrame:
-        """For each tariff, the ``yearly_bill`` and the ``self_sufficiency`` with no battery."""
+        """A table of the ``yearly_bill`` and the ``self_sufficiency`` with no battery, with one row per tariff."""
         return pd.DataFrame(self._without)
 
     @property
     def currency(self) -> str:
-        """That of the tariffs. It is empty if none is named."""
-        return max(one.tariff.currency if one.tariff else "" for one in self.settings.values())
+        """The currency of the compared tariffs, or an empty string if none is specified."""
+        return max(settings.tariff.currency if settings.tariff else "" for settings in self.settings.values())
 
     def summary(self) -> dict[str, Any]:
-        """The figures as ``--json`` prints them.
+        """Return the battery sizing results as a JSON-compatible dict, as ``--json`` prints them.
 
         Returns:
             Plain values. ``sizes`` and ``without_battery`` hold the two tables, with ``None`` for NaN. ``best`` has
@@ -101,7 +111,7 @@ class Sizing:
             "days": self.days,
             "panels": self.panels,
             **asdict(self.costs),
-            "settings": {name: asdict(one) for name, one in self.settings.items()},
+            "settings": {name: asdict(settings) for name, settings in self.settings.items()},
         }
 
     def __repr__(self) -> str:
@@ -111,11 +121,15 @@ class Sizing:
 
 
 def lacks_seasons(days: int) -> bool:
-    return days < CALENDAR_YEAR_DAYS - _SLACK_DAYS
+    """Return whether this many days of data fall more than a week short of a year, so that seasons are missing."""
+    return days < CALENDAR_YEAR_DAYS - _MAX_MISSING_DAYS
 
 
 def yearly(values: pd.Series) -> float:
-    """The sum for a year, of values by step or by day. A date that the data holds twice counts once, by its mean."""
+    """Scale a time series of per-step or daily amounts to a 365-day total.
+
+    A calendar date that occurs in several years counts once, with its mean. 29 February is merged with 28 February.
+    """
     times = values.index.tz_localize(None).normalize()
     daily = values.groupby(times).sum()
     dates = 100 * daily.index.month + daily.index.day
@@ -123,11 +137,13 @@ def yearly(values: pd.Series) -> float:
 
 
 def _self_sufficiency(load_kw: pd.Series, meter_kw: pd.Series) -> float | None:
-    used = yearly(load_kw)
-    return max(1 - yearly(meter_kw.clip(lower=0)) / used, 0.0) if used > 0 else None
+    """Return the share of the yearly load not met by grid import, from 0 to 1, or ``None`` if there is no load."""
+    yearly_load = yearly(load_kw)
+    return max(1 - yearly(meter_kw.clip(lower=0)) / yearly_load, 0.0) if yearly_load > 0 else None
 
 
 def row_without_battery(tariff: str, result: Comparison) -> Row:
+    """Build the result row for one tariff with no battery: its yearly bill and self-sufficiency."""
     plan = result.trace()
     return {
         "tariff": tariff,
@@ -136,20 +152,22 @@ def row_without_battery(tariff: str, result: Comparison) -> Row:
     }
 
 
-def row_of_size(tariff: str, result: Comparison, costs: Costs) -> Row:
-    """That of the policy that saves most."""
+def row_for_size(tariff: str, result: Comparison, costs: InvestmentCosts) -> Row:
+    """Build the result row for one battery size and tariff, using the policy with the largest yearly saving."""
     savings = {name: yearly(daily) for name, daily in result.daily_savings.items()}
     if not savings:
-        raise InputError(f"No control could be run: {result.table['error'].iloc[0]}")
+        raise InputError(
+            f"No control could be run, since every policy failed. The first error was: {result.table['error'].iloc[0]}"
+        )
     policy, battery = max(savings, key=lambda name: round(savings[name], 4)), result.settings.battery
-    saving, cost, trace = savings[policy], costs.of(battery.capacity_kwh), result.trace(policy)
+    saving, cost, trace = savings[policy], costs.installed_cost(battery.capacity_kwh), result.trace(policy)
     discharged_kwh = yearly(-trace["power_kw"].clip(upper=0)) * step_seconds(result.settings.step) / 3600
     return {
         "tariff": tariff,
         "capacity_kwh": battery.capacity_kwh,
         "cost": cost,
         "yearly_saving": saving,
-        "payback_years": cost / saving if saving >= _LEAST_SAVING else None,
+        "payback_years": cost / saving if saving >= _MIN_PAYBACK_SAVING else None,
         "npv": costs.annuity * saving - cost,
         "cycles": discharged_kwh / battery.capacity_kwh,
         "self_sufficiency": _self_sufficiency(trace["load_kw"], trace["meter_kw"]),

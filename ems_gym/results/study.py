@@ -1,4 +1,4 @@
-"""The results of policies on several sites."""
+"""`Study`, the results of several policies on several sites."""
 
 import copy
 from collections.abc import Iterable
@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ems_gym.results.across_sites import COLUMNS, PAIR_COLUMNS, Margins, across_sites
+from ems_gym.results.across_sites import PAIR_COLUMNS, RANKING_COLUMNS, MarginLookup, across_sites
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.scoring import Row
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """The same policies on several sites, as `compare` and `load_results` return them.
+    """The results of the same policies on several sites, as returned by `compare` and `load_results`.
 
     Attributes:
         comparisons (dict[str, Comparison]): Each site's results, by its name.
@@ -33,71 +33,83 @@ class Study:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row for each site and a column for each policy."""
-        return pd.DataFrame({site: one.table["score"] for site, one in self.comparisons.items()}).T
+        """A table of scores with a row for each site and a column for each policy."""
+        return pd.DataFrame({site: comparison.table["score"] for site, comparison in self.comparisons.items()}).T
 
     @property
     def table(self) -> pd.DataFrame:
-        """The policies by mean score over the sites that had anything to save. One that failed anywhere has none.
+        """A table that ranks the policies by mean score over the sites where a saving was possible.
 
-        The 95 % interval is for the mean over other sites like these. A first place that is shared is no win.
-        ``iqm`` is the mean of the middle half of all runs, with an interval over sites and seeds.
+        A policy that failed on any site has no score. The 95 % interval is for the mean over other sites like these. A
+        shared first place does not count as a win. ``iqm`` is the interquartile mean, the mean of the middle half of
+        all runs, with an interval over sites and seeds.
         """
-        return ranking_table(self._figures["ranking"])
+        return ranking_table(self._statistics["ranking"])
 
     @property
     def differences(self) -> pd.DataFrame:
-        """For each pair with mean scores, the first's lead, its 95 % interval over sites, and if they are distinct.
+        """A table of each pair of policies' difference in mean score, its 95 % interval, and if they are distinct.
 
-        The same follows for the interquartile means, and then on how many sites the first leads and trails.
+        The interval is over sites, and policies without a mean score are left out. Further columns give the difference
+        in interquartile mean with its interval, and the number of sites on which the first policy leads and trails.
         """
-        return pd.DataFrame(self._figures["differences"], columns=PAIR_COLUMNS)
+        return pd.DataFrame(self._statistics["differences"], columns=PAIR_COLUMNS)
 
     def summary(self) -> dict[str, Any]:
-        """The figures as ``--json`` prints them.
+        """Return the study's results across sites as a JSON-compatible dict, as ``--json`` prints them.
 
         Returns:
             Plain values: the rows of `table` under ``ranking``, those of `differences`, and each site's summary under
                 ``sites``.
         """
-        return copy.deepcopy(self._figures) | {"sites": {site: one.summary() for site, one in self.comparisons.items()}}
+        return copy.deepcopy(self._statistics) | {
+            "sites": {site: comparison.summary() for site, comparison in self.comparisons.items()}
+        }
 
     @cached_property
-    def _figures(self) -> dict[str, Any]:
+    def _statistics(self) -> dict[str, Any]:
+        """The ``ranking`` and pairwise ``differences`` across sites: as saved if loaded from disk, or else computed."""
         sites = self.comparisons.values()
-        return self._saved or across_sites(rows_by_policy(sites), [one.can_save for one in sites], pair_margins(sites))
+        return self._saved or across_sites(
+            rows_by_policy(sites), [site.can_save for site in sites], pair_margins(sites)
+        )
 
     def __repr__(self) -> str:
         return f"{len(self.comparisons)} sites\n{self.table.round(3).to_string()}"
 
 
-def saved_study(comparisons: dict[str, Comparison], ranking: dict[str, Row], differences: list[Row]) -> Study:
-    """A study that keeps the figures that it was saved with."""
+def restore_study(comparisons: dict[str, Comparison], ranking: dict[str, Row], differences: list[Row]) -> Study:
+    """Build a `Study` that uses a saved ranking and saved pairwise differences instead of recomputing them."""
     study = Study(comparisons)
     object.__setattr__(study, "_saved", {"ranking": ranking, "differences": differences})
     return study
 
 
 def rows_by_policy(comparisons: Iterable[Comparison]) -> dict[str, list[Row]]:
-    """Each policy's row on each site."""
+    """Regroup per-site comparisons into a dict from each policy's name to its result row on each site."""
     rows: dict[str, list[Row]] = {}
-    for one in comparisons:
-        for name, row in one.summary()["controllers"].items():
+    for comparison in comparisons:
+        for name, row in comparison.summary()["controllers"].items():
             rows.setdefault(name, []).append(row)
     return rows
 
 
-def pair_margins(comparisons: Iterable[Comparison]) -> Margins:
+def pair_margins(comparisons: Iterable[Comparison]) -> MarginLookup:
+    """Return a function from two policy names to the per-site interval half-widths of their score difference."""
     margins: dict[frozenset[str], list[float]] = {}
-    for pair in (pair for one in comparisons for pair in one.summary()["differences"] if pair["low"] is not None):
+    for pair in (
+        pair for comparison in comparisons for pair in comparison.summary()["differences"] if pair["low"] is not None
+    ):
         margins.setdefault(frozenset((pair["first"], pair["second"])), []).append(pair["difference"] - pair["low"])
     return lambda first, second: margins.get(frozenset((first, second)), [])
 
 
 def ranking_table(ranking: dict[str, Row]) -> pd.DataFrame:
-    table = pd.DataFrame.from_dict(ranking, orient="index").reindex(columns=COLUMNS)
+    """Convert the ranking of policies across sites from a dict of rows to a DataFrame with numeric columns."""
+    table = pd.DataFrame.from_dict(ranking, orient="index").reindex(columns=RANKING_COLUMNS)
     return table.astype(float).astype({"wins": int, "failures": int})
 
 
 def comparisons_in(result: Comparison | Study) -> list[Comparison]:
+    """Return the per-site comparisons of a `Study` as a list, or a single `Comparison` as a list of one."""
     return [result] if isinstance(result, Comparison) else list(result.comparisons.values())

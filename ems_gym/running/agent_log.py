@@ -13,7 +13,7 @@ from ems_gym.policy import Policy
 
 
 class TrainingSpan(NamedTuple):
-    """Consecutive days of one site that an agent may have learned from. Dates are ISO text, and include both ends."""
+    """A range of days at one site that an agent may have been trained on, as inclusive ISO dates."""
 
     site: str
     first: str
@@ -24,36 +24,37 @@ class TrainingSpan(NamedTuple):
 
 
 class TrainingRecord(NamedTuple):
-    """What is known about the training of one agent."""
+    """The identity of a trained agent, with the sites and date ranges that it may have been trained on."""
 
     agent_id: str
-    """Equal for two agents that are the same trained model."""
+    """An identifier that is equal for two agents with the same trained model."""
     spans: tuple[TrainingSpan, ...]
     is_complete: bool
-    """False if the agent may also have learned from other days, as any plain function may."""
+    """False if the agent may also have been trained on other days, as is assumed of any plain function."""
 
     @classmethod
     def of(cls, agent_id: str, spans: Iterable[Iterable[str]], is_complete: bool) -> "TrainingRecord":
-        """Build a record from plain lists, as JSON holds them. Repeated spans are dropped."""
+        """Build a `TrainingRecord` from plain lists, as stored in JSON, dropping duplicate date ranges."""
         return cls(agent_id, tuple(dict.fromkeys(map(TrainingSpan._make, spans))), is_complete)
 
 
 @dataclass
 class AgentLog:
-    """The log of one agent in one episode."""
+    """A learned agent's record for one episode: the agent, its training data and its count of clipped actions."""
 
     agent: Policy
     training: TrainingRecord
     clipped_actions: int = 0
-    """How many of its actions were out of range."""
+    """The number of the agent's actions that were outside the action space."""
 
 
 _logs: ContextVar[list[AgentLog] | None] = ContextVar("agent_logs", default=None)
+"""The list that collects the agent logs of the current run, or ``None`` outside a run."""
 
 
 @contextmanager
-def collecting_agent_logs() -> Iterator[list[AgentLog]]:
-    """Collect the logs of all agents that are reset within this context."""
+def collect_agent_logs() -> Iterator[list[AgentLog]]:
+    """Yield a list that receives the `AgentLog` of every agent that is reset inside the ``with`` block."""
     logs: list[AgentLog] = []
     token = _logs.set(logs)
     try:
@@ -63,7 +64,7 @@ def collecting_agent_logs() -> Iterator[list[AgentLog]]:
 
 
 def start_agent_log(agent: Policy, training: TrainingRecord) -> AgentLog:
-    """Start an agent's log, and add it to the run that is under way, if there is one."""
+    """Create and return an agent's `AgentLog`, registering it with the current run if there is one."""
     log = AgentLog(agent, training)
     if (logs := _logs.get()) is not None:
         logs.append(log)

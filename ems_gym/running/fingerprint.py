@@ -1,7 +1,7 @@
 """Deciding whether a saved run may be reused.
 
-A run of a built-in policy or a saved agent is reused when its settings and files, our source and the installed versions
-are the same. A user's own code can depend on anything, so its runs are reused only when the user asks for that.
+A run of a built-in policy or a saved agent is reused when its settings and files, the ems-gym source code and the
+installed package versions are all unchanged. User code can depend on anything, so its runs are reused only on request.
 """
 
 import hashlib
@@ -15,27 +15,37 @@ from typing import Any, NamedTuple
 
 from ems_gym.policy import Policy
 from ems_gym.running.specs import source_of
-from ems_gym.running.user_code import imports_of, own_folders
+from ems_gym.running.user_code import package_folders, policy_imports
 from ems_gym.support.lazy import IMPORTED_AT
 
 _KNOWN_PACKAGES = {
     *("ems_gym", "controllers", "numpy", "pandas", "gymnasium", "stable_baselines3", "sb3_contrib", "pytz", "dateutil"),
     *sys.stdlib_module_names,
 }
-"""The packages whose classes a built-in policy or a saved agent may hold. Any other counts as the user's own code."""
+"""The packages whose classes and functions a policy may hold without counting as user code.
+
+These are the packages that built-in policies and saved agents use.
+"""
 
 
 def installation() -> str:
-    """A hash of Python, of every installed version and of our source. Any of them may be behind a solver's name.
+    """Return a hash of the Python version, all installed package versions and the ems-gym source code.
 
-    If one changed after this process began, what is loaded may be older than what is on disk: then it never repeats.
+    Every package counts, because a solver that is chosen by name may come from any of them. If a source file or package
+    changed after this process started, the loaded code may be older than the code on disk, so a random value is
+    returned.
     """
-    sources = sorted(file for folder in own_folders() for file in folder.rglob("*.py"))
-    records = [folder for entry in sys.path for folder in Path(entry).glob("*.dist-info")]
-    if any(path.stat().st_mtime > IMPORTED_AT for path in [*sources, *records]):
+    sources = sorted(file for folder in package_folders() for file in folder.rglob("*.py"))
+    dist_infos = [folder for entry in sys.path for folder in Path(entry).glob("*.dist-info")]
+    if any(path.stat().st_mtime > IMPORTED_AT for path in [*sources, *dist_infos]):
         return uuid.uuid4().hex
     versions = sorted(
-        {(own["Name"], own["Version"]) for own in (one.metadata for one in distributions()) if own}, key=str
+        {
+            (metadata["Name"], metadata["Version"])
+            for metadata in (distribution.metadata for distribution in distributions())
+            if metadata
+        },
+        key=str,
     )
     digest = hashlib.sha256(repr([sys.version, versions]).encode())
     for file in sources:
@@ -44,7 +54,7 @@ def installation() -> str:
 
 
 class Fingerprint(NamedTuple):
-    """What decides whether the saved runs of a policy may be reused."""
+    """A hash of a policy's state and a flag for user code, which together decide if its saved runs may be reused."""
 
     digest: str
     """A hash of the policy's settings and data. Code counts only by its name, except for a ``file.py:Class``."""
@@ -53,9 +63,9 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(policy: Policy) -> Fingerprint:
-    """Hash a policy's state, and find out whether it involves the user's own code."""
+    """Return a policy's `Fingerprint`: a hash of its state, and whether it involves user code."""
     hasher = _StateHasher()
-    with imports_of(policy):
+    with policy_imports(policy):
         try:
             hasher.dump(policy)
         except Exception:
@@ -64,7 +74,7 @@ def fingerprint(policy: Policy) -> Fingerprint:
 
 
 class _StateHasher(pickle.Pickler):
-    """Pickles an object into a hash that is the same in every process."""
+    """A pickler that hashes an object's state identically in every process, and detects user code along the way."""
 
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
@@ -73,23 +83,26 @@ class _StateHasher(pickle.Pickler):
         super().__init__(types.SimpleNamespace(write=self.hash.update), protocol=4)
         self.fast = True  # no memo: whether two equal strings are one object differs from process to process
 
-    def persistent_id(self, thing: Any) -> object:
-        """Return what stands in the hash for an object, or ``None`` to pickle the object itself."""
-        if thing is None or type(thing) in (str, bytes, int, float, bool, tuple):
+    def persistent_id(self, value: Any) -> object:
+        """Return a process-independent substitute to hash in place of an object, or ``None`` to pickle it normally.
+
+        Classes and functions are replaced by their names, sets by sorted tuples, and repeated objects by their index.
+        """
+        if value is None or type(value) in (str, bytes, int, float, bool, tuple):
             return None
-        if id(thing) in self._seen:
-            return f"object {self._seen[id(thing)][0]} again"
-        self._seen[id(thing)] = len(self._seen), thing
-        if isinstance(thing, type | types.FunctionType):
-            is_known = str(thing.__module__).partition(".")[0] in _KNOWN_PACKAGES and "<" not in thing.__qualname__
+        if id(value) in self._seen:
+            return f"object {self._seen[id(value)][0]} again"
+        self._seen[id(value)] = len(self._seen), value
+        if isinstance(value, type | types.FunctionType):
+            is_known = str(value.__module__).partition(".")[0] in _KNOWN_PACKAGES and "<" not in value.__qualname__
             self.has_user_code |= not is_known
-            return f"{thing.__module__}.{thing.__qualname__}"
-        if isinstance(thing, set | frozenset):
-            return tuple(sorted(thing, key=repr))
+            return f"{value.__module__}.{value.__qualname__}"
+        if isinstance(value, set | frozenset):
+            return tuple(sorted(value, key=repr))
         try:
-            if isinstance(thing.__reduce_ex__(4), str):  # pickled by name, like a function behind `functools.cache`
-                self.has_user_code |= str(getattr(thing, "__module__", "")).partition(".")[0] not in _KNOWN_PACKAGES
+            if isinstance(value.__reduce_ex__(4), str):  # pickled by name, like a function behind `functools.cache`
+                self.has_user_code |= str(getattr(value, "__module__", "")).partition(".")[0] not in _KNOWN_PACKAGES
         except Exception:  # such as a lock, an open file or a module
             self.has_user_code = True
-            return type(thing).__name__
+            return type(value).__name__
         return None

@@ -16,11 +16,12 @@ from typing import Any
 
 import cloudpickle
 
-from ems_gym.running.user_code import imports_of, is_users
+from ems_gym.running.user_code import is_user_module, policy_imports
 
-_CACHED_FUNCTION = type(cache(len))
+_CACHED_FUNCTION_TYPE = type(cache(len))
 """The type of a function that is decorated with ``functools.cache`` or ``lru_cache``."""
-_registry_lock = threading.RLock()  # cloudpickle's list of modules to pickle by value is global
+_registry_lock = threading.RLock()
+"""A lock around cloudpickle's list of modules to pickle by value, which is global."""
 
 
 class _ByValuePickler(cloudpickle.Pickler):
@@ -33,67 +34,70 @@ class _ByValuePickler(cloudpickle.Pickler):
 
     def dump_policy(self, policy: object) -> None:
         """Pickle a policy, and leave cloudpickle's global list of by-value modules as it was."""
-        with imports_of(policy), _registry_lock:
+        with policy_imports(policy), _registry_lock:
             try:
                 self.dump(policy)
             finally:
                 while self._registered:
                     cloudpickle.unregister_pickle_by_value(self._registered.pop())
 
-    def reducer_override(self, thing: Any) -> Any:
-        """Register a user's module for pickling by value when the module, or a class or function of it, is met."""
-        if isinstance(thing, type | types.FunctionType | types.ModuleType | _CACHED_FUNCTION):
-            name = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__
-            if (module := sys.modules.get(name)) and is_users(module):
+    def reducer_override(self, value: Any) -> Any:
+        """Reduce an object for pickling, first registering the user module that defines it to be pickled by value."""
+        if isinstance(value, type | types.FunctionType | types.ModuleType | _CACHED_FUNCTION_TYPE):
+            name = value.__name__ if isinstance(value, types.ModuleType) else value.__module__
+            if (module := sys.modules.get(name)) and is_user_module(module):
                 is_new = name != "__main__" and name not in cloudpickle.list_registry_pickle_by_value()
                 if is_new and module.__name__ == name and self._by_value(module):
                     cloudpickle.register_pickle_by_value(module)
                     self._registered.append(module)
-                if isinstance(thing, _CACHED_FUNCTION):  # cloudpickle would send only its name
-                    return self._reduce_cached_function(thing)
-        return super().reducer_override(thing)
+                if isinstance(value, _CACHED_FUNCTION_TYPE):  # cloudpickle would send only its name
+                    return self._reduce_cached_function(value)
+        return super().reducer_override(value)
 
     def _reduce_cached_function(self, function: Any) -> Any:
-        """Pickle a function behind ``functools.cache`` as its code and an empty cache."""
-        return _with_cache, (function.__wrapped__, function.cache_parameters())
+        """Reduce a ``functools.cache`` function for pickling, to be restored with its code and an empty cache."""
+        return _restore_cached_function, (function.__wrapped__, function.cache_parameters())
 
 
-def _with_cache(function: Any, parameters: dict[str, Any]) -> Any:
-    """Decorate a function with ``lru_cache``, when a cached function is unpickled."""
+def _restore_cached_function(function: Any, parameters: dict[str, Any]) -> Any:
+    """Wrap a function in a new ``lru_cache`` with the given parameters, to rebuild a cached function on unpickling."""
     return lru_cache(**parameters)(function)
 
 
 class _StateWalker(_ByValuePickler):
-    """Hashes and lists everything that a policy can reach. What cannot be pickled, such as a lock, is skipped."""
+    """A pickler that lists and hashes every object reachable from a policy, skipping any that cannot be pickled."""
 
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
         self.objects: list[object] = []
         super().__init__(types.SimpleNamespace(write=self.hash.update), lambda module: True)
 
-    def persistent_id(self, thing: Any) -> None:
-        """Record each object that is pickled. Returning ``None`` lets it be pickled as usual."""
-        if not isinstance(thing, str | bytes | int | float):
-            self.objects.append(thing)
+    def persistent_id(self, value: Any) -> None:
+        """Add each pickled object, except strings, bytes and numbers, to ``objects``, and let pickling continue."""
+        if not isinstance(value, str | bytes | int | float):
+            self.objects.append(value)
 
-    def reducer_override(self, thing: Any) -> Any:
-        """Reduce an object as cloudpickle would, or to the name of its type if that fails."""
+    def reducer_override(self, value: Any) -> Any:
+        """Reduce an object for pickling as cloudpickle would, or to the name of its type if it cannot be pickled."""
         try:
-            if (reduced := super().reducer_override(thing)) is not NotImplemented:
+            if (reduced := super().reducer_override(value)) is not NotImplemented:
                 return reduced
-            if reducer := self.dispatch_table.get(type(thing)):
-                return reducer(thing)
-            return NotImplemented if isinstance(thing, type | types.FunctionType) else thing.__reduce_ex__(self.proto)
+            if reducer := self.dispatch_table.get(type(value)):
+                return reducer(value)
+            return NotImplemented if isinstance(value, type | types.FunctionType) else value.__reduce_ex__(self.proto)
         except Exception:
-            return str, (type(thing).__name__,)
+            return str, (type(value).__name__,)
 
     def _reduce_cached_function(self, function: Any) -> Any:
-        """Represent a cached function by its code and its number of cached results, which cannot themselves be read."""
-        return _with_cache, (function.__wrapped__, function.cache_info().currsize)
+        """Reduce a cached function, for hashing, to its code and its cache size, as the entries cannot be read."""
+        return _restore_cached_function, (function.__wrapped__, function.cache_info().currsize)
 
 
-def _walk(policy: object) -> _StateWalker:
-    """Run a `_StateWalker` over a policy. If that stops early, the result covers what it had reached."""
+def _walk_state(policy: object) -> _StateWalker:
+    """Traverse all objects reachable from a policy, and return the `_StateWalker` with their list and hash.
+
+    If an error stops the traversal early, the result covers the objects reached so far.
+    """
     walker = _StateWalker()
     try:
         walker.dump_policy(policy)
@@ -104,26 +108,29 @@ def _walk(policy: object) -> _StateWalker:
 
 def reachable_objects(policy: object) -> list[object]:
     """Return the objects that a policy can reach through its attributes, its class and the globals that it uses."""
-    return _walk(policy).objects
+    return _walk_state(policy).objects
 
 
 def state_digest(policy: object) -> bytes:
-    """Hash everything in `reachable_objects`. Two digests can be compared only within one process."""
-    return _walk(policy).hash.digest()
+    """Return a hash of all state reachable from a policy, including class attributes and the globals that it uses.
+
+    Two digests can be compared only within one process.
+    """
+    return _walk_state(policy).hash.digest()
 
 
 def pickle_with_code(policy: object) -> bytes:
-    """Pickle a policy with the user's loose modules, so that a worker needs none of their files.
+    """Pickle a policy to bytes with the code of the user's uninstalled modules, so that a worker needs no files.
 
     If a module holds something that cannot be pickled, such as a lock, the worker must import the modules instead.
     """
     try:
-        return _dumps(policy, lambda module: module.__name__.partition(".")[0] not in _installed_packages())
+        return _pickle_by_value(policy, lambda module: module.__name__.partition(".")[0] not in _installed_packages())
     except (TypeError, cloudpickle.pickle.PicklingError):
-        return _dumps(policy, lambda module: module.__spec__ is None)
+        return _pickle_by_value(policy, lambda module: module.__spec__ is None)
 
 
-def _dumps(policy: object, by_value: Callable[[types.ModuleType], bool]) -> bytes:
+def _pickle_by_value(policy: object, by_value: Callable[[types.ModuleType], bool]) -> bytes:
     """Pickle a policy to bytes, with the code of the user's modules for which ``by_value`` is true."""
     _ByValuePickler(buffer := io.BytesIO(), by_value).dump_policy(policy)
     return buffer.getvalue()
@@ -131,5 +138,5 @@ def _dumps(policy: object, by_value: Callable[[types.ModuleType], bool]) -> byte
 
 @cache
 def _installed_packages() -> set[str]:
-    """Return the top-level names of installed packages. A worker has those too, even if they are editable installs."""
+    """Return the top-level import names of installed packages, including editable ones. Workers have these too."""
     return set(packages_distributions())

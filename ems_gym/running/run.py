@@ -1,4 +1,4 @@
-"""One policy on one episode."""
+"""Running one policy on one episode, and recording what happens at each step."""
 
 import time
 import traceback
@@ -18,34 +18,38 @@ from ems_gym.model.battery import requested_power
 from ems_gym.model.grid import Grid
 from ems_gym.model.physics import Plant, above_reserve, applied_power, plant_of
 from ems_gym.policy import Policy, notes_of
-from ems_gym.running.agent_log import TrainingRecord, collecting_agent_logs
-from ems_gym.running.seeding import started_with_seed
-from ems_gym.running.user_code import describe_failure, imports_of
+from ems_gym.running.agent_log import TrainingRecord, collect_agent_logs
+from ems_gym.running.seeding import reset_with_seed
+from ems_gym.running.user_code import describe_failure, policy_imports
 from ems_gym.support.clock import step_seconds
 from ems_gym.support.compiled import Floats, allocating_kernel
 from ems_gym.support.records import field_values
 from ems_gym.view.settings import Settings
 
-TRACE = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
-_traced = itemgetter(*TRACE)
-_STEPS_FOR_A_REPORT = 144
-_FLOAT32_ROUNDING = 1e-5
+TRACE_COLUMNS = ("power_kw", "energy_kwh", "meter_kw", "bill", "excess_kw", "curtailed_kw")
+"""The names of the quantities that a run records at each step, in the order of the columns of `Run.trace`."""
+_get_trace_row = itemgetter(*TRACE_COLUMNS)
+"""A function that picks the traced quantities out of a step's ``info`` dict."""
+_PROGRESS_INTERVAL_STEPS = 144
+"""The number of simulation steps between two calls of a run's progress callback."""
+_RELATIVE_POWER_TOLERANCE = 1e-5
+"""The share of the battery's maximum power up to which a difference in power counts as float32 rounding error."""
 
 
 @dataclass(frozen=True)
 class RunSpec:
-    """Everything but the policy that decides a run."""
+    """The inputs of one run other than the policy: the site, the settings, the start date, the length and the seed."""
 
     site: Site
     settings: Settings
     start: str
     days: int
     seed: int
-    most_steps: int | None = None
+    max_steps: int | None = None
     """If given, the run stops after this many steps."""
 
-    def environment(self) -> EMSEnv:
-        """The environment at the first step."""
+    def build_env(self) -> EMSEnv:
+        """Build the `EMSEnv` for this run's site, dates and settings, seeded and positioned at the first step."""
         with said_already():
             env = EMSEnv(self.site, start=self.start, days=self.days, **field_values(self.settings))
         env.begin(self.seed)
@@ -54,19 +58,19 @@ class RunSpec:
 
 @dataclass(frozen=True)
 class Run:
-    """What a policy did on one episode."""
+    """The result of running one policy on one episode: its per-step trace, its run time, its notes and any error."""
 
     trace: Floats
-    """A row for each step and a column for each of `TRACE`. It is empty if the policy failed."""
+    """An array with a row for each step and a column for each of `TRACE_COLUMNS`. It is empty if the policy failed."""
     seconds: float
     notes: tuple[str, ...] = ()
     unconverged: int = 0
     error: str | None = None
     traceback: str | None = None
     cut_steps: int = 0
-    """On how many steps a grid limit or a switch changed the power."""
+    """The number of steps on which a grid limit, or a ban on grid charging or battery export, changed the power."""
     changed_shared_state: bool = False
-    """Whether it changed a class attribute or a module-level variable of the user's, which later runs then see."""
+    """Whether the run changed a class attribute or a module-level variable in user code, which later runs then see."""
     training: tuple[TrainingRecord, ...] = ()
     """One record for each learned agent that took part."""
     clipped_actions: int = 0
@@ -74,67 +78,83 @@ class Run:
 
     @classmethod
     def failed(cls, error: BaseException, when: str = "", seconds: float = 0.0) -> "Run":
+        """Build the result of a run that raised an exception: an empty trace, a one-line error and the traceback."""
         text = "".join(traceback.format_exception(error))
-        return cls(np.empty((0, len(TRACE))), seconds, error=describe_failure(error, when), traceback=text)
+        return cls(np.empty((0, len(TRACE_COLUMNS))), seconds, error=describe_failure(error, when), traceback=text)
 
     def column(self, name: str) -> Floats:
-        return self.trace[:, TRACE.index(name)]
+        """Return one named quantity of the run's trace, such as ``power_kw``, as an array with one value per step."""
+        return self.trace[:, TRACE_COLUMNS.index(name)]
 
     @property
     def final_kwh(self) -> float:
+        """The energy stored in the battery at the end of the run, in kWh."""
         return float(self.column("energy_kwh")[-1])
 
 
-def run(task: RunSpec, policy: Policy, progress: Callable[[float], None] = lambda share: None) -> Run:
-    """Step the environment as a user would. Whatever the policy raises becomes the run's error."""
-    env = task.environment()
+def run(spec: RunSpec, policy: Policy, progress: Callable[[float], None] = lambda share: None) -> Run:
+    """Step a policy through one episode of the environment, and return the `Run` with its trace.
+
+    An exception from the policy is not raised, but recorded as the run's error.
+    """
+    env = spec.build_env()
     view = env.view
-    steps, traced, actions = min(env.steps_left, task.most_steps or env.steps_left), array("d"), array("d")
-    began = time.perf_counter()
+    steps, traced, actions = min(env.steps_left, spec.max_steps or env.steps_left), array("d"), array("d")
+    start_time = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
     with (
         threadpool_limits(1, "blas"),
-        imports_of(policy),
-        collecting_agent_logs() as logs,
+        policy_imports(policy),
+        collect_agent_logs() as logs,
     ):
         try:
-            with started_with_seed(policy, view, task.seed):
+            with reset_with_seed(policy, view, spec.seed):
                 for step in range(steps):
                     action = continuous_action(policy.act(view))
-                    traced.extend(_traced(env.advance(action)[1]))
+                    traced.extend(_get_trace_row(env.advance(action)[1]))
                     actions.append(action)
-                    if step % _STEPS_FOR_A_REPORT == 0:
+                    if step % _PROGRESS_INTERVAL_STEPS == 0:
                         progress(step / steps)
         except (Exception, SystemExit) as error:
-            return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - began)
-    seconds = time.perf_counter() - began
-    trace = np.reshape(traced, (steps, len(TRACE)))
-    notes = [note for one in (policy, *(log.agent for log in logs)) for note in notes_of(one) if note != OUT_OF_RANGE]
-    own_clipped = int(is_out_of_range(np.array(actions)).sum())  # only a policy that overrides `act` has any
+            return Run.failed(error, f" (at {view.time:%Y-%m-%d %H:%M})", time.perf_counter() - start_time)
+    seconds = time.perf_counter() - start_time
+    trace = np.reshape(traced, (steps, len(TRACE_COLUMNS)))
+    notes = [
+        note
+        for participant in (policy, *(log.agent for log in logs))
+        for note in notes_of(participant)
+        if note != OUT_OF_RANGE
+    ]
+    directly_clipped = int(is_out_of_range(np.array(actions)).sum())  # only a policy that overrides `act` has any
     return Run(
         trace,
         seconds,
         tuple(dict.fromkeys(notes)),
         int(policy.unconverged),
-        cut_steps=_cut_steps(task.settings, np.array(actions), trace),
+        cut_steps=_count_curbed_steps(spec.settings, np.array(actions), trace),
         training=tuple(dict.fromkeys(log.training for log in logs)),
-        clipped_actions=min(own_clipped + sum(log.clipped_actions for log in logs), steps),
+        clipped_actions=min(directly_clipped + sum(log.clipped_actions for log in logs), steps),
     )
 
 
-def _cut_steps(settings: Settings, actions: Floats, trace: Floats) -> int:
-    """The steps on which the power is not what the battery alone would have given."""
+def _count_curbed_steps(settings: Settings, actions: Floats, trace: Floats) -> int:
+    """Count the steps on which a grid limit, or a ban on grid charging or battery export, changed the battery power."""
     battery = replace(settings.battery, grid_charging=True, battery_export=True)
     if (battery, Grid()) == (settings.battery, settings.grid):
         return 0
     unlimited = plant_of(battery, Grid(), step_seconds(settings.step) / 3600)
-    energies = np.r_[battery.start_kwh, trace[:-1, TRACE.index("energy_kwh")]]
-    cuts = np.abs(_applied_powers(unlimited, energies, actions) - trace[:, TRACE.index("power_kw")])
-    return int((cuts > _FLOAT32_ROUNDING * max(battery.max_charge_kw, battery.max_discharge_kw)).sum())
+    energies = np.r_[battery.start_kwh, trace[:-1, TRACE_COLUMNS.index("energy_kwh")]]
+    differences_kw = np.abs(
+        _battery_limited_powers(unlimited, energies, actions) - trace[:, TRACE_COLUMNS.index("power_kw")]
+    )
+    return int(
+        (differences_kw > _RELATIVE_POWER_TOLERANCE * max(battery.max_charge_kw, battery.max_discharge_kw)).sum()
+    )
 
 
 @allocating_kernel
-def _applied_powers(plant: Plant, energies_kwh: Floats, actions: Floats) -> Floats:
+def _battery_limited_powers(plant: Plant, energies_kwh: Floats, actions: Floats) -> Floats:
+    """Return the power in kW that each action gives at the matching stored energy, under the battery's limits alone."""
     powers = np.empty(len(actions))
     for t, action in enumerate(actions):
         request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)

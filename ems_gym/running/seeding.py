@@ -16,10 +16,10 @@ Result = TypeVar("Result")
 
 @contextmanager
 def seeded(seed: int, set_up: Callable[[], Result], *, only_torch: bool = False) -> Iterator[Result]:
-    """Seed the generators of ``random``, NumPy and torch, and yield the result of ``set_up``.
+    """Seed the global generators of ``random``, NumPy and torch for a ``with`` block, and yield ``set_up()``.
 
-    The caller's generators are restored when the context ends. torch is never imported here, because that takes
-    seconds. If ``set_up`` imports it, then ``set_up`` is called once more, with torch seeded.
+    The caller's generators are restored when the block ends. torch is never imported here, because that takes seconds.
+    If ``set_up`` imports it, then ``set_up`` is called once more, with torch seeded.
     """
     torch = sys.modules.get("torch")
     torch_state = torch.get_rng_state() if torch else None
@@ -40,10 +40,11 @@ def seeded(seed: int, set_up: Callable[[], Result], *, only_torch: bool = False)
 
 
 @contextmanager
-def started_with_seed(policy: Policy, view: View, seed: int, *, only_torch: bool = False) -> Iterator[None]:
-    """Reset a policy for one run, with the global generators `seeded` until the context ends."""
+def reset_with_seed(policy: Policy, view: View, seed: int, *, only_torch: bool = False) -> Iterator[None]:
+    """Reset a policy for one run, and keep the global random generators seeded until the ``with`` block ends."""
 
     def reset() -> None:
+        """Clear the policy's notes, and call its ``reset`` with the run's seed."""
         Policy.reset(policy, view)  # clears the notes, which an override may not do
         policy.reset(view, seed=seed)
 

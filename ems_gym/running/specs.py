@@ -1,4 +1,4 @@
-"""Building a policy from text, as the command line names one."""
+"""Building a policy from a spec: the text, such as ``vppha:alpha=2``, that names it on the command line."""
 
 import inspect
 import os
@@ -17,14 +17,17 @@ from ems_gym.running.user_code import (
     ImportScope,
     describe_failure,
     imported_names,
-    is_users,
+    is_user_module,
     load_file,
     set_import_scope,
 )
 
-_IN_FILE = re.compile(r"(?P<file>.+?\.py):(?P<name>[^:]*)(?::(?P<settings>.*))?", re.DOTALL)
-_REFERENCE = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)")
-_WORDS = {"true": True, "false": False, "none": None}
+_FILE_SPEC_PATTERN = re.compile(r"(?P<file>.+?\.py):(?P<name>[^:]*)(?::(?P<settings>.*))?", re.DOTALL)
+"""The regular expression for a policy spec of the form ``file.py:Name``, optionally followed by ``:settings``."""
+_FILE_REFERENCE_PATTERN = re.compile(r"(?P<file>.+\.py):(?P<name>\w+)")
+"""The regular expression for a policy setting whose value names an object in a user's file, as ``file.py:name``."""
+_LITERALS = {"true": True, "false": False, "none": None}
+"""The Python values of the words "true", "false" and "none" in a policy's command-line settings."""
 
 
 _SOURCE_ATTRIBUTE = "_ems_gym_source"
@@ -32,7 +35,7 @@ _SOURCE_ATTRIBUTE = "_ems_gym_source"
 
 
 class PolicySource(NamedTuple):
-    """Everything that is needed to load a policy from the user's files again."""
+    """The spec text, working folder and file contents that are needed to reload a policy from the user's files."""
 
     spec: str
     working_folder: str
@@ -40,16 +43,16 @@ class PolicySource(NamedTuple):
     """The content of each file that the spec names, as it was first read, so that a later edit changes no run."""
 
     def is_available(self) -> bool:
-        """Whether this process has the policy's files, and reads relative paths as the first load did."""
+        """Return whether this process can reload the policy: its files exist, and the working folder is unchanged."""
         return os.getcwd() == self.working_folder and all(map(os.path.isfile, self.files))
 
     def load(self) -> Policy:
-        """Build the policy again from newly executed modules, which share no state with earlier ones."""
+        """Rebuild the policy by executing its source files as new modules, which share no state with earlier loads."""
         return load_policy(self.spec, self.files)
 
 
 def source_of(policy: Policy) -> PolicySource | None:
-    """Return the `PolicySource` of a policy that involves a user's file, or ``None`` for any other."""
+    """Return the `PolicySource` for reloading a policy that was loaded from a user's file, or else ``None``."""
     return inspect.getattr_static(policy, _SOURCE_ATTRIBUTE, None)
 
 
@@ -59,64 +62,75 @@ def load_policy(spec: str, contents: Mapping[str, bytes] | None = None) -> Polic
     A function in a file is taken to map an observation to an action, and becomes an agent. ``contents`` may give the
     source of the files in place of what is on disk now.
     """
-    known = entry_points(group="ems_gym.policies")
+    registered = entry_points(group="ems_gym.policies")
     name, _, text = spec.strip().partition(":")
     file = None
-    if name.lower() not in known.names and (found := _IN_FILE.fullmatch(spec.strip())):
-        file, name, text = _existing(found["file"]), found["name"], found["settings"] or ""
+    if name.lower() not in registered.names and (match := _FILE_SPEC_PATTERN.fullmatch(spec.strip())):
+        file, name, text = _resolve_policy_file(match["file"]), match["name"], match["settings"] or ""
     elif name.endswith(".py"):
         raise InputError(f"Name the class too, as in {name}:MyPolicy.")
-    settings = _settings(text)
-    references = {key: found for key, value in settings.items() if (found := _REFERENCE.fullmatch(str(value)))}
-    files = [*([file] if file else []), *(_existing(found["file"]) for found in references.values())]
-    if len({one.parent for one in files}) > 1:
+    settings = _parse_settings(text)
+    references = {
+        key: match for key, value in settings.items() if (match := _FILE_REFERENCE_PATTERN.fullmatch(str(value)))
+    }
+    files = [*([file] if file else []), *(_resolve_policy_file(match["file"]) for match in references.values())]
+    if len({path.parent for path in files}) > 1:
         raise InputError(f"The files of {spec!r} must lie in one folder, since they share their imports.")
 
-    sources = dict(contents or {str(one): one.read_bytes() for one in files})
+    sources = dict(contents or {str(path): path.read_bytes() for path in files})
     scope = ImportScope(str(files[0].parent)) if files else None
     with scope.active() if scope else nullcontext():
-        modules = {one: load_file(one, sources[str(one)]) for one in dict.fromkeys(files)}
-        for one in modules:
-            _warn_of_hidden_neighbours(one)
-        for key, found in references.items():
-            names = modules[_existing(found["file"])]
-            settings[key] = names[check_choice(f"name in {found['file']}", found["name"], _public(names))]
+        modules = {path: load_file(path, sources[str(path)]) for path in dict.fromkeys(files)}
+        for path in modules:
+            _warn_of_shadowed_modules(path)
+        for key, match in references.items():
+            namespace = modules[_resolve_policy_file(match["file"])]
+            settings[key] = namespace[
+                check_choice(f"name in {match['file']}", match["name"], _non_dunder_names(namespace))
+            ]
         if file is None:
-            build = known[check_choice("policy", name.lower(), sorted(known.names))].load()
+            build = registered[check_choice("policy", name.lower(), sorted(registered.names))].load()
         else:
-            build = _policy_in(modules[file], name, file)
-        policy = _built(build, settings, name, spec)
+            build = _find_policy_factory(modules[file], name, file)
+        policy = _instantiate_policy(build, settings, name, spec)
     if scope:
         set_import_scope(policy, scope)
         object.__setattr__(policy, _SOURCE_ATTRIBUTE, PolicySource(spec, os.getcwd(), sources))
     return policy
 
 
-def _existing(file: str) -> Path:
+def _resolve_policy_file(file: str) -> Path:
+    """Return the absolute path of a policy's source file, or raise `InputError` if the file does not exist."""
     if not Path(file).is_file():
         raise InputError(f"There is no file {file}. Give a policy as path/to/file.py:Class.")
     return Path(file).resolve()
 
 
-def _public(names: dict[str, Any]) -> list[str]:
-    return [name for name in names if not name.startswith("__")]
+def _non_dunder_names(namespace: dict[str, Any]) -> list[str]:
+    """Return the names in a module's namespace that do not start with a double underscore."""
+    return [name for name in namespace if not name.startswith("__")]
 
 
-def _policy_in(names: dict[str, Any], name: str, file: Path) -> Callable[..., Policy]:
-    """A subclass of `Policy`, or an agent around a function."""
-    if inspect.isfunction(inspect.unwrap(names.get(name))):  # type: ignore[arg-type]
-        return partial(entry_points(group="ems_gym.policies")["agent"].load(), names[name])
+def _find_policy_factory(namespace: dict[str, Any], name: str, file: Path) -> Callable[..., Policy]:
+    """Look up a name in a user's file, and return a callable that builds the policy.
+
+    The name must be that of a `Policy` subclass, which is returned as is, or of a function, which is wrapped in an
+    agent.
+    """
+    if inspect.isfunction(inspect.unwrap(namespace.get(name))):  # type: ignore[arg-type]
+        return partial(entry_points(group="ems_gym.policies")["agent"].load(), namespace[name])
     policies = {
         key: value
-        for key, value in names.items()
+        for key, value in namespace.items()
         if inspect.isclass(value) and issubclass(value, Policy) and value is not Policy
     }
     return policies[check_choice(f"function or subclass of ems_gym.Policy in {file.name}", name, policies)]
 
 
-def _built(build: Callable[..., Policy], settings: dict[str, Any], name: str, spec: str) -> Policy:
+def _instantiate_policy(build: Callable[..., Policy], settings: dict[str, Any], name: str, spec: str) -> Policy:
+    """Call a policy's constructor with parsed settings, raising `InputError` if they do not fit or the call fails."""
     signature = inspect.signature(build)
-    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values()):
         for setting in settings:
             check_choice(f"{name} setting", setting, signature.parameters)
     try:
@@ -131,14 +145,19 @@ def _built(build: Callable[..., Policy], settings: dict[str, Any], name: str, sp
         raise InputError(f"Cannot build the policy {spec!r}: {describe_failure(error)}.") from error
 
 
-def _warn_of_hidden_neighbours(file: Path) -> None:
+def _warn_of_shadowed_modules(file: Path) -> None:
+    """Warn if a user's file imports an installed module that shadows a ``.py`` file of the same name in its folder."""
     for name in dict.fromkeys(name.partition(".")[0] for name in imported_names(file.read_bytes())):
         neighbour = file.parent / f"{name}.py"
-        if neighbour != file and neighbour.is_file() and name in sys.modules and not is_users(sys.modules[name]):
-            notify(f"{file.name} imports the installed {name}, not the {neighbour.name} beside it. Rename that.")
+        if neighbour != file and neighbour.is_file() and name in sys.modules and not is_user_module(sys.modules[name]):
+            notify(
+                f"{file.name} imports the installed {name}, not the {neighbour.name} beside it. "
+                f"Rename {neighbour.name} to use it."
+            )
 
 
-def _settings(text: str) -> dict[str, Any]:
+def _parse_settings(text: str) -> dict[str, Any]:
+    """Parse a policy's command-line settings, written as ``name=value,name=value``, into a dict of typed values."""
     settings: dict[str, Any] = {}
     for pair in re.split(r",(?=\s*\w+\s*=)", text) if text.strip() else []:
         name, equals, value = (part.strip() for part in pair.partition("="))
@@ -146,14 +165,15 @@ def _settings(text: str) -> dict[str, Any]:
             raise InputError(f"Write a policy's settings as name=value, separated by commas, not {pair!r}.")
         if name in settings:
             notify(f"{name} is set twice in {text!r}; only the last counts.")
-        settings[name] = _value(value)
+        settings[name] = _parse_value(value)
     return settings
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> Any:
+    """Convert a setting's text to an int, a float, a boolean or ``None`` if possible, and otherwise return the text."""
     for kind in (int, float):
         try:
             return kind(text)
         except ValueError:
             continue
-    return _WORDS.get(text.lower(), text)
+    return _LITERALS.get(text.lower(), text)

@@ -1,4 +1,4 @@
-"""Users' own code: telling it from libraries, loading it from files, and saying where it failed."""
+"""Handling user code: distinguishing it from libraries, loading it from files, and reporting where it failed."""
 
 import ast
 import hashlib
@@ -25,8 +25,11 @@ _SCOPE_ATTRIBUTE = "_ems_gym_import_scope"
 
 
 @cache
-def own_folders() -> tuple[Path, ...]:
-    """This package, and those that offer it policies by name. They may be installed for editing."""
+def package_folders() -> tuple[Path, ...]:
+    """Return the source folders of ems_gym and of every package that registers policies through an entry point.
+
+    They may be editable installs, which lie outside site-packages.
+    """
     names = {"ems_gym", *(point.module.partition(".")[0] for point in entry_points(group="ems_gym.policies"))}
     found = [find_spec(name) for name in sorted(names)]
     return tuple(Path(folder).resolve() for spec in found if spec for folder in spec.submodule_search_locations or ())
@@ -34,47 +37,55 @@ def own_folders() -> tuple[Path, ...]:
 
 @cache
 def _library_folders() -> tuple[Path, ...]:
-    places = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    places += [*site.getsitepackages(), site.getusersitepackages()]
-    return (*(Path(place).resolve() for place in places), *own_folders())
+    """Return the folders that hold non-user code: the standard library, site-packages, ems_gym and policy plugins."""
+    paths = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    paths += [*site.getsitepackages(), site.getusersitepackages()]
+    return (*(Path(path).resolve() for path in paths), *package_folders())
 
 
 @cache
-def is_library(file: str) -> bool:
-    """Whether a file or folder belongs to Python, to an installed package or to ours."""
+def is_library_path(file: str) -> bool:
+    """Return whether a file or folder belongs to the standard library, an installed package or ems-gym itself."""
     return file.startswith("<frozen") or any(map(Path(file).resolve().is_relative_to, _library_folders()))
 
 
-def is_users(module: object) -> bool:
-    """Whether a module is a loose file, a loose folder, a script or a notebook."""
+def is_user_module(module: object) -> bool:
+    """Return whether a module is user code: a script, a notebook, or a file or folder that is not installed."""
     # Reading the dictionary avoids the module-level `__getattr__` of a lazy package, which could import or warn.
-    names = vars(module) if isinstance(module, types.ModuleType) else {}
-    if names.get("__name__") == "__main__":
+    namespace = vars(module) if isinstance(module, types.ModuleType) else {}
+    if namespace.get("__name__") == "__main__":
         return True
-    if names.get("__file__"):
-        return not is_library(names["__file__"])
-    return any(not is_library(folder) for folder in names.get("__path__", ()) if os.path.isdir(folder))
+    if namespace.get("__file__"):
+        return not is_library_path(namespace["__file__"])
+    return any(not is_library_path(folder) for folder in namespace.get("__path__", ()) if os.path.isdir(folder))
 
 
 def describe_failure(error: BaseException, when: str = "") -> str:
-    """One line with the error and the last of the user's lines that led to it, or else the line that raised it."""
+    """Format an exception as one line with its type, its message, and the file and line where it arose.
+
+    The location is the innermost frame in user code, or else the frame that raised. An `InputError` gets no location.
+    """
     kind = InputError if isinstance(error, InputError) else type(error)
     message = " ".join(str(error).split())
     text = f"{kind.__name__}: {message}{when}" if message else f"{kind.__name__}{when}"
     frames = traceback.extract_tb(error.__traceback__)
     if kind is InputError or not frames:
         return text
-    own = [frame for frame in frames if not is_library(frame.filename) and frame.filename[-4:] not in (".pyx", ".pxi")]
-    frame = (own or frames)[-1]
+    user_frames = [
+        frame for frame in frames if not is_library_path(frame.filename) and frame.filename[-4:] not in (".pyx", ".pxi")
+    ]
+    frame = (user_frames or frames)[-1]
     return f"{text} in {frame.filename}, line {frame.lineno}"
 
 
-_lock = threading.RLock()  # `sys.path` and `sys.modules` are global
-_active: list["ImportScope"] = []
+_import_lock = threading.RLock()
+"""A lock around changes to ``sys.path`` and ``sys.modules``, which are global."""
+_active_scopes: list["ImportScope"] = []
+"""The stack of active import scopes, with the innermost last."""
 
 
 class ImportScope:
-    """The user's modules that one loaded policy has imported. They are visible only while the scope is active.
+    """A private set of the user modules that one policy has imported, visible only while the scope is active.
 
     Two folders may each have a ``params.py``, and two runs must not share a module's variables, but Python would keep
     whichever module came first. Installed packages take precedence, so that a stray file cannot replace one.
@@ -93,30 +104,32 @@ class ImportScope:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Let code import from the folder, and hide the user's modules that it imported afterwards."""
-        with _lock:
-            if _active[-1:] == [self]:
+        """Make the policy's folder and user modules importable inside a ``with`` block, and hide them afterwards."""
+        with _import_lock:
+            if _active_scopes[-1:] == [self]:
                 yield
                 return
             path, modules = sys.path, dict(sys.modules)
-            sys.path = self._path or [*(entry for entry in path if is_library(entry or ".")), self.folder, *path]
+            sys.path = self._path or [*(entry for entry in path if is_library_path(entry or ".")), self.folder, *path]
             sys.modules.update(self._modules)
-            _active.append(self)
+            _active_scopes.append(self)
             try:
                 yield
             finally:
-                _active.pop()
+                _active_scopes.pop()
                 self._path, sys.path = sys.path, path
-                added = {name: one for name, one in list(sys.modules.items()) if modules.get(name) is not one}
-                self._modules = {name: one for name, one in added.items() if is_users(one) and name != "__mp_main__"}
+                added = {name: module for name, module in list(sys.modules.items()) if modules.get(name) is not module}
+                self._modules = {
+                    name: module for name, module in added.items() if is_user_module(module) and name != "__mp_main__"
+                }
                 for name in self._modules:
                     del sys.modules[name]
                     if name in modules:
                         sys.modules[name] = modules[name]
 
 
-def imports_of(policy: object) -> AbstractContextManager[None]:
-    """Return a context that activates the `ImportScope` of a policy from a file. For any other it does nothing."""
+def policy_imports(policy: object) -> AbstractContextManager[None]:
+    """Return a context manager that makes a policy's user modules importable; a no-op if it is not from a file."""
     scope = import_scope_of(policy)
     return scope.active() if scope else nullcontext()
 
@@ -127,7 +140,7 @@ def import_scope_of(policy: object) -> ImportScope | None:
 
 
 def set_import_scope(policy: object, scope: ImportScope) -> None:
-    """Attach an `ImportScope` to a policy, even to a frozen dataclass."""
+    """Store an `ImportScope` in a hidden attribute of a policy, even if the policy is a frozen dataclass."""
     object.__setattr__(policy, _SCOPE_ATTRIBUTE, scope)
 
 
@@ -144,10 +157,10 @@ def load_file(path: Path, source: bytes) -> dict[str, Any]:
 
 
 def imported_names(source: bytes) -> list[str]:
-    """The dotted names that a file imports anywhere. For ``from a import b`` they are both a and a.b."""
+    """Return the dotted names that Python source code imports anywhere; ``from a import b`` gives both a and a.b."""
     try:
         nodes = list(ast.walk(ast.parse(source)))
-    except (SyntaxError, ValueError):  # it is being edited
+    except (SyntaxError, ValueError):  # the file may be in the middle of an edit
         return []
     names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     for node in nodes:

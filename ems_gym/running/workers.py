@@ -1,4 +1,4 @@
-"""Running many tasks: here, on local processes, or on any executor."""
+"""Executing many runs: in this process, on a pool of local processes, or on any `concurrent.futures.Executor`."""
 
 import itertools
 import os
@@ -21,42 +21,52 @@ from ems_gym.support.threads import cores, thread_limit
 
 Tag = TypeVar("Tag")
 Job = tuple[Tag, RunSpec, Policy]
-Finished = Generator[tuple[Job[Tag], Run], None, None]
-"""Each job with its run, as they end. Jobs are asked for only as there is room for them."""
+"""One run to execute: a tag by which the caller identifies it, its `RunSpec` and the policy."""
+FinishedJobs = Generator[tuple[Job[Tag], Run], None, None]
+"""A generator of each job with its `Run`, in order of completion. It takes new jobs only when there is room."""
 
-_MOST_IN_FLIGHT = 512
-_IN_FLIGHT_FOR_A_PROCESS = 4
+_MAX_PENDING_JOBS = 512
+"""The maximum number of unfinished runs submitted to a user-supplied executor at any one time."""
+_PENDING_JOBS_PER_PROCESS = 4
+"""The maximum number of unfinished runs submitted to the local process pool, per worker process."""
 
 
 class ExecutorLostError(RuntimeError):
-    """The executor takes no more work, or has dropped what it had. No policy is to blame."""
+    """Raised when an executor rejects new jobs or drops submitted ones, through no fault of a policy."""
 
 
-def run_here(jobs: Iterable[Job[Tag]], progress: Callable[[Tag, float], None]) -> Finished[Tag]:
+def run_in_this_process(jobs: Iterable[Job[Tag]], progress: Callable[[Tag, float], None]) -> FinishedJobs[Tag]:
+    """Run jobs one after another in the current process, reporting progress, and yield each job with its `Run`."""
     for job in jobs:
-        tag, task, policy = job
-        yield job, run_isolated(task, policy, partial(progress, tag))
+        tag, spec, policy = job
+        yield job, run_isolated(spec, policy, partial(progress, tag))
 
 
-def run_on(executor: Executor, jobs: Iterable[Job[Tag]]) -> Finished[Tag]:
-    """A user's executor outlives us, so what is still in flight at the end is cancelled."""
-    flying: dict[Future[Run], Job[Tag]] = {}
+def run_on_executor(executor: Executor, jobs: Iterable[Job[Tag]]) -> FinishedJobs[Tag]:
+    """Run jobs on a user-supplied executor, and yield each job with its `Run` as it finishes.
+
+    The executor outlives this call, so any job still pending when the generator closes is cancelled.
+    """
+    pending: dict[Future[Run], Job[Tag]] = {}
     try:
-        yield from _fly(executor, jobs, flying, threads=1, in_flight=_MOST_IN_FLIGHT)
+        yield from _submit_and_collect(executor, jobs, pending, threads=1, max_pending=_MAX_PENDING_JOBS)
     finally:
-        for future in flying:
+        for future in pending:
             future.cancel()
 
 
-def _fly(
-    executor: Executor, jobs: Iterable[Job[Tag]], flying: dict[Future[Run], Job[Tag]], threads: int, in_flight: int
-) -> Finished[Tag]:
-    """A job that takes its worker down with it has failed. If the executor itself is lost, that is raised."""
+def _submit_and_collect(
+    executor: Executor, jobs: Iterable[Job[Tag]], pending: dict[Future[Run], Job[Tag]], threads: int, max_pending: int
+) -> FinishedJobs[Tag]:
+    """Submit jobs to an executor, a limited number at a time, and yield each job with its `Run` as it finishes.
+
+    A job that crashes its worker gives a failed run. If the executor itself is lost, `ExecutorLostError` is raised.
+    """
     packed: dict[int, PackedPolicy] = {}
     waiting = iter(jobs)
     while True:
-        while len(flying) < in_flight and (job := next(waiting, None)):
-            _, task, policy = job
+        while len(pending) < max_pending and (job := next(waiting, None)):
+            _, spec, policy = job
             try:
                 if id(policy) not in packed:
                     packed[id(policy)] = PackedPolicy.of(policy)
@@ -64,61 +74,70 @@ def _fly(
                 yield job, Run.failed(error)
                 continue
             try:
-                flying[executor.submit(_run_packed, task, packed[id(policy)], threads)] = job
+                pending[executor.submit(_run_packed, spec, packed[id(policy)], threads)] = job
             except BrokenExecutor as error:
                 yield job, Run.failed(error)
             except Exception as error:
                 raise ExecutorLostError from error
-        if not flying:
+        if not pending:
             return
-        # `wait` is not woken for a future that is merely cancelled.
-        ended = wait(flying, timeout=1, return_when=FIRST_COMPLETED).done
-        dropped = [future for future in flying if future.cancelled()]
-        for future in ended.difference(dropped):
+        # A timeout is needed because cancelling a future does not wake `wait`.
+        completed = wait(pending, timeout=1, return_when=FIRST_COMPLETED).done
+        dropped = [future for future in pending if future.cancelled()]
+        for future in completed.difference(dropped):
             failure = future.exception()
             if isinstance(failure, CancelledError | ConnectionError):
                 dropped.append(future)
             else:
-                yield flying.pop(future), Run.failed(failure) if failure else future.result()
+                yield pending.pop(future), Run.failed(failure) if failure else future.result()
         if dropped:
             raise ExecutorLostError
 
 
-def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> Finished[Tag]:
-    """A process that dies breaks the pool for all. The jobs that it took down are then run one by one."""
+def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> FinishedJobs[Tag]:
+    """Run jobs on a pool of local worker processes, and yield each job with its `Run` as it finishes.
+
+    A worker that dies breaks the whole pool. The jobs that were lost with it are then rerun one by one, each in a new
+    process.
+    """
     waiting, lost = iter(jobs), list[Job[Tag]]()
 
-    def until_one_is_lost() -> Iterator[Job[Tag]]:
+    def jobs_until_crash() -> Iterator[Job[Tag]]:
+        """Yield the waiting jobs until one is lost to a crashed worker."""
         while not lost and (job := next(waiting, None)):
             yield job
 
     while first := next(waiting, None):
-        with _pool(processes) as (pool, threads):
-            own = itertools.chain([first], until_one_is_lost())
-            for job, result in _fly(pool, own, {}, threads, _IN_FLIGHT_FOR_A_PROCESS * processes):
+        with _process_pool(processes) as (pool, threads):
+            pool_jobs = itertools.chain([first], jobs_until_crash())
+            for job, result in _submit_and_collect(pool, pool_jobs, {}, threads, _PENDING_JOBS_PER_PROCESS * processes):
                 if (result.error or "").startswith(("TerminatedWorkerError", "BrokenProcessPool")):
                     lost.append(job)
                 else:
                     yield job, result
         while lost:
-            with _pool(1) as (pool, threads):
-                yield from _fly(pool, [lost.pop(0)], {}, threads, in_flight=1)
+            with _process_pool(1) as (pool, threads):
+                yield from _submit_and_collect(pool, [lost.pop(0)], {}, threads, max_pending=1)
 
 
-def run_twice_in_new_process(task: RunSpec, packed: PackedPolicy) -> list[Run]:
-    """Run a policy twice in a process that has run nothing else. The second run sees what the first left behind."""
-    with _pool(1) as (pool, _):
-        return pool.submit(packed.run, task, 2).result()
+def run_twice_in_new_process(spec: RunSpec, packed: PackedPolicy) -> list[Run]:
+    """Run a policy twice in one new process and return both runs. The second sees any state left by the first."""
+    with _process_pool(1) as (pool, _):
+        return pool.submit(packed.run, spec, 2).result()
 
 
 @contextmanager
-def _pool(processes: int) -> Iterator[tuple[Executor, int]]:
-    """loky's workers do not import the main module, so a script needs no guard, and a notebook works."""
+def _process_pool(processes: int) -> Iterator[tuple[Executor, int]]:
+    """Yield a new pool of worker processes and the thread limit of each worker, and shut the pool down afterwards.
+
+    The pool is loky's, whose workers do not import the main module. A script therefore needs no ``__main__`` guard, and
+    a notebook works.
+    """
     import loky
 
     threads = max(1, cores() // processes)
     limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads))
-    pool = loky.ProcessPoolExecutor(processes, initializer=_prepare_process, initargs=(os.getpid(),), env=limits)
+    pool = loky.ProcessPoolExecutor(processes, initializer=_initialise_worker, initargs=(os.getpid(),), env=limits)
     try:
         yield pool, threads
     except BaseException:
@@ -127,20 +146,26 @@ def _pool(processes: int) -> Iterator[tuple[Executor, int]]:
     pool.shutdown()
 
 
-def _prepare_process(parent: int) -> None:
+def _initialise_worker(parent_pid: int) -> None:
+    """Set up a new worker process: send stdout to stderr, ignore notices and Ctrl-C, and exit when the parent does.
+
+    Garbage collection is also made less frequent.
+    """
     collect_less_often()
     os.dup2(2, 1)  # what a policy prints must not mix with --json
     warnings.simplefilter("ignore", Notice)  # notes travel back with each run
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
-    threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the parent terminates its workers
+    threading.Thread(target=_exit_when_parent_dies, args=(parent_pid,), daemon=True).start()
 
 
-def _follow_parent(parent: int) -> None:
-    while os.getppid() == parent:
+def _exit_when_parent_dies(parent_pid: int) -> None:
+    """Poll the parent process twice a second, and terminate this worker process once the parent has gone."""
+    while os.getppid() == parent_pid:
         time.sleep(0.5)
     os._exit(1)
 
 
-def _run_packed(task: RunSpec, packed: PackedPolicy, threads: int) -> Run:
+def _run_packed(spec: RunSpec, packed: PackedPolicy, threads: int) -> Run:
+    """Run a serialised policy on one episode in a worker, with a limit on threads, and return the `Run`."""
     with thread_limit(threads):
-        return packed.run(task)[0]
+        return packed.run(spec)[0]
