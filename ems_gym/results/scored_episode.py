@@ -81,7 +81,7 @@ class Episode:
 
     @property
     def statement(self) -> Statement | None:
-        """The `Statement` that computes the episode's monthly charges, or ``None`` for a saved episode."""
+        """The `Statement` of the episode's monthly charges, or ``None`` if it has none or was loaded from disk."""
         return self.hindsight.statement if self.hindsight else None
 
     @cached_property
