@@ -1,1 +1,1 @@
-"""The physics and the money, written once."""
+"""The battery model: physics and energy cost of one step, cost curves, and optimal dispatch on those curves."""

@@ -1,4 +1,9 @@
-"""The cost curve: the bill of one step as a piecewise linear function of the battery's power."""
+"""Cost curves: the cost per hour of one step as a piecewise linear function of the battery's power.
+
+A curve is stored as its breakpoints (``knots``), the slope of each segment, and the cost at the first breakpoint. It is
+convex if 0 <= sell price <= buy price. For other prices, solvers that need convexity use its convex envelope, the
+largest convex function that is nowhere above it.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,44 +15,56 @@ from ems_gym.support.compiled import Floats, inner_kernel, kernel
 
 
 class Curves(NamedTuple):
-    """The bill for each hour, or its convex envelope. The leading axes are scenario and step."""
+    """Piecewise linear curves of cost per hour against battery power. The leading axes are scenario and step.
+
+    They hold either the true cost or its convex envelope.
+    """
 
     knots: Floats
-    """Rising powers in kW, from the lowest allowed to the highest. Some may coincide."""
+    """The breakpoints in kW, in ascending order from the lowest allowed power to the highest. Some may coincide."""
     slopes: Floats
-    """The cost of a kWh between one knot and the next. On an envelope it rises."""
+    """The marginal cost per kWh on each segment between breakpoints. On a convex envelope it never decreases."""
     base: Floats
-    """The cost for each hour at the first knot."""
+    """The cost per hour at the first breakpoint."""
 
 
 class Caps(NamedTuple):
-    """How a planner sees peak charges: at each step, imports above a cap cost more."""
+    """A soft import cap for each step, with a penalty per kWh above it. Planners use it to model peak charges."""
 
     meter_kw: Floats
+    """The import cap in kW at each step."""
     penalty: Floats
-    """For each kWh above the cap."""
+    """The extra cost per kWh imported above the cap, at each step."""
 
 
 NO_CAPS = Caps(np.empty(0), np.empty(0))
+"""Empty import caps, meaning that cost curves get no peak penalty."""
 MOST_SEGMENTS = 5
-"""Of a curve under an export limit and a cap."""
+"""The maximum number of segments in a cost curve, reached with both an export limit and an import cap."""
 
 
 @inner_kernel
 def segment_count(plant: Plant) -> int:
-    """The curve bends at 0, where the meter reads 0 and, under an export limit, where curtailment ends."""
+    """Return the number of segments in a cost curve without an import cap: 3, or 4 under an export limit.
+
+    The breakpoints are at zero battery power, at a zero meter reading and, under an export limit, where curtailment
+    ends.
+    """
     return 3 if math.isinf(plant.export_limit_kw) else 4
 
 
 @inner_kernel
 def fill_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floats, slopes: Floats) -> None:
-    """Write the true bill of one step at one net load into the first `segment_count` segments."""
+    """Write the breakpoints and slopes of one step's true cost curve, for one net load, into the given arrays.
+
+    Only the first `segment_count` segments are written.
+    """
     count = segment_count(plant)
     lowest, highest = power_range(plant, net_kw, sell)
     limit_kw = export_limit(plant, sell)
-    balance = min(max(power_for_meter(plant, net_kw, 0.0), lowest), highest)
+    zero_meter_kw = min(max(power_for_meter(plant, net_kw, 0.0), lowest), highest)
     knots[0], knots[count] = lowest, highest
-    knots[1], knots[count - 1] = min(balance, 0.0), max(balance, 0.0)
+    knots[1], knots[count - 1] = min(zero_meter_kw, 0.0), max(zero_meter_kw, 0.0)
     if count == 4:
         curtailment_ends = power_for_meter(plant, net_kw, -limit_kw)
         knots[2] = min(max(curtailment_ends, 0.0), highest)
@@ -65,7 +82,7 @@ def fill_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floa
 
 @inner_kernel
 def slope_at(plant: Plant, power_kw: float, price: float) -> float:
-    """What one more kWh for the battery costs at this power, if one more at the meter has this price."""
+    """Return the marginal cost per kWh of battery power, from the price at the meter, efficiency and wear cost."""
     if power_kw > 0:
         return price / plant.charge_efficiency
     return price * plant.discharge_efficiency - plant.wear_cost
@@ -73,28 +90,31 @@ def slope_at(plant: Plant, power_kw: float, price: float) -> float:
 
 @inner_kernel
 def add_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, knots: Floats, slopes: Floats) -> float:
-    """Bend a curve at a cap on the meter, in its spare last segment. Returns what that adds at the first knot."""
+    """Add an import cap's breakpoint and penalty to one cost curve in place, and return the rise in its base cost.
+
+    The curve's last segment must be unused. The base cost is the cost per hour at the first breakpoint.
+    """
     last = len(slopes) - 1
-    bend = min(max(power_for_meter(plant, net_kw, cap_kw), knots[0]), knots[last])
-    at = last
-    while at > 0 and knots[at] >= bend:
-        knots[at + 1], slopes[at] = knots[at], slopes[at - 1]
-        at -= 1
-    knots[at + 1] = bend
-    for j in range(at + 1, last + 1):
+    breakpoint_kw = min(max(power_for_meter(plant, net_kw, cap_kw), knots[0]), knots[last])
+    index = last
+    while index > 0 and knots[index] >= breakpoint_kw:
+        knots[index + 1], slopes[index] = knots[index], slopes[index - 1]
+        index -= 1
+    knots[index + 1] = breakpoint_kw
+    for j in range(index + 1, last + 1):
         is_charging = knots[j] + knots[j + 1] > 0
         slopes[j] += penalty / plant.charge_efficiency if is_charging else penalty * plant.discharge_efficiency
     return penalty * max(demand(plant, net_kw, knots[0], 0.0) - cap_kw, 0.0)
 
 
 def are_convex_prices(buy: Floats, sell: Floats) -> bool:
-    """Whether the bill is convex whatever the load and the battery."""
+    """Return whether 0 <= sell <= buy at every step, which makes the bill convex for any load and battery."""
     return bool(((sell >= 0) & (sell <= buy)).all())
 
 
 @inner_kernel
 def is_convex(knots: Floats, slopes: Floats) -> bool:
-    """Whether the slope never falls. Empty segments do not count."""
+    """Return whether a piecewise linear cost curve is convex: its slopes never decrease, ignoring empty segments."""
     highest = -np.inf
     for j in range(len(slopes)):
         if knots[j + 1] > knots[j]:
@@ -106,34 +126,44 @@ def is_convex(knots: Floats, slopes: Floats) -> bool:
 
 @inner_kernel
 def _convexify(knots: Floats, slopes: Floats) -> None:
-    """From each corner of the envelope, follow the chord of least slope."""
+    """Replace the slopes of a piecewise linear cost curve, in place, with those of its convex envelope.
+
+    From each corner of the envelope, the next corner is the end of the chord with the smallest slope.
+    """
     count = len(slopes)
     corner = 0
     while corner < count:
-        least, reach, rise = np.inf, count, 0.0
+        min_slope, next_corner, rise = np.inf, count, 0.0
         for j in range(corner, count):
             rise += slopes[j] * (knots[j + 1] - knots[j])
             run = knots[j + 1] - knots[corner]
-            if run > 0 and rise / run < least:
-                least, reach = rise / run, j + 1
-        if least == np.inf:  # only empty segments are left
-            least = slopes[max(corner - 1, 0)]
-        for j in range(corner, reach):
-            slopes[j] = least
-        corner = reach
+            if run > 0 and rise / run < min_slope:
+                min_slope, next_corner = rise / run, j + 1
+        if min_slope == np.inf:  # only empty segments are left
+            min_slope = slopes[max(corner - 1, 0)]
+        for j in range(corner, next_corner):
+            slopes[j] = min_slope
+        corner = next_corner
 
 
 def cost_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps = NO_CAPS) -> Curves:
-    """The convex envelopes, for net loads of shape (scenarios, steps) and prices of shape (steps,)."""
-    return _curves(plant, net_kw, buy, sell, caps, envelope=True)
+    """Build the convex envelope of the cost curve (cost per hour against battery power) for each scenario and step.
+
+    Net loads have shape (scenarios, steps), and prices have shape (steps,).
+    """
+    return _build_curves(plant, net_kw, buy, sell, caps, envelope=True)
 
 
 def true_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps = NO_CAPS) -> Curves:
-    """The bill itself. It may differ from its envelope where prices break 0 <= sell <= buy."""
-    return _curves(plant, net_kw, buy, sell, caps, envelope=False)
+    """Build the exact, possibly non-convex, curve of cost per hour against battery power for each scenario and step.
+
+    A curve may differ from its convex envelope where prices violate 0 <= sell <= buy.
+    """
+    return _build_curves(plant, net_kw, buy, sell, caps, envelope=False)
 
 
-def _curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps, envelope: bool) -> Curves:
+def _build_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps, envelope: bool) -> Curves:
+    """Allocate and fill the cost curves of all scenarios and steps, as true costs or as their convex envelopes."""
     count = segment_count(plant) + (1 if len(caps.meter_kw) else 0)
     curves = Curves(np.empty((*net_kw.shape, count + 1)), np.empty((*net_kw.shape, count)), np.empty(net_kw.shape))
     _fill_curves(np.array(plant), net_kw, buy, sell, *caps, envelope, *curves)
@@ -153,6 +183,10 @@ def _fill_curves(
     slopes: Floats,
     base: Floats,
 ) -> None:
+    """Write the breakpoints, slopes and base cost of every scenario's and step's cost curve into the given arrays.
+
+    Import caps are added if there are any. With ``envelope``, each curve is replaced by its convex envelope.
+    """
     plant, (scenarios, steps, count) = plant_in(plant_values), slopes.shape
     for s in range(scenarios):
         for t in range(steps):
@@ -160,22 +194,23 @@ def _fill_curves(
             base[s, t] = cost_rate(plant, net_kw[s, t], knots[s, t, 0], buy[t], sell[t], 0.0)
             if len(cap_kw):
                 base[s, t] += add_cap(plant, net_kw[s, t], cap_kw[t], penalty[t], knots[s, t], slopes[s, t])
-            rises = True
+            slopes_ascend = True
             for j in range(1, count):
-                rises = rises and slopes[s, t, j] >= slopes[s, t, j - 1]
-            if envelope and not rises:
+                slopes_ascend = slopes_ascend and slopes[s, t, j] >= slopes[s, t, j - 1]
+            if envelope and not slopes_ascend:
                 _convexify(knots[s, t], slopes[s, t])
 
 
 def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
-    """The cost for each hour, on the curves, of powers of shape (scenarios, steps)."""
+    """Evaluate cost curves at battery powers of shape (scenarios, steps), and return the costs per hour."""
     costs = curves.base.copy()
-    _add_costs(curves.knots, curves.slopes, power_kw, costs)
+    _add_segment_costs(curves.knots, curves.slopes, power_kw, costs)
     return costs
 
 
 @kernel
-def _add_costs(knots: Floats, slopes: Floats, power_kw: Floats, costs: Floats) -> None:
+def _add_segment_costs(knots: Floats, slopes: Floats, power_kw: Floats, costs: Floats) -> None:
+    """Add to ``costs``, in place, each cost curve's rise from its first breakpoint to the given battery power."""
     for s in range(costs.shape[0]):
         for t in range(costs.shape[1]):
             cost = 0.0

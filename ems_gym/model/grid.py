@@ -1,4 +1,4 @@
-"""The grid connection."""
+"""The grid connection's import and export limits."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,11 @@ from ems_gym.errors import check_number, check_switch
 
 @dataclass(frozen=True)
 class Grid:
-    """Limits at the meter. ``None`` is no limit.
+    """The grid connection's power limits at the meter. ``None`` means no limit.
 
     Args:
-        import_limit_kw: Cuts charging, never the load, and forces no discharge.
-        export_limit_kw: Cuts discharging first, then curtails PV.
+        import_limit_kw: The maximum import. It limits charging, but never cuts the load or forces a discharge.
+        export_limit_kw: The maximum export. It limits discharging first, then curtails PV.
         curtail: Export nothing while the sell price is negative, as under an export limit of 0.
     """
 

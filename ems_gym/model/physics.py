@@ -1,4 +1,8 @@
-"""One step: the power that is applied, what the meter reads, and what it costs."""
+"""The physics and energy cost of one step: the applied battery power, the meter reading and the cost per hour.
+
+Net load is load minus PV. Battery power is positive when charging, and meter power is positive when importing. An
+argument ``mu`` is the smoothing parameter of `positive_part`; 0 gives the exact, unsmoothed result.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,13 +12,13 @@ from ems_gym.model.grid import Grid
 from ems_gym.support.compiled import Floats, inner_kernel, to_fixed_tuple
 
 SMOOTHING = 1e-5
-"""The paper's mu, in kW squared."""
+"""The parameter mu, in kW squared, with which max(x, 0) is smoothed in the bill. The value is the paper's."""
 
 
 class Plant(NamedTuple):
-    """A battery, its grid connection and the step, as plain floats that kernels can take.
+    """The parameters of a battery, its grid connection and the step length, as plain floats for compiled kernels.
 
-    A kernel's energy is what lies above the reserve, from 0 to ``usable_kwh``.
+    Kernels measure stored energy above the reserve, from 0 to ``usable_kwh``.
     """
 
     step_hours: float
@@ -29,22 +33,23 @@ class Plant(NamedTuple):
     import_limit_kw: float
     export_limit_kw: float
     charging_limit_kw: float
-    """The import up to which the battery may charge."""
+    """The grid import in kW up to which the battery may charge; 0 if charging from the grid is not allowed."""
     discharging_limit_kw: float
-    """The export up to which it may discharge."""
+    """The grid export in kW up to which the battery may discharge; 0 if the battery may not export."""
     least_sell_price: float
-    """Below this price, nothing is exported."""
+    """The sell price below which nothing is exported: 0 with curtailment, otherwise minus infinity."""
 
 
-_PLANT_FIELDS = len(Plant._fields)
+_PLANT_FIELD_COUNT = len(Plant._fields)
+"""The number of fields in the `Plant` named tuple, which numba needs as a compile-time constant."""
 
 
 def plant_of(battery: Battery, grid: Grid, step_hours: float) -> Plant:
-    """A limit that the grid does not have becomes infinite."""
+    """Build the `Plant` parameter tuple from a battery, a grid and a step length. Absent limits become infinite."""
     import_limit_kw = math.inf if grid.import_limit_kw is None else grid.import_limit_kw
     export_limit_kw = math.inf if grid.export_limit_kw is None else grid.export_limit_kw
     usable_kwh = battery.capacity_kwh - battery.reserve_kwh
-    if battery.reserve_kwh + usable_kwh > battery.capacity_kwh:  # by rounding
+    if battery.reserve_kwh + usable_kwh > battery.capacity_kwh:  # floating-point rounding
         usable_kwh = math.nextafter(usable_kwh, 0)
     return Plant(
         step_hours=float(step_hours),
@@ -66,38 +71,50 @@ def plant_of(battery: Battery, grid: Grid, step_hours: float) -> Plant:
 
 @inner_kernel
 def plant_in(values: Floats) -> Plant:
-    """From ``np.array(plant)``. Handing a kernel that array takes a twentieth of the time that a named tuple does."""
-    return Plant(*to_fixed_tuple(values, _PLANT_FIELDS))
+    """Rebuild a `Plant` named tuple from the array ``np.array(plant)``, inside a kernel.
+
+    Passing the array to a kernel takes a twentieth of the time of passing the named tuple.
+    """
+    return Plant(*to_fixed_tuple(values, _PLANT_FIELD_COUNT))
 
 
 @inner_kernel
 def above_reserve(plant: Plant, stored_kwh: float) -> float:
-    """A kernel's energy, from all that is stored."""
+    """Return the stored energy in kWh above the battery's reserve, clipped to between 0 and the usable capacity."""
     return min(max(stored_kwh - plant.reserve_kwh, 0.0), plant.usable_kwh)
 
 
 @inner_kernel
 def positive_part(x: float, mu: float) -> float:
-    """max(x, 0) with the paper's smoothing; exact for mu = 0. The negative part is x minus this."""
+    """Return max(x, 0), smoothed as (x + sqrt(x^2 + mu)) / 2. The result is exact for mu = 0.
+
+    The smoothing is the paper's. The negative part is x minus the result.
+    """
     return max(x, 0.0) if mu == 0 else 0.5 * (x + math.sqrt(x * x + mu))
 
 
 @inner_kernel
 def power_for_meter(plant: Plant, net_kw: float, meter_kw: float) -> float:
-    """The battery power at which the meter would read this. It is the inverse of `demand`."""
+    """Return the battery power in kW that gives a target meter reading at a given net load, ignoring all limits.
+
+    This is the inverse of `demand`.
+    """
     draw_kw = meter_kw - net_kw - plant.standby_kw
     return draw_kw * plant.charge_efficiency if draw_kw > 0 else draw_kw / plant.discharge_efficiency
 
 
 @inner_kernel
 def export_limit(plant: Plant, sell: float) -> float:
-    """The most that is exported at this price."""
+    """Return the maximum export in kW at a given sell price: 0 if that price triggers curtailment, else the limit."""
     return 0.0 if sell < plant.least_sell_price else plant.export_limit_kw
 
 
 @inner_kernel
 def power_range(plant: Plant, net_kw: float, sell: float) -> tuple[float, float]:
-    """The lowest and highest power that the inverter and the grid allow at this net load. Idling always is."""
+    """Return the lowest and highest battery power in kW that the inverter and grid limits allow at a net load.
+
+    The range always includes 0, and takes no account of the stored energy.
+    """
     lowest = min(power_for_meter(plant, net_kw, -min(plant.discharging_limit_kw, export_limit(plant, sell))), 0.0)
     highest = max(power_for_meter(plant, net_kw, plant.charging_limit_kw), 0.0)
     return max(lowest, -plant.max_discharge_kw), min(highest, plant.max_charge_kw)
@@ -105,41 +122,41 @@ def power_range(plant: Plant, net_kw: float, sell: float) -> tuple[float, float]
 
 @inner_kernel
 def demand(plant: Plant, net_kw: float, power_kw: float, mu: float) -> float:
-    """What the meter would read if no PV were curtailed."""
+    """Return the meter power in kW before PV curtailment: net load, plus standby, plus battery power with losses."""
     charge = positive_part(power_kw, mu)
-    own_kw = net_kw + plant.standby_kw
-    return own_kw + charge / plant.charge_efficiency + (power_kw - charge) * plant.discharge_efficiency
+    site_kw = net_kw + plant.standby_kw
+    return site_kw + charge / plant.charge_efficiency + (power_kw - charge) * plant.discharge_efficiency
 
 
 @inner_kernel
 def metered(plant: Plant, demand_kw: float, sell: float) -> float:
-    """What the meter reads once PV is curtailed."""
+    """Return the meter reading in kW after PV is curtailed to keep the export within the export limit."""
     return max(demand_kw, -export_limit(plant, sell)) + 0.0
 
 
 @inner_kernel
 def meter_cost(meter_kw: float, buy: float, sell: float, mu: float) -> float:
-    """What a reading of the meter costs for each hour."""
-    bought = positive_part(meter_kw, mu)
-    return buy * bought + sell * (meter_kw - bought)
+    """Return the cost per hour of a meter reading: imports at the buy price, less exports at the sell price."""
+    import_kw = positive_part(meter_kw, mu)
+    return buy * import_kw + sell * (meter_kw - import_kw)
 
 
 @inner_kernel
 def cost_rate(plant: Plant, net_kw: float, power_kw: float, buy: float, sell: float, mu: float) -> float:
-    """The bill for each hour at this net load and applied power, without peak and fixed charges."""
+    """Return the energy and battery wear cost per hour at a net load and battery power, without monthly charges."""
     meter_kw = metered(plant, demand(plant, net_kw, power_kw, mu), sell)
     return meter_cost(meter_kw, buy, sell, mu) + plant.wear_cost * positive_part(-power_kw, mu)
 
 
 @inner_kernel
 def cost_rate_without_battery(plant: Plant, net_kw: float, buy: float, sell: float) -> float:
-    """The same for the building alone, which has no standby power."""
+    """Return the energy cost per hour of a net load for a building with no battery, and so no standby power."""
     return meter_cost(metered(plant, net_kw, sell), buy, sell, 0.0)
 
 
 @inner_kernel
 def applied_power(plant: Plant, energy_kwh: float, net_kw: float, sell: float, request_kw: float) -> float:
-    """The request, clipped to what the battery and the grid can do."""
+    """Clip a requested battery power in kW to the limits of the inverter, the grid and the stored energy."""
     lowest, highest = power_range(plant, net_kw, sell)
     lowest = max(lowest, -energy_kwh / plant.step_hours)
     highest = min(highest, (plant.usable_kwh - energy_kwh) / plant.step_hours)
