@@ -10,12 +10,12 @@ from ems_gym.support.compiled import Floats, Ints, kernel
 
 
 class BillingCalendar(NamedTuple):
-    """Arrays with a row for each step. A step belongs to the local day on which it starts."""
+    """The billing month and day of each step, as arrays. A step belongs to the local day on which it starts."""
 
     month_start: Ints
     """The first day of the step's month, in days since 1970."""
     month_days: Ints
-    """The length of the step's month."""
+    """The number of days in the step's month."""
     day: Ints
     """The step's day within its month, from 0."""
     share_of_day: Floats
@@ -23,7 +23,7 @@ class BillingCalendar(NamedTuple):
 
     @classmethod
     def for_steps(cls, starts: Ints, zone: dt.tzinfo | None) -> "BillingCalendar":
-        """Build the calendar for steps that start at these times, in seconds since 1970."""
+        """Build the billing calendar for steps with the given start times, in seconds since 1970."""
         days = np.maximum.accumulate(clock_at(starts, zone).day)
         months = days.astype("datetime64[D]").astype("datetime64[M]")
         first, end = (
@@ -42,7 +42,7 @@ class BillingCalendar(NamedTuple):
         return self.month_start.astype("datetime64[D]").astype("datetime64[M]")
 
     def episode_days(self, first_row: int = 0, last_row: int = -2) -> tuple[int, int]:
-        """The first day of an episode with these first and last steps, and the day after its last, since 1970.
+        """Return an episode's first day and the day after its last, in days since 1970, from its first and last steps.
 
         By default the episode is every row but the last, which stands for the moment after the last step.
         """
@@ -50,7 +50,7 @@ class BillingCalendar(NamedTuple):
         return first, last + 1
 
     def month_rows(self) -> Ints:
-        """The first step of each month, followed by the number of steps."""
+        """Return the index of the first step of each calendar month, followed by the total number of steps."""
         starts = self.month_start[:-1]
         return np.r_[0, 1 + np.flatnonzero(np.diff(starts)), len(starts)]
 

@@ -14,8 +14,8 @@ from ems_gym.billing.tariff import Tariff
 from ems_gym.support.compiled import Floats, Ints
 
 
-class FixedSteps(NamedTuple):
-    """Each step's share of the fixed charges."""
+class FixedFeeArrays(NamedTuple):
+    """Each step's share of the tariff's fixed daily and monthly charges."""
 
     amount: Floats
 
@@ -25,9 +25,9 @@ class FixedFees(MonthlyCharge):
 
     @classmethod
     def for_tariff(cls, tariff: Tariff, calendar: BillingCalendar) -> "FixedFees":
-        """Spread a tariff's daily and monthly charge over the steps of a calendar."""
+        """Build the fixed charges by spreading a tariff's daily and monthly charge over the steps of a calendar."""
         amount = tariff.daily_charge * calendar.share_of_day + tariff.monthly_charge * calendar.share_of_month
-        return cls(calendar, FixedSteps(amount))
+        return cls(calendar, FixedFeeArrays(amount))
 
     def book(self, totals: Floats, rows: Ints, days: Ints, net_kw: float, meter_kw: float) -> Booking:
         """Return the step's share of the fixed charges. There are no running totals to update."""

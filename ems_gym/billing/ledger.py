@@ -1,4 +1,4 @@
-"""The running totals of the monthly charges in episodes that are under way."""
+"""The running totals of the monthly charges, for episodes in progress."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,132 +8,150 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import billed_days
 from ems_gym.billing.monthly_charge import WITH_BATTERY, MonthlyCharge
-from ems_gym.billing.peak_rates import MOST_DAYS, month_peak
+from ems_gym.billing.peak_rates import MAX_MONTH_DAYS, monthly_peak
 from ems_gym.billing.statement import Statement
 from ems_gym.errors import notify
 from ems_gym.support.compiled import Floats, Ints
 
 _UNLIMITED_DAYS = 10**6
-"""An episode that reaches this many days before and after 1970 covers every month in full."""
+"""A number of days large enough to stand for an unbounded episode, so that every month is billed in full.
+
+Such an episode runs from this many days before 1970 to this many days after.
+"""
 
 LedgerState = tuple[tuple[Floats, ...], Ints]
-"""A copy of a ledger's running totals and of its episodes' days."""
+"""A snapshot of a billing ledger: copies of its running totals and of each episode's range of days."""
 
 
 @dataclass(eq=False)
 class Ledger:
-    """Books the steps of one or more episodes against a `Statement`. Every array has a row for each episode."""
+    """The running totals of monthly charges, such as daily peaks, for one or more episodes in progress.
+
+    Steps are booked against the charges of a `Statement`. Every array has a row for each episode.
+    """
 
     statement: Statement
-    """The charges over all steps that an episode may have. An environment replaces it when its tables grow."""
+    """The charges over all steps that an episode may include. An environment replaces it when its tables grow."""
     totals: tuple[Floats, ...]
     """For each charge, its running totals."""
     rows: Ints
-    """The step that each episode is at."""
+    """The index of each episode's current step."""
     days: Ints
-    """Each episode's first day and the day after its last, since 1970."""
+    """Each episode's first day and the day after its last, in days since 1970."""
     warned: frozenset[str] = frozenset()
-    """The warnings that have been given already."""
+    """The warnings that have already been issued."""
 
     @classmethod
     def for_episodes(cls, statement: Statement, count: int = 1) -> "Ledger":
-        """Open an empty ledger for this many episodes."""
+        """Create a billing ledger with zero running totals for ``count`` episodes."""
         totals = tuple(np.zeros((count, 2, *charge.totals_shape)) for charge in statement.charges)
         return cls(statement, totals, np.zeros(count, np.int64), np.zeros((count, 2), np.int64))
 
     def begin(self, first_row: int, end_row: int, episode: int = 0) -> None:
-        """Start one episode over these steps, with nothing booked."""
+        """Start billing one episode: set its current step and its range of days, and zero its running totals."""
         self.rows[episode], self.days[episode] = first_row, self.statement.calendar.episode_days(first_row, end_row - 1)
         for totals in self.totals:
             totals[episode] = 0.0
 
     def begin_whole_months(self, rows: Ints | int, peaks_kw: Floats | float = 0.0) -> None:
-        """Start all episodes at these steps, in months that are billed in full, with these peaks so far."""
+        """Restart all episodes at the given steps and month-to-date peaks, with every month billed in full."""
         self.rows[:], self.days[:] = rows, [-_UNLIMITED_DAYS, _UNLIMITED_DAYS]
         for totals in self.totals:
             totals[:] = 0.0
         if peaks := self.statement.peaks:
-            is_top_day = np.arange(MOST_DAYS) < peaks.fees.top_days[:, None]
+            is_top_day = np.arange(MAX_MONTH_DAYS) < peaks.fees.top_days[:, None]
             self.peak_totals[:, WITH_BATTERY] = np.asarray(peaks_kw)[..., None] * is_top_day
 
     def charge(self, net_kw: float, reward: float, info: dict[str, Any]) -> float:
-        """Book one step of the only episode, add its monthly charges to ``info``, and return the reduced reward."""
-        for at, charge in enumerate(self.statement.charges):
-            added, without, constant, warns = charge.book(
-                self.totals[at], self.rows, self.days, net_kw, info["meter_kw"]
+        """Book one step's monthly charges for a single episode, update ``info``, and return the reward net of them.
+
+        The bill in ``info`` gets all of the charges, but the reward loses only the part that depends on the meter.
+        """
+        for index, charge in enumerate(self.statement.charges):
+            added, added_without_battery, constant, should_warn = charge.book(
+                self.totals[index], self.rows, self.days, net_kw, info["meter_kw"]
             )
             info["bill"] += added + constant
-            info["saving"] += without - added
+            info["saving"] += added_without_battery - added
             reward -= added
-            if warns:
+            if should_warn:
                 self._warn_once(charge)
         self.rows[0] += 1
         return reward
 
     def charge_all(self, net_kw: Floats, active: NDArray[np.bool_], rewards: Floats, info: dict[str, Any]) -> Floats:
-        """Book one step of each active episode, add its monthly charges to ``info``, and return the reduced rewards."""
+        """Book one step's monthly charges for each active episode, update ``info``, and return the net rewards.
+
+        The bills in ``info`` get all of the charges, but the rewards lose only the part that depends on the meter.
+        """
         for charge, totals in zip(self.statement.charges, self.totals, strict=True):
-            added, without, constant, warns = charge.book_all(
+            added, added_without_battery, constant, should_warn = charge.book_all(
                 totals, self.rows, self.days, net_kw, info["meter_kw"], active
             )
             info["bill"] += added + constant
-            info["saving"] += without - added
+            info["saving"] += added_without_battery - added
             rewards = rewards - added
-            if warns:
+            if should_warn:
                 self._warn_once(charge)
         self.rows += active
         return rewards
 
     def _warn_once(self, charge: MonthlyCharge) -> None:
-        """Give a charge's warning as a `Notice`, unless this ledger has given it before."""
+        """Issue a monthly charge's warning as a `Notice`, unless this ledger has already issued it."""
         if charge.warning not in self.warned:
             self.warned |= {charge.warning}
             notify(charge.warning)
 
     @property
     def peak_totals(self) -> Floats:
-        """The running totals of the peak charges, of shape (episodes, 2, charges, days). There may be no charges."""
+        """The daily peak imports in kW so far this month, with and without the battery, for each episode and charge.
+
+        The shape is (episodes, 2, charges, days). The number of peak charges may be 0.
+        """
         if peaks := self.statement.peaks:
             return self.totals[self.statement.charges.index(peaks)]
-        return np.zeros((len(self.rows), 2, 0, MOST_DAYS))
+        return np.zeros((len(self.rows), 2, 0, MAX_MONTH_DAYS))
 
     def daily_peaks_kw(self) -> Floats:
         """Return a row for each peak charge, with the first episode's peak on each day of the month so far."""
         return self.peak_totals[0, WITH_BATTERY, :, : self.statement.calendar.day[self.rows[0]] + 1].copy()
 
     def enter_daily_peaks(self, daily_kw: Floats) -> None:
-        """Set the first episode's daily peaks, in the layout that `daily_peaks_kw` returns."""
+        """Set the first episode's daily peak imports in kW for this month, from an array of shape (charges, days)."""
         self.peak_totals[0, WITH_BATTERY, :, : daily_kw.shape[1]] = daily_kw
 
     def peaks_kw(self) -> tuple[float, ...]:
-        """Return the first episode's peak so far this month, for each peak charge."""
+        """Return the first episode's billable peak import in kW so far this month, for each peak charge."""
         peaks = self.statement.peaks
-        return tuple(map(month_peak, self.peak_totals[0, WITH_BATTERY], peaks.fees.top_days)) if peaks else ()
+        return tuple(map(monthly_peak, self.peak_totals[0, WITH_BATTERY], peaks.fees.top_days)) if peaks else ()
 
     def billed_days(self) -> range:
-        """Return the dates of the current month, from 1, that the first episode covers and so pays for."""
+        """Return the days of the current month, counted from 1, that the first episode covers and is billed for."""
         first, end = billed_days(self.statement.calendar, self.rows[0], *self.days[0])
         return range(first + 1, end + 1)
 
     def save_state(self) -> LedgerState:
-        """Return a copy of everything that has been booked, for `restore_state`."""
+        """Return a copy of the billing ledger's running totals and episode days, for `restore_state`."""
         return tuple(totals.copy() for totals in self.totals), self.days.copy()
 
     def restore_state(self, state: LedgerState, row: int) -> None:
-        """Go back to a saved state, at this step."""
+        """Restore the billing ledger's running totals and episode days from a snapshot, and set its current step."""
         for totals, saved in zip(self.totals, state[0], strict=True):
             totals[:] = saved
         self.days[:], self.rows[:] = state[1], row
 
     def view_of_episode(self, episode: int) -> "Ledger":
-        """Return a ledger for one of the episodes. It shares this ledger's arrays, so the two stay in step."""
-        own = slice(episode, episode + 1)
+        """Return a billing ledger for one episode that shares this ledger's arrays, so that updates reach both."""
+        selected = slice(episode, episode + 1)
         return replace(
-            self, totals=tuple(totals[own] for totals in self.totals), rows=self.rows[own], days=self.days[own]
+            self,
+            totals=tuple(totals[selected] for totals in self.totals),
+            rows=self.rows[selected],
+            days=self.days[selected],
         )
 
     def copy(self) -> "Ledger":
-        """Return an independent ledger with the same bookings. The statement is read-only, and is shared."""
+        """Return an independent copy of the billing ledger. Only the read-only statement is shared."""
         totals, days = self.save_state()
         return replace(self, totals=totals, rows=self.rows.copy(), days=days)
 

@@ -1,4 +1,4 @@
-"""A charge on each month's highest import."""
+"""The definition of a peak charge (demand charge): a fee on each month's highest import."""
 
 import itertools
 import math
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ems_gym.billing.peak_rates import MOST_DAYS, Fees
-from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, settle_window
+from ems_gym.billing.peak_rates import MAX_MONTH_DAYS, Fees
+from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, validate_window
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.support.clock import step_seconds
 
@@ -18,17 +18,17 @@ from ems_gym.support.clock import step_seconds
 class PeakCharge:
     """A fee for each calendar month's highest import, also called a demand charge or a capacity tariff.
 
-    An episode starts with no peak, and a part of a month pays its share of days of the fee for its own peak.
+    An episode starts with a peak of zero. A partial month pays the fee for its own peak, prorated by days.
 
     Args:
-        per_kw: What each kW of the peak costs for a month. The tariff's tax is not added.
-        steps: In place of ``per_kw``, pairs ``(up_to_kw, fee)``: a month pays the fee of the first that holds its peak.
-            The last limit may be ``math.inf``.
-        top_days: The peak is the mean of so many of the highest daily peaks.
-        minimum_kw: A lower peak is billed as this.
-        minutes: Over how long the meter averages. It becomes the default step, where the data is that fine.
+        per_kw: The monthly fee per kW of the peak. The tariff's tax is not added.
+        steps: Fee steps ``(up_to_kw, fee)``, instead of ``per_kw``. A month pays the fee of the first step whose limit
+            its peak does not exceed. The last limit may be ``math.inf``.
+        top_days: The number of highest daily peaks that are averaged to give the month's peak.
+        minimum_kw: The minimum billed peak.
+        minutes: The meter's averaging interval. It becomes the default step, if the data is fine enough.
         hours: Only imports within these hours count. They are written as for a `Period`.
-        days: Only those on these days, such as ``["mon", "tue"]``.
+        days: Only imports on these days count, such as ``["mon", "tue"]``.
         months: Only these months, from 1 to 12, are charged.
 
     Examples:
@@ -53,17 +53,18 @@ class PeakCharge:
         for name in ("per_kw", "minimum_kw"):
             object.__setattr__(self, name, check_number(f"A peak charge's {name}", getattr(self, name), 0))
         top_days = check_count("A peak charge's top_days", self.top_days)
-        object.__setattr__(self, "top_days", int(check_number("A peak charge's top_days", top_days, 1, MOST_DAYS)))
+        object.__setattr__(self, "top_days", int(check_number("A peak charge's top_days", top_days, 1, MAX_MONTH_DAYS)))
         if self.minutes is not None:
-            object.__setattr__(self, "minutes", _checked_minutes(self.minutes))
+            object.__setattr__(self, "minutes", _validate_minutes(self.minutes))
         if self.steps is not None:
             if self.per_kw:
                 raise InputError("A peak charge has per_kw or steps, not both. For both, list two charges.")
-            object.__setattr__(self, "steps", _checked_steps(self.steps))
-        settle_window(self, "A peak charge")
+            object.__setattr__(self, "steps", _validate_fee_steps(self.steps))
+        validate_window(self, "A peak charge")
 
 
-def _checked_minutes(given: Any) -> int:
+def _validate_minutes(given: Any) -> int:
+    """Return a peak charge's averaging interval in minutes, after checking that it divides a day and is at most 360."""
     minutes = check_count("A peak charge's minutes", given)
     try:
         step_seconds(f"{minutes}min")
@@ -72,8 +73,11 @@ def _checked_minutes(given: Any) -> int:
     return minutes
 
 
-def _checked_steps(given: Any) -> tuple[tuple[float | None, float], ...]:
-    """A step without end gets the limit ``None``, which JSON can hold."""
+def _validate_fee_steps(given: Any) -> tuple[tuple[float | None, float], ...]:
+    """Validate a peak charge's fee steps, and return them as a tuple of (limit in kW, fee) pairs.
+
+    Limits must rise and fees must not fall. An infinite limit becomes ``None``, which JSON can store.
+    """
     is_list = isinstance(given, list | tuple) and given
     if not is_list or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given):
         raise InputError(f"steps must be pairs of a limit in kW and a fee, such as [[2, 83], [5, 147]], not {given!r}.")
@@ -85,13 +89,16 @@ def _checked_steps(given: Any) -> tuple[tuple[float | None, float], ...]:
 
 
 def fees_of(peaks: Sequence[PeakCharge]) -> Fees:
-    own = [[(math.inf if kw is None else kw, fee) for kw, fee in one.steps or [(None, 0.0)]] for one in peaks]
-    most = max(map(len, own), default=1)
-    steps = np.array([one + one[-1:] * (most - len(one)) for one in own]).reshape(len(peaks), most, 2)
+    """Convert a list of peak charges to arrays of rates and fee steps, with one row per charge, for the kernels."""
+    fee_steps = [
+        [(math.inf if kw is None else kw, fee) for kw, fee in charge.steps or [(None, 0.0)]] for charge in peaks
+    ]
+    max_steps = max(map(len, fee_steps), default=1)
+    steps = np.array([row + row[-1:] * (max_steps - len(row)) for row in fee_steps]).reshape(len(peaks), max_steps, 2)
     return Fees(
-        per_kw=np.array([one.per_kw for one in peaks], np.float64),
-        minimum_kw=np.array([one.minimum_kw for one in peaks], np.float64),
-        top_days=np.array([one.top_days for one in peaks], np.int64),
+        per_kw=np.array([charge.per_kw for charge in peaks], np.float64),
+        minimum_kw=np.array([charge.minimum_kw for charge in peaks], np.float64),
+        top_days=np.array([charge.top_days for charge in peaks], np.int64),
         limits_kw=steps[..., 0].copy(),
         step_fees=steps[..., 1].copy(),
     )

@@ -16,24 +16,24 @@ from ems_gym.billing.linear_program import Programme
 from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, Booking, ImportRows, MonthlyCharge
 from ems_gym.billing.peak_charge import fees_of
 from ems_gym.billing.peak_rates import (
-    MOST_DAYS,
+    MAX_MONTH_DAYS,
     TOLERANCE_KW,
     Fees,
+    exceeds_last_fee_step,
     fee,
-    free_peak,
-    is_past_the_steps,
-    month_peak,
+    highest_peak_at_same_fee,
+    monthly_peak,
 )
 from ems_gym.billing.tariff import Tariff
-from ems_gym.billing.windows import pieces_of, window_of
+from ems_gym.billing.windows import split_steps, window_of
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel
 
-Limits = Mapping[tuple[str, int], Sequence[float]]
-"""For each month and each charge with a stepped fee, the upper limits in kW of the fee steps that it may choose."""
+FeeStepLimits = Mapping[tuple[str, int], Sequence[float]]
+"""For each month and each peak charge with a stepped fee, the upper limits in kW of the fee steps allowed."""
 
 
-class PeakSteps(NamedTuple):
-    """What booking a peak needs to know of each step. The first three repeat the calendar, for the kernels."""
+class PeakStepArrays(NamedTuple):
+    """The per-step arrays needed to bill peak charges. The first three repeat the billing calendar, for the kernels."""
 
     month_start: Ints
     month_days: Ints
@@ -42,12 +42,12 @@ class PeakSteps(NamedTuple):
     """For each charge, whether the step counts towards its peak."""
     applies: NDArray[np.bool_]
     """For each charge, whether it is billed in the step's month."""
-    least_fees: Floats
+    minimum_fees: Floats
     """The step's share of the fees that are due even with a peak of zero."""
 
 
 class BilledPeak(NamedTuple):
-    """One peak charge in one month."""
+    """One peak charge in one month of an episode, with the steps that count towards its peak."""
 
     month: str
     charge: int
@@ -58,15 +58,15 @@ class BilledPeak(NamedTuple):
 
 
 def coverage(tariff: Tariff, starts: Ints, step_seconds: int, zone: dt.tzinfo | None) -> tuple[NDArray[np.bool_], Ints]:
-    """Return whether each step overlaps each peak charge's hours, and the steps that do so only in part."""
-    windows = [window_of(one.hours, one.days, one.months) for one in tariff.peaks]
-    pieces = pieces_of(starts, step_seconds, zone, windows, tariff.holidays)
-    covered, in_part = np.zeros((len(starts), len(windows)), bool), np.empty(0, np.int64)
+    """Return whether each step overlaps each peak charge's hours, and the indices of steps that overlap only partly."""
+    windows = [window_of(peak.hours, peak.days, peak.months) for peak in tariff.peaks]
+    pieces = split_steps(starts, step_seconds, zone, windows, tariff.holidays)
+    covered, partly_covered = np.zeros((len(starts), len(windows)), bool), np.empty(0, np.int64)
     for charge, window in enumerate(windows):
-        within = window[pieces.places]
+        within = window[pieces.indices_in_window]
         covered[pieces.step[within], charge] = True
-        in_part = np.union1d(in_part, pieces.uneven(within))
-    return covered, in_part
+        partly_covered = np.union1d(partly_covered, pieces.uneven(within))
+    return covered, partly_covered
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +74,10 @@ class PeakFees(MonthlyCharge):
     """All of a tariff's peak charges. The running totals are each charge's peak import on each day of the month."""
 
     fees: Fees
-    allowed_limits: Limits = field(default_factory=dict)
-    """The fee steps among which the bound's linear program chooses."""
+    allowed_limits: FeeStepLimits = field(default_factory=dict)
+    """The fee steps among which the perfect-foresight linear program chooses."""
     tolerance_kw: float = 0.0
-    """By how much a peak may exceed the limit of its fee step in that program."""
+    """The amount in kW by which a peak may exceed the limit of its fee step in the linear program."""
 
     warning = "A month's peak is above the last step of its charge, and pays the last fee."
 
@@ -85,16 +85,18 @@ class PeakFees(MonthlyCharge):
     def for_tariff(cls, tariff: Tariff, calendar: BillingCalendar, covered: NDArray[np.bool_]) -> "PeakFees":
         """Build a tariff's peak charges over the steps of a calendar. ``covered`` comes from `coverage`."""
         fees, month_numbers = fees_of(tariff.peaks), calendar.months.astype(np.int64) % 12 + 1
-        applies = np.column_stack([np.isin(month_numbers, one.months) for one in tariff.peaks])
-        least = applies @ np.array([fee(fees, charge, 0.0) for charge in range(len(tariff.peaks))], np.float64)
+        applies = np.column_stack([np.isin(month_numbers, peak.months) for peak in tariff.peaks])
+        minimum_fees = applies @ np.array([fee(fees, charge, 0.0) for charge in range(len(tariff.peaks))], np.float64)
         return cls(
-            calendar, PeakSteps(*calendar[:3], covered & applies, applies, least * calendar.share_of_month), fees
+            calendar,
+            PeakStepArrays(*calendar[:3], covered & applies, applies, minimum_fees * calendar.share_of_month),
+            fees,
         )
 
     @property
     def totals_shape(self) -> tuple[int, ...]:
         """The shape of one episode's daily peaks: a row for each charge, and a column for each day of the month."""
-        return len(self.fees.per_kw), MOST_DAYS
+        return len(self.fees.per_kw), MAX_MONTH_DAYS
 
     @property
     def depends_on_meter(self) -> bool:
@@ -103,80 +105,94 @@ class PeakFees(MonthlyCharge):
 
     @cached_property
     def kernel_arguments(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        """The `Fees` and the `PeakSteps` as plain tuples, which numba accepts much faster than named ones."""
+        """The peak charges' rates and per-step arrays as plain tuples, which numba accepts faster than named ones."""
         return tuple(self.fees), tuple(self.steps)
 
     def book(self, totals: Floats, rows: Ints, days: Ints, net_kw: float, meter_kw: float) -> Booking:
-        """Enter one step's import in the first episode's daily peaks, and return what that adds to the fees."""
+        """Record one step's import in the first episode's daily peaks, and return the increase in the peak fees."""
         fees, steps = self.kernel_arguments
         return _book_episode(fees, steps, totals, rows, days, 0, net_kw, meter_kw)
 
     def book_all(
         self, totals: Floats, rows: Ints, days: Ints, net_kw: Floats, meter_kw: Floats, active: NDArray[np.bool_]
     ) -> Booking:
-        """Enter one step's import in the daily peaks of each active episode, and return what that adds to the fees."""
-        amounts, is_past = _book_episodes(*self.kernel_arguments, totals, rows, days, net_kw, meter_kw, active)
-        return amounts[0], amounts[1], amounts[2], is_past
+        """Record one step's import in each active episode's daily peaks, and return the increases in the peak fees."""
+        amounts, exceeds_last_step = _book_episodes(
+            *self.kernel_arguments, totals, rows, days, net_kw, meter_kw, active
+        )
+        return amounts[0], amounts[1], amounts[2], exceeds_last_step
 
     def step_costs(self, meter_kw: Floats) -> Floats:
         """Return what each step adds to the peak fees, in an episode with these meter readings."""
         added = _book_steps(self.fees, self.steps, *self.calendar.episode_days(), meter_kw)
-        return added + self.steps.least_fees[:-1]
+        return added + self.steps.minimum_fees[:-1]
 
     def itemise(self, meters_kw: Sequence[Floats]) -> dict[str, Any]:
         """Return each month's peak and fee as ``peaks``, and their total as ``peak_bill``. Both are means over runs."""
         peaks: list[dict[str, Any]] = []
         for billed in self._billed_peaks:
-            peaks_kw = [self._peak(billed, meter_kw) for meter_kw in meters_kw]
+            peaks_kw = [self._monthly_peak(billed, meter_kw) for meter_kw in meters_kw]
             peaks.append(
                 {
                     "month": billed.month,
                     "charge": billed.charge,
                     "share": billed.share,
                     "peak_kw": float(np.mean(peaks_kw)),
-                    "fee": float(np.mean([self._fee(billed, peak_kw) for peak_kw in peaks_kw])),
-                    "past_the_steps": bool(is_past_the_steps(self.fees, billed.charge, max(peaks_kw))),
+                    "fee": float(np.mean([self._prorated_fee(billed, peak_kw) for peak_kw in peaks_kw])),
+                    "past_the_steps": bool(exceeds_last_fee_step(self.fees, billed.charge, max(peaks_kw))),
                 }
             )
-        return {"peak_bill": math.fsum(one["fee"] for one in peaks), "peaks": peaks}
+        return {"peak_bill": math.fsum(entry["fee"] for entry in peaks), "peaks": peaks}
 
     def free_imports(self, meter_kw: Floats) -> Floats:
-        """Return an import for each step, such that all steps may rise to theirs without raising any peak fee."""
+        """Return, for each step, the import in kW to which all steps may rise together without raising a peak fee."""
         free_kw = np.full(len(meter_kw), np.inf)
         for billed in self._billed_peaks:
-            daily_kw, peak_kw = self._daily_peaks(billed, meter_kw), self._peak(billed, meter_kw)
+            daily_kw, peak_kw = self._daily_peaks(billed, meter_kw), self._monthly_peak(billed, meter_kw)
             counted_kw = np.maximum(daily_kw, np.sort(daily_kw)[-self.fees.top_days[billed.charge]])
-            own_kw = counted_kw[self.steps.day[billed.rows]] + (free_peak(self.fees, billed.charge, peak_kw) - peak_kw)
-            free_kw[billed.rows] = np.minimum(free_kw[billed.rows], own_kw)
+            allowed_kw = counted_kw[self.steps.day[billed.rows]] + (
+                highest_peak_at_same_fee(self.fees, billed.charge, peak_kw) - peak_kw
+            )
+            free_kw[billed.rows] = np.minimum(free_kw[billed.rows], allowed_kw)
         return free_kw
 
     def add_to_program(self, program: Programme, import_rows: ImportRows) -> None:
-        """Add a variable for each month's peak, with its fee. A stepped fee gets a binary variable for each step.
+        """Add a variable for each month's peak import, with its fee, to the perfect-foresight linear program.
 
-        Those binary variables are in ``program.named``, under the keys of ``allowed_limits``.
+        A stepped fee gets a binary variable for each fee step. These are stored in ``program.named``, under the keys of
+        ``allowed_limits``.
         """
         for billed in self._billed_peaks:
             peak, key = self._add_peak_variable(program, billed, import_rows(billed.rows)), billed[:2]
             if limits := self.allowed_limits.get(key):
-                step_fees = [self._fee(billed, limit) for limit in limits]
-                chosen = program.named[key] = program.variables(step_fees, high=1.0, whole=len(limits) > 1)
-                program.put(program.equal_to(1.0), chosen, 1.0)
-                program.put(program.at_most(self.tolerance_kw), np.r_[peak, chosen], -np.r_[-1.0, limits])
+                step_fees = [self._prorated_fee(billed, limit) for limit in limits]
+                chosen = program.named[key] = program.add_variables(step_fees, high=1.0, integer=len(limits) > 1)
+                program.add_coefficients(program.add_equalities(1.0), chosen, 1.0)
+                program.add_coefficients(
+                    program.add_inequalities(self.tolerance_kw), np.r_[peak, chosen], -np.r_[-1.0, limits]
+                )
 
-    def reachable_limits(self, least_kw: Floats, most_kw: Floats) -> Limits:
-        """Return the fee steps that a meter between these readings can end in. The highest gets a limit that holds."""
+    def reachable_limits(self, min_meter_kw: Floats, max_meter_kw: Floats) -> FeeStepLimits:
+        """Return the limits in kW of the fee steps that each month's peak can reach, given bounds on the meter.
+
+        The limit of the highest fee step is replaced by the highest possible peak, so that it is always feasible.
+        """
         fees, limits = self.fees, {}
         for billed in self._billed_peaks:
             if not fees.per_kw[billed.charge]:
-                least, most = (
-                    max(self._peak(billed, kw), fees.minimum_kw[billed.charge]) for kw in (least_kw, most_kw)
+                min_peak, max_peak = (
+                    max(self._monthly_peak(billed, kw), fees.minimum_kw[billed.charge])
+                    for kw in (min_meter_kw, max_meter_kw)
                 )
-                own = np.unique(fees.limits_kw[billed.charge])[:-1]
-                limits[billed.month, billed.charge] = [*own[(least <= own + TOLERANCE_KW) & (own < most)], most]
+                step_limits = np.unique(fees.limits_kw[billed.charge])[:-1]
+                limits[billed.month, billed.charge] = [
+                    *step_limits[(min_peak <= step_limits + TOLERANCE_KW) & (step_limits < max_peak)],
+                    max_peak,
+                ]
         return limits
 
-    def restricted_to(self, limits: Limits, tolerance_kw: float) -> "PeakFees":
-        """Return the same charges, for a linear program that may choose only these fee steps."""
+    def restricted_to(self, limits: FeeStepLimits, tolerance_kw: float) -> "PeakFees":
+        """Return a copy of the peak charges whose linear program may choose only the given fee steps."""
         return replace(self, allowed_limits=limits, tolerance_kw=tolerance_kw)
 
     @property
@@ -186,7 +202,7 @@ class PeakFees(MonthlyCharge):
 
     @cached_property
     def _billed_peaks(self) -> list[BilledPeak]:
-        """Every combination of a month of the episode and a charge that applies in it."""
+        """A `BilledPeak` for each month of the episode and each peak charge that applies in that month."""
         calendar, found, month_rows = self.calendar, [], self.calendar.month_rows()
         for row, end_row in itertools.pairwise(month_rows):
             first, end = billed_days(self.steps, row, *calendar.episode_days())
@@ -198,69 +214,86 @@ class PeakFees(MonthlyCharge):
 
     def _daily_peaks(self, billed: BilledPeak, meter_kw: Floats) -> Floats:
         """Return the highest import in kW on each day of one month, within one charge's hours."""
-        daily_kw = np.zeros(MOST_DAYS)
+        daily_kw = np.zeros(MAX_MONTH_DAYS)
         np.maximum.at(daily_kw, self.steps.day[billed.rows], meter_kw[billed.rows])
         return daily_kw
 
-    def _peak(self, billed: BilledPeak, meter_kw: Floats) -> float:
-        """Return the peak in kW that one charge bills for one month."""
-        return month_peak(self._daily_peaks(billed, meter_kw), self.fees.top_days[billed.charge])
+    def _monthly_peak(self, billed: BilledPeak, meter_kw: Floats) -> float:
+        """Return the peak import in kW that one peak charge bills for one month: the mean of its top daily peaks."""
+        return monthly_peak(self._daily_peaks(billed, meter_kw), self.fees.top_days[billed.charge])
 
-    def _fee(self, billed: BilledPeak, peak_kw: float) -> float:
-        """Return one charge's fee for a peak, scaled by the share of the month that the episode covers."""
+    def _prorated_fee(self, billed: BilledPeak, peak_kw: float) -> float:
+        """Return one peak charge's monthly fee for a peak, prorated by the share of the month in the episode."""
         return billed.share * fee(self.fees, billed.charge, peak_kw)
 
     def _add_peak_variable(self, program: Programme, billed: BilledPeak, imports: Ints) -> Ints:
-        """Add a variable that is at least the billed peak of the ``imports`` rows, and costs the fee for each kW."""
+        """Add a linear-program variable that bounds one month's billed peak from above, and return its index.
+
+        The variable costs the fee per kW. ``imports`` are the constraint rows of the steps that count towards the peak.
+        """
         fees, charge = self.fees, billed.charge
-        peak = program.variables(billed.share * fees.per_kw[charge], fees.minimum_kw[charge])
+        peak = program.add_variables(billed.share * fees.per_kw[charge], fees.minimum_kw[charge])
         top_days = int(fees.top_days[charge])
         if top_days == 1:
-            program.put(imports, peak, -1.0)
+            program.add_coefficients(imports, peak, -1.0)
             return peak
-        # The sum of the k highest days is the least, over all levels, of k times the level plus the excesses over it.
+        # The sum of the k highest daily peaks is the minimum, over all levels, of k * level + the excesses above it.
         days, day_of_import = np.unique(self.steps.day[billed.rows], return_inverse=True)
-        level, excesses = program.variables(0.0), program.variables(np.zeros(len(days)))
-        program.put(imports, level, -1.0)
-        program.put(imports, excesses[day_of_import], -1.0)
+        level, excesses = program.add_variables(0.0), program.add_variables(np.zeros(len(days)))
+        program.add_coefficients(imports, level, -1.0)
+        program.add_coefficients(imports, excesses[day_of_import], -1.0)
         weights = np.r_[top_days, np.ones(len(days)), -top_days]
-        program.put(program.at_most(0.0), np.r_[level, excesses, peak], weights)
+        program.add_coefficients(program.add_inequalities(0.0), np.r_[level, excesses, peak], weights)
         return peak
 
 
 @allocating_kernel
 def _book_import(
-    fees: Fees, steps: PeakSteps, row: int, first_day: int, end_day: int, daily_kw: Floats, meter_kw: float
+    fees: Fees, steps: PeakStepArrays, row: int, first_day: int, end_day: int, daily_kw: Floats, meter_kw: float
 ) -> tuple[float, bool]:
-    """Enter one step's import in the month's daily peaks, which are cleared when the month ends.
+    """Record one step's import in the month's daily peaks, and return the increase in the peak fees and a flag.
 
-    Returns what the step adds to the fees, and whether a peak is above the last step of a stepped fee.
+    The flag says whether a peak is above the last fee step. The daily peaks are cleared when the month ends.
     """
-    added, is_past = 0.0, False
+    added, exceeds_last_step = 0.0, False
     day = steps.day[row]
     for charge in range(len(daily_kw)):
         if steps.covered[row, charge] and meter_kw > daily_kw[charge, day]:
-            before = month_peak(daily_kw[charge], fees.top_days[charge])
+            before = monthly_peak(daily_kw[charge], fees.top_days[charge])
             daily_kw[charge, day] = meter_kw
-            after = month_peak(daily_kw[charge], fees.top_days[charge])
+            after = monthly_peak(daily_kw[charge], fees.top_days[charge])
             added += fee(fees, charge, after) - fee(fees, charge, before)
-            is_past = is_past or is_past_the_steps(fees, charge, after)
+            exceeds_last_step = exceeds_last_step or exceeds_last_fee_step(fees, charge, after)
     if steps.month_start[row + 1] != steps.month_start[row]:
         daily_kw[:] = 0.0
     first, end = billed_days(steps, row, first_day, end_day)
-    return added * (end - first) / steps.month_days[row], is_past
+    return added * (end - first) / steps.month_days[row], exceeds_last_step
 
 
 @allocating_kernel
 def _book_episode(
-    fee_values: Any, step_values: Any, daily_kw: Floats, rows: Ints, days: Ints, at: int, net_kw: float, meter_kw: float
+    fee_values: Any,
+    step_values: Any,
+    daily_kw: Floats,
+    rows: Ints,
+    days: Ints,
+    episode: int,
+    net_kw: float,
+    meter_kw: float,
 ) -> tuple[float, float, float, bool]:
-    """Book one step of episode number ``at``, with the battery and without it, and return the `Booking`."""
-    fees, steps = Fees(*fee_values), PeakSteps(*step_values)
-    row, first_day, end_day = rows[at], days[at, 0], days[at, 1]
-    added, is_past = _book_import(fees, steps, row, first_day, end_day, daily_kw[at, WITH_BATTERY], meter_kw)
-    without, _ = _book_import(fees, steps, row, first_day, end_day, daily_kw[at, WITHOUT_BATTERY], net_kw)
-    return added, without, steps.least_fees[row], is_past
+    """Record one step of one episode in its daily peaks, with and without the battery, and return the added fees.
+
+    The result is a `Booking`.
+    """
+    fees, steps = Fees(*fee_values), PeakStepArrays(*step_values)
+    row, first_day, end_day = rows[episode], days[episode, 0], days[episode, 1]
+    added, exceeds_last_step = _book_import(
+        fees, steps, row, first_day, end_day, daily_kw[episode, WITH_BATTERY], meter_kw
+    )
+    added_without_battery, _ = _book_import(
+        fees, steps, row, first_day, end_day, daily_kw[episode, WITHOUT_BATTERY], net_kw
+    )
+    return added, added_without_battery, steps.minimum_fees[row], exceeds_last_step
 
 
 @allocating_kernel
@@ -274,21 +307,24 @@ def _book_episodes(
     meter_kw: Floats,
     active: NDArray[np.bool_],
 ) -> tuple[Floats, bool]:
-    """Book one step of each active episode. Returns the three amounts of a `Booking` as rows, and its flag."""
-    amounts, any_is_past = np.zeros((3, len(rows))), False
-    for at in range(len(rows)):
-        if active[at]:
-            amounts[0, at], amounts[1, at], amounts[2, at], is_past = _book_episode(
-                fee_values, step_values, daily_kw, rows, days, at, net_kw[at], meter_kw[at]
+    """Record one step of each active episode in its daily peaks, and return the added fees and a warning flag.
+
+    The fees are the three amounts of a `Booking`, as an array of shape (3, episodes).
+    """
+    amounts, any_exceeds = np.zeros((3, len(rows))), False
+    for episode in range(len(rows)):
+        if active[episode]:
+            amounts[0, episode], amounts[1, episode], amounts[2, episode], exceeds_last_step = _book_episode(
+                fee_values, step_values, daily_kw, rows, days, episode, net_kw[episode], meter_kw[episode]
             )
-            any_is_past = any_is_past or is_past
-    return amounts, any_is_past
+            any_exceeds = any_exceeds or exceeds_last_step
+    return amounts, any_exceeds
 
 
 @allocating_kernel
-def _book_steps(fees: Fees, steps: PeakSteps, first_day: int, end_day: int, meter_kw: Floats) -> Floats:
-    """Book every step of one episode, from no peak at all, and return what each adds to the fees."""
-    added, daily_kw = np.empty(len(meter_kw)), np.zeros((len(fees.per_kw), MOST_DAYS))
+def _book_steps(fees: Fees, steps: PeakStepArrays, first_day: int, end_day: int, meter_kw: Floats) -> Floats:
+    """Return the increase in the peak fees at each step of one episode's meter readings, starting from a zero peak."""
+    added, daily_kw = np.empty(len(meter_kw)), np.zeros((len(fees.per_kw), MAX_MONTH_DAYS))
     for row in range(len(meter_kw)):
         added[row] = _book_import(fees, steps, row, first_day, end_day, daily_kw, meter_kw[row])[0]
     return added

@@ -7,30 +7,38 @@ import numpy as np
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, kernel
 
 TOLERANCE_KW = 1e-4
-"""Actions are float32, so a peak this near above a step's limit is still in that step."""
-MOST_DAYS = 31
+"""The amount in kW by which a peak may exceed a fee step's limit and still be billed in that fee step.
+
+It allows for rounding, since actions are float32.
+"""
+MAX_MONTH_DAYS = 31
+"""The maximum number of days in a month, which is the length of an array of daily peaks."""
 
 
 class Fees(NamedTuple):
-    """Peak charges as arrays, with a row for each."""
+    """The rates and fee steps of a tariff's peak charges, as arrays with one row per charge."""
 
     per_kw: Floats
     minimum_kw: Floats
     top_days: Ints
     limits_kw: Floats
-    """Where each step ends. A row is filled up with its last step, and a charge by the kW has one step without end."""
+    """The upper limit in kW of each fee step. A shorter row is padded by repeating its last fee step.
+
+    A charge per kW has a single fee step with an infinite limit.
+    """
     step_fees: Floats
+    """The monthly fee of each fee step."""
 
 
 @allocating_kernel
-def month_peak(daily_kw: Floats, top_days: int) -> float:
-    """The mean of the highest daily peaks. Days not yet seen are 0."""
+def monthly_peak(daily_kw: Floats, top_days: int) -> float:
+    """Return a month's billed peak in kW: the mean of its ``top_days`` highest daily peaks. Future days count as 0."""
     return daily_kw.max() if top_days == 1 else np.sort(daily_kw)[-top_days:].mean()
 
 
 @kernel
 def fee(fees: Fees, charge: int, peak_kw: float) -> float:
-    """What a whole month with this peak pays."""
+    """Return one peak charge's fee for a full month with the given peak import in kW."""
     peak_kw = max(peak_kw, fees.minimum_kw[charge])
     step = 0
     while step < fees.limits_kw.shape[1] - 1 and peak_kw > fees.limits_kw[charge, step] + TOLERANCE_KW:
@@ -39,7 +47,10 @@ def fee(fees: Fees, charge: int, peak_kw: float) -> float:
 
 
 def blurred_fee(fees: Fees, charge: int, peak_kw: Any, blur_kw: Any) -> Any:
-    """Return `fee` for an array or a tensor of peaks, with each jump widened into a ramp so that it has a gradient."""
+    """Return a peak charge's monthly fee for an array or tensor of peaks, with each jump smoothed into a ramp.
+
+    Each ramp is ``blur_kw`` wide, and gives a stepped fee a gradient.
+    """
     peak_kw = peak_kw.clip(min=fees.minimum_kw[charge])
     total = fees.per_kw[charge] * peak_kw + fees.step_fees[charge, 0]
     for limit_kw, jump in zip(fees.limits_kw[charge], np.diff(fees.step_fees[charge]), strict=False):
@@ -48,8 +59,11 @@ def blurred_fee(fees: Fees, charge: int, peak_kw: Any, blur_kw: Any) -> Any:
 
 
 @kernel
-def free_peak(fees: Fees, charge: int, peak_kw: float) -> float:
-    """The highest peak with the same fee as this one, leaving the tolerance unused."""
+def highest_peak_at_same_fee(fees: Fees, charge: int, peak_kw: float) -> float:
+    """Return the highest peak import in kW that costs the same monthly fee as the given peak.
+
+    The result does not use the tolerance above a fee step's limit. It is infinite if the fee cannot rise further.
+    """
     peak_kw = max(peak_kw, fees.minimum_kw[charge])
     if fees.per_kw[charge]:
         return peak_kw
@@ -60,6 +74,6 @@ def free_peak(fees: Fees, charge: int, peak_kw: float) -> float:
 
 
 @kernel
-def is_past_the_steps(fees: Fees, charge: int, peak_kw: float) -> bool:
-    """Whether no step holds this peak, so that it pays the last fee."""
+def exceeds_last_fee_step(fees: Fees, charge: int, peak_kw: float) -> bool:
+    """Return whether a peak exceeds the limit of a peak charge's last fee step, in which case it pays the last fee."""
     return max(peak_kw, fees.minimum_kw[charge]) > fees.limits_kw[charge, -1] + TOLERANCE_KW
