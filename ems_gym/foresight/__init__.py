@@ -1,1 +1,1 @@
-"""The best that could be done on an episode that is known in advance."""
+"""The perfect-foresight bound: the lowest bill achievable on an episode that is known in advance."""

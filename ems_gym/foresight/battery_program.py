@@ -1,4 +1,8 @@
-"""The battery under peak charges, as a linear programme. It has whole numbers where a step is left to choose."""
+"""Perfect-foresight battery dispatch under peak charges, as a linear program.
+
+The program minimises the energy cost plus the monthly charges, subject to the energy balance of each step and the
+battery's limits. It becomes a mixed-integer program when a month may choose among several fee steps.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,88 +11,108 @@ from typing import NamedTuple
 import numpy as np
 
 from ems_gym.billing.linear_program import Programme
-from ems_gym.billing.peak_fees import Limits
+from ems_gym.billing.peak_fees import FeeStepLimits
 from ems_gym.billing.statement import Statement
 from ems_gym.model.curve import Curves
 from ems_gym.model.physics import Plant
 from ems_gym.support.compiled import Floats, Ints
 
 
-class End(NamedTuple):
-    """The energy at one end of the programme, and what a kWh of it costs."""
+class BoundaryEnergy(NamedTuple):
+    """The bounds in kWh on the stored energy at the start or end of a plan, and the cost per kWh of that energy."""
 
-    least_kwh: float
-    most_kwh: float
+    min_kwh: float
+    max_kwh: float
     price: float = 0.0
 
 
 class PeakPlan(NamedTuple):
+    """A solution of the battery's linear program under peak charges: powers, bill, marginal values and fee steps."""
+
     power_kw: Floats
     bill: float
-    """With the peak and fixed charges, and what the ends cost."""
-    worth: Floats
-    """Of a kWh more before each step."""
-    limits: Limits
-    """The one step of each."""
+    """The total cost, including peak and fixed charges and the cost of the initial and final stored energy."""
+    marginal_values: Floats
+    """The marginal value of one more kWh of stored energy at the start of each step."""
+    limits: FeeStepLimits
+    """The limit of the chosen fee step, as a list of one, for each month and stepped charge."""
 
 
 @dataclass(frozen=True, eq=False)
-class PeakProgramme:
-    """There is a variable for each segment of a convex curve. The later cost and draw more, so they fill in order."""
+class PeakProgram:
+    """The linear program that finds the cheapest battery plan under peak charges, with perfect foresight.
+
+    Each segment of a step's convex cost curve is a variable. Later segments cost more and import more, so they fill in
+    order.
+    """
 
     plant: Plant
     curves: Curves
-    """Without the axis of scenarios."""
-    least_kw: Floats
-    """Each step's demand at its lowest power."""
+    """The convex cost curve of each step, without the scenario axis."""
+    min_meter_kw: Floats
+    """Each step's meter power in kW, before curtailment, at the lowest allowed battery power."""
     statement: Statement
 
-    def part(self, first: int, end: int) -> "PeakProgramme":
+    def part(self, first: int, end: int) -> "PeakProgram":
+        """Return the battery's linear program restricted to the steps from ``first`` up to, excluding, ``end``."""
         curves = Curves._make(values[first:end] for values in self.curves)
-        return PeakProgramme(self.plant, curves, self.least_kw[first:end], self.statement.part(first, end))
+        return PeakProgram(self.plant, curves, self.min_meter_kw[first:end], self.statement.part(first, end))
 
     @cached_property
-    def _draws(self) -> Floats:
-        """What a kW of each segment adds to the meter."""
+    def _meter_per_battery_kw(self) -> Floats:
+        """The increase in meter power per kW of battery power, on each segment of each step's cost curve."""
         is_charging = self.curves.knots[:, :-1] + self.curves.knots[:, 1:] > 0
         return np.where(is_charging, 1 / self.plant.charge_efficiency, self.plant.discharge_efficiency)
 
-    def possible_limits(self) -> Limits:
-        """The steps within reach of the battery's power. The highest gets a limit that no plan passes."""
-        most_kw = self.least_kw + (self._draws * np.diff(self.curves.knots)).sum(axis=1)
-        return self.statement.peaks.reachable_limits(self.least_kw, most_kw) if self.statement.peaks else {}
+    def reachable_fee_steps(self) -> FeeStepLimits:
+        """Return the limits in kW of the peak fee steps that each month can reach within the battery's power range.
 
-    def solve(self, start: End, end: End, limits: Limits, tolerance_kw: float) -> PeakPlan | None:
-        """The optimum if a peak may pass its limit by this tolerance, or ``None`` if there is no such plan."""
+        The highest fee step gets a limit that no plan can exceed.
+        """
+        max_meter_kw = self.min_meter_kw + (self._meter_per_battery_kw * np.diff(self.curves.knots)).sum(axis=1)
+        return self.statement.peaks.reachable_limits(self.min_meter_kw, max_meter_kw) if self.statement.peaks else {}
+
+    def solve(
+        self, start: BoundaryEnergy, end: BoundaryEnergy, limits: FeeStepLimits, tolerance_kw: float
+    ) -> PeakPlan | None:
+        """Return the cheapest battery plan with the given boundary energies and fee steps, or ``None`` if infeasible.
+
+        A peak may exceed the limit of its fee step by ``tolerance_kw``.
+        """
         (knots, slopes, base), hours = self.curves, self.plant.step_hours
         steps, widths = len(knots), np.diff(knots)
         used = widths > 0
         step_of = np.nonzero(used)[0]
-        programme = Programme()
-        segments = programme.variables(hours * slopes[used], high=widths[used])
+        program = Programme()
+        segments = program.add_variables(hours * slopes[used], high=widths[used])
 
-        ends = np.array([start, *[End(0.0, self.plant.usable_kwh)] * (steps - 1), end])
-        energies = programme.variables(ends[:, 2], ends[:, 0], ends[:, 1])
-        balances = programme.equal_to(hours * knots[:, 0])
-        programme.put(balances, energies[1:], 1.0)
-        programme.put(balances, energies[:-1], -1.0)
-        programme.put(balances[step_of], segments, -hours)
+        energy_bounds = np.array([start, *[BoundaryEnergy(0.0, self.plant.usable_kwh)] * (steps - 1), end])
+        energies = program.add_variables(energy_bounds[:, 2], energy_bounds[:, 0], energy_bounds[:, 1])
+        balances = program.add_equalities(hours * knots[:, 0])
+        program.add_coefficients(balances, energies[1:], 1.0)
+        program.add_coefficients(balances, energies[:-1], -1.0)
+        program.add_coefficients(balances[step_of], segments, -hours)
 
         def import_rows(chosen_steps: Ints) -> Ints:
+            """Add an ``import <= 0`` constraint for each chosen step to the linear program; return the row indices."""
             row_of_step = np.full(steps, -1)
-            row_of_step[chosen_steps] = rows = programme.at_most(-self.least_kw[chosen_steps])
-            own = row_of_step[step_of] >= 0
-            programme.put(row_of_step[step_of[own]], segments[own], self._draws[used][own])
+            row_of_step[chosen_steps] = rows = program.add_inequalities(-self.min_meter_kw[chosen_steps])
+            is_chosen = row_of_step[step_of] >= 0
+            program.add_coefficients(
+                row_of_step[step_of[is_chosen]], segments[is_chosen], self._meter_per_battery_kw[used][is_chosen]
+            )
             return rows
 
         for charge in self.statement.with_fee_steps(limits, tolerance_kw).charges:
-            charge.add_to_program(programme, import_rows)
-        solved = programme.solve()
-        if solved is None:
+            charge.add_to_program(program, import_rows)
+        solution = program.solve()
+        if solution is None:
             return None
         return PeakPlan(
-            power_kw=knots[:, 0] + np.bincount(step_of, solved.values[segments], steps),
-            bill=solved.cost + hours * float(base.sum()),
-            worth=-solved.prices[balances],
-            limits={key: [limits[key][int(solved.values[own].argmax())]] for key, own in programme.named.items()},
+            power_kw=knots[:, 0] + np.bincount(step_of, solution.values[segments], steps),
+            bill=solution.cost + hours * float(base.sum()),
+            marginal_values=-solution.prices[balances],
+            limits={
+                key: [limits[key][int(solution.values[variables].argmax())]] for key, variables in program.named.items()
+            },
         )

@@ -1,4 +1,4 @@
-"""The least that any policy could pay."""
+"""The public interface to the perfect-foresight bound, the lowest bill that any policy could achieve."""
 
 import math
 from dataclasses import dataclass
@@ -19,20 +19,23 @@ from ems_gym.view.settings import Information, Prices, Settings, Step
 
 @dataclass(frozen=True)
 class Foresight:
-    """The best plan for an episode that is known in advance."""
+    """The perfect-foresight result for an episode: the optimal plan, and a lower bound on any policy's bill."""
 
     trace: pd.DataFrame
-    """Each step's data; the plan's ``power_kw``, ``energy_kwh``, ``meter_kw`` and ``bill``; the step's part of the
-    ``bound``; and the ``idle_bill`` without a battery."""
+    """A table with a row for each step, holding the site's data and the perfect-foresight plan.
+
+    The plan's columns are ``power_kw``, ``energy_kwh``, ``meter_kw`` and ``bill``. ``bound`` is the step's part of the
+    bound, and ``idle_bill`` is its bill without a battery.
+    """
 
     @property
     def bill(self) -> float:
-        """The bound: the optimum on the convex envelope of the bill. No policy can pay less."""
+        """The perfect-foresight bound: the minimum of the bill's convex envelope. No policy can pay less."""
         return float(self.trace["bound"].sum())
 
     @property
     def plan_bill(self) -> float:
-        """What the plan is billed. It exceeds `bill` only where prices make the bill non-convex."""
+        """The true bill of the perfect-foresight plan. It exceeds `bill` only where prices make the bill non-convex."""
         return float(self.trace["bill"].sum())
 
     @property
@@ -55,19 +58,19 @@ def perfect_foresight(
     prices: Prices | None = None,
     tariff: Tariff | None = None,
 ) -> Foresight:
-    """The least that any policy could pay: the best plan for an episode that is known in advance.
+    """Compute the optimal plan for an episode known in advance, whose bill is a lower bound for any policy.
 
     Args:
         site: The site, by default the synthetic ``Site.demo()``.
         start: The first date, by default as for `compare`.
-        days: The length, by default all that is left.
-        final_kwh: The energy to end with. By default the end is free.
+        days: The episode's length in days, by default all remaining data.
+        final_kwh: The required stored energy at the end. By default it is unconstrained.
         battery: The battery, by default ``Battery()``.
         grid: The limits at the meter, by default none.
-        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
-        information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
+        step: The step length, such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        information: "decision-hazard", the default, or "hazard-decision", which reveals a step's load before deciding.
         prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
-        tariff: The contract. By default, the site's own prices and no other charge.
+        tariff: The tariff. By default, the site's own prices and no other charge.
 
     Returns:
         The plan, whose ``bill`` is the bound.
@@ -90,27 +93,30 @@ def perfect_foresight(
     return foresee(readings, rows, Hindsight.of(readings, rows), final_kwh)
 
 
-def foresee(readings: Readings, rows: slice, known: Hindsight, final_kwh: float | None = None) -> Foresight:
-    """The best plan for these rows."""
+def foresee(readings: Readings, rows: slice, problem: Hindsight, final_kwh: float | None = None) -> Foresight:
+    """Solve an episode's perfect-foresight problem, and return the plan, its bills and the bound as a `Foresight`."""
     battery, final = readings.settings.battery, math.nan
     if final_kwh is not None:
         final = above_reserve(
-            known.plant, check_number("final_kwh", final_kwh, battery.reserve_kwh, battery.capacity_kwh)
+            problem.plant, check_number("final_kwh", final_kwh, battery.reserve_kwh, battery.capacity_kwh)
         )
-    optimum = known.free_optimum if final_kwh is None else known.optimum(final)
+    optimum = problem.free_optimum if final_kwh is None else problem.optimum(final)
     if optimum is None:
-        raise InputError(f"The battery cannot reach final_kwh={final_kwh:g} in this episode.")
-    power_kw = known.plan(optimum, final)
+        raise InputError(
+            f"The battery cannot reach final_kwh={final_kwh:g} in this episode. "
+            "Choose a value nearer the initial energy, or more days."
+        )
+    power_kw = problem.plan(optimum, final)
     columns = {
         "load_kw": readings.load_kw[rows],
         "pv_kw": readings.pv_kw[rows],
-        "buy_price": known.buy,
-        "sell_price": known.sell,
+        "buy_price": problem.buy,
+        "sell_price": problem.sell,
         "power_kw": power_kw,
-        "energy_kwh": battery.reserve_kwh + known.energies(power_kw),
-        "bound": known.step_bounds(optimum),
-        "bill": known.bills(power_kw),
-        "idle_bill": known.bills_without_battery(),
-        "meter_kw": known.meter_kw(power_kw),
+        "energy_kwh": battery.reserve_kwh + problem.energies(power_kw),
+        "bound": problem.step_bounds(optimum),
+        "bill": problem.bills(power_kw),
+        "idle_bill": problem.bills_without_battery(),
+        "meter_kw": problem.meter_kw(power_kw),
     }
     return Foresight(pd.DataFrame(columns, readings.times(rows)))

@@ -1,4 +1,8 @@
-"""An episode that is known in advance: its bound, and the best plan for it."""
+"""The perfect-foresight problem: minimise an episode's bill when all load, PV and prices are known in advance.
+
+The bound is the minimum on the convex envelope of the bill. It is found by greedy dispatch, or by a linear program if
+there are peak charges. Where the true bill is not convex, the plan is then improved by dynamic programming.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +13,9 @@ import numpy as np
 from ems_gym.billing.statement import Statement
 from ems_gym.billing.tariff import has_charges
 from ems_gym.errors import InputError, SolverError
-from ems_gym.foresight.battery_program import End, PeakProgramme
-from ems_gym.foresight.fee_steps import Optimum, cheapest_with_peaks
-from ems_gym.foresight.nonconvex_plan import true_plan
+from ems_gym.foresight.battery_program import BoundaryEnergy, PeakProgram
+from ems_gym.foresight.fee_steps import Optimum, solve_with_peak_charges
+from ems_gym.foresight.nonconvex_plan import improve_nonconvex_plan
 from ems_gym.model.curve import Curves, cost_curves, curve_costs, true_curves
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import (
@@ -26,15 +30,25 @@ from ems_gym.model.physics import (
 from ems_gym.support.compiled import Floats, allocating_kernel, kernel
 from ems_gym.view.readings import Readings
 
-MOST_STEPS_WITH_PEAKS = 250_000
+MAX_STEPS_WITH_PEAKS = 250_000
+"""The maximum number of steps in an episode for which the perfect-foresight bound is computed under peak charges."""
 _TAIL_DAYS = 31
-_ROUNDING_SHARE = 1e-6
+"""The minimum number of days at the end of an episode that are solved again when only the final energy changes.
+
+The part that is solved again starts on the first step of a month.
+"""
+_FINAL_ENERGY_NUDGE = 1e-6
+"""The fraction by which an unreachable final energy is moved towards the initial energy, to allow for rounding."""
 _DEMAND, _METER, _BILL, _IDLE_BILL = range(4)
+"""The row indices in a plan's outcome array: power before curtailment, meter power, bill, and no-battery bill."""
 
 
 @dataclass(frozen=True, eq=False)
 class Hindsight:
-    """Energies here are those of the kernels, above the reserve, unless a method says that they are stored ones."""
+    """The perfect-foresight problem of one episode: its known net load, prices, monthly charges and battery.
+
+    Energies are in kWh above the reserve, except for arguments named ``stored_kwh``.
+    """
 
     plant: Plant
     net_kw: Floats
@@ -45,11 +59,12 @@ class Hindsight:
 
     @classmethod
     def of(cls, readings: Readings, rows: slice) -> "Hindsight":
+        """Build the perfect-foresight problem for a range of rows of a site's readings."""
         plant, tariff, statement = readings.plant, readings.settings.tariff, None
         if tariff and has_charges(tariff):
-            if tariff.peaks and rows.stop - rows.start > MOST_STEPS_WITH_PEAKS:
+            if tariff.peaks and rows.stop - rows.start > MAX_STEPS_WITH_PEAKS:
                 raise InputError(
-                    f"Under peak charges the bound is limited to {MOST_STEPS_WITH_PEAKS:,} steps, and this episode has "
+                    f"Under peak charges the bound is limited to {MAX_STEPS_WITH_PEAKS:,} steps, and this episode has "
                     f"{rows.stop - rows.start:,}. Choose fewer days, or a longer step."
                 )
             statement = readings.statement.part(rows.start, rows.stop)
@@ -58,41 +73,52 @@ class Hindsight:
 
     @cached_property
     def free_optimum(self) -> Optimum:
-        return _known_feasible(self.optimum(math.nan))
+        """The optimal perfect-foresight solution when the final stored energy is unconstrained."""
+        return _require_optimum(self.optimum(math.nan))
 
     def optimum(self, final_kwh: float) -> Optimum | None:
-        """The best plan on the envelope, or ``None`` if it cannot end with this energy. NaN is any end."""
+        """Return the optimal plan on the bill's convex envelope that ends at a given energy, or ``None`` if none does.
+
+        A ``final_kwh`` of NaN leaves the final energy unconstrained.
+        """
         plant, statement = self.plant, self.statement
         curves = self._curves
         if statement and statement.depends_on_meter:
-            least_kw = self._outcomes(curves.knots[0, :, 0].copy())[_DEMAND]
-            programme = PeakProgramme(plant, Curves._make(values[0] for values in curves), least_kw, statement)
-            end = End(0.0, plant.usable_kwh) if math.isnan(final_kwh) else End(final_kwh, final_kwh)
-            return cheapest_with_peaks(programme, End(self.initial_kwh, self.initial_kwh), end)
+            min_meter_kw = self._plan_outcomes(curves.knots[0, :, 0].copy())[_DEMAND]
+            program = PeakProgram(plant, Curves._make(values[0] for values in curves), min_meter_kw, statement)
+            end = (
+                BoundaryEnergy(0.0, plant.usable_kwh) if math.isnan(final_kwh) else BoundaryEnergy(final_kwh, final_kwh)
+            )
+            return solve_with_peak_charges(program, BoundaryEnergy(self.initial_kwh, self.initial_kwh), end)
         power_kw = cheapest_powers(plant, curves.knots[0], curves.slopes[0], self.initial_kwh, final_kwh)
         if abs(self.energies(power_kw)[-1] - final_kwh) > 1e-6 * plant.usable_kwh:
             return None
-        bill = float(np.sum(self._on_envelope(power_kw) + self._charges(power_kw)))
+        bill = float(np.sum(self._envelope_costs(power_kw) + self._monthly_charges(power_kw)))
         return Optimum(power_kw, bill, bill)
 
     def bound_ending_with(self, stored_kwh: float, bill: float) -> float:
-        """B(e), the bound among plans that end with the stored energy of a run that had this bill.
+        """Return the perfect-foresight bound among plans that end with the same stored energy as a given run.
 
-        A large programme is solved again only for its last months, unless that fails or comes out above the bill.
+        ``bill`` is that run's bill. A large linear program is solved again only for its last months, unless that is
+        infeasible or gives a bound above ``bill``.
         """
         final_kwh = above_reserve(self.plant, stored_kwh)
         if self._tail and (optimum := self._tail[0].optimum(final_kwh)) and self._tail[1] + optimum.bill <= bill:
             return max(self._tail[1] + optimum.bill, self.free_optimum.bill)
-        optimum = _known_feasible(self.optimum(final_kwh) or self.optimum(self._slightly_nearer(final_kwh)))
+        optimum = _require_optimum(self.optimum(final_kwh) or self.optimum(self._nudge_towards_initial(final_kwh)))
         return optimum.bill if optimum.bill <= bill else optimum.tolerant_bill
 
-    def _slightly_nearer(self, final_kwh: float) -> float:
-        """Move a final energy towards the initial one, since rounding may put the end of a run just out of reach."""
-        return final_kwh + _ROUNDING_SHARE * (self.initial_kwh - final_kwh)
+    def _nudge_towards_initial(self, final_kwh: float) -> float:
+        """Move a final stored energy slightly towards the initial one, in case rounding made it unreachable."""
+        return final_kwh + _FINAL_ENERGY_NUDGE * (self.initial_kwh - final_kwh)
 
     @cached_property
     def _tail(self) -> "tuple[Hindsight, float] | None":
-        """The last months, from the energy with which the best plan enters them, and the bound of all before."""
+        """The perfect-foresight subproblem of the episode's last months, and the bound for all steps before them.
+
+        The subproblem starts from the optimal plan's stored energy at that time. The value is ``None`` if there is no
+        peak charge or the episode is too short to split.
+        """
         if not (self.statement and self.statement.depends_on_meter):
             return None
         latest = len(self.net_kw) - _TAIL_DAYS * 24 / self.plant.step_hours
@@ -106,59 +132,67 @@ class Hindsight:
         return tail, math.fsum(self.step_bounds(self.free_optimum)[:row])
 
     def energies(self, power_kw: Floats) -> Floats:
-        """After each step."""
+        """Return the stored energy in kWh above the reserve after each step of a plan of battery powers."""
         return np.clip(self.initial_kwh + self.plant.step_hours * power_kw.cumsum(), 0, self.plant.usable_kwh)
 
     def meter_kw(self, power_kw: Floats) -> Floats:
-        return self._outcomes(power_kw)[_METER]
+        """Return the meter reading in kW at each step of a plan of battery powers, after PV curtailment."""
+        return self._plan_outcomes(power_kw)[_METER]
 
     def step_bounds(self, optimum: Optimum) -> Floats:
-        """The bound, step by step. What a solver's tolerance leaves open is put on the first."""
-        bounds = self._on_envelope(optimum.power_kw) + self._charges(optimum.power_kw)
+        """Split the perfect-foresight bound into a cost per step. Any solver residual is added to the first step."""
+        bounds = self._envelope_costs(optimum.power_kw) + self._monthly_charges(optimum.power_kw)
         bounds[0] += optimum.bill - bounds.sum()
         return bounds
 
     def bills(self, power_kw: Floats) -> Floats:
-        """What each step of a plan is billed."""
-        return self._outcomes(power_kw)[_BILL] + self._charges(power_kw)
+        """Return the true bill of each step of a plan of battery powers, including monthly charges."""
+        return self._plan_outcomes(power_kw)[_BILL] + self._monthly_charges(power_kw)
 
     def bills_without_battery(self) -> Floats:
-        bills = self._outcomes(np.zeros(len(self.net_kw)))[_IDLE_BILL]
+        """Return the bill of each step for the building without a battery, including monthly charges."""
+        bills = self._plan_outcomes(np.zeros(len(self.net_kw)))[_IDLE_BILL]
         return bills + self.statement.step_charges(self.net_kw) if self.statement else bills
 
     def plan(self, optimum: Optimum, final_kwh: float) -> Floats:
-        """The powers with the least true bill that can be found from those of the envelope's optimum."""
+        """Return the battery powers of the convex envelope's optimum, improved where the true bill is not convex."""
         plant, power_kw = self.plant, optimum.power_kw
-        envelope = self._on_envelope(power_kw)
-        missed = ~np.isclose(self._outcomes(power_kw)[_BILL], envelope, 1e-7, 1e-10)
-        if not missed.any():
+        envelope = self._envelope_costs(power_kw)
+        above_envelope = ~np.isclose(self._plan_outcomes(power_kw)[_BILL], envelope, 1e-7, 1e-10)
+        if not above_envelope.any():
             return power_kw
         curves = true_curves(plant, self.net_kw[None], self.buy, self.sell)
         if self.statement:
-            highest = _powers_for(plant, self.net_kw, self.statement.free_imports(self.meter_kw(power_kw)))
+            highest = _powers_for_meter(plant, self.net_kw, self.statement.free_imports(self.meter_kw(power_kw)))
             curves = curves._replace(knots=np.minimum(curves.knots, np.maximum(highest, power_kw)[None, :, None]))
-        better = true_plan(plant, curves, power_kw, missed, self.initial_kwh, final_kwh)
-        return min(power_kw, better, key=lambda plan: self.bills(plan).sum())
+        candidate = improve_nonconvex_plan(plant, curves, power_kw, above_envelope, self.initial_kwh, final_kwh)
+        return min(power_kw, candidate, key=lambda plan: self.bills(plan).sum())
 
     @property
     def _curves(self) -> Curves:
-        return _curves_of(self)
+        """The convex envelope of the cost curve at each step of the episode, as a single scenario."""
+        return _cached_cost_curves(self)
 
-    def _outcomes(self, power_kw: Floats) -> Floats:
-        """A row each for a plan's demand, its meter, its bill and that with no battery, without the month's charges."""
+    def _plan_outcomes(self, power_kw: Floats) -> Floats:
+        """Return four rows for a plan: power before curtailment, meter power, bill and no-battery bill at each step.
+
+        The bills exclude monthly charges.
+        """
         outcomes = np.empty((4, len(power_kw)))
-        _fill_outcomes(self.plant, self.net_kw, power_kw, self.buy, self.sell, outcomes)
+        _fill_plan_outcomes(self.plant, self.net_kw, power_kw, self.buy, self.sell, outcomes)
         return outcomes
 
-    def _on_envelope(self, power_kw: Floats) -> Floats:
+    def _envelope_costs(self, power_kw: Floats) -> Floats:
+        """Return each step's cost of a plan of battery powers on the convex envelope, without monthly charges."""
         return self.plant.step_hours * curve_costs(self._curves, power_kw[None])[0]
 
-    def _charges(self, power_kw: Floats) -> Floats | float:
+    def _monthly_charges(self, power_kw: Floats) -> Floats | float:
+        """Return the peak and fixed charges billed at each step of a plan of battery powers, or 0 if there are none."""
         return self.statement.step_charges(self.meter_kw(power_kw)) if self.statement else 0.0
 
 
-def _known_feasible(optimum: Optimum | None) -> Optimum:
-    """Return the optimum of a problem that has a known plan, such as idling. ``None`` is then a numerical failure."""
+def _require_optimum(optimum: Optimum | None) -> Optimum:
+    """Return the optimum of a problem that is known to be feasible, or raise `SolverError` if the solver found none."""
     if optimum is None:
         raise SolverError(
             "The solver found no perfect-foresight plan, although one exists. "
@@ -168,13 +202,17 @@ def _known_feasible(optimum: Optimum | None) -> Optimum:
 
 
 @lru_cache(1)
-def _curves_of(known: Hindsight) -> Curves:
-    """Only the last episode's are kept, since a study holds many."""
-    return cost_curves(known.plant, known.net_kw[None], known.buy, known.sell)
+def _cached_cost_curves(problem: Hindsight) -> Curves:
+    """Build the convex cost curves of a perfect-foresight problem, caching only the most recent problem's.
+
+    A study holds many problems, so the curves are not stored on each one.
+    """
+    return cost_curves(problem.plant, problem.net_kw[None], problem.buy, problem.sell)
 
 
 @allocating_kernel
-def _powers_for(plant: Plant, net: Floats, meter: Floats) -> Floats:
+def _powers_for_meter(plant: Plant, net: Floats, meter: Floats) -> Floats:
+    """Return the battery power in kW at each step that gives a target meter reading at that step's net load."""
     powers = np.empty(len(net))
     for t in range(len(net)):
         powers[t] = power_for_meter(plant, net[t], meter[t])
@@ -182,7 +220,8 @@ def _powers_for(plant: Plant, net: Floats, meter: Floats) -> Floats:
 
 
 @kernel
-def _fill_outcomes(plant: Plant, net: Floats, power: Floats, buy: Floats, sell: Floats, outcomes: Floats) -> None:
+def _fill_plan_outcomes(plant: Plant, net: Floats, power: Floats, buy: Floats, sell: Floats, outcomes: Floats) -> None:
+    """Write each step's power before curtailment, meter power, bill and no-battery bill into the rows of an array."""
     for t in range(len(net)):
         outcomes[_DEMAND, t] = demand(plant, net[t], power[t], 0.0)
         outcomes[_METER, t] = metered(plant, outcomes[_DEMAND, t], sell[t])
