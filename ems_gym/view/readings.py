@@ -1,4 +1,4 @@
-"""A table of readings as plain arrays, with what is known at each step."""
+"""A site's load, PV and prices as plain arrays, with how much of them is known at each step."""
 
 import hashlib
 from functools import cached_property
@@ -16,14 +16,16 @@ from ems_gym.view import observation
 from ems_gym.view.observation_2 import observation_table
 from ems_gym.view.settings import Settings
 
-_PUBLICATION_SECOND = 13 * 3600
+_DAY_AHEAD_PUBLICATION_SECOND = 13 * 3600
+"""The local time at which the next day's day-ahead prices become known (13:00), in seconds since midnight."""
 
 
 class Readings:
-    """Read-only arrays with a row for each step. Prices and the clock run on past the last row.
+    """A site's load, PV and prices as read-only arrays with a row for each step, and the episode settings.
 
-    ``frame`` has a site's columns. If it is ``live``, its last rows may have prices but no load or PV yet, and no
-    price past its end is known. Otherwise the last day's prices are taken to repeat.
+    Prices and the clock extend past the last measured row. ``frame`` has a site's columns. If ``live`` is true, its
+    last rows may have prices but no load or PV yet, and no price past its end is known. Otherwise the last day's prices
+    are assumed to repeat.
     """
 
     def __init__(self, frame: pd.DataFrame, step_seconds: int, settings: Settings, *, live: bool = False) -> None:
@@ -35,42 +37,45 @@ class Readings:
         self.first_second = int(epoch_seconds(frame.index[:1])[0])
         self.zone = frame.index.tz
         self.rows = int(frame["load_kw"].count())
-        """How many steps are measured."""
+        """The number of steps with measured load and PV."""
         self.revealed = 1 if settings.information == "hazard-decision" else 0
-        """How many steps of load and PV a decision knows beyond the past."""
+        """The number of steps of load and PV known beyond the past: 1 under hazard-decision, otherwise 0."""
 
-        self.load_kw = _read_only(frame["load_kw"].to_numpy()[: self.rows])
-        self.pv_kw = _read_only(frame["pv_kw"].to_numpy()[: self.rows])
-        self.net_kw = _read_only(self.load_kw - self.pv_kw)
-        self.buy_price = self._continued(frame["buy_price"].to_numpy())
-        self.sell_price = self._continued(frame["sell_price"].to_numpy())
+        self.load_kw = _read_only_copy(frame["load_kw"].to_numpy()[: self.rows])
+        self.pv_kw = _read_only_copy(frame["pv_kw"].to_numpy()[: self.rows])
+        self.net_kw = _read_only_copy(self.load_kw - self.pv_kw)
+        self.buy_price = self._extend_prices(frame["buy_price"].to_numpy())
+        self.sell_price = self._extend_prices(frame["sell_price"].to_numpy())
 
         clock = clock_at(self.first_second + step_seconds * np.arange(len(self.buy_price)), self.zone)
-        self.clock = Clock(np.maximum.accumulate(clock.day), clock.second)  # a clock put back repeats no day
-        self.prices_end = np.minimum(self._prices_end(), len(frame) if live else len(self.buy_price))
+        self.clock = Clock(np.maximum.accumulate(clock.day), clock.second)  # days never go back at a clock change
+        self.prices_end = np.minimum(self._find_known_prices_end(), len(frame) if live else len(self.buy_price))
         """For each row, the first row whose prices are not yet known."""
 
-    def _continued(self, prices: Floats) -> Floats:
-        return _read_only(np.concatenate([prices, np.resize(prices[-self.day_steps :], 2 * self.day_steps + 1)]))
+    def _extend_prices(self, prices: Floats) -> Floats:
+        """Return a read-only price series extended by two days and one step, by repeating its last day."""
+        return _read_only_copy(np.concatenate([prices, np.resize(prices[-self.day_steps :], 2 * self.day_steps + 1)]))
 
-    def _prices_end(self) -> Ints:
+    def _find_known_prices_end(self) -> Ints:
+        """Return, for each step, the index of the first step whose price is not yet published."""
         now = np.arange(self.rows + 1)
         if self.settings.prices == "24h":
             return now + self.day_steps
         today = self.clock.day[now]
-        last_day_known = np.where(self.clock.second[now] >= _PUBLICATION_SECOND, today + 1, today)
+        last_day_known = np.where(self.clock.second[now] >= _DAY_AHEAD_PUBLICATION_SECOND, today + 1, today)
         return np.searchsorted(self.clock.day, last_day_known, side="right")
 
     def time(self, row: int) -> pd.Timestamp:
-        """When a row begins."""
+        """Return the timestamp at which a step begins, in the site's time zone."""
         return pd.Timestamp(self.first_second + row * self.step_seconds, unit="s", tz=self.zone).as_unit("us")
 
     def times(self, rows: slice) -> pd.DatetimeIndex:
+        """Return the start timestamps of a range of steps, in the site's time zone."""
         return instants(self.first_second + self.step_seconds * np.arange(rows.start, rows.stop), self.zone)
 
     @cached_property
     def price_level(self) -> Floats:
-        """For each row, the price by which the observation and the shaped reward are scaled."""
+        """Each step's price scale for the observation and shaped reward: the next day's mean absolute buy price."""
         return observation.price_levels(self.buy_price, self.sell_price, self.prices_end, self.day_steps)
 
     @cached_property
@@ -82,26 +87,27 @@ class Readings:
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:
-        """For each row, the observation with its energy left at 0."""
+        """The table of version 1 observations for every step, with the stored-energy feature left at 0."""
         return observation_table(self, 1)
 
     @cached_property
     def observations_2(self) -> NDArray[np.float32]:
-        """The same for version 2, whose peak is left at 0 too."""
+        """The table of version 2 observations for every step, with the energy and peak features left at 0."""
         return observation_table(self, 2)
 
     @cached_property
     def digest(self) -> bytes:
-        """Equal for readings that give the same steps."""
-        facts = repr((self.settings, self.first_second, self.step_seconds)).encode()
+        """A SHA-256 hash of the settings, timestamps, load, PV and prices, which identifies equivalent readings."""
+        header = repr((self.settings, self.first_second, self.step_seconds)).encode()
         arrays = self.load_kw, self.pv_kw, self.buy_price, self.sell_price, self.clock.second
-        return hashlib.sha256(b"".join([facts, *(values.tobytes() for values in arrays)])).digest()
+        return hashlib.sha256(b"".join([header, *(values.tobytes() for values in arrays)])).digest()
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Readings":
         return self
 
 
-def _read_only(values: Floats) -> Floats:
+def _read_only_copy(values: Floats) -> Floats:
+    """Return a read-only float64 copy of an array."""
     copy = np.array(values, np.float64)
     copy.flags.writeable = False
     return copy

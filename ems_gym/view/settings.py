@@ -11,13 +11,19 @@ from ems_gym.model.grid import Grid
 from ems_gym.support.clock import step_seconds
 
 Step = str | dt.timedelta
+"""A step length, as text such as "30min" or as a time difference."""
 Information = Literal["decision-hazard", "hazard-decision"]
+"""Whether a step's action is chosen before its load and PV are known (decision-hazard) or after (hazard-decision)."""
 Prices = Literal["24h", "day-ahead"]
+"""How far ahead prices are known: a rolling 24 hours, or the day-ahead market's publication at 13:00."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The episode settings other than the site and the dates. `EMSEnv` describes them."""
+    """An episode's battery, grid, step length, information structure, price horizon and tariff.
+
+    `EMSEnv` describes each setting.
+    """
 
     battery: Battery = field(default_factory=Battery)
     grid: Grid = field(default_factory=Grid)
@@ -28,9 +34,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, kind in (("battery", Battery), ("grid", Grid)):
-            object.__setattr__(self, name, own := built_from(kind, getattr(self, name)))
-            if not isinstance(own, kind):
-                raise InputError(f"{name} must be an ems_gym.{kind.__name__} or a dict of its arguments, not {own!r}.")
+            object.__setattr__(self, name, value := built_from(kind, getattr(self, name)))
+            if not isinstance(value, kind):
+                raise InputError(
+                    f"{name} must be an ems_gym.{kind.__name__} or a dict of its arguments, not {value!r}."
+                )
         object.__setattr__(self, "tariff", tariff_from(self.tariff))
         if not isinstance(self.tariff, Tariff | None):
             raise InputError(
@@ -44,7 +52,7 @@ class Settings:
 
     @classmethod
     def of(cls, **given: Any) -> "Settings":
-        """From keyword arguments, where ``None`` stands for the default."""
+        """Build episode settings from keyword arguments, rejecting unknown names. ``None`` selects the default."""
         for name in given:
-            check_choice("episode setting", name, [own.name for own in fields(cls)])
+            check_choice("episode setting", name, [setting.name for setting in fields(cls)])
         return cls(**{name: value for name, value in given.items() if value is not None})

@@ -1,4 +1,4 @@
-"""What a policy knows."""
+"""The `View`, which holds everything a policy may know at the current step, and functions that build and read it."""
 
 import copy
 from functools import lru_cache
@@ -16,21 +16,22 @@ from ems_gym.view.observation_2 import write_peak_entries
 from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Settings
 
-_remembered_plant = lru_cache(plant_of)
+_cached_plant = lru_cache(plant_of)
+"""A cached version of `plant_of`, which builds the kernels' parameters from a battery, a grid and a step length."""
 
 
 class View:
-    """What is known now: arrays of readings, a position in them, and the settings.
+    """The information available to a policy at the current step: past load and PV, known prices and the settings.
 
-    A policy is handed one, and ``env.unwrapped.view`` is the same live object through every step and reset. The arrays
-    are read-only. The past ones reach back before the episode, to the start of the data.
+    A policy receives a View, and ``env.unwrapped.view`` is the same live object through every step and reset. The
+    arrays are read-only. Arrays of past values reach back before the episode, to the start of the data.
 
     Attributes:
         battery (Battery): The battery.
         grid (Grid): The limits at the meter.
         information (str): "decision-hazard", or "hazard-decision" if this step's load and PV are already known.
         step_hours (float): The length of a step.
-        tariff (Tariff | None): The contract, if one was given. Its prices are already in the arrays.
+        tariff (Tariff | None): The tariff, if one was given. Its prices are already in the arrays.
 
     Examples:
         >>> import gymnasium as gym
@@ -59,12 +60,14 @@ class View:
         self.move_to(readings, row, energy_kwh)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "View":
-        other = copy.copy(self)  # all but the books is read-only
+        other = copy.copy(self)  # everything except the ledger is read-only
         other._ledger = copy.deepcopy(self._ledger, memo)
         return other
 
     def move_to(self, readings: Readings, row: int, energy_kwh: float) -> None:
-        """Stand at another step. This is for the environment: a policy that calls it looks ahead.
+        """Move the View to another step and stored energy.
+
+        Only the environment should call this: a policy that does so sees the future.
 
         Args:
             readings: A site's arrays, with the settings of this View.
@@ -77,22 +80,25 @@ class View:
 
     @property
     def time(self) -> pd.Timestamp:
-        """The start of this step, in the site's zone."""
+        """The timestamp at which the current step starts, in the site's time zone."""
         return self._readings.time(self._row)
 
     @property
     def step_number(self) -> int:
-        """The steps since 1970: a clock that is much quicker to read than `time`."""
+        """The number of steps from 1970 to the current step. It is much faster to read than `time`."""
         return self._readings.first_second // self._readings.step_seconds + self._row
 
     @property
     def energy_kwh(self) -> float:
-        """The stored energy."""
+        """The energy stored in the battery at the start of the current step, in kWh, including any reserve."""
         return self._energy_kwh
 
     @property
     def observation(self) -> NDArray[np.float32]:
-        """The environment's observation, which holds nothing that the other attributes do not."""
+        """The observation vector of the current step, in the environment's observation version.
+
+        It holds no information beyond the View's other attributes.
+        """
         if self._observation_version == 2:
             return self.observation_2
         observation = self._readings.observations[self._row].copy()
@@ -101,7 +107,7 @@ class View:
 
     @property
     def observation_2(self) -> NDArray[np.float32]:
-        """Version 2 of the observation, whichever the environment gives."""
+        """The version 2 observation vector of the current step, whichever version the environment uses."""
         observation = self._readings.observations_2[self._row].copy()
         observation[0] = energy_entry(self._energy_kwh, self.battery.capacity_kwh)
         if self._ledger:
@@ -110,88 +116,99 @@ class View:
 
     @property
     def price_level(self) -> float:
-        """The usual size of the coming day's prices, by which the observation and the shaped reward are scaled."""
+        """The typical absolute buy price over the next 24 hours, which scales the observation and the shaped reward."""
         return float(self._readings.price_level[self._row])
 
     @property
     def load_kw(self) -> Floats:
-        """All measured load. The last is the step before, or this step under hazard-decision."""
+        """All load measured so far, in kW, up to the previous step, or up to the current step under hazard-decision."""
         return self._readings.load_kw[: self._row + self._readings.revealed]
 
     @property
     def pv_kw(self) -> Floats:
-        """All measured PV, aligned with `load_kw`."""
+        """All PV generation measured so far, in kW, aligned with `load_kw`."""
         return self._readings.pv_kw[: self._row + self._readings.revealed]
 
     @property
     def past_buy_price(self) -> Floats:
-        """Every buy price before this step."""
+        """The buy price of every step before the current one, from the start of the data."""
         return self._readings.buy_price[: self._row]
 
     @property
     def past_sell_price(self) -> Floats:
-        """Every sell price before this step."""
+        """The sell price of every step before the current one, from the start of the data."""
         return self._readings.sell_price[: self._row]
 
     @property
     def buy_price(self) -> Floats:
-        """Buy prices from this step on, as far as they are known."""
+        """The buy prices from the current step onward, as far as they are known."""
         return self._readings.buy_price[self._row : self._readings.prices_end[self._row]]
 
     @property
     def sell_price(self) -> Floats:
-        """Sell prices, aligned with `buy_price`."""
+        """The sell prices from the current step onward, as far as they are known, aligned with `buy_price`."""
         return self._readings.sell_price[self._row : self._readings.prices_end[self._row]]
 
     @property
     def peaks_kw(self) -> tuple[float, ...]:
-        """For each of the tariff's peak charges, the month's peak before this step."""
+        """This month's peak import in kW before the current step, for each of the tariff's peak charges."""
         return self._ledger.peaks_kw() if self._ledger else ()
 
     @property
     def daily_peaks_kw(self) -> Floats:
-        """A row for each peak charge, with the peak of each day from the first of the month to today."""
+        """The peak import in kW on each day from the first of the month to today, with a row for each peak charge."""
         return self._ledger.daily_peaks_kw() if self._ledger else np.zeros((0, self.time.day))
 
     @property
     def billed_days(self) -> range:
-        """The dates of this month that peak charges are paid for. An episode may hold only a part of it."""
+        """The days of this month, from 1, for which peak charges are billed. An episode may cover only some of them."""
         return self._ledger.billed_days() if self._ledger else range(1, self.time.days_in_month + 1)
 
 
 def observation_for(view: View, version: int) -> NDArray[np.float32]:
-    """Version 2 begins with version 1, and a user's stand-in for a View may have that alone."""
+    """Return a View's observation vector in the requested version, 1 or 2.
+
+    Version 1 is read from the start of ``view.observation``, since version 2 begins with version 1 and a user's
+    substitute for a View may have no other attribute.
+    """
     return view.observation_2 if version == 2 else view.observation[: len(NAMES)]
 
 
 def ledger_for(view: View) -> Ledger | None:
-    """A copy of the books behind a View. A user's stand-in has none."""
+    """Return a copy of a View's billing ledger, or ``None`` if it has none or is a user's substitute for a View."""
     ledger = getattr(view, "_ledger", None) if isinstance(view, View) else None
     return ledger.copy() if ledger else None
 
 
 def earlier_view(view: View, steps: int) -> View:
-    """What was known of load, PV and prices so many steps ago. The energy and the peaks are not those of then."""
+    """Return a View of the load, PV and prices as they were known a given number of steps ago.
+
+    The result has the current stored energy and no peaks.
+    """
     return View(view._readings, view._row - steps, view.energy_kwh, None, view._observation_version)
 
 
 def energy_for(view: View) -> float:
-    """The View's energy as kernels take it: what lies above the reserve."""
+    """Return a View's stored energy in kWh above the battery's reserve, which is the energy that kernels use."""
     return max(view.energy_kwh - view.battery.reserve_kwh, 0.0)
 
 
 def plant_for(view: View) -> Plant:
-    """The View's equipment as kernels take it. It follows the View, whose battery a wrapping policy may replace."""
+    """Return a View's battery, grid and step length as the `Plant` parameter tuple that kernels take.
+
+    The result follows the View's attributes, since a wrapping policy may replace its battery.
+    """
     readings = getattr(view, "_readings", None)
     if readings and view.battery is readings.settings.battery and view.grid is readings.settings.grid:
         return readings.plant  # hashing the battery would take longer than a step
-    return _remembered_plant(view.battery, view.grid, view.step_hours)
+    return _cached_plant(view.battery, view.grid, view.step_hours)
 
 
 def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings, daily_peaks_kw: Floats | None = None) -> View:
-    """The View at the end of a regular table, whose last rows have prices but no load or PV.
+    """Build the View for a live decision from a regularly spaced table whose last rows have prices but no load or PV.
 
-    It stands at the first of those rows or, under hazard-decision, at the last measured one. Months are billed in full.
+    The current step is the first of those rows or, under hazard-decision, the last measured row. Months are billed in
+    full.
     """
     first, second = epoch_seconds(frame.index[:2])
     readings = Readings(frame, int(second - first), settings, live=True)
