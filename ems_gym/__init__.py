@@ -1,4 +1,4 @@
-"""Battery control under uncertainty. Importing this package registers the environment ``EMS-v0``."""
+"""Battery control under uncertainty. Importing this package registers the Gymnasium environment ``EMS-v0``."""
 
 from typing import TYPE_CHECKING
 
@@ -72,7 +72,8 @@ gymnasium.register(
     "EMS-v0",
     entry_point="ems_gym.env.scalar:EMSEnv",
     vector_entry_point="ems_gym.env.vector:EMSVectorEnv",
-    # Their wrappers would cost a tenth of each step. The tests run the checks, and a step before a reset raises.
+    # Gymnasium's checker and order-enforcing wrappers would add a tenth to the time of each step. The tests run the
+    # checker, and the environment itself raises an error on a step before a reset.
     disable_env_checker=True,
     order_enforce=False,
 )

@@ -1,3 +1,5 @@
+"""Run the ``ems-gym`` command line as ``python -m ems_gym``."""
+
 from ems_gym.cli import main
 
 if __name__ == "__main__":

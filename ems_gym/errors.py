@@ -1,4 +1,4 @@
-"""The errors and warnings of both packages, and the checks that raise them."""
+"""The exceptions and warnings of ``ems_gym`` and ``controllers``, and helpers that validate arguments."""
 
 import difflib
 import functools
@@ -13,26 +13,30 @@ from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_is_said = ContextVar("is_said", default=False)
+_notices_suppressed = ContextVar("notices_suppressed", default=False)
+"""Whether `notify` is silenced in the current thread or context."""
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message names the cause and what to do."""
+    """An argument or file from the user cannot be used. The message names the cause and what to do."""
 
 
 class UnknownArgumentError(InputError, TypeError):
-    """A function was called with a keyword that it does not take.
+    """A function was called with a keyword argument that it does not accept.
 
     It is also a ``TypeError`` with Python's usual wording, because TorchRL probes keywords and looks for that.
     """
 
 
 class SolverError(InputError, RuntimeError):
-    """A solver stopped without an answer. The message says why, and what to change."""
+    """A numerical solver stopped without a solution. The message says why, and what to change."""
 
 
 class Question(InputError):
-    """A file leaves something open. ``likely`` is an answer that serves only to find the next question."""
+    """An imported file is ambiguous, and the user must say how to read it.
+
+    ``likely`` holds a provisional answer. The importer uses it only to read on and collect any further questions.
+    """
 
     def __init__(self, message: str, **likely: Any) -> None:
         super().__init__(message)
@@ -40,32 +44,38 @@ class Question(InputError):
 
 
 class Notice(UserWarning):
-    """A warning about a result: something was assumed, repaired or left out, or a figure may flatter.
+    """A warning about a result: something was assumed, repaired or left out, or a figure may be too optimistic.
 
-    To stop at the first, call ``warnings.simplefilter("error", ems_gym.Notice)``.
+    To turn these warnings into errors, call ``warnings.simplefilter("error", ems_gym.Notice)``.
     """
 
 
 def notify(text: str) -> None:
-    """Give a `Notice`, unless it is `said_already`."""
-    if not _is_said.get():
+    """Issue ``text`` as a `Notice` warning, unless notices are suppressed by `said_already`."""
+    if not _notices_suppressed.get():
         warnings.warn(text, Notice, stacklevel=3)
 
 
 @contextmanager
 def said_already() -> Iterator[None]:
-    """Keep `notify` from repeating what a comparison says once. Unlike a filter, this holds for one thread only."""
-    token = _is_said.set(True)
+    """Suppress the `Notice` warnings of `notify` within a ``with`` block, so that they are not repeated.
+
+    Unlike a warnings filter, this affects only the current thread.
+    """
+    token = _notices_suppressed.set(True)
     try:
         yield
     finally:
-        _is_said.reset(token)
+        _notices_suppressed.reset(token)
 
 
 def check_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
-    """The value as a finite float from ``low`` (excluded if ``above``) to ``high``."""
+    """Return ``value`` as a float, or raise `InputError` unless it is a finite number from ``low`` to ``high``.
+
+    With ``above``, the value must be strictly greater than ``low``.
+    """
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and (number > low if above else number >= low) and number <= high:
@@ -79,27 +89,30 @@ def check_number(
 
 
 def check_count(name: str, value: object, low: int = 1) -> int:
-    """The value as a whole number of at least ``low``."""
+    """Return ``value`` as an int, or raise `InputError` unless it is an integer of at least ``low``."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= low:
         return int(value)
     raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
 
 
 def check_switch(name: str, value: object) -> bool:
-    """The value if it is true or false. Text such as "no" would pass for true."""
+    """Return ``value`` as a bool, or raise `InputError` unless it equals ``True`` or ``False``.
+
+    Without this check, a string such as "no" would count as true.
+    """
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
 
 
 def did_you_mean(value: object, known: list[str]) -> str:
-    """A sentence, after a space, that suggests the nearest of the known words, or nothing if none is near."""
-    near = difflib.get_close_matches(str(value), known, n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
+    """Return " Did you mean 'x'?" for the known word closest to ``value``, or "" if none is close."""
+    matches = difflib.get_close_matches(str(value), known, n=1)
+    return f" Did you mean {matches[0]!r}?" if matches else ""
 
 
 def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
-    """The value if it is one of the choices. The error suggests the nearest one."""
+    """Return ``value`` if it is one of ``choices``, or raise an `InputError` that suggests the closest choice."""
     known = list(choices)
     if isinstance(value, str) and value in known:
         return value
@@ -108,7 +121,7 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
 
 
 def built_from(kind: Any, values: Any) -> Any:
-    """A dataclass from a dict of its arguments. Anything else is given back as it is."""
+    """Build the dataclass ``kind`` from a dict of its arguments, or return ``values`` unchanged if not a dict."""
     if not isinstance(values, Mapping):
         return values
     for name in values:
@@ -117,11 +130,12 @@ def built_from(kind: Any, values: Any) -> Any:
 
 
 def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Make a function answer an unknown keyword with an `UnknownArgumentError` that suggests the nearest known one."""
+    """Decorate a function so that an unknown keyword raises `UnknownArgumentError` with a spelling suggestion."""
     known = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """Reject unknown keyword arguments, then call the decorated function."""
         for name in kwargs:
             if name not in known:
                 raise UnknownArgumentError(

@@ -1,4 +1,4 @@
-"""The base class of policies."""
+"""The base class of battery control policies, and helpers for the notes that a policy reports."""
 
 import math
 import warnings
@@ -12,10 +12,12 @@ from ems_gym.view.view import View
 
 
 class Policy(ABC):
-    """Chooses the battery's power from a `View`. A subclass writes `power`, and `reset` if it keeps any state.
+    """Base class of battery controllers, which choose the battery's power at each step from a `View`.
+
+    A subclass implements `power`, and also `reset` if it keeps any state.
 
     Attributes:
-        unconverged (int): How many of its plans stopped short of their tolerance. A comparison shows it.
+        unconverged (int): The number of plans that did not reach the solver's tolerance. A comparison shows it.
 
     Examples:
         >>> from ems_gym import Policy, compare
@@ -31,7 +33,7 @@ class Policy(ABC):
     unconverged: int = 0
 
     def reset(self, view: View, seed: int | None = None) -> None:
-        """Start an episode.
+        """Prepare the policy for a new episode, clearing its notes and its count of unconverged plans.
 
         Args:
             view: What is known at the first step.
@@ -42,17 +44,17 @@ class Policy(ABC):
 
     @abstractmethod
     def power(self, view: View) -> float:
-        """Decide one step.
+        """Choose the battery's power for the current step, in kW.
 
         Args:
             view: What is known now.
 
         Returns:
-            The power to ask of the battery, in kW. Charging is positive.
+            The requested battery power, in kW. Charging is positive.
         """
 
     def act(self, view: View) -> NDArray[np.float32]:
-        """Decide one step, for ``env.step``.
+        """Choose the battery's power for the current step, and convert it to an action for ``env.step``.
 
         Args:
             view: What is known now.
@@ -69,10 +71,10 @@ class Policy(ABC):
         return np.array([view.battery.action(power_kw)], np.float32)
 
     def note(self, text: str) -> None:
-        """Say something once, as a `Notice` and under the comparison's table.
+        """Report a message once per episode, as a `Notice` warning and under the comparison's table.
 
         Args:
-            text: A sentence.
+            text: The message, as a full sentence.
         """
         if text not in self._notes:
             _set_notes(self, (*self._notes, text))
@@ -80,12 +82,15 @@ class Policy(ABC):
 
 
 def notes_of(policy: Policy) -> tuple[str, ...]:
-    """What a policy has said in this episode. This is no attribute, since users' subclasses may have any name."""
+    """Return the messages that a policy has reported with `Policy.note` in the current episode.
+
+    This is a function because a public attribute could clash with a name in a user's subclass.
+    """
     return policy._notes
 
 
 def restate(policy: Policy, old: str, new: str) -> None:
-    """Bring a note up to date, such as one with a running count, without a further `Notice`."""
+    """Replace the text of one of a policy's notes, such as a running count, without issuing another `Notice`."""
     _set_notes(policy, tuple(new if text == old else text for text in notes_of(policy)))
 
 

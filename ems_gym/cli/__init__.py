@@ -1,4 +1,4 @@
-"""The ``ems-gym`` command. Each command imports what it needs when it runs, so that ``--help`` is quick."""
+"""The ``ems-gym`` command line. Each command imports what it needs when it runs, so that ``--help`` is quick."""
 
 import io
 import sys
@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 from ems_gym.cli import audit, bench, compare, data, decide, importing, size, train, tune
-from ems_gym.cli.options import Command
+from ems_gym.cli.options import RepeatWarningCommand
 from ems_gym.errors import InputError, Notice, Question
 from ems_gym.support.garbage_collection import collect_less_often
 
@@ -19,25 +19,27 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-app.command("compare", cls=Command)(compare.command)
-app.command("bench", cls=Command)(bench.command)
-app.command("size", cls=Command)(size.command)
-app.command("decide", cls=Command)(decide.command)
-app.command("import", cls=Command)(importing.command)
-app.command("data", cls=Command)(data.command)
-app.command("train", cls=Command)(train.command)
-app.command("tune", cls=Command)(tune.command)
-app.command("audit", cls=Command)(audit.command)
+"""The Typer application that holds all ``ems-gym`` commands."""
+app.command("compare", cls=RepeatWarningCommand)(compare.compare_command)
+app.command("bench", cls=RepeatWarningCommand)(bench.bench_command)
+app.command("size", cls=RepeatWarningCommand)(size.size_command)
+app.command("decide", cls=RepeatWarningCommand)(decide.decide_command)
+app.command("import", cls=RepeatWarningCommand)(importing.import_command)
+app.command("data", cls=RepeatWarningCommand)(data.data_command)
+app.command("train", cls=RepeatWarningCommand)(train.train_command)
+app.command("tune", cls=RepeatWarningCommand)(tune.tune_command)
+app.command("audit", cls=RepeatWarningCommand)(audit.audit_command)
 
 
 def main() -> None:
-    """Run a command. A `Notice` is printed once, and an `InputError` as one line with exit status 2."""
+    """Run the ``ems-gym`` command line, printing each `Notice` once and exiting with status 2 on an `InputError`."""
     collect_less_often()
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a terminal's code page may lack a letter of a name
+        sys.stdout.reconfigure(errors="replace")  # the terminal's encoding may lack a character in a name
     shown: set[str] = set()
 
     def show_notice(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+        """Print each distinct `Notice` once to standard error, and pass other warnings to the usual handler."""
         if not issubclass(category, Notice):
             show_warning(message, category, *details, **more)
         elif str(message) not in shown:
@@ -49,8 +51,7 @@ def main() -> None:
         try:
             app(prog_name="ems-gym")
         except InputError as error:
-            text = (
-                str(error) if isinstance(error, Question) else " ".join(str(error).split())
-            )  # a question shows a table
+            # Errors are printed on one line, except for a `Question`, which contains a table.
+            text = str(error) if isinstance(error, Question) else " ".join(str(error).split())
             print(f"Error: {text}", file=sys.stderr)
             sys.exit(2)

@@ -1,37 +1,38 @@
-"""``ems-gym audit``."""
+"""The ``ems-gym audit`` command, which tests a policy for look-ahead."""
 
 from typing import Annotated
 
 import typer
 
-from ems_gym.cli.options import PolicyOption, Seed, Setup, SiteArgument, Start, grouped
+from ems_gym.cli.options import EpisodeOptions, PolicyOption, Seed, SiteArgument, Start, expand_option_groups
 from ems_gym.errors import InputError
 
 _EXIT_STATUS = {"passed": 0, "look-ahead": 1, "non-deterministic": 3, "untested": 4}
+"""The exit status of ``ems-gym audit`` for each audit verdict."""
 
 
-@grouped
-def command(
+@expand_option_groups
+def audit_command(
     site: SiteArgument = None,
     *,
     controller: PolicyOption,
     start: Start = None,
-    days: Annotated[int | None, typer.Option(help="How many days; 3 by default.")] = None,
+    days: Annotated[int | None, typer.Option(help="The number of days to run; 3 by default.")] = None,
     seed: Seed = 0,
-    cuts: Annotated[int, typer.Option(help="At how many points to change the future.")] = 24,
-    setup: Setup,
+    cuts: Annotated[int, typer.Option(help="The number of points in time after which the data is changed.")] = 24,
+    setup: EpisodeOptions,
 ) -> None:
-    """Check that a policy does not look ahead.
+    """Check that a policy does not look ahead, by changing future data and comparing its earlier decisions.
 
-    Exits with 1 if changing the future changes an earlier decision, with 3 if the policy does not repeat itself, and
-    with 4 if it holds its own data.
+    The exit status is 1 if changing the future changes an earlier decision, 3 if the policy is not deterministic, and 4
+    if it holds its own data and so cannot be tested.
     """
-    from ems_gym.cli.loading import load
+    from ems_gym.cli.loading import load_sites
     from ems_gym.jobs.audit import audit
     from ems_gym.running.specs import load_policy
     from ems_gym.running.user_code import describe_failure
 
-    (loaded,), settings = load([site] if site else None, setup)
+    (loaded,), settings = load_sites([site] if site else None, setup)
     try:
         result = audit(
             loaded, lambda _: load_policy(controller), start=start, days=days, seed=seed, cuts=cuts, **settings

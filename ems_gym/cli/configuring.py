@@ -1,22 +1,23 @@
-"""From a command's options and its TOML file to settings."""
+"""Combine a command's options with its TOML configuration file into episode settings."""
 
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from ems_gym.billing.tariff import Tariff
-from ems_gym.cli.options import Reading, Setup
+from ems_gym.cli.options import EpisodeOptions, FileOptions
 from ems_gym.errors import InputError, notify
 from ems_gym.loading.config import Config, read_config
 
 
-def overruled(base: Any, options: Any) -> Any:
-    """A dataclass with those of its fields replaced that the options give."""
-    given = {own.name: getattr(options, own.name, None) for own in fields(base)}
+def override_fields(base: Any, options: Any) -> Any:
+    """Return a copy of the dataclass ``base`` with each field replaced by the option of that name, if one is given."""
+    given = {field.name: getattr(options, field.name, None) for field in fields(base)}
     return replace(base, **{name: value for name, value in given.items() if value is not None})
 
 
-def config_of(options: Reading, path: Path | None = None) -> Config:
+def load_config(options: FileOptions, path: Path | None = None) -> Config:
+    """Read a command's TOML configuration, if any, and apply ``--tariff`` and the file-reading options over it."""
     if path and options.config:
         raise InputError(f"{path} holds its own settings. Leave --config out.")
     path = path or options.config
@@ -24,13 +25,14 @@ def config_of(options: Reading, path: Path | None = None) -> Config:
     if options.tariff and config.tariff and options.tariff != path:
         notify(f"{options.tariff} takes the place of all of the [tariff] in {path}.")
     tariff = Tariff.read(options.tariff) if options.tariff else config.tariff
-    return replace(config, tariff=tariff, hints=overruled(config.hints, options))
+    return replace(config, tariff=tariff, hints=override_fields(config.hints, options))
 
 
-def episode_settings(config: Config, setup: Setup) -> dict[str, Any]:
+def episode_settings(config: Config, setup: EpisodeOptions) -> dict[str, Any]:
+    """Return the episode settings as keyword arguments, with command-line options overriding the TOML file."""
     return {
-        "battery": overruled(config.battery, setup),
-        "grid": overruled(config.grid, setup),
+        "battery": override_fields(config.battery, setup),
+        "grid": override_fields(config.grid, setup),
         "step": setup.step,
         "information": setup.information,
         "prices": setup.prices,

@@ -1,4 +1,4 @@
-"""``ems-gym data``."""
+"""The ``ems-gym data`` command, which lists and downloads the open sites."""
 
 from typing import Annotated
 
@@ -7,17 +7,19 @@ from typer import Option
 from ems_gym.errors import check_choice
 
 
-def command(
+def data_command(
     fetch: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Download a task's sites, or one site, for use offline. Repeat it for more."),
+        Option(
+            metavar="NAME", help="Download a task's sites, or one site, for use offline. Repeat the option for more."
+        ),
     ] = None,
 ) -> None:
-    """List the open sites, with their credits and terms, or download some ahead of time."""
+    """List the open data sites with their credits, terms and cache status, or download some for offline use."""
     from ems_gym.loading.open_sites import SOURCES, cached_path
 
     if fetch:
-        _download(fetch)
+        _download_sites(fetch)
         return
     for source in SOURCES:
         names = source.sites
@@ -32,8 +34,9 @@ def command(
     print("The first use of a name, as in `ems-gym compare seattle`, downloads it. `demo` is synthetic and built in.")
 
 
-def _download(names: list[str]) -> None:
-    from ems_gym.cli.loading import downloaded
+def _download_sites(names: list[str]) -> None:
+    """Download the named open sites, and all sites of the named tasks, and print where they are cached."""
+    from ems_gym.cli.loading import load_open_site
     from ems_gym.loading.open_sites import OPEN_SITES, cached_path
     from ems_gym.suite.tasks import TASKS
 
@@ -42,7 +45,7 @@ def _download(names: list[str]) -> None:
         check_choice("task or open site", name, [*TASKS, *OPEN_SITES])
         sites += TASKS[name].all_sites if name in TASKS else [name]
     for site in dict.fromkeys(sites):
-        downloaded(site)
+        load_open_site(site)
     count, cache = len(set(sites)), cached_path(sites[0]).parent.parent
     print(f"{count} {'site is' if count == 1 else 'sites are'} in {cache}.")
     print("On another machine, copy that folder and name it in EMS_GYM_CACHE.")

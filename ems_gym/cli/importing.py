@@ -1,4 +1,4 @@
-"""``ems-gym import``."""
+"""The ``ems-gym import`` command, which builds a site file from exported data."""
 
 import shlex
 from dataclasses import replace
@@ -7,59 +7,72 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ems_gym.cli.options import Reading, flags_for, grouped
+from ems_gym.cli.options import FileOptions, expand_option_groups, flags_for
 from ems_gym.errors import InputError, notify
 
-_COLUMN = "COLUMN"
+_COLUMN_METAVAR = "COLUMN"
+"""The placeholder that ``--help`` shows for the value of an option that names a column."""
 
 
-@grouped
-def command(
+@expand_option_groups
+def import_command(
     files: Annotated[list[str], Argument(metavar="FILE...", help="Meter, PV and price files, or folders of them.")],
     *,
     out: Annotated[Path | None, Option("--out", "-o", help="The site file to write.")] = None,
-    time: Annotated[str | None, Option(metavar=_COLUMN, help="The time column, or Date+Clock.")] = None,
+    time: Annotated[str | None, Option(metavar=_COLUMN_METAVAR, help="The time column, or Date+Clock.")] = None,
     load: Annotated[
         list[str] | None,
-        Option(metavar=_COLUMN, help="What the building uses: a heading, a number, or FILE:HEADING. Several add up."),
+        Option(
+            metavar=_COLUMN_METAVAR, help="The load column: a heading, a number, or FILE:HEADING. Several are summed."
+        ),
     ] = None,
-    pv: Annotated[list[str] | None, Option(metavar=_COLUMN, help="What the panels produce.")] = None,
+    pv: Annotated[list[str] | None, Option(metavar=_COLUMN_METAVAR, help="The column of PV production.")] = None,
     imported: Annotated[
-        list[str] | None, Option("--import", metavar=_COLUMN, help="What the meter takes from the grid.")
+        list[str] | None, Option("--import", metavar=_COLUMN_METAVAR, help="The column of import from the grid.")
     ] = None,
-    export: Annotated[list[str] | None, Option(metavar=_COLUMN, help="What the meter gives to the grid.")] = None,
-    grid: Annotated[list[str] | None, Option(metavar=_COLUMN, help="The signed power at the meter.")] = None,
-    price: Annotated[str | None, Option(metavar=_COLUMN, help="The buy price, or a flat one such as 0.25.")] = None,
+    export: Annotated[
+        list[str] | None, Option(metavar=_COLUMN_METAVAR, help="The column of export to the grid.")
+    ] = None,
+    grid: Annotated[
+        list[str] | None, Option(metavar=_COLUMN_METAVAR, help="The column of signed power at the meter.")
+    ] = None,
+    price: Annotated[
+        str | None, Option(metavar=_COLUMN_METAVAR, help="The buy price column, or a flat price such as 0.25.")
+    ] = None,
     sell_price: Annotated[
-        str | None, Option(metavar=_COLUMN, help="The export price, or a flat one; 0 by default.")
+        str | None, Option(metavar=_COLUMN_METAVAR, help="The sell price column, or a flat price; 0 by default.")
     ] = None,
     unit: Annotated[
-        list[str] | None, Option(help="W, kW, Wh, kWh, /kWh, ct/kWh or /MWh; load=W overrules a heading.")
+        list[str] | None, Option(help="The unit: W, kW, Wh, kWh, /kWh, ct/kWh or /MWh. load=W overrides a heading.")
     ] = None,
-    stamps: Annotated[str | None, Option(help="Whether a time is the start or the end of its reading.")] = None,
+    stamps: Annotated[
+        str | None, Option(help="Whether a timestamp marks the start or the end of its interval.")
+    ] = None,
     counters: Annotated[
-        bool | None, Option("--counters/--no-counters", help="Whether energies are running totals.")
+        bool | None, Option("--counters/--no-counters", help="Whether energy columns are running totals.")
     ] = None,
     skip: Annotated[
-        list[str] | None, Option(metavar=_COLUMN, help="A column, or a label of rows, to leave out.")
+        list[str] | None, Option(metavar=_COLUMN_METAVAR, help="A column, or a label of rows, to leave out.")
     ] = None,
-    year: Annotated[int | None, Option(help="The year of a file that names none, such as PVWatts's.")] = None,
+    year: Annotated[
+        int | None, Option(help="The year for a file whose dates have none, such as a PVWatts file.")
+    ] = None,
     fill: Annotated[bool, Option("--fill", help="Fill gaps of over two hours from the day before.")] = False,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Show the columns and what is understood; write nothing.")
+        bool, Option("--dry-run", help="Show the columns and how they are interpreted; write nothing.")
     ] = False,
-    reading: Reading,
+    file_options: FileOptions,
 ) -> None:
-    """Join the exports of meters, inverters and price portals into a site file."""
+    """Merge files exported from meters, inverters and price portals into one site file."""
     from ems_gym.billing.pricing import priced_site
     from ems_gym.billing.tariff import Tariff, beyond_prices
-    from ems_gym.cli.configuring import config_of
+    from ems_gym.cli.configuring import load_config
     from ems_gym.loading.config import expand, read_config
     from ems_gym.loading.from_exports import import_site, preview
     from ems_gym.model.battery import Battery
     from ems_gym.model.grid import Grid
 
-    config, paths = config_of(reading), [path for pattern in files for path in expand(pattern)]
+    config, paths = load_config(file_options), [path for pattern in files for path in expand(pattern)]
     if out is None and not dry_run:
         raise InputError("Name the site file to write with --out, or look first with --dry-run.")
     if out and any(out.resolve() == path.resolve() for path in paths):
@@ -75,7 +88,7 @@ def command(
     }
     tariff = config.tariff
     for quantity, side in (("price", "buy"), ("sell_price", "sell")):
-        if (flat := _flat_price(columns[quantity])) is not None:
+        if (flat := _parse_flat_price(columns[quantity])) is not None:
             tariff, columns[quantity] = replace(tariff or Tariff(), **{side: flat}), None  # type: ignore[arg-type]
     given = {
         "time": time,
@@ -95,12 +108,15 @@ def command(
     print(*report, sep="\n")
     for text in beyond_prices(tariff) if tariff else []:
         notify(text)
-    # A file must not be applied again if a flag overruled it, or if it would misread our decimal points.
+    # The suggested command reuses the TOML file only if no flag overrode it, and if its decimal mark would not
+    # misread the site file's decimal points.
     same_prices = config.tariff is None or priced_site(site, config.tariff)[0].digest == site.digest
-    own_hints = read_config(reading.config).hints if reading.config else None
-    tariff_file = reading.tariff or (reading.config if config.tariff and beyond_prices(config.tariff) else None)
-    if own_hints and same_prices and own_hints.decimal != "," and own_hints.tz in (None, hints.tz):
-        settings, tariff_file = ["--config", str(reading.config)], reading.tariff
+    config_hints = read_config(file_options.config).hints if file_options.config else None
+    tariff_file = file_options.tariff or (
+        file_options.config if config.tariff and beyond_prices(config.tariff) else None
+    )
+    if config_hints and same_prices and config_hints.decimal != "," and config_hints.tz in (None, hints.tz):
+        settings, tariff_file = ["--config", str(file_options.config)], file_options.tariff
     else:
         settings = [*flags_for(config.battery, Battery()), *flags_for(config.grid, Grid())]
     if tariff_file and same_prices:
@@ -108,7 +124,8 @@ def command(
     print(f"Wrote {out}. Next: {shlex.join(['ems-gym', 'compare', str(out), *settings])}")
 
 
-def _flat_price(text: str | None) -> float | None:
+def _parse_flat_price(text: str | None) -> float | None:
+    """Parse a price option as a constant price, allowing a decimal comma; return ``None`` if it is not a number."""
     try:
         return float((text or "").replace(",", "."))
     except ValueError:

@@ -1,4 +1,4 @@
-"""From a command's options to sites and settings."""
+"""Load the sites and episode settings that a command's arguments and options specify."""
 
 import sys
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from typing import Any
 
 from ems_gym.billing.pricing import priced_site
 from ems_gym.billing.tariff import Tariff
-from ems_gym.cli.configuring import config_of, episode_settings, overruled
-from ems_gym.cli.options import Setup
+from ems_gym.cli.configuring import episode_settings, load_config, override_fields
+from ems_gym.cli.options import EpisodeOptions
 from ems_gym.cli.progress import progress_bars
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, notify
@@ -20,15 +20,15 @@ from ems_gym.loading.open_sites import open_site, site_named
 from ems_gym.support.site_columns import COLUMNS
 
 
-def load(names: list[str] | None, setup: Setup) -> tuple[Iterator[Site], dict[str, Any]]:
-    """The sites, each read when it is asked for, and the episode settings that they share.
+def load_sites(names: list[str] | None, setup: EpisodeOptions) -> tuple[Iterator[Site], dict[str, Any]]:
+    """Return a lazy iterator over the sites named on the command line, and the episode settings that they share.
 
-    Sites may differ in their tariffs' prices alone.
+    The sites' settings may differ only in their tariffs' prices.
     """
     names = names or [""]
-    configs = [_config(name, setup) for name in names]
-    sites: Iterator[Site] = map(_named_site, names, configs)
-    equipment = {(overruled(config.battery, setup), overruled(config.grid, setup)) for config in configs}
+    configs = [_site_config(name, setup) for name in names]
+    sites: Iterator[Site] = map(_load_site, names, configs)
+    equipment = {(override_fields(config.battery, setup), override_fields(config.grid, setup)) for config in configs}
     if len(equipment) > 1:
         raise InputError(
             "The sites of one study share a battery and a grid, but these differ. Compare them one at a time."
@@ -36,13 +36,16 @@ def load(names: list[str] | None, setup: Setup) -> tuple[Iterator[Site], dict[st
     tariffs = [config.tariff for config in configs]
     tariff = tariffs[0]
     if len(set(tariffs)) > 1:
-        sites = map(_at_own_prices, sites, tariffs)
-        tariff = _shared_charges([own or Tariff() for own in tariffs])
+        sites = map(_with_tariff_prices, sites, tariffs)
+        tariff = _shared_charges([site_tariff or Tariff() for site_tariff in tariffs])
     return sites, episode_settings(configs[0], setup) | {"tariff": tariff}
 
 
-def _at_own_prices(site: Site, tariff: Tariff | None) -> Site:
-    """It forgets its market prices, to which the study's shared tariff would take it back."""
+def _with_tariff_prices(site: Site, tariff: Tariff | None) -> Site:
+    """Return a site with its own tariff's buy and sell prices written in, and its market prices dropped.
+
+    If the market prices were kept, the study's shared tariff would revert to them.
+    """
     site, notes = priced_site(site, tariff) if tariff else (site, [])
     for text in notes:
         notify(text)
@@ -50,17 +53,20 @@ def _at_own_prices(site: Site, tariff: Tariff | None) -> Site:
 
 
 def _shared_charges(tariffs: list[Tariff]) -> Tariff | None:
-    """What is left of these tariffs without their prices."""
+    """Return a tariff with only the peak and fixed charges and currency that all tariffs share, or ``None`` if empty.
+
+    Raise `InputError` if the tariffs' charges differ.
+    """
     charges = {
         Tariff(
-            daily_charge=own.daily_charge,
-            monthly_charge=own.monthly_charge,
-            peaks=own.peaks,
-            holidays=own.holidays if own.peaks else None,
+            daily_charge=tariff.daily_charge,
+            monthly_charge=tariff.monthly_charge,
+            peaks=tariff.peaks,
+            holidays=tariff.holidays if tariff.peaks else None,
         )
-        for own in tariffs
+        for tariff in tariffs
     }
-    currencies = {own.currency for own in tariffs}
+    currencies = {tariff.currency for tariff in tariffs}
     if len(charges) > 1:
         raise InputError(
             "The sites of one study share their peak and fixed charges, but these differ. Compare them one at a time."
@@ -71,22 +77,27 @@ def _shared_charges(tariffs: list[Tariff]) -> Tariff | None:
     return None if shared == Tariff() else shared
 
 
-def own_file(name: str) -> Path | None:
+def toml_path(name: str) -> Path | None:
+    """Return a site argument as a path if it names a TOML file, and otherwise ``None``."""
     return Path(name) if name.lower().endswith(".toml") else None
 
 
-def _config(name: str, setup: Setup) -> Config:
-    config = config_of(setup, own_file(name))
-    if own_file(name) and not config.files:
+def _site_config(name: str, setup: EpisodeOptions) -> Config:
+    """Read the configuration for one site argument: the argument itself if a TOML file, or else ``--config``."""
+    config = load_config(setup, toml_path(name))
+    if toml_path(name) and not config.files:
         raise InputError(
             f'{name} names no data. Add files = ["..."] under [data], or give it as --config beside a site.'
         )
     return config
 
 
-def _named_site(name: str, config: Config) -> Site:
-    """A site is a TOML file's data, or is named; with no name it is the data of --config, or else the demo."""
-    toml = own_file(name)
+def _load_site(name: str, config: Config) -> Site:
+    """Load the site for one command-line argument: a TOML file's data, a site file or an open site's name.
+
+    An empty name gives the data listed in ``--config``, or else the demo site.
+    """
+    toml = toml_path(name)
     if config.files and (toml or not name):
         first = config.files[0]
         if len(config.files) > 1 or config.fill or not is_site_file(first):
@@ -94,10 +105,10 @@ def _named_site(name: str, config: Config) -> Site:
             print(*imported.report, sep="\n", file=sys.stderr)
             return Site(imported.before_tariff, imported.site.name)
         name = str(first)
-    return site_named(name or "demo", downloaded, config.hints)
+    return site_named(name or "demo", load_open_site, config.hints)
 
 
-def downloaded(name: str) -> Site:
-    """An open site, with a bar while it downloads."""
+def load_open_site(name: str) -> Site:
+    """Load an open site by name, showing a progress bar if it has to be downloaded."""
     with progress_bars() as report:
         return open_site(name, lambda done, total: report(f"downloading {name}", done / total))

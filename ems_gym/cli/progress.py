@@ -1,4 +1,4 @@
-"""Progress on standard error."""
+"""Progress bars on standard error."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -10,15 +10,20 @@ from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextC
 from ems_gym.report.terminal import text
 from ems_gym.support.compiled import on_first_compilation
 
-_COMPILING = "Compiling for this machine, which takes some seconds. Later runs will not wait for it."
-_shown: list[Callable[[str, float], None]] = []
+_COMPILING_MESSAGE = "Compiling for this machine, which takes some seconds. Later runs will not wait for it."
+"""The message shown when numba first compiles the kernels on this machine, to explain the wait."""
+_open_display: list[Callable[[str, float], None]] = []
+"""The update function of the progress display that is open, if any, so that nested calls share the display."""
 
 
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, float], None]]:
-    """A function that moves a named bar to a share. Meanwhile, whatever is printed goes to standard error too."""
-    if _shown:  # a download within a comparison
-        yield _shown[0]
+    """Open a progress display, and yield a function that sets a named bar to a completed share from 0 to 1.
+
+    While the display is open, standard output is redirected to standard error.
+    """
+    if _open_display:  # a display is already open, as for a download during a comparison
+        yield _open_display[0]
         return
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
@@ -26,16 +31,17 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
     progress = Progress(*columns, console=console, transient=True, refresh_per_second=4)
 
     def report(name: str, share: float) -> None:
+        """Set the named progress bar to a share from 0 to 1, creating the bar if it is new."""
         if name not in bars:
             bars[name] = progress.add_task(text(name).plain, total=1)
         progress.update(bars[name], completed=share)
         if share == 1 and not console.is_terminal:
             console.print(text(f"{name}: done"), soft_wrap=True)
 
-    waiting = on_first_compilation(lambda: console.print(_COMPILING, soft_wrap=True, highlight=False))
-    with redirect_stdout(sys.stderr), waiting, progress if console.is_terminal else nullcontext():
-        _shown.append(report)
+    compile_message = on_first_compilation(lambda: console.print(_COMPILING_MESSAGE, soft_wrap=True, highlight=False))
+    with redirect_stdout(sys.stderr), compile_message, progress if console.is_terminal else nullcontext():
+        _open_display.append(report)
         try:
             yield report
         finally:
-            _shown.clear()
+            _open_display.clear()

@@ -1,4 +1,4 @@
-"""What ``compare``, ``tune`` and ``bench`` share: run the policies, and print the result."""
+"""Run policies and print the result, for the ``compare``, ``tune`` and ``bench`` commands."""
 
 import json
 import logging
@@ -12,8 +12,8 @@ from typing import Any
 import typer
 from rich.console import Console
 
-from ems_gym.cli.loading import load
-from ems_gym.cli.options import Running, Setup, Working
+from ems_gym.cli.loading import load_sites
+from ems_gym.cli.options import ComparisonOptions, EpisodeOptions, ExecutionOptions
 from ems_gym.cli.progress import progress_bars
 from ems_gym.errors import InputError, Notice, notify
 from ems_gym.jobs.compare import compare
@@ -25,15 +25,19 @@ from ems_gym.running.specs import load_policy
 from ems_gym.support.files import readable
 
 
-def run_policies(names: list[str] | None, specs: list[str], setup: Setup, running: Running) -> Comparison | Study:
-    policies = built(specs)
-    sites, settings = load(names, setup)
+def run_policies(
+    names: list[str] | None, specs: list[str], setup: EpisodeOptions, run_options: ComparisonOptions
+) -> Comparison | Study:
+    """Load the sites and policies named on the command line, run `compare` on them, and return its result."""
+    policies = build_policies(specs)
+    sites, settings = load_sites(names, setup)
     site = sites if len(names or []) > 1 else next(sites)
-    with at_work(running) as options:
-        return compare(site, policies, start=running.start, days=running.days, **options, **settings)
+    with execution_context(run_options) as options:
+        return compare(site, policies, start=run_options.start, days=run_options.days, **options, **settings)
 
 
-def built(specs: list[str]) -> dict[str, Policy]:
+def build_policies(specs: list[str]) -> dict[str, Policy]:
+    """Build a policy from each ``-c`` specification, and return them keyed by name. Warn about duplicates."""
     with redirect_stdout(sys.stderr):
         policies = {readable(spec): load_policy(spec) for spec in specs}
     if len(policies) < len(specs):
@@ -42,36 +46,46 @@ def built(specs: list[str]) -> dict[str, Policy]:
 
 
 @contextmanager
-def at_work(running: Working) -> Iterator[dict[str, Any]]:
-    """The options that `compare` and `bench` share, with the cluster and the progress bars open."""
-    given = {name: getattr(running, name) for name in ("seed", "seeds", "out", "resume", "jobs")}
+def execution_context(execution: ExecutionOptions) -> Iterator[dict[str, Any]]:
+    """Open the progress bars and any Dask cluster, and yield the keyword arguments shared by `compare` and `bench`.
+
+    On Ctrl-C, print how to continue and exit with status 130.
+    """
+    given = {name: getattr(execution, name) for name in ("seed", "seeds", "out", "resume", "jobs")}
     try:
-        with _cluster(running.scheduler) as executor, progress_bars() as report, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Reused ", Notice)  # `finish` says so, also of none
+        with _dask_executor(execution.scheduler) as executor, progress_bars() as report, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Reused ", Notice)  # `print_result` reports the count, even 0
             yield given | {"executor": executor, "progress": report}
     except KeyboardInterrupt:
         print("Stopped.", file=sys.stderr)
-        if running.out:
+        if execution.out:
             print(
                 "The same command continues from the finished runs. For your own code, add --resume.", file=sys.stderr
             )
         raise typer.Exit(130) from None
 
 
-def finish(result: Comparison | Study, running: Working) -> None:
-    """Print the result. The exit status is 2 if a policy refused its input, and 1 if one failed otherwise."""
-    if running.json:
+def print_result(result: Comparison | Study, execution: ExecutionOptions) -> None:
+    """Print a comparison's result as a table or JSON, report failed policies, and exit with an error if any failed.
+
+    The exit status is 2 if every failure is an `InputError`, and otherwise 1.
+    """
+    if execution.json:
         print(json.dumps(result.summary(), indent=1, allow_nan=False))
     else:
         show(result, Console(highlight=False))
-    if running.out:
-        reused = sum(one.reused_runs for one in comparisons_in(result))
-        runs = sum(len(one.seeds) * len(one.ranking) for one in comparisons_in(result))
-        print(f"Reused {reused} of {runs} runs. The report is {running.out / 'report.html'}", file=sys.stderr)
-    errors = [(name, error) for one in comparisons_in(result) for name, error in one.table["error"].dropna().items()]
+    if execution.out:
+        reused = sum(comparison.reused_runs for comparison in comparisons_in(result))
+        runs = sum(len(comparison.seeds) * len(comparison.ranking) for comparison in comparisons_in(result))
+        print(f"Reused {reused} of {runs} runs. The report is {execution.out / 'report.html'}", file=sys.stderr)
+    errors = [
+        (name, error)
+        for comparison in comparisons_in(result)
+        for name, error in comparison.table["error"].dropna().items()
+    ]
     for name, text in _tracebacks(result).items():
         print(f"Where {name} failed:\n{text}", file=sys.stderr)
-    if running.json:
+    if execution.json:
         for name, error in errors:
             print(f"{name} failed with {error}", file=sys.stderr)
     if errors:
@@ -79,13 +93,14 @@ def finish(result: Comparison | Study, running: Working) -> None:
 
 
 def _tracebacks(result: Comparison | Study) -> dict[str, str]:
-    """One for each policy that failed, other than by refusing its input."""
-    rows = [item for one in comparisons_in(result) for item in one.summary()["controllers"].items()]
+    """Return the traceback of each policy that failed with an error other than `InputError`, keyed by policy name."""
+    rows = [item for comparison in comparisons_in(result) for item in comparison.summary()["controllers"].items()]
     return {name: row["traceback"] for name, row in rows if row["error"] and not row["error"].startswith("InputError")}
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Executor | None]:
+def _dask_executor(address: str | None) -> Iterator[Executor | None]:
+    """Connect to the Dask scheduler at an address and yield its executor, or yield ``None`` if there is no address."""
     if address is None:
         yield None
         return
@@ -96,7 +111,7 @@ def _cluster(address: str | None) -> Iterator[Executor | None]:
             "--scheduler needs Dask. Install the extra ems-gym[dask]: in a checkout, pip install '.[dask]'."
         ) from None
     for logger in ("distributed", "distributed.client", "tornado.application"):
-        logging.getLogger(logger).setLevel(logging.CRITICAL)  # they would log a lost scheduler at length
+        logging.getLogger(logger).setLevel(logging.CRITICAL)  # silence long logs about a lost scheduler
     try:
         client = Client(address, timeout=15)
     except (OSError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""``ems-gym size``."""
+"""The ``ems-gym size`` command, which compares battery sizes."""
 
 import json
 import re
@@ -9,38 +9,50 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ems_gym.cli.options import Setup, SiteArgument, grouped
+from ems_gym.cli.options import EpisodeOptions, SiteArgument, expand_option_groups
 from ems_gym.errors import InputError
 
 
 @dataclass(frozen=True)
-class SizeSetup(Setup):
+class SizeOptions(EpisodeOptions):
+    """The episode options of ``ems-gym size``, where ``--tariff`` may repeat and power limits follow the capacity."""
+
     tariff: Annotated[
         list[Path] | None, Option(help="A TOML file with [tariff], or a US rate record as JSON. Repeat it to compare.")
     ] = None  # type: ignore[assignment]
     capacity_kwh: Annotated[float | None, Option("--capacity-kwh", "--capacity", hidden=True)] = None
-    max_charge_kw: Annotated[float | None, Option(help="On the battery's side; half the capacity by default.")] = None
-    max_discharge_kw: Annotated[float | None, Option(help="The same for discharging.")] = None
+    max_charge_kw: Annotated[
+        float | None, Option(help="The charge limit, on the battery's side; half the capacity by default.")
+    ] = None
+    max_discharge_kw: Annotated[
+        float | None, Option(help="The discharge limit, on the battery's side; half the capacity by default.")
+    ] = None
     information: Annotated[str | None, Option(hidden=True)] = None
 
 
-@grouped
-def command(
+@expand_option_groups
+def size_command(
     site: SiteArgument = None,
     *,
-    capacities: Annotated[str, Option(help="The usable kWh to try, with commas between.")] = "2.5,5,7.5,10,15,20",
-    fixed_cost: Annotated[float, Option(help="What any battery costs, installed.")] = 0.0,
-    cost_per_kwh: Annotated[float, Option(help="What each kWh of capacity adds to that.")] = 0.0,
-    years: Annotated[int, Option(help="How long it lasts.")] = 15,
-    discount: Annotated[float, Option(help="The yearly rate of interest, as a share.")] = 0.03,
-    pv_scale: Annotated[float, Option(help="By what to multiply the PV, to try more panels.")] = 1.0,
-    pv: Annotated[Path | None, Option(help="A file of PVGIS or PVWatts, of any year, for panels to add.")] = None,
-    out: Annotated[Path | None, Option("--out", "-o", help="A folder for the page, report.html.")] = None,
+    capacities: Annotated[
+        str, Option(help="The usable capacities to try, in kWh, separated by commas.")
+    ] = "2.5,5,7.5,10,15,20",
+    fixed_cost: Annotated[float, Option(help="The part of the installed cost that is the same for every size.")] = 0.0,
+    cost_per_kwh: Annotated[float, Option(help="The installed cost per kWh of capacity.")] = 0.0,
+    years: Annotated[int, Option(help="The battery's lifetime in years.")] = 15,
+    discount: Annotated[float, Option(help="The yearly discount rate, as a fraction.")] = 0.03,
+    pv_scale: Annotated[float, Option(help="A factor by which to multiply the PV, to try more panels.")] = 1.0,
+    pv: Annotated[
+        Path | None, Option(help="A PVGIS or PVWatts file, of any year, with the output of panels to add.")
+    ] = None,
+    out: Annotated[Path | None, Option("--out", "-o", help="A folder in which to write report.html.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print only JSON.")] = False,
-    jobs: Annotated[int | None, Option(help="How many local processes to run on. By default, as many as pay.")] = None,
-    setup: SizeSetup,
+    jobs: Annotated[
+        int | None, Option(help="How many local processes to run on. By default, as many as save time.")
+    ] = None,
+    setup: SizeOptions,
 ) -> None:
-    """Say what batteries of several sizes would save in a year, and whether they pay."""
+    """Estimate the yearly saving of batteries of several sizes, and whether each pays for itself."""
     from rich.console import Console
 
     from ems_gym.cli.progress import progress_bars
@@ -51,8 +63,8 @@ def command(
         raise InputError("Give the sizes with --capacities, as in --capacities 5,10.")
     if setup.information not in (None, "hazard-decision"):
         raise InputError("The battery of `size` follows the meter. For other --information, use `ems-gym compare`.")
-    sizes = _capacities(capacities)
-    loaded, settings = _loaded(site, setup, max(sizes))
+    sizes = _parse_capacities(capacities)
+    loaded, settings = _load_site_and_settings(site, setup, max(sizes))
     with progress_bars() as report:
         options = {"pv_scale": pv_scale, "pv": pv, "out": out, "jobs": jobs, "progress": report}
         result = size(loaded, sizes, fixed_cost, cost_per_kwh, years, discount, **options, **settings)  # type: ignore[arg-type]
@@ -66,30 +78,36 @@ def command(
     )
 
 
-def _capacities(text: str) -> list[float]:
+def _parse_capacities(text: str) -> list[float]:
+    """Parse the ``--capacities`` option, separated by commas or spaces, into a list of battery capacities in kWh."""
     try:
         return [float(word) for word in re.split(r"\s*[,\s]\s*", text.strip(" ,"))]
     except ValueError:
         raise InputError(f"Write --capacities as kWh with commas between, as in 5,7.5,10, not {text!r}.") from None
 
 
-def _loaded(name: str | None, setup: SizeSetup, largest_kwh: float) -> tuple[Any, dict[str, Any]]:
-    """The site, and the keywords of `size`. The battery holds only what was given, since the rest follows its size."""
+def _load_site_and_settings(name: str | None, setup: SizeOptions, largest_kwh: float) -> tuple[Any, dict[str, Any]]:
+    """Load the site for ``ems-gym size``, and return it with the keyword arguments for `size`.
+
+    The ``battery`` argument holds only the fields that the user gave, because the others depend on each capacity.
+    """
     from ems_gym.billing.tariff import Tariff
-    from ems_gym.cli.loading import load, own_file
+    from ems_gym.cli.loading import load_sites, toml_path
     from ems_gym.loading.config import given_battery
     from ems_gym.model.battery import Battery
     from ems_gym.support.files import readable
 
     paths = list(dict.fromkeys(setup.tariff or []))
     tariffs = {path: Tariff.read(path) for path in paths}
-    # Exports are read for the tariff that needs most of them.
+    # Import the data with a tariff that follows the market, if there is one, because it needs the most columns.
     first = max(paths, key=lambda path: tariffs[path].follows_market, default=None)
-    (site,), settings = load([name] if name else None, replace(setup, tariff=first, capacity_kwh=largest_kwh))  # type: ignore[arg-type]
+    (site,), settings = load_sites([name] if name else None, replace(setup, tariff=first, capacity_kwh=largest_kwh))  # type: ignore[arg-type]
     if paths:
         are_distinct = len({path.stem for path in paths}) == len(paths)
-        settings["tariff"] = {readable(path.stem if are_distinct else str(path)): one for path, one in tariffs.items()}
-    flags = {own.name: value for own in fields(Battery) if (value := getattr(setup, own.name)) is not None}
-    config = own_file(name or "") or setup.config
+        settings["tariff"] = {
+            readable(path.stem if are_distinct else str(path)): tariff for path, tariff in tariffs.items()
+        }
+    flags = {field.name: value for field in fields(Battery) if (value := getattr(setup, field.name)) is not None}
+    config = toml_path(name or "") or setup.config
     del settings["information"]
     return site, settings | {"battery": (given_battery(config) if config else {}) | flags}

@@ -1,4 +1,4 @@
-"""``ems-gym train``."""
+"""The ``ems-gym train`` command, which trains a learned agent."""
 
 import shlex
 from importlib.metadata import entry_points
@@ -7,28 +7,34 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ems_gym.cli.options import Seed, Setup, SitesArgument, flags_for, grouped
+from ems_gym.cli.options import EpisodeOptions, Seed, SitesArgument, expand_option_groups, flags_for
 
 
-@grouped
-def command(
+@expand_option_groups
+def train_command(
     sites: SitesArgument = None,
     *,
-    algorithm: Annotated[str, Option(help="gradient, which is the best and the quickest, or ppo, sac or dqn.")] = "ppo",
+    algorithm: Annotated[str, Option(help="The algorithm: gradient (the best and fastest), ppo, sac or dqn.")] = "ppo",
     task: Annotated[
-        str | None, Option(help="Such as homes-v1, in place of the sites and the settings. It learns on all its sites.")
+        str | None, Option(help="A benchmark task, such as homes-v1, that supplies all the sites and the settings.")
     ] = None,
     until: Annotated[
-        str | None, Option(metavar="DATE", help="The first day left unseen. By default, the middle one.")
+        str | None,
+        Option(metavar="DATE", help="The first day excluded from training. By default, the middle of the data."),
     ] = None,
     seed: Seed = 0,
-    steps: Annotated[int | None, Option(help="How many environment steps. The default takes a few minutes.")] = None,
+    steps: Annotated[
+        int | None, Option(help="The number of environment steps to train for. The default takes a few minutes.")
+    ] = None,
     out: Annotated[Path, Option("--out", "-o", help="Where to save the agent. {seed} stands for the seed.")] = Path(
         "agent.zip"
     ),
-    setup: Setup,
+    setup: EpisodeOptions,
 ) -> None:
-    """Train an agent, and keep the checkpoint that does best on held-out days before --until. So does Ctrl-C."""
+    """Train an agent, and save the checkpoint that scores best on held-out days before --until.
+
+    Ctrl-C stops training early, and also keeps the best checkpoint so far.
+    """
     from ems_gym.cli.progress import progress_bars
     from ems_gym.report.figures import draw_learning_curve
 
@@ -63,22 +69,25 @@ def command(
     words = ["ems-gym", "compare", *(sites or []), "--start", training.until, "-c", "rule", "-c", f"agent:path={out}"]
     if task:
         words = ["ems-gym", "bench", task, "-c", f"agent:path={out}"]
-    print(f"Next: {shlex.join([*words, *flags_for(setup, Setup())])}")
+    print(f"Next: {shlex.join([*words, *flags_for(setup, EpisodeOptions())])}")
 
 
 def _sites_and_settings(
-    sites: list[str] | None, task: str | None, until: str | None, setup: Setup
+    sites: list[str] | None, task: str | None, until: str | None, setup: EpisodeOptions
 ) -> tuple[list[Any], dict[str, Any]]:
-    """A task has its own, which are only fetched here, with a bar."""
-    from ems_gym.cli.loading import downloaded, load
+    """Return the training sites and episode settings from the command line, or empty ones if a task is named.
+
+    A task supplies its own sites and settings, so its sites are only downloaded here, with a progress bar.
+    """
+    from ems_gym.cli.loading import load_open_site, load_sites
     from ems_gym.suite.tasks import task_named
 
     if task is None:
-        lazy, settings = load(sites, setup)
-        return list(lazy), settings
-    own = task_named(task)
-    flags = dict.fromkeys((word for word in flags_for(setup, Setup()) if word.startswith("--")), True)
-    own.check_unchanged({"the sites": sites or None, "--until": until, **flags})
-    for name in own.all_sites:
-        downloaded(name)
+        site_iterator, settings = load_sites(sites, setup)
+        return list(site_iterator), settings
+    benchmark_task = task_named(task)
+    flags = dict.fromkeys((word for word in flags_for(setup, EpisodeOptions()) if word.startswith("--")), True)
+    benchmark_task.check_unchanged({"the sites": sites or None, "--until": until, **flags})
+    for name in benchmark_task.all_sites:
+        load_open_site(name)
     return [], {}

@@ -1,4 +1,4 @@
-"""``ems-gym tune``."""
+"""The ``ems-gym tune`` command, which scores a policy over the values of one setting."""
 
 import re
 import sys
@@ -7,22 +7,25 @@ from typing import Annotated
 
 from typer import Option
 
-from ems_gym.cli.options import PolicyOption, Running, Setup, SitesArgument, grouped
+from ems_gym.cli.options import ComparisonOptions, EpisodeOptions, PolicyOption, SitesArgument, expand_option_groups
 from ems_gym.errors import InputError, check_choice
 
 
-@grouped
-def command(
+@expand_option_groups
+def tune_command(
     sites: SitesArgument = None,
     *,
     controller: PolicyOption,
     over: Annotated[str, Option(help="A setting and its values, as in alpha=0,0.5,1,2,5,10.")],
     plot: Annotated[Path | None, Option(help="Where to save the plot; tune.png in --out, or here, by default.")] = None,
-    running: Running,
-    setup: Setup,
+    run_options: ComparisonOptions,
+    setup: EpisodeOptions,
 ) -> None:
-    """Score one policy at several values of a setting. Tune on other days than those that you report."""
-    from ems_gym.cli.running import finish, run_policies
+    """Score one policy at several values of one setting, and plot the scores.
+
+    Tune on different days from those whose scores you report.
+    """
+    from ems_gym.cli.running import print_result, run_policies
     from ems_gym.report.figures import FORMATS, draw_tuning
 
     setting, _, listed = (part.strip() for part in over.partition("="))
@@ -31,14 +34,14 @@ def command(
         raise InputError(f"--over takes one setting and its values, as in alpha=0,1,5, not {over!r}.")
     if re.search(rf"[:,]\s*{setting}\s*=", controller):
         raise InputError(f"{setting} stands in both -c and --over. Take it out of -c.")
-    plot = plot or (running.out or Path()) / "tune.png"
+    plot = plot or (run_options.out or Path()) / "tune.png"
     check_choice("image format", plot.suffix.lower(), FORMATS)
     has_settings = re.search(r":[^:]*=", controller)
     prefix = f"{controller}," if has_settings else f"{controller}:"
     specs = [f"{prefix}{setting}={value}" for value in values]
-    result = run_policies(sites, specs, setup, running)
+    result = run_policies(sites, specs, setup, run_options)
     try:
-        finish(result, running)
+        print_result(result, run_options)
     finally:
         draw_tuning(result, setting, values, plot)
         print(f"The plot is {plot}", file=sys.stderr)

@@ -1,1 +1,1 @@
-"""The environment, in its scalar and vector forms."""
+"""The Gymnasium environment ``EMS-v0``, as a single environment and as a vector environment."""

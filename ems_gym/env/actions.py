@@ -1,4 +1,4 @@
-"""Reading the actions that agents return, and describing those that lie outside the action space."""
+"""Convert the actions that agents return, and report those that lie outside the action space."""
 
 from typing import Any
 
@@ -8,27 +8,34 @@ from numpy.typing import NDArray
 from ems_gym.errors import InputError
 
 OUT_OF_RANGE = "An action was out of range, and was clipped. Actions run from -1 to 1, and are not in kW."
-"""An agent's note during a run. Results replace it with `out_of_range_note`."""
-_ROUNDING = 1e-6
-"""An action this far beyond -1 or 1 is float32 rounding, and counts as within range."""
+"""The note that an agent records when one of its actions lies outside [-1, 1] and is clipped.
+
+Results replace it with `out_of_range_note`, which gives the share of such actions.
+"""
+_ROUNDING_TOLERANCE = 1e-6
+"""How far an action may lie beyond its limits and still count as in range, to allow for float32 rounding."""
 
 
 def as_array(action: Any) -> NDArray[Any]:
-    """Convert an action to an array. It may be, or hold, a tensor that has a gradient or lies on a GPU."""
+    """Convert an action to a NumPy array, even if it is or contains a torch tensor with a gradient or on a GPU."""
     try:
         return np.asarray(action)
     except (RuntimeError, TypeError):  # torch refuses to share such a tensor's memory with NumPy
-        return np.array(_as_lists(action))
+        return np.array(_to_nested_lists(action))
 
 
-def _as_lists(values: Any) -> Any:
+def _to_nested_lists(values: Any) -> Any:
+    """Convert tensors and arrays, including any nested in lists or tuples, to plain Python lists and numbers."""
     if isinstance(values, list | tuple):
-        return [_as_lists(value) for value in values]
+        return [_to_nested_lists(value) for value in values]
     return values.tolist() if hasattr(values, "tolist") else values
 
 
 def continuous_action(action: Any) -> float:
-    """Return a policy's action as one float. An integer outside [-1, 1] is refused, as it must be a discrete choice."""
+    """Convert an agent's action to one float, or raise `InputError` if it is not a single number.
+
+    An integer outside [-1, 1] is also rejected, because it is probably the index of a discrete action.
+    """
     try:
         values = as_array(action)
         number = float(values.item())
@@ -44,12 +51,12 @@ def continuous_action(action: Any) -> float:
 
 
 def is_out_of_range(action: Any, low: Any = -1.0, high: Any = 1.0) -> Any:
-    """Whether an action, or each entry of an array, lies beyond these limits by more than rounding."""
-    return (action < low - _ROUNDING) | (action > high + _ROUNDING)
+    """Return whether an action, or each entry of an array, is outside [low, high] by more than rounding error."""
+    return (action < low - _ROUNDING_TOLERANCE) | (action > high + _ROUNDING_TOLERANCE)
 
 
 def out_of_range_note(share: float) -> str:
-    """The note for a policy that had this share of its actions clipped."""
+    """Return the message that tells the user what share of a policy's actions was out of range and clipped."""
     return (
         f"{100 * share:.3g} % of its actions were out of range, and were clipped. An action runs from -1 (full "
         "discharge) to 1 (full charge), and is not in kW."

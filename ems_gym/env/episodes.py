@@ -1,4 +1,4 @@
-"""What both forms of the environment share: their data, their spaces and how an episode is drawn."""
+"""The data, spaces and episode sampling shared by the single and the vector environment."""
 
 import time
 from collections.abc import Sequence
@@ -12,15 +12,15 @@ from gymnasium.spaces import Box, Space
 from ems_gym.env.replay import GivenSite, Replay, as_sites
 from ems_gym.env.start_days import (
     DEFAULT_DAYS,
-    Choice,
     Dates,
-    Options,
-    choices_for,
+    ResetOptions,
+    StartRange,
     date_ranges,
     draw_days,
-    fitting_choices,
+    start_ranges_by_site,
+    start_ranges_for_reset,
 )
-from ems_gym.env.tables import Tables
+from ems_gym.env.tables import SiteTables
 from ems_gym.errors import InputError, check_choice, notify
 from ems_gym.suite.tasks import Task
 from ems_gym.support.clock import Date
@@ -30,33 +30,37 @@ from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Settings
 
 
-class Episode(NamedTuple):
+class SampledEpisode(NamedTuple):
+    """One sampled episode: its site, its range of rows in the environment's tables, and its initial stored energy."""
+
     site: str
     readings: Readings
     offset: int
-    """Where the readings begin in the `Tables`."""
+    """The row of the `SiteTables` at which this site's readings begin."""
     first_row: int
-    """Rows count through those."""
+    """The episode's first row. Like ``end_row``, which is exclusive, it is an index into the `SiteTables`."""
     end_row: int
     energy_kwh: float
 
 
-class Asked(NamedTuple):
-    """What a reset's options leave to be drawn."""
+class ResetRequest(NamedTuple):
+    """A reset's validated options: the sites and start days left to sample from, and any fixed initial energy."""
 
-    choices: dict[int, list[Choice]]
-    """For each site that may be drawn."""
+    choices: dict[int, list[StartRange]]
+    """The allowed start days, keyed by the index of each site that may be drawn."""
     energy_kwh: float | None
 
 
-class _Placed(NamedTuple):
+class _TableSegment(NamedTuple):
+    """A site's readings, the row at which they begin in the `SiteTables`, and the day index at which they end."""
+
     readings: Readings
     offset: int
     end_day: int
 
 
 class Episodes:
-    """The episodes that an environment can run. Copies of the environment share them."""
+    """Holds an environment's site data and samples its episodes. Copies of the environment share one instance."""
 
     def __init__(
         self,
@@ -74,110 +78,123 @@ class Episodes:
                 "dates, a pair (first, until) or a list of pairs, takes the place of start. Give only one."
             )
         ranges = date_ranges(dates)
-        self._replays = [Replay(one, settings) for one in as_sites(site)]
-        self._steps = sorted({replay.step_seconds for replay in self._replays})
-        if task is None and len(self._steps) > 1:
+        self._replays = [Replay(each_site, settings) for each_site in as_sites(site)]
+        self._step_lengths = sorted({replay.step_seconds for replay in self._replays})
+        if task is None and len(self._step_lengths) > 1:
             raise InputError(
-                f"The sites have different steps. Give one for all, such as step='{self._steps[-1] / 60:g}min'."
+                f"The sites have different steps. Give one for all, such as step='{self._step_lengths[-1] / 60:g}min'."
             )
         self.settings, self.battery = settings, settings.battery
         self._start, self._days, self._ranges, self._task = start, days, ranges, task
         self._random_energy = dates is not None and settings.battery.initial_kwh is None
-        self._choices = dict(enumerate(choices_for(self._replays, start, days, ranges)))
+        self._start_ranges = dict(enumerate(start_ranges_by_site(self._replays, start, days, ranges)))
 
-        self.tables = Tables(settings.tariff, self.observation_version)
-        self._placed: dict[tuple[int, int], _Placed] = {}
-        """For each site and phase of its days."""
-        self._spans: list[list[str]] = []
-        """Each site's name, and the first and last date that episodes may have held."""
+        self.tables = SiteTables(settings.tariff, self.observation_version)
+        self._segments: dict[tuple[int, int], _TableSegment] = {}
+        """The readings already in the tables, keyed by site index and `Replay.phase`."""
+        self._date_spans: list[list[str]] = []
+        """Rows of a site's name and the first and last date that episodes may have covered, for the provenance."""
         self._reset_times: dict[int, float] = {}
-        """For each second since 1970 in which an episode began, the time at which the last one did."""
-        for at, choices in self._choices.items():
+        """Maps each Unix second in which an episode began to the exact time of the last such start."""
+        for site_index, choices in self._start_ranges.items():
             for choice in choices:
-                self._provide(at, choice, max(one.end for one in choices))
-                self._record(at, choice)
+                self._ensure_in_tables(site_index, choice, max(other.end for other in choices))
+                self._record_dates(site_index, choice)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Episodes":
         return self
 
-    def _provide(self, at: int, choice: Choice, end_day: int) -> None:
-        """See that the tables hold these days of a site. What must be added reaches to ``end_day``."""
-        replay = self._replays[at]
+    def _ensure_in_tables(self, site_index: int, choice: StartRange, end_day: int) -> None:
+        """Add a site's readings up to ``end_day`` to the tables, unless they already cover the days of ``choice``."""
+        replay = self._replays[site_index]
         for phase, day in {replay.phase(day): day for day in range(choice.earliest, choice.latest + 1)}.items():
-            if (at, phase) not in self._placed or self._placed[at, phase].end_day < choice.end:
+            if (site_index, phase) not in self._segments or self._segments[site_index, phase].end_day < choice.end:
                 readings = replay.readings(day, end_day)
-                self._placed[at, phase] = _Placed(readings, self.tables.add(readings), end_day)
+                self._segments[site_index, phase] = _TableSegment(readings, self.tables.add(readings), end_day)
 
-    def _record(self, at: int, choice: Choice, only_if_new: bool = False) -> None:
-        """Enter these days in the provenance, and give notice of what the step does to them."""
-        replay = self._replays[at]
+    def _record_dates(self, site_index: int, choice: StartRange, only_if_new: bool = False) -> None:
+        """Record a site's range of episode dates in the provenance, and warn of any distortion by the step length."""
+        replay = self._replays[site_index]
         name, first, last = replay.site.name, replay.date(choice.earliest), replay.date(choice.end - 1)
-        if only_if_new and any(own == name and since <= first and last <= until for own, since, until in self._spans):
+        if only_if_new and any(
+            known == name and since <= first and last <= until for known, since, until in self._date_spans
+        ):
             return
-        self._spans.append([name, first, last])
+        self._date_spans.append([name, first, last])
         for text in replay.notes(choice.earliest, choice.end):
             notify(text)
 
-    def draw(self, rng: np.random.Generator, asked: Asked | None = None) -> Episode:
-        choices, energy_kwh = asked or (self._choices, None)
-        at = int(rng.integers(len(choices)))
-        at = at if asked is None else list(choices)[at]
-        replay, (first_day, days) = self._replays[at], draw_days(choices[at], rng)
+    def draw(self, rng: np.random.Generator, request: ResetRequest | None = None) -> SampledEpisode:
+        """Sample an episode's site, first day and initial stored energy, within any limits from the reset's options."""
+        choices, energy_kwh = request or (self._start_ranges, None)
+        site_index = int(rng.integers(len(choices)))
+        site_index = site_index if request is None else list(choices)[site_index]
+        replay, (first_day, days) = self._replays[site_index], draw_days(choices[site_index], rng)
         now = time.time()
         self._reset_times[int(now)] = now
-        if asked is not None:
-            self._provide(at, drawn_days := Choice(first_day, first_day, days), replay.whole_days)
-            self._record(at, drawn_days, only_if_new=True)
-        readings, offset, _ = self._placed[at, replay.phase(first_day)]
+        if request is not None:
+            self._ensure_in_tables(site_index, drawn_days := StartRange(first_day, first_day, days), replay.whole_days)
+            self._record_dates(site_index, drawn_days, only_if_new=True)
+        readings, offset, _ = self._segments[site_index, replay.phase(first_day)]
         rows, battery = replay.rows(readings, first_day, days), self.battery
-        drawn = rng.uniform(battery.reserve_kwh, battery.capacity_kwh) if self._random_energy else battery.start_kwh
-        energy_kwh = drawn if energy_kwh is None else energy_kwh
-        return Episode(replay.site.name, readings, offset, offset + rows.start, offset + rows.stop, energy_kwh)
+        default_kwh = (
+            rng.uniform(battery.reserve_kwh, battery.capacity_kwh) if self._random_energy else battery.start_kwh
+        )
+        energy_kwh = default_kwh if energy_kwh is None else energy_kwh
+        return SampledEpisode(replay.site.name, readings, offset, offset + rows.start, offset + rows.stop, energy_kwh)
 
-    def asked(self, options: Options) -> Asked | None:
-        """Check a reset's options before anything moves. Of several sites, those that have the days are drawn from."""
+    def resolve_options(self, options: ResetOptions) -> ResetRequest | None:
+        """Validate a reset's options and return the episodes that they allow, or ``None`` if no option is set.
+
+        This runs before the environment's state changes. Sites that lack the requested days are left out of the draw.
+        """
         if all(value is None for value in options):
             return None
         start = self._start if options.start is None else options.start
         days = self._days if options.days is None else options.days
         choices, errors = {}, []
-        for at in self._sites(options.site):
+        for site_index in self._site_indices(options.site):
             try:
                 if self._task:
-                    self._task.check_training(self._replays[at].site.name, start, days)
-                choices[at] = fitting_choices(self._replays[at], start, days, self._ranges)
+                    self._task.check_training(self._replays[site_index].site.name, start, days)
+                choices[site_index] = start_ranges_for_reset(self._replays[site_index], start, days, self._ranges)
             except InputError as error:
                 errors.append(error)
         if not choices:
             raise errors[0]
-        if options.start is not None and days is None and min(own[0].days for own in choices.values()) < DEFAULT_DAYS:
+        if (
+            options.start is not None
+            and days is None
+            and min(ranges[0].days for ranges in choices.values()) < DEFAULT_DAYS
+        ):
             notify(f"Under {DEFAULT_DAYS} days are left from {start}, so the episode is shorter. Give days to choose.")
-        return Asked(choices, replace(self.battery, initial_kwh=options.initial_kwh).initial_kwh)
+        return ResetRequest(choices, replace(self.battery, initial_kwh=options.initial_kwh).initial_kwh)
 
-    def _sites(self, site: object) -> Sequence[int]:
+    def _site_indices(self, site: object) -> Sequence[int]:
+        """Return the site indices that match the reset option ``site``: a name, an index, or ``None`` for all."""
         names = [replay.site.name for replay in self._replays]
         if site is None:
             return range(len(names))
         if isinstance(site, str):
             check_choice("site", site, dict.fromkeys(names))
-            return [at for at, name in enumerate(names) if name == site]
+            return [index for index, name in enumerate(names) if name == site]
         if isinstance(site, bool) or not isinstance(site, Integral) or not 0 <= int(site) < len(names):
             raise InputError(f"The option site is a name, or a place from 0 to {len(names) - 1}, not {site!r}.")
         return [int(site)]
 
-    def holding(self, digest: bytes) -> tuple[Readings, int]:
-        """The readings with this digest, and their offset."""
+    def find_readings(self, digest: bytes) -> tuple[Readings, int]:
+        """Return the readings with a given hash and their first row in the tables, to restore a saved state."""
         for readings, offset in zip(self.tables.readings, self.tables.offsets, strict=True):
             if readings.digest == digest:
                 return readings, offset
         raise InputError("That state was saved in an environment with other data, days or settings.")
 
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
-        """The observation space and the action space of one environment.
+        """Build the observation space and the action space of one environment, tagged with its training provenance.
 
-        The first carries ``names`` and a ``provenance``. Stable-Baselines3 saves it with every model, so any agent
-        trained here can later tell what it was trained on. Its ``reset_times`` show whether the model's last training
-        began in this environment.
+        The observation space carries ``names`` and ``provenance``. Stable-Baselines3 saves the space with every model,
+        so an agent can later report what it was trained on. The space's ``reset_times`` show whether the model's last
+        training began in this environment.
         """
         space, action_space = plain_spaces(self.observation_version)
         space.provenance = {
@@ -185,18 +202,18 @@ class Episodes:
             "battery": asdict(self.battery),
             "step_seconds": self._replays[0].step_seconds,
             "information": self.settings.information,
-            "dates": self._spans,
+            "dates": self._date_spans,
         }
         space.reset_times = self._reset_times
         if self.settings.tariff and self.settings.tariff.peaks:
             space.provenance["has_peak_charge"] = True
-        if len(self._steps) > 1:
-            space.provenance["all_step_seconds"] = self._steps
+        if len(self._step_lengths) > 1:
+            space.provenance["all_step_seconds"] = self._step_lengths
         return space, action_space
 
 
 def plain_spaces(observation_version: int) -> tuple[Any, Any]:
-    """The observation space, with its ``names``, and the action space."""
+    """Build the observation space, with its entries' ``names`` but no provenance, and the action space."""
     names = NAMES_BY_VERSION[observation_version]
     space: Any = Box(-LIMIT, LIMIT, (len(names),), np.float32)
     space.names = names

@@ -1,7 +1,10 @@
-"""Actions in three parts: follow the load, hold a level, charge to a level.
+"""Convert the three-part actions of `LevelActions` (follow, hold, charge) to ordinary actions of ``EMS-v0``.
 
-A good policy mostly cancels the load that it expects, and otherwise stands on a level of energy. Plain actions hit
-neither through noise. Functions that take ``xp`` work on the arrays of NumPy and of torch alike.
+A good policy mostly cancels the net load that it expects, and otherwise keeps the stored energy at some level. With
+exploration noise, an ordinary power action does neither exactly. A three-part action sets the stored energy after the
+step to ``max(energy after following the load, min(current energy, hold level), charge level)``.
+
+Functions with an ``xp`` argument take the array module, ``numpy`` or ``torch``, and work with either.
 """
 
 from typing import Any, NamedTuple
@@ -14,28 +17,32 @@ from ems_gym.view.observation_2 import NAMES
 from ems_gym.view.recent_readings import SMALL_SHARE
 
 PARTS = ("follow", "hold", "charge")
+"""The names of the three components of a `LevelActions` action, in order."""
 _ENERGY, _SIZE, _NET, _LOAD, _PV, _STEP = map(
     NAMES.index, ("energy", "battery_size", "net_load", "load", "pv", "step_length")
 )
-_PV_SHARE = 0.3
-"""Of the last PV, what a change of 1 stands for."""
-_FOLLOW_REACH = 3.0
-"""The logarithm of the change of load that the ends of ``follow`` expect."""
-_MOST_CHANGE = 4.0
+"""Column indices in observation version 2 of stored energy, battery size, net load, load, PV and step length."""
+_PV_CHANGE_SHARE = 0.3
+"""The share of the last PV reading by which expected PV rises when ``pv_change`` is 1."""
+_FOLLOW_LOG_RANGE = 3.0
+"""The natural logarithm of the factor by which expected load changes when the ``follow`` action is -1 or 1."""
+_MAX_LOG_LOAD_CHANGE = 4.0
+"""Upper limit on the natural logarithm of the factor by which expected load exceeds the last load reading."""
 
 
 class Moment(NamedTuple):
-    """What observation 2 says of a step, back in its units."""
+    """The step length, power scale and last net load, load and PV, decoded from observation version 2 to h and kW."""
 
     step_hours: Any
     scale_kw: Any
     net_kw: Any
     load_kw: Any
     pv_kw: Any
-    """The sizes of the last load and PV, with a little added so that a change by a factor can leave zero."""
+    """Like ``load_kw``, a magnitude with a small offset, so that scaling it has an effect even at a reading of 0."""
 
     @classmethod
     def of(cls, observations: np.ndarray, battery: Battery) -> "Moment":
+        """Decode the step length (hours) and the last power readings (kW) from observations of version 2."""
         scale_kw = power_scale(observations[..., _SIZE], battery.capacity_kwh)
         return cls(
             step_hours=np.exp(2 * observations[..., _STEP]),
@@ -46,38 +53,49 @@ class Moment(NamedTuple):
         )
 
     def expected_kw(self, load_change: Any, pv_change: Any, xp: Any) -> Any:
-        """The net load if the load changes by this logarithm, and PV in proportion to its change."""
-        more_load_kw = self.load_kw * xp.expm1(load_change.clip(max=_MOST_CHANGE))
-        return self.net_kw + more_load_kw - _PV_SHARE * self.pv_kw * pv_change
+        """Return the net load expected if the last load is scaled by ``exp(load_change)`` and PV changes too, in kW.
+
+        PV rises by ``_PV_CHANGE_SHARE * pv_change`` times its last reading.
+        """
+        more_load_kw = self.load_kw * xp.expm1(load_change.clip(max=_MAX_LOG_LOAD_CHANGE))
+        return self.net_kw + more_load_kw - _PV_CHANGE_SHARE * self.pv_kw * pv_change
 
     def cancelling_kwh(self, net_kw: Any, battery: Battery, xp: Any) -> Any:
-        """What the step must store, so that the meter reads 0 at this net load."""
-        own_kw = net_kw + battery.standby_kw
-        return -self.step_hours * xp.maximum(own_kw * battery.charge_efficiency, own_kw / battery.discharge_efficiency)
+        """Return the change in stored energy over one step, in kWh, that brings grid power to 0 at a given net load."""
+        demand_kw = net_kw + battery.standby_kw
+        return -self.step_hours * xp.maximum(
+            demand_kw * battery.charge_efficiency, demand_kw / battery.discharge_efficiency
+        )
 
 
 def largest_of_three(energy_kwh: Any, following_kwh: Any, hold_kwh: Any, charge_kwh: Any, xp: Any) -> Any:
-    """The energy to end a step with: where following leads, but not down through ``hold``, nor below ``charge``."""
+    """Return the target stored energy for the end of a step, in kWh, from the follow, hold and charge levels.
+
+    The target follows the load, but does not discharge below ``hold_kwh`` and is at least ``charge_kwh``.
+    """
     return xp.maximum(xp.maximum(following_kwh, xp.minimum(energy_kwh, hold_kwh)), charge_kwh)
 
 
 def actions_of_parts(parts: np.ndarray, observations: np.ndarray, battery: Battery) -> np.ndarray:
-    """The actions of ``EMS-v0`` for the `PARTS` along the last axis. A level is empty up to 0, and full at 1."""
+    """Convert (follow, hold, charge) actions, along the last axis, to power actions of ``EMS-v0`` in [-1, 1].
+
+    A hold or charge level of 0 or less means empty, and 1 means full.
+    """
     observations, parts = np.asarray(observations, float), np.clip(parts, -1.0, 1.0)
     follow, hold, charge = parts[..., 0], parts[..., 1], parts[..., 2]
-    moment, usable_kwh = Moment.of(observations, battery), battery.capacity_kwh - battery.reserve_kwh
+    decoded, usable_kwh = Moment.of(observations, battery), battery.capacity_kwh - battery.reserve_kwh
     energy_kwh = energy_in(observations, battery)
-    expected_kw = moment.expected_kw(-_FOLLOW_REACH * follow, follow, np)
-    following_kwh = energy_kwh + moment.cancelling_kwh(expected_kw, battery, np)
-    wanted_kwh = largest_of_three(energy_kwh, following_kwh, usable_kwh * hold, usable_kwh * charge, np)
-    return plain_action((wanted_kwh - energy_kwh) / moment.step_hours, battery)
+    expected_kw = decoded.expected_kw(-_FOLLOW_LOG_RANGE * follow, follow, np)
+    following_kwh = energy_kwh + decoded.cancelling_kwh(expected_kw, battery, np)
+    target_kwh = largest_of_three(energy_kwh, following_kwh, usable_kwh * hold, usable_kwh * charge, np)
+    return plain_action((target_kwh - energy_kwh) / decoded.step_hours, battery)
 
 
 def energy_in(observations: np.ndarray, battery: Battery) -> Any:
-    """The kWh above the reserve."""
+    """Return the stored energy above the battery's reserve, in kWh, decoded from observations."""
     return battery.capacity_kwh * (observations[..., _ENERGY] + 1) / 2 - battery.reserve_kwh
 
 
 def plain_action(power_kw: Any, battery: Battery) -> np.ndarray:
-    """`Battery.action` for arrays."""
+    """Convert an array of battery powers in kW to actions in [-1, 1], as `Battery.action` does for one power."""
     return np.clip(power_kw / np.where(power_kw > 0, battery.max_charge_kw, battery.max_discharge_kw), -1, 1)

@@ -1,4 +1,4 @@
-"""A picture of the last day."""
+"""Plot an environment's last 24 hours for ``render_mode="rgb_array"``."""
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -9,20 +9,21 @@ from ems_gym.view.view import View
 
 
 def draw_frame(site: str, view: View, steps: list[dict[str, float]]) -> NDArray[np.uint8]:
-    """The figure as an RGB array."""
+    """Render the plot of an environment's last 24 hours and known prices as an RGB image array."""
     canvas = FigureCanvasAgg(draw_figure(site, view, steps))
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
 def draw_figure(site: str, view: View, steps: list[dict[str, float]]) -> Figure:
-    """The powers and the stored energy of the given latest steps, above the prices."""
+    """Build a Matplotlib figure of the last 24 hours' load, PV, battery power and stored energy, and the buy price."""
     figure = Figure(figsize=(8, 4.8), dpi=80)
     power, energy, price = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     now = len(view.past_buy_price)
     past = slice(max(0, now - round(24 / view.step_hours)), now)
 
     def hours(first: int, end: int) -> NDArray[np.float64]:
+        """Return the step boundaries from ``first`` to ``end`` inclusive, in hours from now."""
         return view.step_hours * np.arange(first, end + 1, dtype=np.float64)
 
     power.stairs(view.pv_kw[past], hours(past.start - now, 0), fill=True, color="#f2c14e", label="PV")

@@ -1,4 +1,4 @@
-"""A site at the episode's step, with its whole days."""
+"""Split a site's data into whole days, apply the tariff, and resample it to an episode's step length."""
 
 import math
 import os
@@ -29,16 +29,19 @@ from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Settings
 
 DEFAULT_STEP_SECONDS = 600
+"""The default step length in seconds (10 minutes), used unless the site's data has a longer step."""
 HISTORY_DAYS = 28
-_MOST_STEPS = 12_000_000
-_DAYS_OF_PRICES = 3
-"""No price further ahead than this is ever known."""
+"""The most days of data that are left as history before an episode whose start date is not given."""
+_MAX_STEPS = 12_000_000
+"""The most rows into which resampling may split a site's data before an `InputError` is raised."""
+_PRICE_LOOKAHEAD_DAYS = 3
+"""Days of data kept after an episode's end for their prices. No price further ahead is ever known to a policy."""
 GivenSite = Site | str | os.PathLike[str]
-"""A site, a site file, "demo" or the name of an open site."""
+"""The ways to specify a site: a `Site`, the path of a site file, "demo" or the name of an open site."""
 
 
 def as_site(site: object) -> Site:
-    """The site itself, the one with this name or path, or the demo site for ``None``."""
+    """Return the `Site` for an argument that is a `Site`, a name, a file path, or ``None`` for the demo site."""
     if site is None:
         return Site.demo()
     if isinstance(site, str | os.PathLike):
@@ -53,7 +56,7 @@ def as_site(site: object) -> Site:
 
 
 def as_sites(given: GivenSite | Sequence[GivenSite] | None) -> list[Site]:
-    """One site or several, as a list."""
+    """Return a list of `Site` objects for one site, name or path, or for a non-empty list or tuple of them."""
     if not isinstance(given, list | tuple):
         return [as_site(given)]
     if not given:
@@ -62,12 +65,15 @@ def as_sites(given: GivenSite | Sequence[GivenSite] | None) -> list[Site]:
 
 
 class Replay:
-    """A site's whole days, and the readings of an episode among them. Days are counted from the first whole one."""
+    """Indexes a site's data by whole local days, and builds priced, resampled readings for episodes on those days.
+
+    Day indices count from the site's first whole day, which is 0.
+    """
 
     def __init__(self, site: Site, settings: Settings) -> None:
         self.site, self.settings = site, settings
-        self.step_seconds = chosen_step(site, settings)
-        self._grain = math.gcd(site.step_seconds, self.step_seconds)
+        self.step_seconds = choose_step_seconds(site, settings)
+        self._base_seconds = math.gcd(site.step_seconds, self.step_seconds)
         self._frame = site.frame
         first, last = epoch_seconds(self._frame.index[[0, -1]])
         end, zone = last + site.step_seconds, self._frame.index.tz
@@ -78,25 +84,30 @@ class Replay:
             midnights += (first - midnights) % self.step_seconds
         within = (first <= midnights) & (midnights <= end)
         self.midnights = midnights[within]
-        """The instant at which each whole day begins, and that at which the last ends."""
+        """The Unix time at which each whole day begins, followed by the time at which the last one ends."""
         self.whole_days = len(self.midnights) - 1
         if self.whole_days < 1:
             raise InputError(f"{site.name} holds no whole day from midnight to midnight.")
         self.first_day = int(days[within][0])
 
     def day_index(self, name: str, date: Date) -> int:
-        """Which whole day a date is, counted from the first. It may lie outside the data."""
+        """Return the number of days from the site's first whole day to a date, which may lie outside the data."""
         return day_number(name, date) - self.first_day
 
     def date(self, day_index: int) -> str:
+        """Return the date, as "YYYY-MM-DD", of a day index counted from the site's first whole day."""
         return day_text(self.first_day + day_index)
 
     @property
     def span(self) -> str:
+        """A phrase for error messages that gives the site's name and the dates of its first and last whole days."""
         return f"{self.site.name} has whole days from {self.date(0)} to {self.date(self.whole_days - 1)}"
 
     def episode_days(self, start: Date | None, days: int | None) -> tuple[int, int]:
-        """The first day's index and the number of days. By default, history is 28 days or half the data."""
+        """Return an episode's first day index and number of days, or raise `InputError` if it is outside the data.
+
+        By default the episode starts after 28 days of history, or half the data if that is less, and runs to the end.
+        """
         days = None if days is None else check_count("days", days)
         if start is None:
             first = max(0, min(HISTORY_DAYS, self.whole_days - days if days else self.whole_days // 2))
@@ -112,39 +123,46 @@ class Replay:
         return first, days or self.whole_days - first
 
     def episode(self, first_day: int, days: int) -> tuple[Readings, slice]:
-        """The readings for these days, and their rows."""
+        """Return the site's readings up to an episode's end, and the slice of their rows that the episode covers."""
         readings = self.readings(first_day, first_day + days)
         return readings, self.rows(readings, first_day, days)
 
     def phase(self, day: int) -> int:
-        """Days with the same phase can share their steps. A clock change shifts those of over an hour."""
+        """Return the offset in seconds of a day's start within a step: its Unix time modulo the step length.
+
+        Days with the same offset can share resampled readings. A clock change shifts it for steps of over an hour.
+        """
         return int(self.midnights[day]) % self.step_seconds
 
     def readings(self, first_day: int, end_day: int) -> Readings:
-        """The data up to ``end_day`` and the prices known by then, in steps of which one begins ``first_day``."""
-        frame = self._priced(self._frame.iloc[: self.check_size(end_day)], first_day).frame
-        frame = resample(frame, self._grain, self.step_seconds, int(self.midnights[first_day]))
+        """Build the site's priced `Readings` up to ``end_day``, resampled so that a step begins with ``first_day``.
+
+        They include the later prices that are known by ``end_day``.
+        """
+        frame = self._apply_tariff(self._frame.iloc[: self.check_size(end_day)], first_day).frame
+        frame = resample(frame, self._base_seconds, self.step_seconds, int(self.midnights[first_day]))
         return Readings(frame, self.step_seconds, self.settings)
 
     def check_size(self, end_day: int) -> int:
-        """How many of the site's rows an episode up to ``end_day`` needs, unless they make too many steps."""
-        end = instants(self.midnights[[end_day]] + _DAYS_OF_PRICES * DAY_SECONDS, self._frame.index.tz)[0]
+        """Return how many rows of site data an episode up to ``end_day`` needs; raise if they make too many steps."""
+        end = instants(self.midnights[[end_day]] + _PRICE_LOOKAHEAD_DAYS * DAY_SECONDS, self._frame.index.tz)[0]
         rows = int(self._frame.index.searchsorted(end))
-        check_steps(f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.step_seconds)
+        check_step_count(f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.step_seconds)
         return rows
 
-    def _priced(self, frame: pd.DataFrame, first_day: int) -> Priced:
+    def _apply_tariff(self, frame: pd.DataFrame, first_day: int) -> Priced:
+        """Split rows of the site's data into intervals aligned with ``first_day``, and apply the tariff's prices."""
         midnight = int(self.midnights[first_day])
-        return split_and_priced(frame, self.site.step_seconds, self._grain, midnight, self.settings.tariff)
+        return split_and_price(frame, self.site.step_seconds, self._base_seconds, midnight, self.settings.tariff)
 
     def rows(self, readings: Readings, first_day: int, days: int) -> slice:
-        """The steps that begin within these days."""
+        """Return the slice of the readings' rows whose steps begin within ``days`` days from ``first_day``."""
         first = int(self.midnights[first_day]) - readings.first_second
         end = int(self.midnights[first_day + days]) - readings.first_second
         return slice(first // self.step_seconds, min(math.ceil(end / self.step_seconds), readings.rows))
 
     def notes(self, first_day: int, end_day: int) -> list[str]:
-        """What the step does to the data and to the tariff on these days."""
+        """Return warnings about how the step length distorts the readings, prices and peak charges on given days."""
         notes = []
         midnight_offset = self.midnights[first_day] - epoch_seconds(self._frame.index[:1])[0]
         if self.step_seconds % self.site.step_seconds or midnight_offset % self.site.step_seconds:
@@ -156,13 +174,14 @@ class Replay:
         return [*notes, *self._price_notes(first_day, end_day), *self._peak_notes(first_day, end_day)]
 
     def _price_notes(self, first_day: int, end_day: int) -> list[str]:
+        """Return warnings about the prices on a range of days: from the tariff, and from averaging within a step."""
         tariff, index = self.settings.tariff, self._frame.index
-        if tariff is None and self._grain == self.step_seconds:
+        if tariff is None and self._base_seconds == self.step_seconds:
             return []
         start, stop = instants(self.midnights[[first_day, end_day]], index.tz)
         rows = slice(index.searchsorted(start, side="right") - 1, index.searchsorted(stop))
-        frame, uneven = self._priced(self._frame.iloc[rows], first_day)
-        notes = weighting_notes(frame.index[uneven], self._grain) + (
+        frame, uneven = self._apply_tariff(self._frame.iloc[rows], first_day)
+        notes = weighting_notes(frame.index[uneven], self._base_seconds) + (
             tariff_notes(self._frame, self.site.step_seconds, tariff) if tariff else []
         )
         buy, sell = (np.abs(np.diff(frame[name].to_numpy())) > 1e-12 for name in ("buy_price", "sell_price"))
@@ -175,18 +194,19 @@ class Replay:
         return notes
 
     def _peak_notes(self, first_day: int, end_day: int) -> list[str]:
+        """Return warnings if the step length does not match a peak charge's metering interval or its hours."""
         tariff, notes = self.settings.tariff, []
         if tariff is None or not tariff.peaks:
             return []
-        metered, coarsest = peak_seconds(tariff), max(self.step_seconds, self.site.step_seconds)
-        if metered and coarsest > metered:
+        peak_interval, coarsest = peak_seconds(tariff), max(self.step_seconds, self.site.step_seconds)
+        if peak_interval and coarsest > peak_interval:
             notes.append(
-                f"The tariff measures peaks over {step_text(metered)}, but here they are means over "
+                f"The tariff measures peaks over {step_text(peak_interval)}, but here they are means over "
                 f"{step_text(coarsest)}, so they are understated."
             )
-        elif metered and self.step_seconds < metered:
+        elif peak_interval and self.step_seconds < peak_interval:
             notes.append(
-                f"The tariff measures peaks over {step_text(metered)}, but here they are means over only "
+                f"The tariff measures peaks over {step_text(peak_interval)}, but here they are means over only "
                 f"{step_text(self.step_seconds)}, so they are overstated."
             )
         starts = np.arange(self.midnights[first_day], self.midnights[end_day], self.step_seconds)
@@ -198,7 +218,7 @@ class Replay:
         return notes
 
     def midnight_notes(self, first_day: int, end_day: int) -> list[str]:
-        """A sentence if some of these days begin between two steps."""
+        """Return a list with one warning if local midnight falls inside a step on any day of a range, else ``[]``."""
         midnights = midnight_seconds(self.first_day + np.arange(first_day, end_day), self._frame.index.tz)
         late = np.flatnonzero((midnights - self.midnights[first_day]) % self.step_seconds)
         if not len(late):
@@ -214,28 +234,36 @@ class Replay:
         ]
 
 
-def check_steps(name: str, rows: int, own_seconds: int, new_seconds: int) -> None:
-    if rows * own_seconds // math.gcd(own_seconds, new_seconds) > max(_MOST_STEPS, rows):
+def check_step_count(name: str, rows: int, data_seconds: int, new_seconds: int) -> None:
+    """Raise `InputError` if resampling a table to a new step length would split it into too many rows."""
+    if rows * data_seconds // math.gcd(data_seconds, new_seconds) > max(_MAX_STEPS, rows):
         raise InputError(
-            f"At a step of {step_text(new_seconds)}, {name} is past the limit of {_MOST_STEPS:,} steps. "
+            f"At a step of {step_text(new_seconds)}, {name} is past the limit of {_MAX_STEPS:,} steps. "
             "Choose a longer step, or give less history."
         )
 
 
-def split_and_priced(frame: pd.DataFrame, own_seconds: int, grain: int, midnight: int, tariff: Tariff | None) -> Priced:
-    """Split a site's readings into rows of ``grain`` seconds, one of which begins at ``midnight``, and price them.
+def split_and_price(
+    frame: pd.DataFrame, data_seconds: int, base_seconds: int, midnight: int, tariff: Tariff | None
+) -> Priced:
+    """Split a site's readings into rows of ``base_seconds`` aligned with ``midnight``, and apply the tariff's prices.
 
-    The ``grain`` is the longest step that divides both the site's step and the episode's. Aligning comes before
+    ``base_seconds`` is the longest interval that divides both the site's step and the episode's. Aligning comes before
     pricing, so that a tariff's periods stay exact where readings straddle midnight, as hourly UTC data does in India.
     """
-    frame = resample(frame, own_seconds, grain, midnight)
-    return priced(frame, grain, tariff) if tariff else Priced(frame, np.empty(0, np.int64))
+    frame = resample(frame, data_seconds, base_seconds, midnight)
+    return priced(frame, base_seconds, tariff) if tariff else Priced(frame, np.empty(0, np.int64))
 
 
-def chosen_step(site: Site, settings: Settings) -> int:
+def choose_step_seconds(site: Site, settings: Settings) -> int:
+    """Return an episode's step length in seconds: the one in the settings, or else a default for the site and tariff.
+
+    The default is the tariff's peak metering interval, if that is a multiple of the site's step. Otherwise it is 10
+    minutes, or the site's step if that is longer.
+    """
     if settings.step is not None:
         return step_seconds(settings.step)
-    metered = peak_seconds(settings.tariff)
-    if metered and metered % site.step_seconds == 0:
-        return metered
+    peak_interval = peak_seconds(settings.tariff)
+    if peak_interval and peak_interval % site.step_seconds == 0:
+        return peak_interval
     return max(DEFAULT_STEP_SECONDS, site.step_seconds)

@@ -1,4 +1,4 @@
-"""The environment ``EMS-v0``."""
+"""The single (non-vector) Gymnasium environment ``EMS-v0``."""
 
 from collections.abc import Sequence
 from math import isfinite, nan
@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from ems_gym.billing.ledger import Ledger
 from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
-from ems_gym.env.copies import CheapToCopy, PlainSpec
-from ems_gym.env.episodes import Episode, Episodes
+from ems_gym.env.copies import JsonSafeSpec, SharedDataCopy
+from ems_gym.env.episodes import Episodes, SampledEpisode
 from ems_gym.env.replay import GivenSite
-from ems_gym.env.start_days import Dates, Options
+from ems_gym.env.start_days import Dates, ResetOptions
 from ems_gym.env.tables import NET
-from ems_gym.env.task_episodes import episodes_for
+from ems_gym.env.task_episodes import build_episode_sampler
 from ems_gym.env.transition import one_transition, reset_info
 from ems_gym.errors import InputError, check_choice, checks_keywords
 from ems_gym.model.battery import Battery
@@ -31,58 +31,62 @@ Observation = NDArray[np.float32]
 
 
 class State(NamedTuple):
-    """All that an environment needs to go on from a moment. It is small, and can be pickled."""
+    """A small, picklable snapshot of an `EMSEnv`, made by ``save_state`` and accepted by ``restore_state``."""
 
     digest: bytes
-    """That of the readings, within which the rows count."""
+    """The hash of the site's readings. ``row`` and ``end_row`` are indices into those readings."""
     site: str
     row: int
     end_row: int
     energy_kwh: float
     books: Any
+    """The state of the `Ledger` of peak and fixed charges, or ``None`` if the tariff has none."""
     generator: Any
+    """The state of the environment's random generator, or ``None`` if it has none yet."""
     last_day: list[dict[str, float]]
+    """The info of each step in the last 24 hours, kept only for rendering."""
 
 
-class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
-    """A battery behind the meter of a building, on replayed load, PV and prices.
+class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
+    """Gymnasium environment of a battery behind a building's meter, which replays recorded load, PV and prices.
 
     **Action.** ``Box(-1, 1, (1,))``: 0 is idle, 1 full charge and -1 full discharge, linear on each side. The request
     is clipped to what the battery and the grid can do, and the applied power is billed.
 
     **Observation.** A flat ``Box(-5, 5)`` whose entries are named by ``observation_space.names``: the stored energy,
     recent and usual net load, the clock and coming prices, scaled by what is already known. Version 2 adds the
-    last readings, sell prices, holidays and the month's peak. ``env.unwrapped.view`` has the same knowledge unscaled.
+    last readings, sell prices, holidays and the month's peak. ``env.unwrapped.view`` holds the same data unscaled.
 
     **Reward.** Minus the step's bill, with max and min smoothed as in the paper. Compare policies on ``info["bill"]``.
-    Both have what the step adds to the month's peak charges. What no action can change, such as a fixed charge, is
-    in the bill alone.
+    Both include the step's increase in the month's peak charges. Costs that no action can change, such as a fixed
+    charge, are only in the bill.
 
     **Info.** Plain floats: the exact ``bill``; ``power_kw`` as applied; ``meter_kw``; ``energy_kwh`` after the step;
-    ``excess_kw`` over the import limit; ``curtailed_kw`` of PV; and what `ShapedReward` reads, which is the ``saving``
-    over no battery, the change ``stored_kwh`` and the day's ``price_level``. A reset gives the same keys.
+    ``excess_kw`` over the import limit; ``curtailed_kw`` of PV; and the inputs of `ShapedReward`: the ``saving``
+    over no battery, the change in stored energy ``stored_kwh`` and the day's ``price_level``. A reset returns the
+    same keys.
 
     **Start and end.** An episode runs from local midnight to local midnight and ends by truncation.
 
-    **Copies.** A copy shares the data and moves on its own. `save_state` and `restore_state` are quicker still.
+    **Copies.** A copy shares the site data and steps independently. `save_state` and `restore_state` are faster still.
 
     Args:
         site: A `Site`, a site file or an open site's name, or a list to draw from. The default is the synthetic "demo".
         start: The first date. Without it, ``reset`` draws one.
-        days: The length of an episode, 7 by default.
+        days: The length of an episode in days, 7 by default.
         dates: ``(first, until)`` gives training episodes, with a random start and initial energy, that end before
-            ``until``. Either may be ``None``. A battery with ``initial_kwh`` keeps it. With a list of such ranges,
-            each episode lies within one of them.
+            ``until``. Either may be ``None``. A battery with ``initial_kwh`` always starts with that energy. With a
+            list of such ranges, each episode lies within one of them.
         render_mode: "rgb_array", to draw the last day.
         battery: The battery, by default ``Battery()``. It, the grid and the tariff may be dicts of their arguments.
         grid: The limits at the meter, by default none.
-        step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
+        step: The step length, such as "30min". By default 10 minutes, or the data's own step if that is longer.
         information: "decision-hazard", the default, shows a step's load and PV after its decision, and
             "hazard-decision" before.
         prices: "24h", the default, shows the next 24 hours, and "day-ahead" shows tomorrow's from 13:00.
-        tariff: The contract. By default, the site's own prices and no other charge.
-        task: Such as "homes-v1". It fixes the settings, and gives training episodes from the days before its scored
-            ones, on all its sites or on those that ``site`` names.
+        tariff: The electricity tariff. By default, the site's own prices and no other charge.
+        task: A benchmark task, such as "homes-v1". It fixes the settings, and gives training episodes from the days
+            before its scored days, on all its sites or on those that ``site`` names.
         observation_version: 1, or 2, which begins with the same entries and is the better one to learn from.
 
     Attributes:
@@ -98,7 +102,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
-    spec: Any = PlainSpec()
+    spec: Any = JsonSafeSpec()
 
     @checks_keywords
     def __init__(
@@ -122,17 +126,19 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
-        episodes = episodes_for(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
+        episodes = build_episode_sampler(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
         self._set_up(episodes, episodes.tables.ledger())
 
     def _set_up(self, episodes: Episodes, ledger: Ledger | None) -> None:
+        """Initialise the environment's spaces and view from an episode sampler and a ledger, before any reset."""
         self._episodes, self._ledger = episodes, ledger
         self.observation_space, self.action_space = episodes.spaces()
         readings, energy_kwh = episodes.tables.readings[0], episodes.battery.start_kwh
         self.view = View(readings, 0, energy_kwh, ledger, episodes.observation_version)
-        self._stand(Episode("", readings, 0, 0, 0, energy_kwh))
+        self._move_to_episode(SampledEpisode("", readings, 0, 0, 0, energy_kwh))
 
-    def _stand(self, episode: Episode) -> None:
+    def _move_to_episode(self, episode: SampledEpisode) -> None:
+        """Move the environment and its view to an episode's first row and initial stored energy."""
         self._episode = episode
         self._row, self._end_row, self._energy_kwh = episode.first_row, episode.end_row, episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
@@ -143,12 +149,12 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Start an episode.
+        """Start a new episode, and return its first observation and info.
 
         Args:
-            seed: Decides what is drawn: the site, the start and the energy, where they are left open.
-            options: For this episode alone, any of ``start``, ``days``, ``initial_kwh``, and ``site`` as a name or a
-                place in the list. It must lie within any ``dates``, and before the days that a ``task`` scores.
+            seed: Seeds the random choice of site, start date and initial stored energy, where these are not fixed.
+            options: For this episode alone, any of ``start``, ``days``, ``initial_kwh``, and ``site`` as a name or an
+                index in the list. The episode must lie within any ``dates``, and before a ``task``'s scored days.
 
         Returns:
             The first observation, and an info in which all but ``energy_kwh`` and ``price_level`` are 0.
@@ -157,20 +163,20 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         return self.view.observation, reset_info(self._energy_kwh, self.view.price_level)
 
     def begin(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        """`reset` for a policy that reads the View: it builds no observation.
+        """Start a new episode like `reset`, but without building an observation, for a policy that reads the `View`.
 
         Args:
             seed: As for `reset`.
             options: As for `reset`.
         """
-        asked = self._episodes.asked(Options.of(options))
+        request = self._episodes.resolve_options(ResetOptions.of(options))
         super().reset(seed=seed)
-        self._stand(self._episodes.draw(self.np_random, asked))
+        self._move_to_episode(self._episodes.draw(self.np_random, request))
         if self._ledger:
             self._ledger.begin(self._row, self._end_row)
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Run the battery for one step.
+        """Apply an action to the battery for one step, and return Gymnasium's five step results.
 
         Args:
             action: One number from -1 to 1. It may be in a list, an array or a tensor.
@@ -182,7 +188,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         return self.view.observation, reward, False, self._row == self._end_row, info
 
     def advance(self, action: Any) -> tuple[float, dict[str, Any]]:
-        """`step` for a policy that reads the View: it builds no observation.
+        """Apply an action for one step like `step`, but return only the reward and the info, with no observation.
 
         Args:
             action: One number from -1 to 1.
@@ -194,13 +200,13 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         if row >= self._end_row:
             raise ResetNeeded("No episode is running: call reset().")
         try:
-            level = float((action if type(action) is ndarray else as_array(action)).item())
+            action_value = float((action if type(action) is ndarray else as_array(action)).item())
         except (ValueError, TypeError):
-            level = nan
-        if not isfinite(level):
+            action_value = nan
+        if not isfinite(action_value):
             raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
         market, episode = self._episodes.tables.market, self._episode
-        reward, info = one_transition(episode.readings.plant_values, market, row, self._energy_kwh, level)
+        reward, info = one_transition(episode.readings.plant_values, market, row, self._energy_kwh, action_value)
         if self._ledger:
             reward = self._ledger.charge(market[row, NET], reward, info)
         self._row = row = row + 1
@@ -212,11 +218,11 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
 
     @property
     def steps_left(self) -> int:
-        """The steps until the episode ends."""
+        """The number of steps left until the current episode ends."""
         return self._end_row - self._row
 
     def observe(self) -> Observation:
-        """Look without stepping.
+        """Return the current observation without advancing the environment.
 
         Returns:
             The observation at this moment.
@@ -224,30 +230,30 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         return self.view.observation
 
     def save_state(self) -> State:
-        """Take a snapshot, as for a tree search. It holds none of the data, and nothing of any wrapper.
+        """Return a snapshot of the environment, as for a tree search. It holds no site data and no wrapper's state.
 
         Returns:
-            What `restore_state` takes, as often as you like.
+            A snapshot that can be passed to `restore_state` any number of times.
         """
         site, readings, offset, *_ = self._episode
-        rows, books = (self._row - offset, self._end_row - offset), self._ledger and self._ledger.save_state()
+        rows, ledger_state = (self._row - offset, self._end_row - offset), self._ledger and self._ledger.save_state()
         generator = self._np_random and self._np_random.bit_generator.state
-        return State(readings.digest, site, *rows, self._energy_kwh, books, generator, self._last_day)
+        return State(readings.digest, site, *rows, self._energy_kwh, ledger_state, generator, self._last_day)
 
     def restore_state(self, state: State) -> Observation:
-        """Go back to a snapshot. The same actions then give the same steps, and later resets the same episodes.
+        """Return the environment to a saved snapshot, after which the same actions and resets give the same results.
 
         Args:
-            state: From `save_state` of this environment, of a copy, or of one that was made and reset alike.
+            state: From `save_state` of this environment, of a copy, or of one made and reset in the same way.
 
         Returns:
             The observation at that moment.
         """
         if not isinstance(state, State):
             raise InputError(f"restore_state takes what save_state gave, not {type(state).__name__}.")
-        readings, offset = self._episodes.holding(state.digest)
+        readings, offset = self._episodes.find_readings(state.digest)
         row, end_row = offset + state.row, offset + state.end_row
-        self._stand(Episode(state.site, readings, offset, row, end_row, state.energy_kwh))
+        self._move_to_episode(SampledEpisode(state.site, readings, offset, row, end_row, state.energy_kwh))
         self._last_day = state.last_day
         if self._ledger:
             self._ledger.restore_state(state.books, row)
@@ -256,7 +262,7 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         return self.view.observation
 
     def render(self) -> Any:
-        """Draw the last 24 hours and the known prices.
+        """Draw the last 24 hours of power and stored energy, and the known prices, as an RGB image.
 
         Returns:
             An RGB array, or ``None`` without a ``render_mode``.
@@ -270,17 +276,20 @@ class EMSEnv(CheapToCopy, gym.Env[Observation, Any]):
         return draw_frame(self._episode.site, self.view, self._last_day)
 
 
-class Member(EMSEnv):
-    """One environment of the vector form, for its ``call`` and ``get_attr``. It shares that one's books."""
+class SubEnvProxy(EMSEnv):
+    """An `EMSEnv` that stands for one sub-environment of a vector environment in its ``call`` and ``get_attr``.
+
+    It shares the vector environment's ledger of monthly charges.
+    """
 
     def __init__(self, episodes: Episodes, ledger: Ledger | None) -> None:
         self._set_up(episodes, ledger)
 
     @property
-    def rest(self) -> Episode:
-        """What is left of its episode."""
+    def remaining_episode(self) -> SampledEpisode:
+        """The rest of the running episode, as a `SampledEpisode` that starts at the current row and stored energy."""
         return self._episode._replace(first_row=self._row, energy_kwh=self._energy_kwh)
 
-    @rest.setter
-    def rest(self, episode: Episode) -> None:
-        self._stand(episode)
+    @remaining_episode.setter
+    def remaining_episode(self, episode: SampledEpisode) -> None:
+        self._move_to_episode(episode)

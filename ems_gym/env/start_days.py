@@ -1,4 +1,4 @@
-"""Which days an episode may have: by the environment's arguments, and by the options of one reset."""
+"""Work out on which days an episode may start, from the environment's arguments and a reset's options."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,14 +10,19 @@ from ems_gym.errors import InputError, check_count, did_you_mean, notify
 from ems_gym.support.clock import Date, day_number
 
 DEFAULT_DAYS = 7
+"""The length of an environment's episode in days when ``days`` is not given."""
 _WARM_UP_DAYS = 7
+"""Days at the start of a site's data on which no random episode starts, so that each episode has some history.
+
+Fewer are skipped if the data is short, and none if ``dates`` gives a first date.
+"""
 DateRange = tuple[Date | None, Date | None]
-"""The first day that episodes may hold, and the day after the last."""
+"""A pair of the first date that episodes may cover and the date after the last. ``None`` means no limit."""
 Dates = DateRange | Sequence[DateRange]
 
 
-class Options(NamedTuple):
-    """What a reset asks for. ``None`` leaves it to the environment."""
+class ResetOptions(NamedTuple):
+    """The options of one ``reset`` call: start date, days, initial energy and site. ``None`` keeps the default."""
 
     start: Date | None = None
     days: int | None = None
@@ -25,10 +30,10 @@ class Options(NamedTuple):
     site: int | str | None = None
 
     @classmethod
-    def of(cls, given: Mapping[str, Any] | None, *others: str) -> "Options":
-        """Gives notice of a key that is neither its own nor one of the ``others``."""
+    def of(cls, given: Mapping[str, Any] | None, *others: str) -> "ResetOptions":
+        """Parse the ``options`` dict of ``reset``, and warn of any key that is neither a field nor in ``others``."""
         if given is None:
-            return NO_OPTIONS
+            return NO_RESET_OPTIONS
         if not isinstance(given, Mapping):
             raise InputError(f"options must be a dict, as in {{'start': '2023-03-01'}}, not {given!r}.")
         known = [*cls._fields, *others]
@@ -39,32 +44,34 @@ class Options(NamedTuple):
         return cls(*map(given.get, cls._fields))
 
 
-NO_OPTIONS = Options()
+NO_RESET_OPTIONS = ResetOptions()
+"""The reset options used when ``reset`` is given none: every field is ``None``."""
 
 
-class Choice(NamedTuple):
-    """Days are counted from a site's first whole one."""
+class StartRange(NamedTuple):
+    """A range of allowed start days for an episode, and its length in days. Day 0 is the site's first whole day."""
 
     earliest: int
     latest: int
-    """The range of the first day."""
+    """The last allowed start day, inclusive."""
     days: int
 
     @property
     def end(self) -> int:
+        """The index of the day after the last one that an episode starting in this range can cover."""
         return self.latest + self.days
 
 
 def date_ranges(dates: Dates | None) -> list[DateRange]:
-    """Check the ``dates`` argument, and return it as a list of ranges. ``None`` is one range without limits."""
+    """Validate the ``dates`` argument and return it as a list of (first, until) pairs; ``None`` means no limits."""
     if dates is None:
         return [(None, None)]
     given: Any = dates
-    is_one_range = isinstance(given, list | tuple) and not any(isinstance(one, list | tuple) for one in given)
+    is_one_range = isinstance(given, list | tuple) and not any(isinstance(pair, list | tuple) for pair in given)
     ranges = [given] if is_one_range or not isinstance(given, list | tuple) else given
-    if not all(isinstance(one, list | tuple) and len(one) == 2 for one in ranges):
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in ranges):
         raise InputError(f"dates must be a pair (first, until), or a list of such pairs, not {dates!r}.")
-    for date in (date for one in ranges for date in one if date is not None):
+    for date in (date for pair in ranges for date in pair if date is not None):
         day_number("Each of the dates", date)
     for first, until in ranges:
         if None not in (first, until) and day_number("first", first) > day_number("until", until):
@@ -72,61 +79,73 @@ def date_ranges(dates: Dates | None) -> list[DateRange]:
     return list(dict.fromkeys((first, until) for first, until in ranges))
 
 
-def choices_for(
+def start_ranges_by_site(
     replays: Sequence[Replay], start: Date | None, days: int | None, ranges: Sequence[DateRange]
-) -> list[list[Choice]]:
-    """For each site, the episodes that each range allows. Every site needs a range, and every range a site."""
-    outcomes = [[_choice_or_error(replay, start, days, one) for one in ranges] for replay in replays]
+) -> list[list[StartRange]]:
+    """Return, for each site, the ranges of episode start days that the given date ranges allow.
+
+    Raise `InputError` if a site fits none of the date ranges, or a date range fits none of the sites.
+    """
+    outcomes = [[_start_range_or_error(replay, start, days, dates) for dates in ranges] for replay in replays]
     for group in (*outcomes, *zip(*outcomes, strict=True)):
-        if all(isinstance(one, InputError) for one in group):
+        if all(isinstance(outcome, InputError) for outcome in group):
             raise group[0]
-    return [[one for one in own if isinstance(one, Choice)] for own in outcomes]
+    return [[outcome for outcome in per_site if isinstance(outcome, StartRange)] for per_site in outcomes]
 
 
-def fitting_choices(replay: Replay, start: Date | None, days: int | None, ranges: Sequence[DateRange]) -> list[Choice]:
-    """The episodes of one site that a reset's options leave, in those ranges that have room for them."""
-    outcomes = [_choice_or_error(replay, start, days, one) for one in ranges]
-    choices = [one for one in outcomes if isinstance(one, Choice)]
+def start_ranges_for_reset(
+    replay: Replay, start: Date | None, days: int | None, ranges: Sequence[DateRange]
+) -> list[StartRange]:
+    """Return one site's ranges of start days that fit a reset's ``start`` and ``days``, or raise `InputError`.
+
+    With a ``start``, only the range that allows the longest episode is returned.
+    """
+    outcomes = [_start_range_or_error(replay, start, days, dates) for dates in ranges]
+    choices = [outcome for outcome in outcomes if isinstance(outcome, StartRange)]
     if not choices:
         if start is not None and len(ranges) > 1:
             listed = ", ".join(f"{first or 'the start'} until {until or 'the end'}" for first, until in ranges)
             raise InputError(f"The episode from {start} does not lie within one of the environment's dates: {listed}.")
         raise InputError(str(outcomes[0]))
-    return choices if start is None else [max(choices, key=lambda one: one.days)]
+    return choices if start is None else [max(choices, key=lambda choice: choice.days)]
 
 
-def draw_days(choices: Sequence[Choice], rng: np.random.Generator) -> tuple[int, int]:
-    """Draw an episode's first day and its length. Every first day of every range is equally likely."""
-    place = int(rng.integers(sum(one.latest + 1 - one.earliest for one in choices)))
+def draw_days(choices: Sequence[StartRange], rng: np.random.Generator) -> tuple[int, int]:
+    """Sample an episode's first day, uniformly over all allowed start days, and return it with the length in days."""
+    offset = int(rng.integers(sum(choice.latest + 1 - choice.earliest for choice in choices)))
     for earliest, latest, days in choices:  # noqa: B007
-        if earliest + place <= latest:
+        if earliest + offset <= latest:
             break
-        place -= latest + 1 - earliest
-    return earliest + place, days
+        offset -= latest + 1 - earliest
+    return earliest + offset, days
 
 
-def _choice_or_error(replay: Replay, start: Date | None, days: int | None, dates: DateRange) -> Choice | InputError:
+def _start_range_or_error(
+    replay: Replay, start: Date | None, days: int | None, dates: DateRange
+) -> StartRange | InputError:
+    """Return a site's allowed start days within one date range or, if no episode fits, the `InputError` unraised."""
     try:
-        return _choice_of(replay, start, days, dates)
+        return _start_range_within(replay, start, days, dates)
     except InputError as error:
         return error
 
 
-def _choice_of(replay: Replay, start: Date | None, days: int | None, dates: DateRange) -> Choice:
+def _start_range_within(replay: Replay, start: Date | None, days: int | None, dates: DateRange) -> StartRange:
+    """Return a site's allowed start days and episode length within one date range, or raise `InputError`."""
     since, until = dates
     first = 0 if since is None else max(replay.day_index("The first date", since), 0)
     end = replay.whole_days if until is None else min(replay.day_index("until", until), replay.whole_days)
     if start is not None:
-        day, most = replay.episode_days(start, days)
+        day, checked_days = replay.episode_days(start, days)
         if not first <= day <= end - (days or 1):
             raise InputError(
                 f"The episode from {start} does not lie within the environment's dates, {replay.date(first)} to "
                 f"{replay.date(end - 1)}. For other days, make another environment."
             )
-        return Choice(day, day, most if days else min(end - day, DEFAULT_DAYS))
+        return StartRange(day, day, checked_days if days else min(end - day, DEFAULT_DAYS))
     days = max(min(DEFAULT_DAYS, end - first), 1) if days is None else check_count("days", days)
     if end - first < days:
         within = f" within the dates {since} to {until}" if since or until else ""
         raise InputError(f"No episode of {days} days fits{within}: {replay.span}.")
     latest = end - days
-    return Choice(first if since is not None else min(_WARM_UP_DAYS, (latest + 1) // 2), latest, days)
+    return StartRange(first if since is not None else min(_WARM_UP_DAYS, (latest + 1) // 2), latest, days)

@@ -1,4 +1,4 @@
-"""The readings of an environment's sites, end to end, so that one row number says where an episode stands."""
+"""Concatenate the readings of an environment's sites, so that one row index identifies a site and a step."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -14,11 +14,14 @@ from ems_gym.view.observation_2 import NAMES_BY_VERSION, observation_table
 from ems_gym.view.readings import Readings
 
 NET, BUY, SELL, PRICE_LEVEL = range(4)
-"""The columns of `Tables.market`."""
+"""Column indices in `SiteTables.market` of net load (kW), buy price, sell price and the day's price level."""
 
 
-class Tables:
-    """They hold each site once, however many environments read them. They only grow, so a row keeps its meaning."""
+class SiteTables:
+    """The net load, prices, monthly charges and observations of all of an environment's sites, stacked by row.
+
+    Each site is stored once, however many environments read it. Rows are only appended, so row indices stay valid.
+    """
 
     def __init__(self, tariff: Tariff | None, observation_version: int) -> None:
         self._tariff, self._observation_version = tariff, observation_version
@@ -28,42 +31,47 @@ class Tables:
         self._observed = np.empty((0, len(NAMES_BY_VERSION[observation_version])), np.float32)
 
     def add(self, readings: Readings) -> int:
-        """Returns the row at which they begin."""
+        """Append a site's readings to the stacked tables, and return the index of their first row."""
         self.readings.append(readings)
         self.offsets.append(self._rows)
         self._rows += readings.rows + 1  # there is a row for the moment after the last step
         for name in ("market", "statement", "observations"):
-            with suppress(AttributeError):  # it has not been computed yet
+            with suppress(AttributeError):  # the cached property has not been computed yet
                 delattr(self, name)
         return self.offsets[-1]
 
     @cached_property
     def market(self) -> Floats:
-        return np.concatenate([_market(own) for own in self.readings])
+        """An array of net load (kW), buy price, sell price and price level, with a row for each step of each site."""
+        return np.concatenate([_market_columns(readings) for readings in self.readings])
 
     @cached_property
     def statement(self) -> Statement:
-        """The monthly charges over the steps of all sites."""
-        return Statement.concatenate([own.statement for own in self.readings])
+        """The `Statement` of peak and fixed charges for the steps of all sites, concatenated."""
+        return Statement.concatenate([readings.statement for readings in self.readings])
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:
-        """Filled site by site, since they are the largest thing that training holds. Known rows are only copied."""
-        known = len(self._observed)
+        """The precomputed observation for each step of all sites, with the stored energy and peak entries left at 0.
+
+        This is the largest array in training, so it is filled one site at a time. Rows computed earlier are copied.
+        """
+        computed_rows = len(self._observed)
         table = np.empty((self._rows, self._observed.shape[1]), np.float32)
-        table[:known] = self._observed
-        for own, offset in zip(self.readings, self.offsets, strict=True):
-            if offset >= known:
-                table[offset : offset + own.rows + 1] = observation_table(own, self._observation_version)
+        table[:computed_rows] = self._observed
+        for readings, offset in zip(self.readings, self.offsets, strict=True):
+            if offset >= computed_rows:
+                table[offset : offset + readings.rows + 1] = observation_table(readings, self._observation_version)
         self._observed = table
         return table
 
     def ledger(self, count: int = 1) -> Ledger | None:
-        """Books for so many environments, if the tariff has peak or fixed charges."""
+        """Create a `Ledger` of peak and fixed charges for ``count`` environments, or ``None`` if none apply."""
         return Ledger.for_episodes(self.statement, count) if has_charges(self._tariff) else None
 
 
-def _market(readings: Readings) -> Floats:
+def _market_columns(readings: Readings) -> Floats:
+    """Return one site's net load (kW), buy price, sell price and price level as columns, with one extra final row."""
     rows = readings.rows + 1
     net_kw = np.append(readings.net_kw, 0.0)
     return np.column_stack([net_kw, readings.buy_price[:rows], readings.sell_price[:rows], readings.price_level])

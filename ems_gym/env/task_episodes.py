@@ -1,4 +1,4 @@
-"""An environment's arguments under ``task=``."""
+"""Build an environment's episode sampler from its arguments, applying a benchmark task's settings if one is named."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from ems_gym.support.clock import Date
 from ems_gym.view.settings import Settings
 
 
-def episodes_for(
+def build_episode_sampler(
     task: str | None,
     site: Any,
     start: Date | None,
@@ -20,18 +20,30 @@ def episodes_for(
     observation_version: int,
     **settings: Any,
 ) -> Episodes:
-    """Without a task, the arguments stand as they are. With one, ``site`` may name some of its sites."""
+    """Build the episode sampler for an environment's arguments, or for a benchmark task's training days.
+
+    A task fixes the settings, and ``site`` may then only name some of the task's sites.
+    """
     if task is None:
         return Episodes(site, Settings.of(**settings), start, days, dates, observation_version)
-    own = task_named(task)
-    own.check_unchanged(settings)
-    names = own.all_sites if site is None else list(site) if isinstance(site, list | tuple) else [site]
-    if any(isinstance(one, Site) for one in names):
-        raise InputError(f"{own.name} has its own sites. Choose among them by name, as in site={own.all_sites[0]!r}.")
+    benchmark_task = task_named(task)
+    benchmark_task.check_unchanged(settings)
+    names = benchmark_task.all_sites if site is None else list(site) if isinstance(site, list | tuple) else [site]
+    if any(isinstance(entry, Site) for entry in names):
+        raise InputError(
+            f"{benchmark_task.name} has its own sites. Choose among them by name, "
+            f"as in site={benchmark_task.all_sites[0]!r}."
+        )
     for name in names:
         for _, until in date_ranges(dates):
-            own.check_training(name, start, days, until)
+            benchmark_task.check_training(name, start, days, until)
     dates = (None, None) if start is None and dates is None else dates
     return Episodes(
-        own.training_sites(names), Settings.of(**own.settings), start, days, dates, observation_version, own
+        benchmark_task.training_sites(names),
+        Settings.of(**benchmark_task.settings),
+        start,
+        days,
+        dates,
+        observation_version,
+        benchmark_task,
     )

@@ -1,4 +1,9 @@
-"""One step of the environment, compiled. Both forms call this, and then the `Ledger` if the tariff has charges."""
+"""The environment's transition function, compiled with numba.
+
+A step clips the requested power to what the battery and the grid allow, updates the stored energy, and bills the power
+at the meter. The single and the vector environment both call it, and then the `Ledger` if the tariff has peak or fixed
+charges.
+"""
 
 from functools import partial
 from typing import Any
@@ -31,21 +36,29 @@ INFO_KEYS = (
     "stored_kwh",
     "price_level",
 )
+"""The keys of the info dict that each environment step returns, in the order in which the kernel computes them."""
 _ENERGY = INFO_KEYS.index("energy_kwh")
+"""The position of the stored energy, ``energy_kwh``, among the values that the transition kernel returns."""
 
 
 def reset_info(energy_kwh: Any, price_level: Any) -> dict[str, Any]:
-    """The keys of a step's info, for one environment or for arrays of them. Nothing has flowed yet."""
+    """Return the info dict for a reset: the stored energy and price level, and 0 for every other key of a step.
+
+    The arguments may be numbers or arrays with an entry for each environment.
+    """
     return {key: 0.0 * abs(energy_kwh) for key in INFO_KEYS} | {"energy_kwh": energy_kwh, "price_level": price_level}
 
 
 def one_transition(
     plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, dict[str, Any]]:
-    """The reward and the info. The `Plant` comes as an array, which numba takes fastest."""
+    """Simulate one step of a single environment, and return its reward and its info dict.
+
+    The `Plant` is passed as an array, because numba accepts arrays fastest.
+    """
     values = _transition_one(plant_values, market, row, energy_kwh, action)
     bill, power_kw, meter_kw, energy_kwh, excess_kw, curtailed_kw, saving, stored_kwh, price_level, reward = values
-    # Zipping with `INFO_KEYS` would cost a fifth of the step.
+    # The dict is written out, because zipping with `INFO_KEYS` would add a fifth to the time of a step.
     return reward, {
         "bill": bill,
         "power_kw": power_kw,
@@ -63,12 +76,16 @@ def one_transition(
 def _transition_one(
     plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, ...]:
+    """Kernel that unpacks the plant array, simulates one step, and returns the info values and then the reward."""
     return _transition(plant_in(plant_values), market, row, energy_kwh, action)
 
 
 @partial(inner_kernel, inlined=True)
 def _transition(plant: Plant, market: Floats, row: int, energy_kwh: float, action: float) -> tuple[float, ...]:
-    """The values of `INFO_KEYS`, and then the reward."""
+    """Simulate one battery step: clip the action, update the stored energy and compute the bill.
+
+    Return the values of `INFO_KEYS`, followed by the reward.
+    """
     net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
     request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
@@ -80,7 +97,7 @@ def _transition(plant: Plant, market: Floats, row: int, energy_kwh: float, actio
     demand_kw, idle_kw = demand(plant, net, power_kw, 0.0), demand(plant, net, 0.0, 0.0)
     meter_kw = metered(plant, demand_kw, sell)
     curtailed_kw = meter_kw - demand_kw
-    excess_kw = max(min(demand_kw, idle_kw) - plant.import_limit_kw, 0.0)  # charging never adds to it
+    excess_kw = max(min(demand_kw, idle_kw) - plant.import_limit_kw, 0.0)  # charging never adds to the excess
 
     bill = hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
     saving = hours * cost_rate_without_battery(plant, net, buy, sell) - bill
@@ -96,7 +113,10 @@ def transition_all(
     actions: Floats,
     active: NDArray[np.bool_],
 ) -> tuple[Floats, Floats]:
-    """Advance the active environments in place. Returns the rewards, and a row for each of `INFO_KEYS`."""
+    """Simulate one step of every active environment, updating ``rows`` and ``energies`` in place.
+
+    Return the rewards, and an array with a row for each of `INFO_KEYS` and a column for each environment.
+    """
     rewards, info = np.zeros(len(rows)), np.zeros((len(INFO_KEYS), len(rows)))
     _transition_active(plants, market, rows, energies, actions, active, rewards, info)
     return rewards, info
@@ -113,6 +133,7 @@ def _transition_active(
     rewards: Floats,
     info: Floats,
 ) -> None:
+    """Kernel that steps each active environment, writing its reward, info, stored energy and next row in place."""
     for env in range(len(rows)):
         if active[env]:
             values = _transition(plant_in(plants[env]), market, rows[env], energies[env], actions[env])

@@ -1,4 +1,4 @@
-"""The vector form of ``EMS-v0``."""
+"""The vector environment of ``EMS-v0``, which steps many batteries in one compiled loop."""
 
 import inspect
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
-from ems_gym.env.copies import CheapToCopy, PlainSpec
-from ems_gym.env.episodes import Asked, Episode, Episodes
+from ems_gym.env.copies import JsonSafeSpec, SharedDataCopy
+from ems_gym.env.episodes import Episodes, ResetRequest, SampledEpisode
 from ems_gym.env.replay import GivenSite
-from ems_gym.env.scalar import EMSEnv, Member
-from ems_gym.env.start_days import Dates, Options
+from ems_gym.env.scalar import EMSEnv, SubEnvProxy
+from ems_gym.env.start_days import Dates, ResetOptions
 from ems_gym.env.tables import NET, PRICE_LEVEL
-from ems_gym.env.task_episodes import episodes_for
+from ems_gym.env.task_episodes import build_episode_sampler
 from ems_gym.env.transition import INFO_KEYS, reset_info, transition_all
 from ems_gym.errors import InputError, check_choice, check_count, checks_keywords, notify
 from ems_gym.model.battery import Battery
@@ -32,38 +32,41 @@ from ems_gym.view.settings import Information, Prices, Step
 Observations = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 _MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
-_HOW_TO_CHANGE = "To change an episode, use the options of reset, or make another environment."
+"""The keys, such as ``_bill``, of Gymnasium's boolean masks that say which environments have each info value."""
+_CHANGE_EPISODE_HINT = "To change an episode, use the options of reset, or make another environment."
+"""Advice added to the warning or error when a user tries to change an episode by setting an attribute."""
 
 
 def warn_if_setting(name: str) -> None:
-    """Give a `Notice` if a user sets an attribute whose name suggests that it would change the episodes."""
-    if name in (*inspect.signature(EMSEnv).parameters, *Options._fields, "energy_kwh"):
-        notify(f"Setting the attribute {name} does not change any episode. {_HOW_TO_CHANGE}")
+    """Warn that setting an attribute has no effect, if it is named like an environment argument or reset option."""
+    if name in (*inspect.signature(EMSEnv).parameters, *ResetOptions._fields, "energy_kwh"):
+        notify(f"Setting the attribute {name} does not change any episode. {_CHANGE_EPISODE_HINT}")
 
 
-class EMSVectorEnv(CheapToCopy, VectorEnv):
-    """Many `EMSEnv` in one compiled loop, with the same arguments and the same results as a ``SyncVectorEnv``.
+class EMSVectorEnv(SharedDataCopy, VectorEnv):
+    """Vector environment that steps many `EMSEnv` in one compiled loop, with the results of a ``SyncVectorEnv``.
 
-    Environment ``i`` is seeded with ``seed + i``. ``reset(options={"reset_mask": mask})`` resets some at once.
+    It takes the arguments of `EMSEnv`. Environment ``i`` is seeded with ``seed + i``.
+    ``reset(options={"reset_mask": mask})`` resets only the selected environments.
 
     Args:
         num_envs: How many environments. They share one copy of the data.
         site: A `Site`, its file or its name, or several for each environment to draw from.
         start: The first date. Without it, each reset draws one.
-        days: The length of an episode, 7 by default.
+        days: The length of an episode in days, 7 by default.
         dates: ``(first, until)`` gives training episodes within those dates. It may be a list of such ranges.
-        render_mode: Must be ``None``: this form does not render.
+        render_mode: Must be ``None``: the vector environment does not render.
         battery: The battery, as for `EMSEnv`.
         grid: The limits at the meter.
         step: The length of a step.
         information: When a step's load and PV are shown.
         prices: How far ahead prices are shown.
-        tariff: The contract. Each environment has its own month's peaks.
+        tariff: The electricity tariff. Each environment tracks its own monthly peaks.
         task: A task of the suite to draw training episodes from.
         observation_version: 1 or 2.
-        autoreset_mode: When one that was truncated resets. With ``AutoresetMode.NEXT_STEP`` it is on the next step,
-            which ignores its action and gives it a reward of 0. ``SAME_STEP`` puts its last observation and info in
-            ``final_obs`` and ``final_info``, and ``DISABLED`` leaves it to you.
+        autoreset_mode: When a truncated environment resets. ``AutoresetMode.NEXT_STEP`` resets it on the next step,
+            which ignores its action and gives it a reward of 0. ``SAME_STEP`` resets it at once, and puts its last
+            observation and info in ``final_obs`` and ``final_info``. With ``DISABLED``, you must call `reset`.
 
     Examples:
         >>> import gymnasium as gym
@@ -74,7 +77,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
-    spec: Any = PlainSpec()
+    spec: Any = JsonSafeSpec()
 
     @checks_keywords
     def __init__(
@@ -101,11 +104,12 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         num_envs = check_count("num_envs", num_envs)
         settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
         mode = getattr(autoreset_mode, "value", autoreset_mode)
-        mode = AutoresetMode(check_choice("autoreset_mode", mode, [one.value for one in AutoresetMode]))
-        episodes = episodes_for(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
+        mode = AutoresetMode(check_choice("autoreset_mode", mode, [known.value for known in AutoresetMode]))
+        episodes = build_episode_sampler(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
         self._set_up(episodes, num_envs, mode)
 
     def _set_up(self, episodes: Episodes, num_envs: int, mode: AutoresetMode) -> None:
+        """Initialise the vector environment's spaces, ledger and per-environment arrays, with no episode running."""
         self.num_envs, self.autoreset_mode = num_envs, mode
         self.metadata = self.metadata | {"autoreset_mode": mode}
         self._episodes, self._ledger = episodes, episodes.tables.ledger(num_envs)
@@ -113,34 +117,34 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._rngs: dict[int, np.random.Generator] = {}
-        self._running: dict[int, Episode] = {}
-        self._members: list[Member] = []
+        self._running: dict[int, SampledEpisode] = {}
+        self._proxies: list[SubEnvProxy] = []
         self._user_attributes: dict[str, list[Any]] = {}
         self._rows, self._end_rows = np.zeros(num_envs, np.int64), np.zeros(num_envs, np.int64)
         self._energies = np.zeros(num_envs)
         self._plants = np.tile(episodes.tables.readings[0].plant_values, (num_envs, 1))
-        self.observe()  # builds the table, or refuses one that is too large
+        self.observe()  # builds the observation table now, so that one that is too large fails here
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "EMSVectorEnv":
-        memo[id(self._members)] = []
+        memo[id(self._proxies)] = []
         return super().__deepcopy__(memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_members": []}  # a copy's would no longer share its books
+        return vars(self) | {"_proxies": []}  # unpickled proxies would no longer share the ledger
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        """Start episodes.
+        """Start a new episode in every sub-environment, or in those that ``reset_mask`` selects.
 
         Args:
             seed: One seed for all, or one for each environment.
-            options: Those of `EMSEnv.reset`, and ``reset_mask``, which leaves running those where it is false.
+            options: The options of `EMSEnv.reset`, and ``reset_mask``. Environments where it is false keep running.
 
         Returns:
-            The observations, and the info of those that were reset.
+            The observations, and the info of the environments that were reset.
         """
-        asked = self._episodes.asked(Options.of(options, "reset_mask"))
+        request = self._episodes.resolve_options(ResetOptions.of(options, "reset_mask"))
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
             seed = [None if seed is None else int(seed) + env for env in range(self.num_envs)]
@@ -152,11 +156,11 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         for env in np.flatnonzero(mask).tolist():
             if seed[env] is not None or env not in self._rngs:
                 self._rngs[env] = seeding.np_random(seed[env])[0]
-        info = self._begin(mask, dict.fromkeys(INFO_KEYS, 0.0), asked)
-        return self.observe(), info | _masks(mask)
+        info = self._start_episodes(mask, dict.fromkeys(INFO_KEYS, 0.0), request)
+        return self.observe(), info | _info_masks(mask)
 
     def step(self, actions: Any) -> tuple[Observations, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
-        """Run every battery for one step.
+        """Apply one action to each sub-environment's battery for one step, resetting as ``autoreset_mode`` says.
 
         Args:
             actions: A number from -1 to 1 for each environment.
@@ -168,45 +172,47 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         all_active, mode = active.all(), self.autoreset_mode
         if len(self._running) < self.num_envs or (not all_active and mode is not AutoresetMode.NEXT_STEP):
             raise ResetNeeded("An environment has no running episode: call reset().")
-        levels = as_array(actions).astype(np.float64).ravel()
-        if len(levels) != self.num_envs or not (np.isfinite(levels).all() or np.isfinite(levels[active]).all()):
+        action_values = as_array(actions).astype(np.float64).ravel()
+        if len(action_values) != self.num_envs or not (
+            np.isfinite(action_values).all() or np.isfinite(action_values[active]).all()
+        ):
             raise InputError(f"The actions must be {self.num_envs} finite numbers from -1 to 1.")
         market = self._episodes.tables.market
-        rewards, values = transition_all(self._plants, market, self._rows, self._energies, levels, active)
+        rewards, values = transition_all(self._plants, market, self._rows, self._energies, action_values, active)
         info: dict[str, Any] = dict(zip(INFO_KEYS, values, strict=True))
         if self._ledger:
             rewards = self._ledger.charge_all(market[self._rows - 1, NET], active, rewards, info)
         if not all_active:
-            info, active = self._begin(~active, info), np.ones(self.num_envs, bool)
+            info, active = self._start_episodes(~active, info), np.ones(self.num_envs, bool)
         truncated = self._rows == self._end_rows
         if mode is AutoresetMode.SAME_STEP and truncated.any():
-            info = self._final(truncated, info) | self._begin(truncated, info)
-        info.update(_masks(active))
+            info = self._final_entries(truncated, info) | self._start_episodes(truncated, info)
+        info.update(_info_masks(active))
         return self.observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """Call a method of `EMSEnv` on each environment, or read an attribute.
+        """Call a method of `EMSEnv` on each sub-environment, or read an attribute, and return a tuple of the results.
 
         Args:
-            name: Such as "save_state".
-            args: What the method takes.
-            kwargs: The same, by keyword.
+            name: The name of the method or attribute, such as "save_state".
+            args: The method's positional arguments.
+            kwargs: The method's keyword arguments.
 
         Returns:
             Each environment's result.
         """
-        found = [self.attribute_of(env, name) for env in range(self.num_envs)]
-        return tuple(one(*args, **kwargs) if callable(one) else one for one in found)
+        attributes = [self.attribute_of(env, name) for env in range(self.num_envs)]
+        return tuple(attribute(*args, **kwargs) if callable(attribute) else attribute for attribute in attributes)
 
     def attribute_of(self, env: int, name: str) -> Any:
-        """An attribute or a method of one environment.
+        """Return an attribute or a method of one sub-environment, as if it were a separate `EMSEnv`.
 
         Args:
-            env: Its place, from 0.
-            name: Such as "view" or "restore_state".
+            env: The sub-environment's index, from 0.
+            name: The name of the attribute or method, such as "view" or "restore_state".
 
         Returns:
-            What an `EMSEnv` in its place would have.
+            The attribute's value, or a function that calls the method on that sub-environment.
         """
         if name in self._user_attributes:
             return self._user_attributes[name][env]
@@ -214,23 +220,24 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
             return getattr(self, f"single_{name}")
         if name in ("render_mode", "spec"):
             return getattr(self, name)
-        member = self._all_members()[env]
-        found = getattr(member, name)
+        proxy = self._get_proxies()[env]
+        attribute = getattr(proxy, name)
 
         def method(*args: Any, **kwargs: Any) -> Any:
-            result = found(*args, **kwargs)
-            if member.rest.end_row:
-                self._rngs[env] = member.np_random
-                self._stand(env, member.rest)
+            """Call the sub-environment's method, then copy its new state back to the vector environment."""
+            result = attribute(*args, **kwargs)
+            if proxy.remaining_episode.end_row:
+                self._rngs[env] = proxy.np_random
+                self._move_to_episode(env, proxy.remaining_episode)
             return result
 
-        return method if callable(found) else found
+        return method if callable(attribute) else attribute
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """Read an attribute of each environment. Views stay live, which slows every later step.
+        """Return an attribute's value in each sub-environment. Views are then kept current, which slows later steps.
 
         Args:
-            name: Such as "view" or "steps_left".
+            name: The attribute's name, such as "view" or "steps_left".
 
         Returns:
             Each environment's value.
@@ -238,7 +245,7 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Set an attribute of each environment: one of your own, which `get_attr` then reads, or ``np_random``.
+        """Set an attribute of each sub-environment: a custom one, which `get_attr` then reads, or ``np_random``.
 
         Args:
             name: The attribute's name.
@@ -254,58 +261,64 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
             if not all(isinstance(value, np.random.Generator) for value in values):
                 raise InputError("np_random must be a numpy.random.Generator.")
             self._rngs = dict(enumerate(values))
-            if self._members:
-                self._move_members()
+            if self._proxies:
+                self._sync_proxies()
             return
-        if hasattr(Member(self._episodes, None), name):
-            raise InputError(f"{name} is part of the environment, and cannot be set. {_HOW_TO_CHANGE}")
+        if hasattr(SubEnvProxy(self._episodes, None), name):
+            raise InputError(f"{name} is part of the environment, and cannot be set. {_CHANGE_EPISODE_HINT}")
         warn_if_setting(name)
         self._user_attributes[name] = values
 
-    def _all_members(self) -> list[Member]:
-        if not self._members:
+    def _get_proxies(self) -> list[SubEnvProxy]:
+        """Return an `EMSEnv` proxy for each sub-environment, creating the proxies on first use."""
+        if not self._proxies:
             ledgers = [self._ledger and self._ledger.view_of_episode(env) for env in range(self.num_envs)]
-            self._members = [Member(self._episodes, ledger) for ledger in ledgers]
-            self._move_members()
-        return self._members
+            self._proxies = [SubEnvProxy(self._episodes, ledger) for ledger in ledgers]
+            self._sync_proxies()
+        return self._proxies
 
-    def _move_members(self) -> None:
+    def _sync_proxies(self) -> None:
+        """Copy each sub-environment's current row, stored energy and random generator to its `EMSEnv` proxy."""
         for env, episode in self._running.items():
-            member = self._members[env]
-            member.rest = episode._replace(first_row=int(self._rows[env]), energy_kwh=float(self._energies[env]))
-            member.np_random = self._rngs[env]
+            proxy = self._proxies[env]
+            proxy.remaining_episode = episode._replace(
+                first_row=int(self._rows[env]), energy_kwh=float(self._energies[env])
+            )
+            proxy.np_random = self._rngs[env]
 
-    def _stand(self, env: int, episode: Episode) -> None:
+    def _move_to_episode(self, env: int, episode: SampledEpisode) -> None:
+        """Move one sub-environment to an episode's first row and initial stored energy."""
         self._running[env] = episode
         self._rows[env], self._end_rows[env] = episode.first_row, episode.end_row
         self._energies[env], self._plants[env] = episode.energy_kwh, episode.readings.plant_values
         if self._ledger:
             self._ledger.statement = self._episodes.tables.statement
 
-    def _begin(self, mask: Mask, info: dict[str, Any], asked: Asked | None = None) -> dict[str, Any]:
-        """Returns the info, with that of a reset for these environments."""
+    def _start_episodes(self, mask: Mask, info: dict[str, Any], request: ResetRequest | None = None) -> dict[str, Any]:
+        """Start new episodes in the masked sub-environments, and return ``info`` with their reset entries."""
         for env in np.flatnonzero(mask).tolist():
-            self._stand(env, episode := self._episodes.draw(self._rngs[env], asked))
+            self._move_to_episode(env, episode := self._episodes.draw(self._rngs[env], request))
             if self._ledger:
                 self._ledger.begin(episode.first_row, episode.end_row, env)
-        begun = reset_info(self._energies, self._episodes.tables.market[self._rows, PRICE_LEVEL])
-        return {key: np.where(mask, begun[key], info[key]) for key in INFO_KEYS}
+        initial_info = reset_info(self._energies, self._episodes.tables.market[self._rows, PRICE_LEVEL])
+        return {key: np.where(mask, initial_info[key], info[key]) for key in INFO_KEYS}
 
-    def _final(self, ended: Mask, info: dict[str, Any]) -> dict[str, Any]:
+    def _final_entries(self, ended: Mask, info: dict[str, Any]) -> dict[str, Any]:
+        """Return the ``final_obs`` and ``final_info`` entries, with masks, for sub-environments that have ended."""
         observations, final = self.observe(), np.full(self.num_envs, None, object)
         for env in np.flatnonzero(ended):
             final[env] = observations[env]
-        final_info = {key: np.where(ended, info[key], 0.0) for key in INFO_KEYS} | _masks(ended)
+        final_info = {key: np.where(ended, info[key], 0.0) for key in INFO_KEYS} | _info_masks(ended)
         return {"final_obs": final, "_final_obs": ended.copy(), "final_info": final_info, "_final_info": ended.copy()}
 
     def observe(self) -> Observations:
-        """Look without stepping.
+        """Return the current observation of every sub-environment without advancing any of them.
 
         Returns:
             The observations at this moment.
         """
-        if self._members:
-            self._move_members()
+        if self._proxies:
+            self._sync_proxies()
         tables, capacity_kwh = self._episodes.tables, self._episodes.battery.capacity_kwh
         observations = tables.observations.take(self._rows, axis=0)
         observations[:, 0] = energy_entry(self._energies, capacity_kwh)
@@ -315,11 +328,12 @@ class EMSVectorEnv(CheapToCopy, VectorEnv):
 
 
 class VectorOver(EMSVectorEnv):
-    """The vector form over episodes that are already built, such as a task's with shuffled days."""
+    """A vector environment built from an existing episode sampler, such as one over a task's shuffled days."""
 
     def __init__(self, episodes: Episodes, num_envs: int) -> None:
         self._set_up(episodes, num_envs, AutoresetMode.NEXT_STEP)
 
 
-def _masks(mask: Mask) -> dict[str, Mask]:
+def _info_masks(mask: Mask) -> dict[str, Mask]:
+    """Return Gymnasium's info masks: a copy of ``mask`` for each info key, under names such as ``_bill``."""
     return dict(zip(_MASK_KEYS, mask[None].repeat(len(_MASK_KEYS), axis=0), strict=True))

@@ -1,4 +1,4 @@
-"""A reward to train on, and other kinds of action, for both forms of the environment."""
+"""Gymnasium wrappers for a shaped reward, discrete actions and level actions, for single and vector environments."""
 
 import sys
 from collections.abc import Sequence
@@ -12,101 +12,133 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from ems_gym.env.actions import as_array
-from ems_gym.env.copies import CopiedInDepth
+from ems_gym.env.copies import AlwaysDeepCopy
 from ems_gym.env.level_actions import PARTS, actions_of_parts
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
 
-CREDIT = 0.8
-"""What a stored kWh is taken to be worth, as a share of the day's price level."""
+DEFAULT_STORAGE_CREDIT = 0.8
+"""The shaped reward's default value of one stored kWh, as a share of the day's price level."""
 
 
-def _shaped(info: dict[str, Any], credit: float) -> Any:
+def _shaped_reward(info: dict[str, Any], credit: float) -> Any:
+    """Return the shaped reward from a step's info: saving / price level + ``credit`` * the change in stored kWh."""
     if "saving" not in info:
-        raise InputError("The shaped reward reads the info of EMS-v0, but got none. Put it beneath what changes that.")
-    # A vector form's final_info has a level of 0 for an environment that has not ended.
+        raise InputError(
+            "The shaped reward reads the info of EMS-v0, but got none. "
+            "Apply it before any wrapper that changes the info."
+        )
+    # Avoid dividing by 0: a vector environment's final_info has a price level of 0 where the episode has not ended.
     return info["saving"] / (info["price_level"] + sys.float_info.min) + credit * info["stored_kwh"]
 
 
-class ShapedReward(CopiedInDepth, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """The saving over no battery, divided by the day's price level, plus ``credit`` for each kWh stored.
+class ShapedReward(AlwaysDeepCopy, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Wrapper whose reward is the saving over no battery, divided by the day's price level, plus a storage credit.
 
-    Most of the bill does not depend on the action, and charging pays only hours later. This removes the first and
-    brings the second forward. The unit is a kWh at the day's price; ``info["bill"]`` stays exact.
+    Most of the bill does not depend on the action, and charging pays off only hours later. Using the saving removes
+    the part that no action changes, and ``credit`` for each kWh stored rewards charging at once. The unit is one kWh
+    at the day's price level. ``info["bill"]`` stays exact.
 
     Args:
         env: ``EMS-v0``.
-        credit: What a stored kWh is taken to be worth, as a share of the day's price level.
+        credit: The assumed value of one stored kWh, as a share of the day's price level.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], credit: float = CREDIT) -> None:
+    def __init__(self, env: gym.Env[Any, Any], credit: float = DEFAULT_STORAGE_CREDIT) -> None:
         RecordConstructorArgs.__init__(self, credit=credit)
         gym.Wrapper.__init__(self, env)
         self._credit = check_number("credit", credit)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Step the environment, and replace its reward with the shaped reward.
+
+        Args:
+            action: An action of the wrapped environment.
+
+        Returns:
+            Gymnasium's five step results, with the shaped reward.
+        """
         observation, _, terminated, truncated, info = self.env.step(action)
-        return observation, _shaped(info, self._credit), terminated, truncated, info
+        return observation, _shaped_reward(info, self._credit), terminated, truncated, info
 
 
-class VectorShapedReward(CopiedInDepth, VectorWrapper):
-    """`ShapedReward` for a vector environment, in any autoreset mode and with its info as a dict or a list.
+class VectorShapedReward(AlwaysDeepCopy, VectorWrapper):
+    """Vector wrapper whose reward is the scaled saving over no battery plus a storage credit, as in `ShapedReward`.
+
+    It works in any autoreset mode, and with the info as a dict or a list.
 
     Args:
         env: The vector form of ``EMS-v0``.
-        credit: What a stored kWh is taken to be worth, as a share of the day's price level.
+        credit: The assumed value of one stored kWh, as a share of the day's price level.
     """
 
-    def __init__(self, env: VectorEnv, credit: float = CREDIT) -> None:
+    def __init__(self, env: VectorEnv, credit: float = DEFAULT_STORAGE_CREDIT) -> None:
         super().__init__(env)
         self._credit = check_number("credit", credit)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
+        """Step every sub-environment, and replace the rewards with the shaped rewards.
+
+        Args:
+            actions: An action for each sub-environment.
+
+        Returns:
+            Gymnasium's five step results, with the shaped rewards.
+        """
         observations, _, terminated, truncated, info = self.env.step(actions)
         # Where an environment has reset within the step, the step's own info is its final_info.
         if isinstance(info, list):
-            rewards = np.array([_shaped(one.get("final_info", one), self._credit) for one in info])
+            rewards = np.array(
+                [_shaped_reward(env_info.get("final_info", env_info), self._credit) for env_info in info]
+            )
         else:
-            rewards = _shaped(info, self._credit)  # 0 for a reset
+            rewards = _shaped_reward(info, self._credit)  # 0 for a reset
             if "final_info" in info:
-                rewards = rewards + _shaped(info["final_info"], self._credit)
+                rewards = rewards + _shaped_reward(info["final_info"], self._credit)
         return observations, rewards, terminated, truncated, info
 
 
 Levels = int | Sequence[float] | Sequence[Sequence[float]]
 
 
-def _discrete_space(levels: Levels, within: Any) -> Any:
-    """A ``Discrete`` that carries its ``levels``, so that a saved agent knows what its actions mean."""
+def _discrete_space(levels: Levels, inner_space: Any) -> Any:
+    """Build a ``Discrete`` action space whose ``levels`` attribute holds the continuous action for each index.
+
+    The space is saved with an agent, so the agent knows what its actions mean. An integer ``levels`` gives that many
+    actions from -1 to 1, spaced more closely near 0.
+    """
     if isinstance(levels, int | np.integer):
-        even = np.linspace(-1, 1, check_count("levels", levels, 3))
+        uniform = np.linspace(-1, 1, check_count("levels", levels, 3))
         if levels % 2 == 0:
             raise InputError(f"The number of levels must be odd, so that one of them is idle, not {levels}.")
-        levels = (even * np.abs(even)).tolist()
+        levels = (uniform * np.abs(uniform)).tolist()
     space: Any = Discrete(check_count("The number of levels", len(levels)))
-    given, has_parts = np.array(levels, object), getattr(within, "names", None) == PARTS
-    if has_parts and given.shape[1:] != within.shape:
+    given, has_parts = np.array(levels, object), getattr(inner_space, "names", None) == PARTS
+    if has_parts and given.shape[1:] != inner_space.shape:
         raise InputError(f"Over LevelActions, give a list of actions that each have three numbers, not {levels!r}.")
     numbers = given.flat if has_parts else levels
-    space.levels = np.array([check_number("A level", one, -1, 1) for one in numbers], np.float32).reshape(given.shape)
+    space.levels = np.array([check_number("A level", number, -1, 1) for number in numbers], np.float32).reshape(
+        given.shape
+    )
     return space
 
 
-def _continuous(space: Any, choices: Any) -> Any:
+def _to_continuous(space: Any, choices: Any) -> Any:
+    """Look up the continuous actions for discrete action indices, or raise `InputError` for an invalid index."""
     index = as_array(choices)
     if index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= space.n:
         raise InputError(f"A discrete action is a whole number from 0 to {space.n - 1}, not {choices!r}.")
     return space.levels[index]
 
 
-class DiscreteActions(CopiedInDepth, gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
-    """A choice among a few powers, for algorithms such as DQN.
+class DiscreteActions(AlwaysDeepCopy, gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
+    """Wrapper that replaces the continuous action with a choice among a few powers, for algorithms such as DQN.
 
     Args:
         env: ``EMS-v0``.
         levels: A list of actions from -1 to 1, or an odd number of them, which are spaced more closely near idle.
-            Over `LevelActions`, it is a list of their three parts.
+            When wrapping `LevelActions`, give a list of (follow, hold, charge) triples.
 
     Examples:
         >>> import gymnasium as gym
@@ -121,15 +153,23 @@ class DiscreteActions(CopiedInDepth, gym.ActionWrapper[Any, Any, Any], RecordCon
         self.action_space = _discrete_space(levels, env.action_space)
 
     def action(self, action: Any) -> Any:
-        return _continuous(self.action_space, action).reshape(-1)
+        """Convert a discrete action's index to the continuous action that it stands for.
+
+        Args:
+            action: An index into ``action_space.levels``.
+
+        Returns:
+            The action for the wrapped environment.
+        """
+        return _to_continuous(self.action_space, action).reshape(-1)
 
 
-class VectorDiscreteActions(CopiedInDepth, VectorActionWrapper):
-    """`DiscreteActions` for a vector environment.
+class VectorDiscreteActions(AlwaysDeepCopy, VectorActionWrapper):
+    """Vector wrapper that replaces the continuous action with a choice among a few powers, like `DiscreteActions`.
 
     Args:
         env: The vector form of ``EMS-v0``.
-        levels: A list of actions from -1 to 1, or an odd number of them, or a list of three parts.
+        levels: A list of actions from -1 to 1, or an odd number of them, or a list of (follow, hold, charge) triples.
     """
 
     def __init__(self, env: VectorEnv, levels: Levels = 15) -> None:
@@ -138,17 +178,26 @@ class VectorDiscreteActions(CopiedInDepth, VectorActionWrapper):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def actions(self, actions: Any) -> Any:
-        return _continuous(self.single_action_space, actions).reshape(self.num_envs, -1)
+        """Convert each sub-environment's discrete action index to the continuous action that it stands for.
+
+        Args:
+            actions: An index into ``single_action_space.levels`` for each sub-environment.
+
+        Returns:
+            The actions for the wrapped environment, with a row for each sub-environment.
+        """
+        return _to_continuous(self.single_action_space, actions).reshape(self.num_envs, -1)
 
 
-def _parts_space() -> Any:
-    """A ``Box`` that carries its ``names``, so that a saved agent knows what its actions mean."""
+def _level_action_space() -> Any:
+    """Build the ``Box`` space of (follow, hold, charge) actions, with ``names`` that a saved agent can recognise."""
     space: Any = Box(-1.0, 1.0, (len(PARTS),), np.float32)
     space.names = PARTS
     return space
 
 
-def _checked_parts(given: Any, space: Any) -> np.ndarray:
+def _check_level_actions(given: Any, space: Any) -> np.ndarray:
+    """Return (follow, hold, charge) actions as an array, or raise `InputError` unless finite and of the right shape."""
     parts = as_array(given)
     if parts.shape != space.shape or parts.dtype.kind not in "iuf" or not np.isfinite(parts).all():
         raise InputError(
@@ -157,10 +206,11 @@ def _checked_parts(given: Any, space: Any) -> np.ndarray:
     return parts
 
 
-class LevelActions(CopiedInDepth, gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
-    """An action in three parts, each from -1 to 1, on which our PPO and DQN learn. All zeros is the rule.
+class LevelActions(AlwaysDeepCopy, gym.ActionWrapper[Any, Any, Any], RecordConstructorArgs):
+    """Wrapper whose action has three parts from -1 to 1: follow the load, hold a level, and charge to a level.
 
-    The battery takes the largest of the powers that they ask for:
+    The built-in PPO and DQN agents learn with these actions. An action of all zeros behaves like the ``rule`` policy.
+    The battery applies the largest of the powers that the three parts request:
 
     - ``follow`` cancels the last net load. Below 0 it expects more load and less PV than that, and above 0 the reverse.
     - ``hold`` is a level below which not to discharge, from empty at 0 or less to full at 1.
@@ -181,16 +231,26 @@ class LevelActions(CopiedInDepth, gym.ActionWrapper[Any, Any, Any], RecordConstr
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        self.action_space = _parts_space()
+        self.action_space = _level_action_space()
 
     def action(self, action: Any) -> Any:
+        """Convert a (follow, hold, charge) action to a power action from -1 to 1.
+
+        Args:
+            action: The three parts, each from -1 to 1.
+
+        Returns:
+            An action of ``EMS-v0``.
+        """
         view = self.env.get_wrapper_attr("view")
-        plain = actions_of_parts(_checked_parts(action, self.action_space), view.observation_2, view.battery)
+        plain = actions_of_parts(_check_level_actions(action, self.action_space), view.observation_2, view.battery)
         return plain.astype(np.float32).reshape(1)
 
 
-class VectorLevelActions(CopiedInDepth, VectorActionWrapper):
-    """`LevelActions` for a vector environment. Put it beneath what changes the observations.
+class VectorLevelActions(AlwaysDeepCopy, VectorActionWrapper):
+    """Vector wrapper whose actions have three parts (follow, hold, charge), as in `LevelActions`.
+
+    Apply it before any wrapper that changes the observations.
 
     Args:
         env: The vector form of ``EMS-v0``, with ``observation_version=2``.
@@ -202,11 +262,19 @@ class VectorLevelActions(CopiedInDepth, VectorActionWrapper):
         if getattr(observed, "names", None) != NAMES or not hasattr(observed, "provenance"):
             raise InputError("VectorLevelActions needs observation_version=2, with no wrapper beneath that changes it.")
         self._battery = Battery(**observed.provenance["battery"])
-        self.single_action_space = _parts_space()
+        self.single_action_space = _level_action_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def actions(self, actions: Any) -> Any:
-        inner: Any = self.env.unwrapped  # a restored state may have moved it since the last step
+        """Convert each sub-environment's (follow, hold, charge) action to a power action from -1 to 1.
+
+        Args:
+            actions: A row of three parts, each from -1 to 1, for each sub-environment.
+
+        Returns:
+            The actions of ``EMS-v0``, with a row for each sub-environment.
+        """
+        inner: Any = self.env.unwrapped  # observe afresh, as a state may have been restored since the last step
         observations = inner.observe() if hasattr(inner, "observe") else np.stack(inner.call("observe"))
-        plain = actions_of_parts(_checked_parts(actions, self.action_space), observations, self._battery)
+        plain = actions_of_parts(_check_level_actions(actions, self.action_space), observations, self._battery)
         return plain.astype(np.float32)[:, None]

@@ -1,1 +1,1 @@
-"""The benchmark suite: tasks that never change, and our published results on them."""
+"""The benchmark suite: fixed tasks, and the published results of the built-in policies on them."""
