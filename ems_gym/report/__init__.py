@@ -1,1 +1,1 @@
-"""Showing results: in the terminal, as a page, as figures."""
+"""Presentation of results as terminal tables, HTML reports and image files."""

@@ -1,4 +1,4 @@
-"""A task's table, for the terminal, the page, Markdown and LaTeX. All are made from `Benchmark.record`."""
+"""A benchmark's leaderboard for the terminal, HTML, Markdown and LaTeX, all built from `Benchmark.record`."""
 
 import hashlib
 import json
@@ -6,56 +6,71 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ems_gym.report.phrases import SCORE_TERMS, STUDY_TERMS, interval, number, on_one_line
+from ems_gym.report.phrases import SCORE_EXPLANATION, STUDY_EXPLANATION, format_interval, format_number, to_single_line
 from ems_gym.results.across_sites import leads_of
 from ems_gym.results.benchmark import PUBLISHED, audit_label, broken_rule
 from ems_gym.results.training_rule import UNVERIFIED
 
 Record = dict[str, Any]
+"""A benchmark's results as a JSON-compatible dict, as `Benchmark.record` returns them."""
 
 HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "worst", "audit")
-LEAD_HEADINGS = ("policy", "against", "lead", "95 % interval", "better on", "worse on")
-MARK = "Written by ems-gym"
-_LATEX = {
+"""The column headings of the benchmark leaderboard, which has one row per policy."""
+DIFFERENCE_HEADINGS = ("policy", "against", "lead", "95 % interval", "better on", "worse on")
+"""The column headings of the table of score differences between pairs of policies, paired by site."""
+FILE_MARKER = "Written by ems-gym"
+"""The text written into each benchmark file to identify the file as ems-gym's own output."""
+_LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",  # after a row's end, this and a star would be taken for its option
+    "[": "{[}",  # LaTeX would read "[" or "*" after the end of a row as an option of the line break
     "*": "{*}",
 } | {character: f"\\{character}" for character in "&%$#_{}"}
+"""The LaTeX escape sequence for each character that has a special meaning in a LaTeX table."""
 
 
 def title(record: Record) -> str:
+    """Return a benchmark's title, which names the task, the split and the number of sites."""
     count = len(record["sites"])
     return f"{record['task']}, {record['split']} split, {count} {'site' if count == 1 else 'sites'}"
 
 
-def _own(record: Record) -> list[str]:
+def _user_policies(record: Record) -> list[str]:
+    """Return the names of the user's policies in a benchmark, best first, without the published baselines."""
     return [name for name in record["ranking"] if not name.endswith(PUBLISHED)]
 
 
 def answer(record: Record) -> str:
-    """How the best of the user's policies stands against our best."""
-    best, ranking = _own(record)[0], record["ranking"]
+    """Return a sentence that compares the benchmark score of the user's best policy with the best published baseline.
+
+    The sentence says instead if every policy failed, or if the best one broke a benchmark rule.
+    """
+    best, ranking = _user_policies(record)[0], record["ranking"]
     if ranking[best]["score"] is None:
         return f"Each of your policies failed on some site of {record['task']}."
     sentence = f"{best} scores {ranking[best]['score']:.3f} on {record['task']}"
     audit = record["policies"][best]["audit"]
-    if offence := broken_rule(audit):
-        return f"{sentence}, but it {offence}, so that counts for nothing."
+    if violation := broken_rule(audit):
+        return f"{sentence}, but it {violation}, so that counts for nothing."
     if audit.get("training") == UNVERIFIED:
         sentence += ", with unverified training days"
-    ours = next((name for name in ranking if name.endswith(PUBLISHED)), None)
-    if ours is None:
+    baseline = next((name for name in ranking if name.endswith(PUBLISHED)), None)
+    if baseline is None:
         return f"{sentence}."
-    return f"{sentence}; our best baseline, {ours.removesuffix(PUBLISHED)}, scores {ranking[ours]['score']:.3f}."
+    return (
+        f"{sentence}; our best baseline, {baseline.removesuffix(PUBLISHED)}, scores {ranking[baseline]['score']:.3f}."
+    )
 
 
 def rows(record: Record) -> list[list[str]]:
-    """The cells under `HEADINGS`. On a single site, the interval is that site's own."""
+    """Return the leaderboard's text cells, one row per policy: mean score, IQM, intervals, worst score and audit.
+
+    The columns are `HEADINGS`. With a single site, the interval of the mean score is that site's own interval.
+    """
     cells = []
     for name, row in record["ranking"].items():
         policy = record["policies"][name]
@@ -63,54 +78,68 @@ def rows(record: Record) -> list[list[str]]:
         cells.append(
             [
                 name,
-                "failed" if row["failures"] else number(row["score"], ".3f"),
-                interval(row if others else first),
-                number(row["iqm"], ".3f"),
-                interval(row, "iqm"),
-                number(row["worst_score"], ".3f"),
+                "failed" if row["failures"] else format_number(row["score"], ".3f"),
+                format_interval(row if others else first),
+                format_number(row["iqm"], ".3f"),
+                format_interval(row, "iqm"),
+                format_number(row["worst_score"], ".3f"),
                 audit_label(policy["audit"]),
             ]
         )
     return cells
 
 
-def lead_rows(record: Record) -> list[list[str]]:
-    """The cells under `LEAD_HEADINGS`: each of the user's policies against every other, paired by site."""
+def difference_rows(record: Record) -> list[list[str]]:
+    """Return table rows of the score difference between each user policy and every other policy, paired by site.
+
+    The columns are `DIFFERENCE_HEADINGS`.
+    """
     cells = []
-    for name in _own(record):
+    for name in _user_policies(record):
         for lead in leads_of(name, record["differences"]):
-            span = "-" if lead["low"] is None else f"{_signed(lead['low'])} to {_signed(lead['high'])}"
+            interval_text = (
+                "-" if lead["low"] is None else f"{_format_signed(lead['low'])} to {_format_signed(lead['high'])}"
+            )
             counts = str(lead["leads_on"]), str(lead["trails_on"])
-            cells.append([name, lead["second"], _signed(lead["difference"]), span, *counts])
+            cells.append([name, lead["second"], _format_signed(lead["difference"]), interval_text, *counts])
     return cells
 
 
-def _signed(value: float) -> str:
+def _format_signed(value: float) -> str:
+    """Format a number with an explicit sign and three decimals, and never as -0.000."""
     return f"{round(value, 3) + 0.0:+.3f}"
 
 
-def terms(record: Record) -> str:
-    intervals = STUDY_TERMS if len(record["sites"]) > 1 else "Intervals are for other days like these."
-    return f"{SCORE_TERMS} {intervals}"
+def score_explanation(record: Record) -> str:
+    """Return the sentences under a leaderboard that explain the score's scale and the confidence intervals."""
+    intervals = STUDY_EXPLANATION if len(record["sites"]) > 1 else "Intervals are for other days like these."
+    return f"{SCORE_EXPLANATION} {intervals}"
 
 
-def provenance(record: Record) -> str:
-    """One line by which a printed table can be matched with its file."""
+def provenance_line(record: Record) -> str:
+    """Return one line that identifies a benchmark run: its title, the ems-gym version, the seeds and a data hash.
+
+    The line lets a reader match a printed table with its results file.
+    """
     hashes = "".join(site["data_sha256"] for site in record["sites"].values())
-    seeds = ", ".join(map(str, record["policies"][_own(record)[0]]["seeds"]))
+    seeds = ", ".join(map(str, record["policies"][_user_policies(record)[0]]["seeds"]))
     digest = hashlib.sha256(hashes.encode()).hexdigest()[:12]
     return f"{title(record)}; ems-gym {record['ems_gym_version']}; seeds {seeds}; data {digest}."
 
 
-def _remarks(record: Record) -> list[str]:
-    own = [f"{name}: {note}" for name in _own(record) for note in record["policies"][name]["notes"]]
-    return [provenance(record), terms(record), *record["notes"], *own]
+def _caption_lines(record: Record) -> list[str]:
+    """Return the caption lines of an exported leaderboard: provenance, explanation of the scores, and all notes."""
+    policy_notes = [f"{name}: {note}" for name in _user_policies(record) for note in record["policies"][name]["notes"]]
+    return [provenance_line(record), score_explanation(record), *record["notes"], *policy_notes]
 
 
 def as_json(record: Record) -> str:
-    """Render ``benchmark.json``. It has a hash of each table, by which a later run tells whether that was edited."""
-    hashes = {name: table_hash(text_of(record).encode(errors="backslashreplace")) for name, text_of in TABLES.items()}
-    return json.dumps({"about": MARK, **record, "table_sha256": hashes}, indent=1, allow_nan=False)
+    """Render ``benchmark.json``: the benchmark record plus a hash of each table file, used to detect later edits."""
+    hashes = {
+        name: table_hash(render_table(record).encode(errors="backslashreplace"))
+        for name, render_table in TABLES.items()
+    }
+    return json.dumps({"about": FILE_MARKER, **record, "table_sha256": hashes}, indent=1, allow_nan=False)
 
 
 def table_hash(content: bytes) -> str:
@@ -119,33 +148,37 @@ def table_hash(content: bytes) -> str:
 
 
 def as_markdown(record: Record) -> str:
-    def escaped(text: str) -> str:
-        return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", on_one_line(text))
+    """Render the leaderboard as a Markdown table, followed by its caption and the SHA-256 of each site's data."""
 
-    table = [map(escaped, HEADINGS), ["---", *["---:"] * 5, "---"], *(map(escaped, row) for row in rows(record))]
-    lines = [f"<!-- {MARK} -->", "", *(f"| {' | '.join(row)} |" for row in table), ""]
+    def escape(text: str) -> str:
+        """Return text on one line, with Markdown's special characters escaped."""
+        return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", to_single_line(text))
+
+    table = [map(escape, HEADINGS), ["---", *["---:"] * 5, "---"], *(map(escape, row) for row in rows(record))]
+    lines = [f"<!-- {FILE_MARKER} -->", "", *(f"| {' | '.join(row)} |" for row in table), ""]
     hashes = [f"| {site} | `{facts['data_sha256']}` |" for site, facts in record["sites"].items()]
     return "\n".join(
-        [*lines, " ".join(map(escaped, _remarks(record))), "", "| site | SHA-256 |", "| --- | --- |", *hashes, ""]
+        [*lines, " ".join(map(escape, _caption_lines(record))), "", "| site | SHA-256 |", "| --- | --- |", *hashes, ""]
     )
 
 
 def as_latex(record: Record) -> str:
-    """A ``table`` that needs no package."""
+    """Render the leaderboard as a captioned LaTeX ``table`` environment that needs no extra package."""
 
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in on_one_line(text))
+    def escape(text: str) -> str:
+        """Return text on one line, with LaTeX's special characters escaped."""
+        return "".join(_LATEX_ESCAPES.get(character, character) for character in to_single_line(text))
 
-    heading, *body = (" & ".join(map(escaped, row)) + r" \\" for row in [HEADINGS, *rows(record)])
+    heading, *body = (" & ".join(map(escape, row)) + r" \\" for row in [HEADINGS, *rows(record)])
     lines = [
-        f"% {MARK}",
+        f"% {FILE_MARKER}",
         *(f"% {site}: SHA-256 {facts['data_sha256']}" for site, facts in record["sites"].items()),
         r"\begin{table}",
         r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
         r"\begin{tabular}{lrrrrrl}",
         *(r"\hline", heading, r"\hline", *body, r"\hline"),
         r"\end{tabular}",
-        rf"\caption{{{escaped(' '.join(_remarks(record)))}}}",
+        rf"\caption{{{escape(' '.join(_caption_lines(record)))}}}",
         r"\end{table}",
     ]
     return "\n".join([*lines, ""])

@@ -1,18 +1,26 @@
-"""What a result says in plain words, for both the terminal and the page."""
+"""The sentences and table rows that present a comparison or a study, in the terminal and in HTML."""
 
 import math
 import re
 from typing import Any
 
 from ems_gym.billing.tariff import has_charges
-from ems_gym.report.contract import equipment_words, known_prices_words, peak_words, power_words, tariff_words
+from ems_gym.report.contract import (
+    describe_equipment,
+    describe_known_prices,
+    describe_peak_charge,
+    describe_power_limits,
+    tariff_words,
+)
 from ems_gym.results.across_sites import LEAST_LEAD
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study
 from ems_gym.support.clock import step_seconds, step_text
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
-PART_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
+"""The column headings of the table that ranks the policies on one site."""
+BILL_BREAKDOWN_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
+"""The column headings of the table that splits each bill into energy, peak and fixed charges."""
 STUDY_HEADINGS = (
     "policy",
     "mean score",
@@ -24,45 +32,53 @@ STUDY_HEADINGS = (
     "wins",
     "failures",
 )
-SCORE_TERMS = "A score of 0 is no battery, and 1 is perfect foresight."
-STUDY_TERMS = (
-    "IQM is the interquartile mean: that of the middle half of all runs. "
-    "Intervals are for other sites like these, on days like theirs."
+"""The column headings of the table that ranks the policies across several sites."""
+SCORE_EXPLANATION = "A score of 0 is no battery, and 1 is perfect foresight."
+"""The report's sentence that explains the score's scale, from 0 (no battery) to 1 (perfect foresight)."""
+STUDY_EXPLANATION = (
+    "IQM is the interquartile mean: the mean of the middle half of all runs. "
+    "Intervals show the range to expect on similar sites and days."
 )
-STORED = (
-    "Stored is what the energy left in the battery is worth, less the energy at the start. "
-    "The saving is the bill with no battery, less the bill, plus that."
+"""The report's sentences that explain the interquartile mean and the confidence intervals across sites."""
+SETTLEMENT_EXPLANATION = (
+    "Stored is the value of the change in the battery's stored energy from start to end. "
+    "The saving is the bill with no battery, minus the policy's bill, plus the stored value."
 )
+"""The report's sentences that explain the "stored" column (the settlement of stored energy) and the saving."""
 
 
-_POLICY_TERMS = {
+_POLICY_DESCRIPTIONS = {
     "rule": "Stores the last surplus and covers the last shortfall, whatever the price.",
     "timer": "Charges in the cheapest hours where that pays, and otherwise covers the last shortfall.",
-    "mpc": "Model predictive control: plans a day on one forecast, and soon plans again.",
-    "pha": "The progressive hedging algorithm: plans for the least mean cost over many possible days.",
-    "vppha": "Variance-penalised progressive hedging: plans on many possible days, and prefers what suits them all.",
-    "sdp": "Stochastic dynamic programming: weighs what stored energy is worth against the coming step.",
+    "mpc": "Model predictive control: plans a day ahead on one forecast, and replans regularly.",
+    "pha": "The progressive hedging algorithm: minimises the mean cost over many scenarios.",
+    "vppha": "Variance-penalised progressive hedging: plans on many scenarios, and prefers what suits them all.",
+    "sdp": "Stochastic dynamic programming: weighs the value of stored energy against the next step's cost.",
     "agent": "A controller that was learned from past days.",
 }
+"""The one-line description of each built-in kind of policy, for the report's glossary."""
 
 
-def on_one_line(text: str) -> str:
-    """With a space for each control character and line break."""
+def to_single_line(text: str) -> str:
+    """Replace each control character and line break in a string with a space."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
-def number(value: float | None, form: str) -> str:
-    return "-" if value is None or math.isnan(value) else format(value, form)
+def format_number(value: float | None, format_spec: str) -> str:
+    """Format a number with the given format specification, or return a dash for ``None`` and NaN."""
+    return "-" if value is None or math.isnan(value) else format(value, format_spec)
 
 
-def _days(result: Comparison) -> str:
+def _format_duration(result: Comparison) -> str:
+    """Return the length of a comparison's episode as text, such as "1 day" or "30 days"."""
     return "1 day" if result.days == 1 else f"{result.days} days"
 
 
 def episode_line(result: Comparison) -> str:
+    """Return one line that states a comparison's site, dates, step, battery capacity, information setting and seeds."""
     settings, seeds = result.settings, len(result.seeds)
     parts = [
-        f"{_days(result)} from {result.start}",
+        f"{_format_duration(result)} from {result.start}",
         f"{step_text(step_seconds(settings.step))} steps",
         f"{settings.battery.capacity_kwh:g} kWh",
         *([f"money in {result.currency}"] if result.currency else []),
@@ -73,72 +89,83 @@ def episode_line(result: Comparison) -> str:
     return f"{result.site}: {', '.join(parts)}"
 
 
-def for_owners(result: Comparison) -> str:
-    """Why the saving is not yet an owner's answer."""
-    where = "To see which battery pays, over a year and with its cost, run `ems-gym size`."
+def advice_for_owners(result: Comparison) -> str:
+    """Return advice that points a battery owner to ``ems-gym size``, since a comparison ignores the battery's cost.
+
+    Under decision-hazard, the advice adds that a real inverter follows the meter and usually saves more.
+    """
+    advice = "To see which battery pays, over a year and with its cost, run `ems-gym size`."
     if result.settings.information == "hazard-decision":
-        return where
+        return advice
     step = step_text(step_seconds(result.settings.step))
     return (
         f"This battery acts on a reading that is {step} old. A real inverter follows the meter, and usually saves "
-        f"more. {where}"
+        f"more. {advice}"
     )
 
 
-def setup_lines(result: Comparison) -> list[tuple[str, str]]:
+def describe_setup(result: Comparison) -> list[tuple[str, str]]:
+    """Return (heading, description) pairs for the battery and the tariff of a comparison."""
     battery = result.settings.battery
-    size = f"It holds {battery.capacity_kwh:g} kWh, starts with {battery.start_kwh:g}, {power_words(battery)}."
+    size = (
+        f"It holds {battery.capacity_kwh:g} kWh, starts with {battery.start_kwh:g}, {describe_power_limits(battery)}."
+    )
     return [
-        ("The battery", " ".join([size, *equipment_words(result.settings)])),
+        ("The battery", " ".join([size, *describe_equipment(result.settings)])),
         ("The tariff", " ".join(tariff_words(result.settings.tariff))),
     ]
 
 
 def glossary(result: Comparison) -> list[tuple[str, str]]:
+    """Return the (term, definition) pairs of a site report's glossary, including the built-in policies compared."""
     settings = result.settings
     known = "before" if settings.information == "decision-hazard" else "after"
     kinds = dict.fromkeys(name.partition(":")[0].lower() for name in result.ranking)
     return [
         ("policy", "A controller: a way to choose the battery's power at each step."),
-        *((kind, _POLICY_TERMS[kind]) for kind in kinds if kind in _POLICY_TERMS),
-        ("foresight", "The best plan if all load, sun and prices were known in advance. Nobody can do better."),
-        ("score", "The share of foresight's saving that a policy gets."),
+        *((kind, _POLICY_DESCRIPTIONS[kind]) for kind in kinds if kind in _POLICY_DESCRIPTIONS),
+        ("foresight", "The best plan if all load, PV and prices were known in advance. Nobody can do better."),
+        ("score", "The share of the perfect-foresight saving that a policy achieves."),
         ("95 % interval", "Where the score might lie on other days like these."),
-        (settings.information, f"Each step's power is chosen {known} that step's load and sun are seen."),
-        (f"{settings.prices} prices", known_prices_words(settings)),
+        (settings.information, f"Each step's power is chosen {known} that step's load and PV are measured."),
+        (f"{settings.prices} prices", describe_known_prices(settings)),
         ("load, PV", "What the building uses, and what its solar panels produce."),
         ("seed", "The number that fixes a policy's random draws."),
     ]
 
 
-def money(amount: float) -> str:
-    """To the cent, and never as -0.00."""
+def format_money(amount: float) -> str:
+    """Format money with two decimals and thousands separators, and never as -0.00."""
     return f"{round(amount, 2) + 0.0:,.2f}"
 
 
-def amount(result: Comparison, value: float) -> str:
-    """Money within a sentence, with its currency if that is known."""
-    return f"{money(value)} {result.currency}".rstrip()
+def _format_money_with_currency(result: Comparison, value: float) -> str:
+    """Format money with two decimals for use in a sentence, followed by the currency if that is known."""
+    return f"{format_money(value)} {result.currency}".rstrip()
 
 
 def answer(result: Comparison) -> str:
-    """What this battery would have saved, with which controller."""
+    """Return a comparison's headline sentence: how much the battery would have saved, and under which policy."""
     best, battery = result.ranking[0], f"A {result.settings.battery.capacity_kwh:g} kWh battery"
     row = result.summary()["controllers"][best]
-    days = _days(result)
+    days = _format_duration(result)
     if row["error"]:
         return "Every policy failed."
     if not result.can_save:
         return f"{battery} could have saved nothing in {days}, even with perfect foresight."
     if round(row["saving"], 2) < 0:
-        loss = amount(result, -row["saving"])
+        loss = _format_money_with_currency(result, -row["saving"])
         return f"{battery} would have saved nothing in {days}: the best controller, {best}, loses {loss}."
     share = "" if row["saving_percent"] is None else f" ({row['saving_percent']:.0f} % of the bill)"
-    return f"{battery} would have saved {amount(result, row['saving'])}{share} in {days}, controlled by {best}."
+    return (
+        f"{battery} would have saved {_format_money_with_currency(result, row['saving'])}{share} in {days}, "
+        f"controlled by {best}."
+    )
 
 
 def study_answer(study: Study) -> str:
-    scored = sum(1 for one in study.comparisons.values() if one.can_save)
+    """Return a multi-site study's headline: which policy has the best mean score, and whether its lead is clear."""
+    scored = sum(1 for comparison in study.comparisons.values() if comparison.can_save)
     table, pairs = study.table.dropna(subset="score"), study.differences
     if not scored:
         return "No site had anything to save."
@@ -147,7 +174,7 @@ def study_answer(study: Study) -> str:
     best, sites = table.index[0], "1 site" if scored == 1 else f"{scored} sites"
     mean = f"with a mean score of {table['score'].iloc[0]:.3f}"
     others = pairs[pairs["first"] == best]
-    tied, close = (
+    tied, indistinct = (
         others["second"][others["difference"] < LEAST_LEAD],
         others["second"][~others["distinct"].astype(bool)],
     )
@@ -155,8 +182,8 @@ def study_answer(study: Study) -> str:
         sentence = f"Only {best} finished on every site, {mean} over {sites}."
     elif len(tied):
         sentence = f"{' and '.join([best, *tied])} tie over {sites}, {mean}."
-    elif len(close):
-        sentence = f"{best} leads over {sites}, {mean}, but cannot be told apart from {' or '.join(close)}."
+    elif len(indistinct):
+        sentence = f"{best} leads over {sites}, {mean}, but cannot be told apart from {' or '.join(indistinct)}."
     else:
         sentence = f"{best} leads over {sites}, {mean}; it is first on {table['wins'].iloc[0]}."
     if left_out := len(study.comparisons) - scored:
@@ -165,77 +192,104 @@ def study_answer(study: Study) -> str:
 
 
 def rows(result: Comparison) -> list[list[str]]:
-    """The cells under `HEADINGS`."""
-    cells, figures = [], result.summary()["controllers"]
+    """Return the text cells of one site's ranking table, with one row per policy, best first.
+
+    The columns are `HEADINGS`.
+    """
+    cells, policy_rows = [], result.summary()["controllers"]
     for name in result.ranking:
-        row = figures[name]
+        row = policy_rows[name]
         amounts = (
-            ["failed", "-", "-"] if row["error"] else [money(row[key]) for key in ("bill", "settlement", "saving")]
+            ["failed", "-", "-"]
+            if row["error"]
+            else [format_money(row[key]) for key in ("bill", "settlement", "saving")]
         )
-        share = number(row["saving_percent"], ".1f")
-        cells.append([name, *amounts, share, number(row["score"], ".3f"), interval(row), f"{row['seconds']:.1f}"])
+        share = format_number(row["saving_percent"], ".1f")
+        cells.append(
+            [name, *amounts, share, format_number(row["score"], ".3f"), format_interval(row), f"{row['seconds']:.1f}"]
+        )
     return cells
 
 
-def end_rows(result: Comparison) -> list[list[str]]:
-    """The same for the two ends of the score."""
+def reference_rows(result: Comparison) -> list[list[str]]:
+    """Return the ranking table's two reference rows: perfect foresight (score 1) and no battery (score 0)."""
     best = (result.bound, result.bound - result.settled_bound, result.no_battery_bill - result.settled_bound)
-    one, zero = ("1", "0") if result.can_save else ("-", "-")
-    return [["foresight", *map(money, best), "", one], ["no battery", money(result.no_battery_bill), "", "", "", zero]]
+    top_score, bottom_score = ("1", "0") if result.can_save else ("-", "-")
+    return [
+        ["foresight", *map(format_money, best), "", top_score],
+        ["no battery", format_money(result.no_battery_bill), "", "", "", bottom_score],
+    ]
 
 
-def _itemised(result: Comparison) -> list[tuple[str, dict[str, Any]]]:
-    """The bill with no battery, that of each policy that finished, and that of the perfect-foresight plan."""
+def _itemised_bills(result: Comparison) -> list[tuple[str, dict[str, Any]]]:
+    """Return (name, itemised bill) pairs for no battery, each policy that finished, and the perfect-foresight plan."""
     summary = result.summary()
-    own = [(name, summary["controllers"][name]) for name in result.ranking if not summary["controllers"][name]["error"]]
-    return [("no battery", summary["no_battery"]), *own, ("foresight", summary["plan"])]
+    finished = [
+        (name, summary["controllers"][name]) for name in result.ranking if not summary["controllers"][name]["error"]
+    ]
+    return [("no battery", summary["no_battery"]), *finished, ("foresight", summary["plan"])]
 
 
-def part_rows(result: Comparison) -> list[list[str]]:
-    """The cells under `PART_HEADINGS`. There are none if the bill is for energy alone."""
+def bill_breakdown_rows(result: Comparison) -> list[list[str]]:
+    """Return table rows that split each bill into energy, peak and fixed charges, or none for an energy-only tariff.
+
+    The columns are `BILL_BREAKDOWN_HEADINGS`.
+    """
     if not has_charges(result.settings.tariff):
         return []
     parts = [
-        (name, [row[key] for key in ("energy_bill", "peak_bill", "fixed_bill")]) for name, row in _itemised(result)
+        (name, [row[key] for key in ("energy_bill", "peak_bill", "fixed_bill")])
+        for name, row in _itemised_bills(result)
     ]
-    return [[name, *map(money, own), money(sum(own))] for name, own in parts]
+    return [[name, *map(format_money, amounts), format_money(sum(amounts))] for name, amounts in parts]
 
 
 def peak_tables(result: Comparison) -> list[dict[str, Any]]:
-    """For each peak charge that was billed: its ``title``, ``headings`` and a row for each month."""
-    tariff, bills, tables = result.settings.tariff, _itemised(result), []
-    for at, charge in enumerate(tariff.peaks if tariff else ()):
-        columns = [[one for one in row["peaks"] if one["charge"] == at] for _, row in bills]
+    """Return one table per billed peak charge, with each month's peak in kW and its fee under each policy.
+
+    Each table is a dict of ``title``, ``headings`` and ``rows``.
+    """
+    tariff, bills, tables = result.settings.tariff, _itemised_bills(result), []
+    for index, charge in enumerate(tariff.peaks if tariff else ()):
+        columns = [[peak for peak in row["peaks"] if peak["charge"] == index] for _, row in bills]
         cells = [
             [
                 month[0]["month"] + (" (part)" if month[0]["share"] < 1 else ""),
-                *(f"{one['peak_kw']:,.2f} kW ({money(one['fee'])})" for one in month),
+                *(f"{peak['peak_kw']:,.2f} kW ({format_money(peak['fee'])})" for peak in month),
             ]
             for month in zip(*columns, strict=True)
         ]
         if cells:
             headings = ["month", *(name for name, _ in bills)]
             tables.append(
-                {"title": f"The charge is {peak_words(charge, result.currency)}", "headings": headings, "rows": cells}
+                {
+                    "title": f"The charge is {describe_peak_charge(charge, result.currency)}",
+                    "headings": headings,
+                    "rows": cells,
+                }
             )
     return tables
 
 
-def interval(row: dict[str, Any], of: str = "score") -> str:
-    return "-" if row.get(f"{of}_low") is None else f"{row[f'{of}_low']:.3f} to {row[f'{of}_high']:.3f}"
+def format_interval(row: dict[str, Any], metric: str = "score") -> str:
+    """Format the confidence interval of a metric in a result row as "low to high", or a dash if there is none."""
+    return "-" if row.get(f"{metric}_low") is None else f"{row[f'{metric}_low']:.3f} to {row[f'{metric}_high']:.3f}"
 
 
 def study_rows(study: Study) -> list[list[str]]:
-    """The cells under `STUDY_HEADINGS`."""
+    """Return the text cells of the table that ranks policies across sites, with one row per policy.
+
+    The columns are `STUDY_HEADINGS`.
+    """
     return [
         [
             name,
-            number(row["score"], ".3f"),
-            interval(row),
-            number(row.get("iqm"), ".3f"),
-            interval(row, "iqm"),
-            number(row["worst_score"], ".3f"),
-            number(row["mean_rank"], ".1f"),
+            format_number(row["score"], ".3f"),
+            format_interval(row),
+            format_number(row.get("iqm"), ".3f"),
+            format_interval(row, "iqm"),
+            format_number(row["worst_score"], ".3f"),
+            format_number(row["mean_rank"], ".1f"),
             str(row["wins"]),
             str(row["failures"]),
         ]
@@ -244,18 +298,23 @@ def study_rows(study: Study) -> list[list[str]]:
 
 
 def verdicts(result: Comparison) -> list[str]:
-    """What the intervals cover, and which policies cannot be told apart."""
+    """Return sentences on what one site's confidence intervals cover and which policies cannot be told apart."""
     if not result.can_save:
         return []
     summary = result.summary()
-    return [summary["intervals"], *_alike(summary["differences"])]
+    return [summary["intervals"], *_describe_significance(summary["differences"])]
 
 
 def study_verdicts(study: Study) -> list[str]:
-    return [f"{STUDY_TERMS} They need two sites.", *_alike(study.summary()["differences"])]
+    """Return sentences that explain a multi-site study's statistics and say which policies cannot be told apart."""
+    return [
+        f"{STUDY_EXPLANATION} They need at least two sites.",
+        *_describe_significance(study.summary()["differences"]),
+    ]
 
 
-def _alike(pairs: list[dict[str, Any]]) -> list[str]:
+def _describe_significance(pairs: list[dict[str, Any]]) -> list[str]:
+    """Return a sentence for each pair of policies whose scores do not differ significantly, or one that says all do."""
     pairs = [pair for pair in pairs if pair["low"] is not None]
     if pairs and all(pair["distinct"] for pair in pairs):
         return ["Every pair differs by more than its 95 % interval."]
@@ -267,8 +326,8 @@ def _alike(pairs: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def remarks(result: Comparison) -> list[str]:
-    """Failures, notes and limits that bear on the figures."""
+def comparison_warnings(result: Comparison) -> list[str]:
+    """Return one comparison's warnings: failures, notes, unconverged plans, exceeded import limits, a loose bound."""
     summary = result.summary()
     lines = summary["notes"]
     for name, row in summary["controllers"].items():
@@ -288,14 +347,14 @@ def remarks(result: Comparison) -> list[str]:
     return lines
 
 
-def study_remarks(study: Study) -> list[str]:
-    """Those of each site. One that every site has is said once."""
+def study_warnings(study: Study) -> list[str]:
+    """Return the warnings of all sites in a study, each prefixed by its site, or stated once if every site has it."""
     sites: dict[str, list[str]] = {}
-    for one in study.comparisons.values():
-        for line in remarks(one):
-            sites.setdefault(line, []).append(one.site)
+    for comparison in study.comparisons.values():
+        for line in comparison_warnings(comparison):
+            sites.setdefault(line, []).append(comparison.site)
     lines = []
-    for line, own in sites.items():
-        everywhere = len(own) == len(study.comparisons) > 1
-        lines += [f"On every site: {line}"] if everywhere else [f"{site}: {line}" for site in own]
+    for line, site_names in sites.items():
+        everywhere = len(site_names) == len(study.comparisons) > 1
+        lines += [f"On every site: {line}"] if everywhere else [f"{site}: {line}" for site in site_names]
     return lines

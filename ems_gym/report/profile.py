@@ -1,4 +1,4 @@
-"""A performance profile: for each score, the share of a policy's runs that reach it."""
+"""The performance profile chart: for each score, the share of a policy's runs that reach at least that score."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,27 +9,35 @@ from ems_gym.report.colours import COLOURS
 from ems_gym.results.benchmark import PUBLISHED
 from ems_gym.support.compiled import Floats
 
-_MOST_CORNERS = 400
-_LOWEST_SHOWN = -1.0
+_MAX_LINE_STEPS = 400
+"""The maximum number of steps drawn in one policy's staircase line in the performance profile."""
+_MIN_SCORE_SHOWN = -1.0
+"""The lowest score that the performance profile's axis can show. Lower scores are clipped to this value."""
 
 
 def profile(scores: Mapping[str, Floats]) -> dict[str, Any] | None:
-    """The lines and ticks, in hundredths of the plot's width and height, from the top left."""
+    """Return the SVG lines and ticks of a performance profile of each policy's run scores, or ``None`` if empty.
+
+    Coordinates are percentages of the plot's width and height, measured from the top left.
+    """
     if not scores:
         return None
-    low = max(min(0.0, np.floor(5 * min(own.min() for own in scores.values())) / 5), _LOWEST_SHOWN)
+    axis_min = max(
+        min(0.0, np.floor(5 * min(policy_scores.min() for policy_scores in scores.values())) / 5), _MIN_SCORE_SHOWN
+    )
 
-    def across(score: Any) -> Any:
-        return 100 * (np.clip(score, low, 1) - low) / (1 - low)
+    def x_percent(score: Any) -> Any:
+        """Convert scores to horizontal positions, in percent of the plot's width."""
+        return 100 * (np.clip(score, axis_min, 1) - axis_min) / (1 - axis_min)
 
     lines: list[dict[str, Any]] = []
-    for name, own in scores.items():
-        ordered = np.sort(own, axis=None)
-        passed = np.unique(np.linspace(1, len(ordered), _MOST_CORNERS).round().astype(int))
-        steps = zip(across(ordered[passed - 1]), 100 * passed / len(ordered), strict=True)
+    for name, policy_scores in scores.items():
+        ordered = np.sort(policy_scores, axis=None)
+        ranks = np.unique(np.linspace(1, len(ordered), _MAX_LINE_STEPS).round().astype(int))
+        steps = zip(x_percent(ordered[ranks - 1]), 100 * ranks / len(ordered), strict=True)
         path = "M0 0" + "".join(f"H{x:.2f}V{y:.2f}" for x, y in steps)
-        is_published = name.endswith(PUBLISHED)  # those are dashed, and so may use the same colours again
+        is_published = name.endswith(PUBLISHED)  # published baselines are dashed, so they can reuse the colours
         colour = COLOURS[sum(line["is_published"] == is_published for line in lines) % len(COLOURS)]
         lines.append({"name": name, "path": path, "colour": colour, "is_published": is_published})
-    ticks = np.arange(1, low - 1e-9, -0.2 if low > -0.5 else -0.5)
-    return {"lines": lines, "ticks": [(f"{across(tick):.2f}", f"{round(tick, 1) + 0.0:g}") for tick in ticks]}
+    ticks = np.arange(1, axis_min - 1e-9, -0.2 if axis_min > -0.5 else -0.5)
+    return {"lines": lines, "ticks": [(f"{x_percent(tick):.2f}", f"{round(tick, 1) + 0.0:g}") for tick in ticks]}

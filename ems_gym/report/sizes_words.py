@@ -1,136 +1,165 @@
-"""What a sweep of sizes says to an owner, for both the terminal and the page."""
+"""The sentences and tables that explain a battery sizing result to an owner, in the terminal and in HTML."""
 
 from typing import Any
 
 from ems_gym.model.battery import Battery
-from ems_gym.report.contract import equipment_words, known_prices_words, power_words, tariff_words
+from ems_gym.report.contract import describe_equipment, describe_known_prices, describe_power_limits, tariff_words
 from ems_gym.results.sizes import CALENDAR_YEAR_DAYS, Row, Sizing, lacks_seasons
 from ems_gym.support.clock import step_seconds, step_text
 
-_CONTROLS = {"timer": "timer", "sdp": "smart"}
+_CONTROL_LABELS = {"timer": "timer", "sdp": "smart"}
+"""The label that the sizing tables show for each policy: "timer" for the timer, and "smart" for SDP."""
 
 
-def _whole(value: float) -> str:
+def _format_rounded_money(value: float) -> str:
+    """Format money as a whole number, or with two decimals if the amount is non-zero and its magnitude is below 20."""
     return f"{round(value):,}" if abs(value) >= 20 or not round(value, 2) else f"{value:.2f}"
 
 
-def _amount(result: Sizing, value: float) -> str:
-    return f"{_whole(value)} {result.currency}".rstrip()
+def _format_with_currency(result: Sizing, value: float) -> str:
+    """Format money for a sentence of the sizing report: rounded, and followed by the currency if that is known."""
+    return f"{_format_rounded_money(value)} {result.currency}".rstrip()
 
 
-def _percent(share: float | None) -> str:
+def _format_percent(share: float | None) -> str:
+    """Format a fraction as a whole percentage, or ``None`` as a dash."""
     return "-" if share is None else f"{100 * share:.0f} %"
 
 
-def _years(years: float | None) -> str:
+def _format_payback(years: float | None) -> str:
+    """Format a payback time in years, as "never" for ``None`` and as "over 100 years" beyond that."""
     if years is None:
         return "never"
     return "over 100 years" if years > 100 else f"{years:.1f} years"
 
 
-def _span(result: Sizing) -> str:
+def _format_lifetime(result: Sizing) -> str:
+    """Return the battery's assumed lifetime as text, such as "15 years"."""
     return "1 year" if result.costs.years == 1 else f"{result.costs.years} years"
 
 
 def answer(result: Sizing) -> str:
-    """One sentence."""
-    sentence = _answer(result, result.summary())
+    """Return the sizing report's headline sentence: which battery pays best, with a caveat if seasons are missing."""
+    sentence = _recommendation_clause(result, result.summary())
     if lacks_seasons(result.days):
         return f"Judging by only {result.days} of {CALENDAR_YEAR_DAYS} days, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def _answer(result: Sizing, summary: dict[str, Any]) -> str:
-    best, has_several = summary["best"], len(result.settings) > 1
+def _recommendation_clause(result: Sizing, summary: dict[str, Any]) -> str:
+    """Return the clause that says which battery size and tariff pay best, or that none pays, without a full stop."""
+    best, has_several_tariffs = summary["best"], len(result.settings) > 1
     if best is None:
-        row = min(summary["sizes"], key=lambda one: round(one["yearly_bill"], 2))
+        row = min(summary["sizes"], key=lambda size: round(size["yearly_bill"], 2))
     else:
-        own = [one for one in summary["sizes"] if one["tariff"] == best["tariff"]]
-        row = max(own, key=lambda one: one["npv"])
-    saves = f"would save about {_amount(result, row['yearly_saving'])} a year"
-    battery, on = f"{row['capacity_kwh']:g} kWh", f" on the tariff “{row['tariff']}”" if has_several else ""
-    if has_several and best and not best["capacity_kwh"]:
-        bill = _amount(result, row["yearly_bill"] + row["yearly_saving"])
+        tariff_sizes = [size for size in summary["sizes"] if size["tariff"] == best["tariff"]]
+        row = max(tariff_sizes, key=lambda size: size["npv"])
+    saves = f"would save about {_format_with_currency(result, row['yearly_saving'])} a year"
+    battery, on_tariff = (
+        f"{row['capacity_kwh']:g} kWh",
+        f" on the tariff “{row['tariff']}”" if has_several_tariffs else "",
+    )
+    if has_several_tariffs and best and not best["capacity_kwh"]:
+        bill = _format_with_currency(result, row["yearly_bill"] + row["yearly_saving"])
         return f"the cheapest choice is the tariff “{row['tariff']}” with no battery, at about {bill} a year"
     if row["payback_years"] is None:
-        return f"none of these batteries pays{on}: even the best would save nothing"
+        return f"none of these batteries pays{on_tariff}: even the best would save nothing"
     if best is None:
-        return f"a battery of {battery}{on} {saves}, and whether that pays depends on its cost"
-    costs = f"costs {_amount(result, row['cost'])}"
+        return f"a battery of {battery}{on_tariff} {saves}, and whether that pays depends on its cost"
+    costs = f"costs {_format_with_currency(result, row['cost'])}"
     if not best["capacity_kwh"]:
         interest = " once interest is counted" if row["payback_years"] <= result.costs.years else ""
-        verdict = f"none of these batteries pays within {_span(result)}{interest}"
+        verdict = f"none of these batteries pays within {_format_lifetime(result)}{interest}"
         return f"{verdict}: the nearest, of {battery}, {costs} and {saves}"
-    verdict = "is the cheapest choice" if has_several else "pays best"
-    return f"a battery of {battery}{on} {verdict}: it {costs}, {saves}, and pays back in {_years(row['payback_years'])}"
+    verdict = "is the cheapest choice" if has_several_tariffs else "pays best"
+    return (
+        f"a battery of {battery}{on_tariff} {verdict}: it {costs}, {saves}, "
+        f"and pays back in {_format_payback(row['payback_years'])}"
+    )
 
 
-def beside_the_answer(result: Sizing) -> list[str]:
+def caveats(result: Sizing) -> list[str]:
+    """Return caveats on a sizing result: missing costs, a best size at the edge of the range, tariffs, new panels."""
     summary, lines = result.summary(), []
     capacities = sorted({row["capacity_kwh"] for row in summary["sizes"]})
     if not result.costs.are_given:
         lines.append("No cost was given. For payback, add --fixed-cost and --cost-per-kwh.")
     elif len(capacities) > 1 and summary["best"]["capacity_kwh"] in (capacities[0], capacities[-1]):
-        end, other = (
+        extreme, beyond = (
             ("smallest", "smaller") if summary["best"]["capacity_kwh"] == capacities[0] else ("largest", "larger")
         )
-        lines.append(f"That is the {end} size that was tried, so a {other} one may do better still.")
+        lines.append(f"That is the {extreme} size that was tried, so a {beyond} one may do better still.")
     if len(result.settings) > 1:
-        lines.append("Each saving is against no battery on the same tariff. To choose a tariff, compare the bills.")
+        lines.append("Each saving is relative to no battery on that tariff. To choose a tariff, compare the bills.")
     if result.panels:
         lines.append(f"{result.panels} Their cost is not counted, and the savings are the battery's alone.")
     return lines
 
 
-def tables(result: Sizing) -> list[dict[str, Any]]:
-    """Each has a ``title``, ``headings`` and ``rows``. Several tariffs first stand side by side."""
-    summary, found = result.summary(), []
+def sizing_tables(result: Sizing) -> list[dict[str, Any]]:
+    """Return the sizing report's tables, one per tariff, each as a dict of ``title``, ``headings`` and ``rows``.
+
+    With several tariffs or new panels, a table that compares the yearly bills side by side comes first.
+    """
+    summary, all_tables = result.summary(), []
     sizes = {name: [row for row in summary["sizes"] if row["tariff"] == name] for name in result.settings}
-    without = {row["tariff"]: row for row in summary["without_battery"]}
-    money = f", in {result.currency}" if result.currency else ""
+    no_battery = {row["tariff"]: row for row in summary["without_battery"]}
+    in_currency = f", in {result.currency}" if result.currency else ""
     if len(sizes) > 1 or result.panels:
-        rows = [["no battery", *(_whole(row["yearly_bill"]) for row in without.values())]]
+        rows = [["no battery", *(_format_rounded_money(row["yearly_bill"]) for row in no_battery.values())]]
         if result.panels:
-            present = (_whole(row["yearly_bill_with_present_panels"]) for row in without.values())
+            present = (_format_rounded_money(row["yearly_bill_with_present_panels"]) for row in no_battery.values())
             rows = [["no new panels, no battery", *present], ["new panels, no battery", *rows[0][1:]]]
-        for alike in zip(*sizes.values(), strict=True):
-            rows.append([f"{alike[0]['capacity_kwh']:g} kWh", *(_whole(row["yearly_bill"]) for row in alike)])
-        found.append({"title": f"The bill for a year{money}", "headings": ("", *sizes), "rows": rows})
-    for name, own in sizes.items():
-        cells = [_cells(result, row) for row in own]
-        none = {"battery": "none", "bill a year": _whole(without[name]["yearly_bill"])}
-        none["self-sufficiency"] = _percent(without[name]["self_sufficiency"])
-        rows = [[one.get(heading, "") for heading in cells[0]] for one in [none, *cells]]
-        title = f"Each size on “{name}”{money}" if len(sizes) > 1 else f"Each size{money}"
-        found.append({"title": title, "headings": tuple(cells[0]), "rows": rows})
-    return found
+        for same_size in zip(*sizes.values(), strict=True):
+            rows.append(
+                [
+                    f"{same_size[0]['capacity_kwh']:g} kWh",
+                    *(_format_rounded_money(row["yearly_bill"]) for row in same_size),
+                ]
+            )
+        all_tables.append({"title": f"The bill for a year{in_currency}", "headings": ("", *sizes), "rows": rows})
+    for name, tariff_rows in sizes.items():
+        cells = [_size_row(result, row) for row in tariff_rows]
+        no_battery_cells = {"battery": "none", "bill a year": _format_rounded_money(no_battery[name]["yearly_bill"])}
+        no_battery_cells["self-sufficiency"] = _format_percent(no_battery[name]["self_sufficiency"])
+        rows = [[row_cells.get(heading, "") for heading in cells[0]] for row_cells in [no_battery_cells, *cells]]
+        title = f"Each size on “{name}”{in_currency}" if len(sizes) > 1 else f"Each size{in_currency}"
+        all_tables.append({"title": title, "headings": tuple(cells[0]), "rows": rows})
+    return all_tables
 
 
-def _cells(result: Sizing, row: Row) -> dict[str, str]:
-    investment = {"payback": _years(row["payback_years"]), "net gain": _whole(row["npv"]), "cost": _whole(row["cost"])}
+def _size_row(result: Sizing, row: Row) -> dict[str, str]:
+    """Return one battery size's row of the sizing table, as formatted text keyed by column heading."""
+    investment = {
+        "payback": _format_payback(row["payback_years"]),
+        "net gain": _format_rounded_money(row["npv"]),
+        "cost": _format_rounded_money(row["cost"]),
+    }
     return {
         "battery": f"{row['capacity_kwh']:g} kWh",
-        "saves a year": _whole(row["yearly_saving"]),
+        "saves a year": _format_rounded_money(row["yearly_saving"]),
         **(investment if result.costs.are_given else {}),
-        "bill a year": _whole(row["yearly_bill"]),
+        "bill a year": _format_rounded_money(row["yearly_bill"]),
         "cycles": f"{row['cycles']:.0f}",
-        "self-sufficiency": _percent(row["self_sufficiency"]),
-        "control": _CONTROLS[row["policy"]],
+        "self-sufficiency": _format_percent(row["self_sufficiency"]),
+        "control": _CONTROL_LABELS[row["policy"]],
     }
 
 
-def terms(result: Sizing) -> list[tuple[str, str]]:
+def column_glossary(result: Sizing) -> list[tuple[str, str]]:
+    """Return the (term, definition) pairs that explain the columns of the sizing tables."""
     investment = [
         ("Payback", "The cost divided by the yearly saving, with no interest."),
         (
             "Net gain",
-            f"The savings of {_span(result)} less the cost, in today's money at {100 * result.costs.discount:g} % "
+            f"The savings of {_format_lifetime(result)} less the cost, in today's money at "
+            f"{100 * result.costs.discount:g} % "
             "interest a year; also called net present value. A battery pays if this is above 0.",
         ),
     ]
     return [
         *(investment if result.costs.are_given else []),
-        ("Cycles", "How many times in a year the battery gives out all that it can hold."),
+        ("Cycles", "How many times in a year the battery discharges its full capacity."),
         ("Self-sufficiency", "How much less electricity you buy than you use, as a share of what you use."),
         (
             "Control",
@@ -142,45 +171,56 @@ def terms(result: Sizing) -> list[tuple[str, str]]:
 
 
 def assumptions(result: Sizing) -> list[tuple[str, str]]:
+    """Return (heading, text) pairs that state a sizing result's assumptions on data, battery, cost, prices, control."""
     settings, costs, rows = next(iter(result.settings.values())), result.costs, result.summary()["sizes"]
     step = step_text(step_seconds(settings.step))
     scaled = (
         "" if result.days == CALENDAR_YEAR_DAYS else " They are scaled to one year, in which each date counts once."
     )
     powers = {
-        power_words(Battery(row["capacity_kwh"], row["max_charge_kw"], row["max_discharge_kw"])): row["capacity_kwh"]
+        describe_power_limits(Battery(row["capacity_kwh"], row["max_charge_kw"], row["max_discharge_kw"])): row[
+            "capacity_kwh"
+        ]
         for row in rows
     }
     if all(row["max_charge_kw"] == row["max_discharge_kw"] == row["capacity_kwh"] / 2 for row in rows):
         power = "It can fill or empty in two hours."
     else:
         power = " ".join(
-            f"It {words}." if len(powers) == 1 else f"At {kwh:g} kWh, it {words}." for words, kwh in powers.items()
+            f"It {phrase}." if len(powers) == 1 else f"At {kwh:g} kWh, it {phrase}." for phrase, kwh in powers.items()
         )
-    price = f"{_amount(result, costs.fixed_cost)}, plus {_amount(result, costs.cost_per_kwh)} for each kWh of its size"
+    price = (
+        f"{_format_with_currency(result, costs.fixed_cost)}, "
+        f"plus {_format_with_currency(result, costs.cost_per_kwh)} for each kWh of its size"
+    )
     return [
         (
             "Your data",
-            f"{result.site}: {result.days} days from {result.start}, in steps of {step}.{scaled} Swings within a step "
-            "are not seen. Future years are taken to be the same, and so are their prices.",
+            f"{result.site}: {result.days} days from {result.start}, in steps of {step}.{scaled} Changes within a "
+            "step are not modelled. Future years are taken to be the same, and so are their prices.",
         ),
         (
             "The battery",
-            " ".join(["It follows your meter as your use changes, and never ages.", power, *equipment_words(settings)]),
+            " ".join(
+                ["It follows your meter as your use changes, and never ages.", power, *describe_equipment(settings)]
+            ),
         ),
         *(
-            [("Its cost", f"{price}. It lasts {_span(result)}, needs no upkeep, and is then worth nothing.")]
+            [("Its cost", f"{price}. It lasts {_format_lifetime(result)}, needs no upkeep, and is then worth nothing.")]
             if costs.are_given
             else []
         ),
         *(
-            (f"Prices on “{name}”" if len(result.settings) > 1 else "Prices", " ".join(tariff_words(one.tariff)))
-            for name, one in result.settings.items()
+            (
+                f"Prices on “{name}”" if len(result.settings) > 1 else "Prices",
+                " ".join(tariff_words(tariff_settings.tariff)),
+            )
+            for name, tariff_settings in result.settings.items()
         ),
-        ("What the control knows", f"{known_prices_words(settings)} Your coming use and the weather are not."),
+        ("What the control knows", f"{describe_known_prices(settings)} Your future use and the weather are not."),
         *([] if result.currency else [("Money", "All amounts are in the currency of your prices.")]),
         (
             "kWh and kW",
-            "A kilowatt-hour (kWh) is the unit of electricity on your bill. A kilowatt (kW) is one each hour.",
+            "A kilowatt-hour (kWh) is the unit of electricity on your bill. A kilowatt (kW) is one kWh per hour.",
         ),
     ]

@@ -1,4 +1,4 @@
-"""Results as tables in the terminal. Names are printed as text, never as markup."""
+"""Results as tables in the terminal. Names are printed as plain text, never interpreted as Rich markup."""
 
 from rich import box
 from rich.console import Console
@@ -11,66 +11,77 @@ from ems_gym.results.comparison import Comparison
 from ems_gym.results.sizes import Sizing
 from ems_gym.results.study import Study
 
-_WIDEST = 140
-_MOST_SITES_IN_FULL = 8
+_MAX_TABLE_WIDTH = 140
+"""The maximum width of a terminal table, in characters, however narrow the terminal is."""
+_MAX_SITES_IN_DETAIL = 8
+"""The largest number of sites for which a study prints each site's own table before the overall ranking."""
 
 
 def text(content: str, style: str = "") -> Text:
-    return Text(phrases.on_one_line(content), style)
+    """Return a string as one line of Rich text, with control characters blanked and no markup interpreted."""
+    return Text(phrases.to_single_line(content), style)
 
 
 def show(result: Comparison | Study, console: Console) -> None:
+    """Print the tables and conclusions of a comparison, a multi-site study or a benchmark in the terminal."""
     if isinstance(result, Comparison):
         _show_comparison(result, console, is_alone=True)
         return
     if isinstance(result, Benchmark):
         _show_benchmark(result, console)
         return
-    if len(result.comparisons) <= _MOST_SITES_IN_FULL:
-        for one in result.comparisons.values():
-            _show_comparison(one, console, is_alone=False)
+    if len(result.comparisons) <= _MAX_SITES_IN_DETAIL:
+        for comparison in result.comparisons.values():
+            _show_comparison(comparison, console, is_alone=False)
             console.print()
     else:
-        _say(console, phrases.study_remarks(result), "yellow")
-    _print_whole(console, _table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
-    _say(console, [phrases.study_answer(result)], "bold")
-    _say(console, phrases.study_verdicts(result))
+        _print_lines(console, phrases.study_warnings(result), "yellow")
+    _print_uncropped(console, _build_table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
+    _print_lines(console, [phrases.study_answer(result)], "bold")
+    _print_lines(console, phrases.study_verdicts(result))
 
 
 def show_sizes(result: Sizing, console: Console) -> None:
-    for one in sizes_words.tables(result):
-        _say(console, [one["title"]])
-        _print_whole(console, _table(one["headings"], one["rows"]))
-    _say(console, [sizes_words.answer(result)], "bold")
-    _say(
+    """Print the tables, recommendation and glossary of a battery sizing result in the terminal."""
+    for table in sizes_words.sizing_tables(result):
+        _print_lines(console, [table["title"]])
+        _print_uncropped(console, _build_table(table["headings"], table["rows"]))
+    _print_lines(console, [sizes_words.answer(result)], "bold")
+    _print_lines(
         console,
-        [*sizes_words.beside_the_answer(result), *(f"{term}: {words}" for term, words in sizes_words.terms(result))],
+        [
+            *sizes_words.caveats(result),
+            *(f"{term}: {definition}" for term, definition in sizes_words.column_glossary(result)),
+        ],
     )
 
 
 def _show_benchmark(result: Benchmark, console: Console) -> None:
+    """Print a benchmark's leaderboard, paired score differences, conclusion and notes in the terminal."""
     record = result.record()
-    _say(console, [leaderboard.provenance(record)])
-    _print_whole(console, _table(leaderboard.HEADINGS, leaderboard.rows(record)))
-    if leads := leaderboard.lead_rows(record):
-        _print_whole(console, _table(leaderboard.LEAD_HEADINGS, leads))
-    _say(console, [leaderboard.answer(record)], "bold")
-    _say(console, [leaderboard.terms(record)])
-    _say(console, [*result.notes, *phrases.study_remarks(result)], "yellow")
+    _print_lines(console, [leaderboard.provenance_line(record)])
+    _print_uncropped(console, _build_table(leaderboard.HEADINGS, leaderboard.rows(record)))
+    if leads := leaderboard.difference_rows(record):
+        _print_uncropped(console, _build_table(leaderboard.DIFFERENCE_HEADINGS, leads))
+    _print_lines(console, [leaderboard.answer(record)], "bold")
+    _print_lines(console, [leaderboard.score_explanation(record)])
+    _print_lines(console, [*result.notes, *phrases.study_warnings(result)], "yellow")
 
 
-def _print_whole(console: Console, table: Table) -> None:
-    """Figures are never cut to fit: a narrow terminal wraps the lines instead."""
-    table.width = console.measure(table, options=console.options.update_width(_WIDEST)).maximum
+def _print_uncropped(console: Console, table: Table) -> None:
+    """Print a table at its natural width, so that a narrow terminal wraps the lines instead of truncating numbers."""
+    table.width = console.measure(table, options=console.options.update_width(_MAX_TABLE_WIDTH)).maximum
     console.print(table, crop=False)
 
 
-def _say(console: Console, lines: list[str], style: str = "") -> None:
+def _print_lines(console: Console, lines: list[str], style: str = "") -> None:
+    """Print each string on its own line in the terminal, as plain text in the given Rich style."""
     for line in lines:
         console.print(text(line, style), soft_wrap=True)
 
 
-def _table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
+def _build_table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
+    """Build a Rich table from headings and rows, with the first column left-aligned and the others right-aligned."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column(headings[0], overflow="fold")
     for heading in headings[1:]:
@@ -80,15 +91,19 @@ def _table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
     return table
 
 
-def _show_comparison(result: Comparison, console: Console, is_alone: bool) -> None:
-    _say(console, [phrases.episode_line(result)])
-    table = _table(phrases.HEADINGS, phrases.rows(result))
-    for row in phrases.end_rows(result):
+def _show_comparison(result: Comparison, console: Console, is_only_site: bool) -> None:
+    """Print one site's policy ranking, bill breakdown, conclusion and warnings in the terminal.
+
+    Advice on battery sizing is added only if the site is not part of a study.
+    """
+    _print_lines(console, [phrases.episode_line(result)])
+    table = _build_table(phrases.HEADINGS, phrases.rows(result))
+    for row in phrases.reference_rows(result):
         table.add_row(*row, style="dim")
     console.print(table)
-    if parts := phrases.part_rows(result):
-        console.print(_table(phrases.PART_HEADINGS, parts))
-    _say(console, [phrases.answer(result)], "bold")
-    _say(console, [phrases.for_owners(result)] if is_alone else [])
-    _say(console, [phrases.STORED, *phrases.verdicts(result)])
-    _say(console, phrases.remarks(result), "yellow")
+    if parts := phrases.bill_breakdown_rows(result):
+        console.print(_build_table(phrases.BILL_BREAKDOWN_HEADINGS, parts))
+    _print_lines(console, [phrases.answer(result)], "bold")
+    _print_lines(console, [phrases.advice_for_owners(result)] if is_only_site else [])
+    _print_lines(console, [phrases.SETTLEMENT_EXPLANATION, *phrases.verdicts(result)])
+    _print_lines(console, phrases.comparison_warnings(result), "yellow")
