@@ -1,4 +1,4 @@
-"""Learned agents. Training them is the extra ``ems-gym[rl]``; nothing here imports torch until it is used."""
+"""Learned agents. Training needs the extra ``ems-gym[rl]``, and torch is imported only when it is first used."""
 
 from importlib import import_module
 from typing import Any
@@ -6,17 +6,19 @@ from typing import Any
 from ems_gym.errors import InputError
 
 
-def stable_baselines() -> Any:
-    return _from_the_extra("stable_baselines3", "Such an agent needs Stable-Baselines3.")
+def import_stable_baselines() -> Any:
+    """Import and return Stable-Baselines3, or raise `InputError` with installation instructions."""
+    return _import_rl_dependency("stable_baselines3", "This kind of agent needs Stable-Baselines3.")
 
 
-def torch_package() -> Any:
-    return _from_the_extra("torch", "Training needs PyTorch.")
+def import_torch() -> Any:
+    """Import and return PyTorch, or raise `InputError` with installation instructions."""
+    return _import_rl_dependency("torch", "Training needs PyTorch.")
 
 
-def _from_the_extra(name: str, need: str) -> Any:
-    """The package, or an error that says how to get it."""
+def _import_rl_dependency(name: str, reason: str) -> Any:
+    """Import a package of the optional ``ems-gym[rl]`` extra, or raise `InputError` that says how to install it."""
     try:
         return import_module(name)
     except ImportError:
-        raise InputError(f"{need} Install the extra ems-gym[rl]: in a checkout, pip install '.[rl]'.") from None
+        raise InputError(f"{reason} Install the extra ems-gym[rl]: in a checkout, pip install '.[rl]'.") from None

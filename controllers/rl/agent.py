@@ -1,4 +1,4 @@
-"""A trained model as a policy."""
+"""`Agent`, the policy that runs a trained model."""
 
 import os
 import pickle
@@ -9,8 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from controllers.rl.fitting import check_fit, doubts, has_vec_normalize
-from controllers.rl.own_loop import Actor, Decoding, OwnLoop
+from controllers.rl.fitting import check_compatibility, has_vec_normalize, setup_warnings
+from controllers.rl.own_loop import ActionDecoding, Actor, OwnLoop
 from controllers.rl.provenance import check_settings
 from controllers.rl.relative import absolute_actions
 from controllers.rl.trained import TrainedModel, is_sb3_model, is_seed_pattern, seeds_with_files, with_seed
@@ -24,23 +24,23 @@ from ems_gym.view.view import View, observation_for
 
 
 class Agent(Policy):
-    """A model that was trained on ``EMS-v0``, acting deterministically as it would in its owner's own loop.
+    """A policy that runs a model trained on ``EMS-v0``, deterministically, as the user's own evaluation loop would.
 
-    It is refused where it shows signs of wrappers that are not given here. A file of the gradient learner holds
-    plain arrays, and needs no torch. Loading any other runs pickle, so load only agents that you trust.
+    A model is refused if it shows signs of training wrappers that are not given here. A file from the gradient learner
+    holds plain arrays, and needs no torch. Loading any other file runs pickle, so load only agents that you trust.
 
     Results say if the agent was trained on the scored days or on later ones, and what share of its actions lay outside
     [-1, 1] and were clipped. An integer outside that range fails the run, because it must be a discrete action.
 
     Args:
         model: A model of Stable-Baselines3 or sb3-contrib, or any function from an observation to an action.
-        path: In place of the model, the file that it was saved to. With ``{seed}`` in it, as in "agent-{seed}.zip",
-            each seed of a comparison runs its own agent. ``normalize`` may then have ``{seed}`` too.
-        wrap: A function that puts an environment behind the wrappers that the model was trained behind. It may return
-            a ``VecEnv`` of that one environment. Ours need not be given.
+        path: The file of a saved model, instead of ``model``. If the path contains ``{seed}``, as in
+            "agent-{seed}.zip", each seed of a comparison runs its own agent. ``normalize`` may then contain it too.
+        wrap: A function that applies the model's training wrappers to an environment. It may return a ``VecEnv`` of
+            that one environment. ems-gym's own wrappers need not be given.
         normalize: The ``VecNormalize`` that the model was trained under, or its saved file. One that is attached to
-            the model is found. ``False`` says that it did not change the observations.
-        observation_version: Which observation a function takes, or a model that does not say so itself.
+            the model is found automatically. ``False`` declares that it did not change the observations.
+        observation_version: The observation version for a function, or for a model that does not record its own.
 
     Examples:
         >>> from controllers import Agent
@@ -66,7 +66,7 @@ class Agent(Policy):
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function of the environment, as in wrap=mine.py:wrap, not {wrap!r}.")
         check_version(observation_version)
-        self._wrap, self._says_normalization = wrap, normalize is not None
+        self._wrap, self._normalize_given = wrap, normalize is not None
         self._actor: Actor | None = None
         self._path = None if path is None else str(path)
         self._models: dict[int | None, TrainedModel] = {}
@@ -77,13 +77,14 @@ class Agent(Policy):
                 self._models[seed] = TrainedModel(None, *files, observation_version)
         else:
             self._models[None] = TrainedModel(model, self._path, normalize, observation_version)
-        if (wrap or self._says_normalization) and any(one.network for one in self._models.values()):
-            raise InputError(f"{path} is from the gradient learner, which has no wrappers. Leave them out.")
+        if (wrap or self._normalize_given) and any(trained.network for trained in self._models.values()):
+            raise InputError(f"{path} is from the gradient learner, which has no wrappers. Omit wrap= and normalize=.")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_actor": None, "_loop": None}
 
     def _model_for(self, seed: int | None) -> TrainedModel:
+        """Return the trained model to run for a seed, or raise `InputError` if no agent file exists for that seed."""
         if found := self._models.get(None) or self._models.get(seed):
             return found
         seeds = ", ".join(map(str, self._models))
@@ -97,24 +98,30 @@ class Agent(Policy):
         )
 
     def reset(self, view: View, seed: int | None = None) -> None:
+        """Start an episode: select the seed's model, and check the model against the settings and the wrappers.
+
+        Args:
+            view: The view of the episode's first step.
+            seed: The seed of the run, which selects the file if the path contains ``{seed}``.
+        """
         super().reset(view, seed)
         self._trained = trained = self._model_for(seed)
         origin, version = trained.origin, trained.observation_version
         check_settings(origin, view)
         self._log = start_agent_log(self, trained.training)
         if getattr(view, "peaks_kw", ()):
-            self._flag_peak_charge()
+            self._warn_about_peak_charge()
         self._loop = OwnLoop(self._wrap, view, seed, version) if self._wrap else None
         wrapped = self._loop.env if self._loop else None
         normalizer = pickle.loads(trained.pickled_normalizer) if trained.pickled_normalizer else None
         if normalizer is not None and has_vec_normalize(wrapped):
-            if self._says_normalization:
+            if self._normalize_given:
                 raise InputError("Both wrap= and normalize= hold a VecNormalize. Leave one out.")
             normalizer = None
-        model, decoding = trained.sb3_model(), Decoding()
+        model, decoding = trained.sb3_model(), ActionDecoding()
         if model is not None:
-            decoding = check_fit(model, origin, version, wrapped, normalizer, self._says_normalization)
-            for text in doubts(origin, wrapped):
+            decoding = check_compatibility(model, origin, version, wrapped, normalizer, self._normalize_given)
+            for text in setup_warnings(origin, wrapped):
                 self.note(text)
         function = partial(trained.network.actions, battery=view.battery) if trained.network else trained.function
         self._actor = Actor(model or function, normalizer, decoding)
@@ -122,11 +129,19 @@ class Agent(Policy):
         self._flagged: set[str] = set()
 
     def power(self, view: View) -> float:
+        """Return the battery power that the trained model requests for the current step.
+
+        Args:
+            view: The view of the current step.
+
+        Returns:
+            The requested power in kW, positive for charging.
+        """
         if self._actor is None:
             self.reset(view)
         assert self._actor is not None
         if self._steps % max(1, int(6 / view.step_hours)) == 0:
-            self._flag_training_days(f"{view.time:%Y-%m-%d}")
+            self._warn_about_training_days(f"{view.time:%Y-%m-%d}")
         self._actor.view, version = view, self._trained.observation_version
         if self._loop is None:
             action = continuous_action(self._actor(observation_for(view, version), self._steps == 0, None))
@@ -140,15 +155,16 @@ class Agent(Policy):
             action = float(absolute_actions(np.array(action), observation_for(view, version)))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
 
-    def _flag_peak_charge(self) -> None:
+    def _warn_about_peak_charge(self) -> None:
+        """Add a note to the results if the agent cannot observe the month's peak, or trained without a peak charge."""
         environments, version = self._trained.origin.environments, self._trained.observation_version
         if version == 1 and self._wrap is None:
-            self.note("Its observation does not show the month's peak, so it cannot aim at the peak charge.")
-        elif version == 2 and environments and not any(one.get("has_peak_charge") for one in environments):
-            self.note("It was trained without a peak charge, so it has not learned to aim at this one.")
+            self.note("The agent cannot observe the month's peak, so it cannot target the peak charge.")
+        elif version == 2 and environments and not any(record.get("has_peak_charge") for record in environments):
+            self.note("The agent was trained without a peak charge, so it has not learned to reduce this one.")
 
-    def _flag_training_days(self, today: str) -> None:
-        """Say once if the agent was trained on this day, and once if it was trained on later ones."""
+    def _warn_about_training_days(self, today: str) -> None:
+        """Add a note to the results, once each, if the agent was trained on the current day or on later days."""
         for span in self._trained.training.spans:
             finding = (
                 "Scored on days that it trained on" if span.first <= today else "Trained on days after scored ones"

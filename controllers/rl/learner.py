@@ -1,4 +1,4 @@
-"""What training asks of an algorithm."""
+"""The interface between the training loop and a learning algorithm."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -9,31 +9,34 @@ from gymnasium.vector import VectorEnv
 from ems_gym.env.episodes import Episodes
 
 
-class Lesson(NamedTuple):
-    """What there is to learn from."""
+class TrainingData(NamedTuple):
+    """The inputs of a learning algorithm: training episodes, their dates, the amount of data, and a seed."""
 
     episodes: Episodes
     dates: list[list[str]]
-    """Each site's name, and the first and last day that were seen, those for validation too."""
-    plenty: float
-    """How much measured data there is: 1 for up to half a year, and the root of its multiple above that."""
+    """Each site's name, and the first and last day that the agent sees, including validation days."""
+    data_scale: float
+    """The amount of measured data: the square root of its length in half-years, but at least 1."""
     seed: int
 
 
 class Learner(Protocol):
+    """The protocol that a learning algorithm implements so that `train` can run, validate and save its policy."""
+
     default_steps: int
 
     @property
-    def steps_done(self) -> int: ...
+    def steps_done(self) -> int:
+        """The number of environment steps that the learner has trained on so far."""
 
     def wrap(self, env: VectorEnv) -> VectorEnv:
-        """The environment behind the wrappers whose actions `act` gives."""
+        """Wrap a vector environment so that it accepts the kind of actions that the learner's `act` returns."""
 
     def learn(self, steps: int, on_step: Callable[[], None]) -> None:
-        """Learn from so many steps of the environment, and call back often."""
+        """Train the policy for the given number of environment steps, calling ``on_step`` frequently."""
 
     def act(self, observations: np.ndarray) -> Any:
-        """The policy as it stands, without noise."""
+        """Return the current policy's actions for a batch of observations, without exploration noise."""
 
     def archive(self) -> bytes:
-        """The same as a file."""
+        """Return the current policy as the bytes of an agent file."""

@@ -1,1 +1,1 @@
-"""A policy that is learned by differentiating the bill through the battery."""
+"""The gradient learner, which trains a policy by differentiating the bill through the battery model."""

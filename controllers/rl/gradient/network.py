@@ -1,4 +1,4 @@
-"""The learned policy in NumPy, and its file: an archive of plain arrays, with no pickle."""
+"""The gradient learner's trained policy in NumPy, and its file format: an archive of plain arrays with no pickle."""
 
 import io
 import json
@@ -7,74 +7,84 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.rl.gradient.aims import Outputs, aims_of, free_peak_kw, wanted_kwh
+from controllers.rl.gradient.aims import PolicyOutputs, energy_targets, free_peak_kw, target_energy_kwh
 from ems_gym.env.level_actions import Moment, energy_in, plain_action
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
 
 FORMAT_VERSION = 1
-_ABOUT = "ems_gym_network"
-_MOST_BYTES = 100_000_000
+"""The version of the gradient learner's agent file format that this release writes and reads."""
+_METADATA_KEY = "ems_gym_network"
+"""The name of the archive entry that holds JSON metadata and identifies a file as a gradient-learner agent."""
+_MAX_UNPACKED_BYTES = 100_000_000
+"""The maximum uncompressed size of a gradient-learner agent file, in bytes. A larger file is refused as damaged."""
 
 
-class Network(NamedTuple):
+class PolicyNetwork(NamedTuple):
+    """A policy network from the gradient learner, which runs in NumPy and records what it was trained on."""
+
     provenance: dict[str, Any]
     inputs: np.ndarray
-    """The entries of observation 2 that it reads."""
+    """The indices of the entries of observation version 2 that the network reads."""
     layers: list[tuple[np.ndarray, np.ndarray]]
-    """The weights and the biases of each. Between them stands the sigmoid linear unit."""
+    """The weights and biases of each layer. The activation between layers is the sigmoid linear unit (SiLU)."""
 
     def actions(self, observations: np.ndarray, battery: Battery) -> np.ndarray:
-        """The actions of ``EMS-v0`` for one observation, or for a row of them."""
+        """Evaluate the policy network, and return the ``EMS-v0`` action for one observation or for each of a batch."""
         observations = observations.astype(float)
         values = observations[..., self.inputs]
         for weights, biases in self.layers[:-1]:
             values = (values @ weights + biases) / 2
             values = values + values * np.tanh(values)
-        outputs = Outputs(*(values @ self.layers[-1][0] + self.layers[-1][1]).T)
+        outputs = PolicyOutputs(*(values @ self.layers[-1][0] + self.layers[-1][1]).T)
         moment, energy_kwh = Moment.of(observations, battery), energy_in(observations, battery)
         is_measured = self.provenance["information"] == "hazard-decision"
-        aims = aims_of(outputs, moment, free_peak_kw(observations, moment), battery, is_measured, np)
-        return plain_action((wanted_kwh(aims, energy_kwh, np) - energy_kwh) / moment.step_hours, battery)
+        targets = energy_targets(outputs, moment, free_peak_kw(observations, moment), battery, is_measured, np)
+        return plain_action((target_energy_kwh(targets, energy_kwh, np) - energy_kwh) / moment.step_hours, battery)
 
     def archive(self) -> bytes:
-        about = {"format_version": FORMAT_VERSION, "layers": len(self.layers), "provenance": self.provenance}
-        arrays: dict[str, Any] = {_ABOUT: np.array(json.dumps(about)), "inputs": self.inputs}
-        for at, (weights, biases) in enumerate(self.layers):
-            arrays |= {f"weights_{at}": weights, f"biases_{at}": biases}
+        """Serialise the policy network and its provenance, and return the bytes of a NumPy ``.npz`` archive."""
+        metadata = {"format_version": FORMAT_VERSION, "layers": len(self.layers), "provenance": self.provenance}
+        arrays: dict[str, Any] = {_METADATA_KEY: np.array(json.dumps(metadata)), "inputs": self.inputs}
+        for index, (weights, biases) in enumerate(self.layers):
+            arrays |= {f"weights_{index}": weights, f"biases_{index}": biases}
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         return buffer.getvalue()
 
 
-def network_in(archive: bytes, name: str) -> Network | None:
-    """``None`` if the archive is of another kind."""
+def load_network(archive: bytes, name: str) -> PolicyNetwork | None:
+    """Load a gradient-learner network from an agent file's bytes, or return ``None`` for any other kind of file.
+
+    A damaged file raises `InputError`.
+    """
     try:
-        members = {one.filename: one.file_size for one in zipfile.ZipFile(io.BytesIO(archive)).infolist()}
+        members = {member.filename: member.file_size for member in zipfile.ZipFile(io.BytesIO(archive)).infolist()}
     except zipfile.BadZipFile:
         return None
-    if f"{_ABOUT}.npy" not in members:
+    if f"{_METADATA_KEY}.npy" not in members:
         return None
     try:
-        if sum(members.values()) > _MOST_BYTES:
-            raise ValueError(f"it unpacks to more than {_MOST_BYTES:,} bytes")
-        return _read(np.load(io.BytesIO(archive), allow_pickle=False), name)
+        if sum(members.values()) > _MAX_UNPACKED_BYTES:
+            raise ValueError(f"it unpacks to more than {_MAX_UNPACKED_BYTES:,} bytes")
+        return _network_from_arrays(np.load(io.BytesIO(archive), allow_pickle=False), name)
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, IndexError, zipfile.BadZipFile) as error:
-        raise InputError(f"{name} is a damaged agent: {error}. Train it anew.") from None
+        raise InputError(f"{name} is a damaged agent: {error}. Train it again.") from None
 
 
-def _read(arrays: Any, name: str) -> Network:
-    about = json.loads(str(arrays[_ABOUT]))
-    if about["format_version"] != FORMAT_VERSION:
+def _network_from_arrays(arrays: Any, name: str) -> PolicyNetwork:
+    """Build a policy network from an agent file's arrays, checking the format version and that its output is finite."""
+    metadata = json.loads(str(arrays[_METADATA_KEY]))
+    if metadata["format_version"] != FORMAT_VERSION:
         raise InputError(
-            f"{name} is an agent of format {about['format_version']}, and this release reads {FORMAT_VERSION}. "
+            f"{name} is an agent of format {metadata['format_version']}, and this release reads {FORMAT_VERSION}. "
             "Upgrade ems-gym."
         )
-    layers = [(arrays[f"weights_{at}"], arrays[f"biases_{at}"]) for at in range(about["layers"])]
-    network = Network(about["provenance"], arrays["inputs"], layers)
+    layers = [(arrays[f"weights_{index}"], arrays[f"biases_{index}"]) for index in range(metadata["layers"])]
+    network = PolicyNetwork(metadata["provenance"], arrays["inputs"], layers)
     if not np.isfinite(network.actions(np.zeros(len(NAMES)), Battery())):
         raise ValueError("its weights are not finite")
     return network

@@ -1,6 +1,7 @@
-"""The battery and the bill in torch, for whole episodes at once. A test holds them to the environment's.
+"""A differentiable model of the battery and the bill in torch, for whole episodes at once.
 
-Tensors have a row for each step and a column for each episode. Energies are those above the reserve.
+A test checks the model against the environment. Tensors have a row per step and a column per episode. Stored energy is
+measured in kWh above the reserve.
 """
 
 from collections.abc import Callable
@@ -13,83 +14,95 @@ from torch import Tensor
 from ems_gym.billing.peak_rates import Fees, blurred_fee
 from ems_gym.model.physics import Plant
 
-Step = Callable[[Any, Any, Any], Any]
-"""From the terms of a step and the energy before it to the energy after it, with the array library given last."""
+StepFunction = Callable[[Any, Any, Any], Any]
+"""A function from a step's parameters, the stored energy before it and the array library to the energy after it."""
 
 
 class Market(NamedTuple):
+    """The net load in kW and the buy and sell prices of a batch of episodes, as (steps, episodes) tensors."""
+
     net_kw: Tensor
     buy: Tensor
     sell: Tensor
 
 
 def _export_limit(plant: Plant, market: Market) -> Tensor:
+    """Return each step's export limit in kW, which is zero where the sell price is too low to allow export."""
     return torch.where(market.sell < plant.least_sell_price, 0.0, plant.export_limit_kw).to(market.sell.dtype)
 
 
 def storing_range(plant: Plant, market: Market) -> tuple[Tensor, Tensor]:
-    """The least and the most kWh that the inverter and the grid let each step store."""
-    own_kw = market.net_kw + plant.standby_kw
-    room_out_kw = own_kw + _export_limit(plant, market).clamp(max=plant.discharging_limit_kw)
-    lowest_kw = -(room_out_kw / plant.discharge_efficiency).clamp(0, plant.max_discharge_kw)
-    highest_kw = ((plant.charging_limit_kw - own_kw) * plant.charge_efficiency).clamp(0, plant.max_charge_kw)
+    """Return the lowest and highest change in stored energy, in kWh, that the inverter and grid allow at each step."""
+    site_kw = market.net_kw + plant.standby_kw
+    max_output_kw = site_kw + _export_limit(plant, market).clamp(max=plant.discharging_limit_kw)
+    lowest_kw = -(max_output_kw / plant.discharge_efficiency).clamp(0, plant.max_discharge_kw)
+    highest_kw = ((plant.charging_limit_kw - site_kw) * plant.charge_efficiency).clamp(0, plant.max_charge_kw)
     return plant.step_hours * lowest_kw, plant.step_hours * highest_kw
 
 
-def reached_kwh(plant: Plant, energy_kwh: Any, wanted_kwh: Any, least_kwh: Any, most_kwh: Any, xp: Any) -> Any:
-    """The energy after a step that aims at ``wanted_kwh``, within its `storing_range`."""
-    within = xp.minimum(xp.maximum(wanted_kwh, energy_kwh + least_kwh), energy_kwh + most_kwh)
+def reached_kwh(
+    plant: Plant, energy_kwh: Any, target_kwh: Any, min_change_kwh: Any, max_change_kwh: Any, xp: Any
+) -> Any:
+    """Return the stored energy in kWh after a step: the target, clipped to the step's limits and usable capacity."""
+    within = xp.minimum(xp.maximum(target_kwh, energy_kwh + min_change_kwh), energy_kwh + max_change_kwh)
     return within.clip(0, plant.usable_kwh)
 
 
-def energies_of(step: Step, terms: Tensor, start_kwh: np.ndarray) -> Tensor:
-    """The energy before each step and after the last, as a function of ``terms``, which are (steps, terms, episodes).
+def energies_of(step: StepFunction, terms: Tensor, start_kwh: np.ndarray) -> Tensor:
+    """Simulate episodes differentiably, and return the stored energy in kWh before each step and after the last.
 
-    Autograd would record each small operation of each step. So the episodes are first run in NumPy. Then all
-    steps are taken again at once, each from its known energy, and `_Chained` passes gradients from step to step.
+    ``terms`` has the shape (steps, terms, episodes), and holds the parameters that ``step`` takes.
+
+    Autograd would record every small operation of every step. To avoid that, the episodes are first run in NumPy. Then
+    all steps are repeated at once in torch, each from its known energy, and `_BackpropThroughTime` passes gradients
+    from step to step.
     """
     path = np.empty((len(terms) + 1, len(start_kwh)), terms.detach().numpy().dtype)
     path[0] = start_kwh
-    for at, own in enumerate(terms.detach().numpy()):
-        path[at + 1] = step(own, path[at], np)
+    for index, step_terms in enumerate(terms.detach().numpy()):
+        path[index + 1] = step(step_terms, path[index], np)
     before = torch.from_numpy(path[:-1]).requires_grad_()
     after = step(terms.unbind(1), before, torch)
     (slopes,) = torch.autograd.grad(after.sum(), before, retain_graph=True)
-    return torch.cat([before[:1].detach(), _Chained.apply(after, slopes)])
+    return torch.cat([before[:1].detach(), _BackpropThroughTime.apply(after, slopes)])
 
 
-class _Chained(torch.autograd.Function):
-    """The energies as they are. Backward, each also answers for the later ones, through their ``slopes``."""
+class _BackpropThroughTime(torch.autograd.Function):
+    """An autograd function that leaves stored energies unchanged, but passes their gradients back through time."""
 
     @staticmethod
     def forward(context: Any, after: Tensor, slopes: Tensor) -> Tensor:
+        """Return a copy of the stored energies, and save each step's derivative with respect to the previous energy."""
         context.slopes = slopes.numpy()
         return after.clone()
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        """Accumulate the stored energies' gradients from the last step to the first, by the chain rule."""
         total = gradients[0].numpy().copy()
-        for at in range(len(total) - 1, 0, -1):
-            total[at - 1] += context.slopes[at] * total[at]
+        for index in range(len(total) - 1, 0, -1):
+            total[index - 1] += context.slopes[index] * total[index]
         return torch.from_numpy(total), None
 
 
 def meter_kw(plant: Plant, market: Market, power_kw: Tensor) -> Tensor:
+    """Return each step's meter power in kW (import positive), with battery losses, standby draw and export limit."""
     losses = 1 / plant.charge_efficiency - plant.discharge_efficiency
     draw_kw = plant.discharge_efficiency * power_kw + losses * power_kw.relu()
     return torch.maximum(market.net_kw + plant.standby_kw + draw_kw, -_export_limit(plant, market))
 
 
 def bills(plant: Plant, market: Market, power_kw: Tensor, meter_kw: Tensor) -> Tensor:
-    """Each step's bill, without peak and fixed charges."""
+    """Return each step's energy cost plus battery wear as a tensor, without peak and fixed charges."""
     energy_cost = market.sell * meter_kw + (market.buy - market.sell) * meter_kw.relu()
     return plant.step_hours * (energy_cost + plant.wear_cost * (-power_kw).relu())
 
 
 def peak_fees(fees: Fees, meter_kw: Tensor, covered: Tensor, day: Tensor, other_kw: Tensor, blur_kw: Any) -> Tensor:
-    """Each episode's fees for a whole month, whose other days peak at ``other_kw``, which is (episodes, charges).
+    """Return each episode's peak charges for a whole month, differentiably, given the peak of the month's other days.
 
-    ``covered`` is (steps, episodes, charges), and ``day`` counts from 0. A fee's steps are ramps of ``blur_kw``.
+    ``other_kw`` holds that peak, with the shape (episodes, charges). ``covered`` has the shape (steps, episodes,
+    charges), and ``day`` counts from 0. Each fee step is smoothed into a ramp of width ``blur_kw``.
     """
     total = meter_kw.new_zeros(meter_kw.shape[1])
     for charge, top_days in enumerate(fees.top_days.tolist()):
