@@ -1,4 +1,4 @@
-"""Policies for ``EMS-v0``, and the general stochastic control problem that hedging solves."""
+"""Battery control policies for ``EMS-v0``, and a progressive hedging solver for general stochastic control problems."""
 
 from typing import TYPE_CHECKING
 

@@ -1,8 +1,13 @@
-"""Model predictive control."""
+"""Model predictive control (MPC) of the battery.
+
+MPC minimises the bill of the next 24 hours on a single forecast of load and PV, which it treats as certain. It applies
+the first steps of that plan and then plans again. It is the baseline of Malisani, Spagnol and Smis-Michel (arXiv
+2411.02015).
+"""
 
 import numpy as np
 
-from controllers.forecasting.forecasts import Forecasts, GivenForecaster
+from controllers.forecasting.forecasts import ForecasterLike, Forecasts
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import Plan, plan_alone
 from controllers.optimization.battery.problem import BatteryProblem
@@ -11,19 +16,21 @@ from ems_gym.errors import check_choice
 from ems_gym.support.compiled import Floats
 from ems_gym.view.view import View
 
-_PATHS = {"sample": 1, "mean": 100}
+_PATHS_PER_FORECAST = {"sample": 1, "mean": 100}
+"""Number of load and PV paths that MPC draws for each value of its ``forecast`` argument."""
 
 
 class MPC(Planner):
-    """Model predictive control: plan 24 hours on one forecast as if it were certain, and soon plan again.
+    """Model predictive control: plan 24 hours on one forecast as if it were certain, and replan at short intervals.
 
     Args:
-        forecast: "sample" is one drawn scenario, as in the paper, and "mean" is the mean of 100, or of all that
-            a forecaster gives.
+        forecast: "sample" plans on one random scenario, as in the paper. "mean" plans on the mean of 100 scenarios, or
+            of all the paths that ``forecaster`` returns.
         solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
-        replan_hours: How long to follow a plan, up to 24.
-        feedback: Let each step's power answer the last measurement, in place of following the plan's.
-        forecaster: A `Forecaster` in place of ours. Its single path is planned on as it is.
+        replan_hours: The number of hours to follow a plan before replanning, up to 24.
+        feedback: Whether to choose each step's power from the latest measurement instead of following the plan.
+        forecaster: A `Forecaster` to use instead of the built-in one. If it returns a single path, that path is used
+            unchanged.
 
     Examples:
         >>> from controllers import MPC
@@ -39,22 +46,27 @@ class MPC(Planner):
         solver: str = "exact",
         replan_hours: float = 0.5,
         feedback: bool = False,
-        forecaster: GivenForecaster = None,
+        forecaster: ForecasterLike = None,
     ) -> None:
         super().__init__(solver, replan_hours, feedback, forecaster)
-        self.forecast = check_choice("forecast", forecast, _PATHS)
+        self.forecast = check_choice("forecast", forecast, _PATHS_PER_FORECAST)
 
-    def _forecasts_for(self, view: View, seed: int | None) -> Forecasts:
+    def _build_forecasts(self, view: View, seed: int | None) -> Forecasts:
+        """Seed MPC's random generator and build its source of load and PV forecasts for one episode."""
         self._rng = np.random.default_rng(seed)
-        return Forecasts(self.forecaster, view, seed, _PATHS[self.forecast], spread=False, next_step=self.feedback)
+        return Forecasts(
+            self.forecaster, view, seed, _PATHS_PER_FORECAST[self.forecast], spread=False, next_step=self.feedback
+        )
 
-    def _scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
-        place, certain = self._rng.random(), np.ones(1)
+    def _select_scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
+        """Return MPC's single scenario: the mean of the load and PV paths, or one path picked at random."""
+        position, unit_weight = self._rng.random(), np.ones(1)
         load, pv = (
-            paths.mean(axis=0) if self.forecast == "mean" else paths[int(place * len(paths))]
+            paths.mean(axis=0) if self.forecast == "mean" else paths[int(position * len(paths))]
             for paths in (load_kw, pv_kw)
         )
-        return Scenarios(load[None], certain, pv[None], certain)
+        return Scenarios(load[None], unit_weight, pv[None], unit_weight)
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
+        """Return the cheapest battery plan for MPC's single scenario."""
         return plan_alone(problem, self.solver)

@@ -1,19 +1,24 @@
-"""Progressive hedging."""
+"""The progressive hedging algorithm (PHA) as a battery control policy.
 
-from controllers.forecasting.forecasts import GivenForecaster
+PHA minimises the expected bill of the next 24 hours over a tree of load and PV scenarios. Scenarios must share a
+decision for as long as their observations are identical (non-anticipativity). See Malisani, Spagnol and Smis-Michel
+(arXiv 2411.02015).
+"""
+
+from controllers.forecasting.forecasts import ForecasterLike
 from controllers.vppha import VPPHA
 
 
 class PHA(VPPHA):
-    """The progressive hedging algorithm: the least expected cost on a tree of scenarios. It is `VPPHA` with alpha 0.
+    """Progressive hedging algorithm: minimise the expected bill on a scenario tree. Equal to `VPPHA` with alpha 0.
 
     Args:
-        scenarios: How many paths of load, and of PV, to draw.
-        reduced: How many of each to keep. Every pair of them is a scenario.
+        scenarios: The number of load paths to draw, and also the number of PV paths.
+        reduced: The number of load paths, and of PV paths, kept by scenario reduction. Each load-PV pair is a scenario.
         solver: "exact", "proxqp", "interior", or any installed solver of qpsolvers.
-        replan_hours: How long to follow a plan, up to 24.
-        feedback: Let each step's power answer the last measurement, in place of following the plan's.
-        forecaster: A `Forecaster` in place of ours. Its paths take the place of the drawn ones.
+        replan_hours: The number of hours to follow a plan before replanning, up to 24.
+        feedback: Whether to choose each step's power from the latest measurement instead of following the plan.
+        forecaster: A `Forecaster` to use instead of the built-in one. Its paths replace the randomly drawn paths.
     """
 
     def __init__(
@@ -24,7 +29,7 @@ class PHA(VPPHA):
         solver: str = "exact",
         replan_hours: float = 24.0,
         feedback: bool = False,
-        forecaster: GivenForecaster = None,
+        forecaster: ForecasterLike = None,
     ) -> None:
         super().__init__(
             0.0,

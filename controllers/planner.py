@@ -1,10 +1,15 @@
-"""What MPC, PHA and VPPHA share: plan 24 hours, follow the plan, and plan again."""
+"""Receding-horizon planning, shared by MPC, PHA and VPPHA.
+
+A planner minimises the bill of the next 24 hours on forecast scenarios, follows the plan for ``replan_hours``, and then
+plans again. Without feedback, it applies the planned power of the scenario closest to the measurements. With feedback,
+it derives a cost-to-go from the plan, and at each step minimises that plus the step's expected bill.
+"""
 
 from abc import abstractmethod
 
 from controllers.dynamic.values import NO_HOLDING, final_to_go, on_scenarios
-from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, steps_ahead
-from controllers.forecasting.forecasts import Forecasts, GivenForecaster, as_forecaster
+from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, upcoming_steps
+from controllers.forecasting.forecasts import ForecasterLike, Forecasts, as_forecaster
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import SOLVERS, Plan
 from controllers.optimization.battery.problem import BatteryProblem
@@ -16,93 +21,124 @@ from ems_gym.policy import Policy, notes_of
 from ems_gym.support.compiled import Floats
 from ems_gym.view.view import View, energy_for, plant_for
 
-_SHARE_OF_CAP = 0.995
-"""Plans are solved only to a tolerance, and a hair above a cap may cost a whole step of its fee."""
-_ON_THE_ENVELOPE = (
+_CAP_SAFETY_FACTOR = 0.995
+"""Fraction of an import cap that a plan aims for, to leave a safety margin.
+
+Plans are solved only to a tolerance, and even a tiny excess over a cap may trigger the next fee step.
+"""
+_CONVEX_ENVELOPE_NOTE = (
     "Where a price is negative, or export pays more than import, the bill is not convex. There it planned on the "
     "convex envelope, and is billed on the truth."
 )
+"""Note shown to the user when a planner optimised the convex envelope of a non-convex bill instead of the true bill."""
 
 
 class Planner(Policy):
-    """A subclass says which scenarios to plan on, and how."""
+    """Base class of policies that plan 24 hours ahead on scenarios, follow the plan, and replan periodically.
 
-    def __init__(self, solver: str, replan_hours: float, feedback: bool, forecaster: GivenForecaster) -> None:
+    A subclass chooses the scenarios and the way to solve the planning problem.
+    """
+
+    def __init__(self, solver: str, replan_hours: float, feedback: bool, forecaster: ForecasterLike) -> None:
         self.solver = check_solver(solver, list(SOLVERS))
         self.replan_hours = check_number("replan_hours", replan_hours, 0, 24, above=True)
         self.feedback = check_switch("feedback", feedback)
         self.forecaster = as_forecaster(forecaster)
 
     @abstractmethod
-    def _forecasts_for(self, view: View, seed: int | None) -> Forecasts: ...
+    def _build_forecasts(self, view: View, seed: int | None) -> Forecasts:
+        """Build the source of load and PV forecasts that a planner uses for one episode."""
 
     @abstractmethod
-    def _scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios: ...
+    def _select_scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
+        """Return the weighted scenarios to plan on, given equally likely load and PV paths of shape (paths, steps)."""
 
     @abstractmethod
-    def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan: ...
+    def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
+        """Solve the 24-hour battery problem on the given scenarios and return the plan."""
 
     def reset(self, view: View, seed: int | None = None) -> None:
+        """Start a new episode: discard the current plan, and rebuild the forecasts and the peak-charge model.
+
+        Args:
+            view: What is known at the first step.
+            seed: The seed of all random draws.
+        """
         super().reset(view, seed)
-        self._forecasts = self._forecasts_for(view, seed)
-        self._peaks = PeakOutlook(view)
+        self._forecasts = self._build_forecasts(view, seed)
+        self._peak_outlook = PeakOutlook(view)
         self._planned_steps = range(0)
 
     def power(self, view: View) -> float:
+        """Return the battery power for the current step, replanning first if the plan has expired.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The power in kW, positive when charging. It is 0 while there is no history to forecast from.
+        """
         if not hasattr(self, "_forecasts"):
             self.reset(view)
         now = step_number(view)
         if now not in self._planned_steps:
             if not has_history(self, view):
                 return 0.0
-            self._plan(view)
+            self._replan(view)
         step = now - self._planned_steps.start
         if not self.feedback:
-            return min(float(self._powers[self._nearest(view), step]), self._peaks.most_power(view))
-        chances = self._paths.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
-        return self._peaks.best_power(view, self._forecasts.net_loads(view), chances @ self._to_go[step])
+            return min(
+                float(self._planned_powers_kw[self._nearest_scenario(view), step]), self._peak_outlook.most_power(view)
+            )
+        probabilities = self._scenario_set.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
+        return self._peak_outlook.best_power(
+            view, self._forecasts.net_loads(view), probabilities @ self._cost_to_go[step]
+        )
 
     def planned_kw(self, view: View) -> Floats | None:
-        """What is left of the plan that `power` last made.
+        """Return the remaining battery powers, in kW, of the most recent plan.
 
         Args:
             view: What is known now.
 
         Returns:
-            The power of each step from this one on, as the mean over the scenarios; or ``None`` without a plan.
+            The power of each step from the current one on, averaged over the scenarios, or ``None`` without a plan.
         """
         if step_number(view) not in self._planned_steps:
             return None
-        return (self._paths.weights @ self._powers)[step_number(view) - self._planned_steps.start :]
+        return (self._scenario_set.weights @ self._planned_powers_kw)[step_number(view) - self._planned_steps.start :]
 
-    def _plan(self, view: View) -> None:
-        self._paths = self._scenarios(*(self._forecasts.paths(self, view) or self._forecasts.our_paths(view)))
-        net_kw = self._paths.net_kw
-        prices, caps = price_outlook(view, net_kw.shape[1]), self._peaks.caps(view, net_kw.shape[1])
-        aims = Caps(_SHARE_OF_CAP * caps.meter_kw, caps.penalty)
-        problem = BatteryProblem(plant_for(view), energy_for(view), net_kw, *prices, aims)
-        plan = self._solve(problem, self._paths, view)
+    def _replan(self, view: View) -> None:
+        """Forecast the next 24 hours, solve for a new battery plan and store it, with its cost-to-go under feedback."""
+        self._scenario_set = self._select_scenarios(
+            *(self._forecasts.paths(self, view) or self._forecasts.builtin_paths(view))
+        )
+        net_kw = self._scenario_set.net_kw
+        prices, caps = price_outlook(view, net_kw.shape[1]), self._peak_outlook.caps(view, net_kw.shape[1])
+        target_caps = Caps(_CAP_SAFETY_FACTOR * caps.meter_kw, caps.penalty)
+        problem = BatteryProblem(plant_for(view), energy_for(view), net_kw, *prices, target_caps)
+        plan = self._solve(problem, self._scenario_set, view)
         if not plan.solution.converged:
             self.unconverged += 1
-        self._powers = plan.solution.plan
-        self._planned_steps = steps_ahead(view, round(self.replan_hours / view.step_hours))
+        self._planned_powers_kw = plan.solution.plan
+        self._planned_steps = upcoming_steps(view, round(self.replan_hours / view.step_hours))
         if self.feedback:
-            self._to_go = costs_to_go(problem, plan.multipliers, self._peaks.holding_costs(view))
-        elif _ON_THE_ENVELOPE not in notes_of(self) and not problem.is_convex:
-            self.note(_ON_THE_ENVELOPE)
+            self._cost_to_go = costs_to_go(problem, plan.multipliers, self._peak_outlook.holding_costs(view))
+        elif _CONVEX_ENVELOPE_NOTE not in notes_of(self) and not problem.is_convex:
+            self.note(_CONVEX_ENVELOPE_NOTE)
 
-    def _nearest(self, view: View) -> int:
-        """The scenario nearest to all that has been measured since the plan was made."""
-        if len(self._powers) == 1:
+    def _nearest_scenario(self, view: View) -> int:
+        """Return the index of the scenario closest to the load and PV measured since the plan was made."""
+        if len(self._planned_powers_kw) == 1:
             return 0
-        return self._paths.nearest(*measured_since(view, self._planned_steps.start))
+        return self._scenario_set.nearest(*measured_since(view, self._planned_steps.start))
 
 
 def costs_to_go(problem: BatteryProblem, multipliers: Floats, holding: Floats = NO_HOLDING) -> Floats:
-    """For each step and scenario, the cost after the step at each level of stored energy.
+    """Return a plan's cost-to-go after each step, with shape (steps, scenarios, stored-energy levels).
 
-    With hedging's full multipliers, energy is valued as if no later step could react; with none, as if each knew the
-    future. Feedback lies between the two, and takes half.
+    With the full multipliers of progressive hedging, energy is valued as if no later step could react. With none, it is
+    valued as if every step knew the future. Feedback lies between the two, so half the multipliers are used.
     """
-    final = final_to_go(problem.plant, problem.buy_price, problem.sell_price, len(multipliers))
-    return on_scenarios(problem.plant, final, problem.true_curves, multipliers / 2, holding)
+    terminal = final_to_go(problem.plant, problem.buy_price, problem.sell_price, len(multipliers))
+    return on_scenarios(problem.plant, terminal, problem.true_curves, multipliers / 2, holding)

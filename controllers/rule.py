@@ -1,4 +1,4 @@
-"""The self-consumption rule."""
+"""The rule-based self-consumption policy."""
 
 from ems_gym.model.physics import power_for_meter
 from ems_gym.policy import Policy
@@ -6,9 +6,17 @@ from ems_gym.view.view import View, plant_for
 
 
 class Rule(Policy):
-    """Self-consumption: cancel the last measured net load. Store a surplus, cover a shortfall, ignore the prices."""
+    """Self-consumption policy: charge from surplus PV and discharge to cover the load, ignoring prices."""
 
     def power(self, view: View) -> float:
+        """Return the battery power that would bring the grid meter to zero at the last measured net load.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The power in kW, positive when charging. It is 0 before the first measurement.
+        """
         if not len(view.load_kw):
             return 0.0
         return power_for_meter(plant_for(view), view.load_kw[-1] - view.pv_kw[-1], 0.0)

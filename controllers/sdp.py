@@ -1,4 +1,9 @@
-"""Stochastic dynamic programming."""
+"""Stochastic dynamic programming (SDP) of the battery.
+
+Net load is modelled as a Markov chain. Backward dynamic programming over the next 36 hours gives the cost-to-go for
+each chain state and level of stored energy. Each step then takes the power that minimises the step's expected bill,
+under a one-step forecast, plus that cost-to-go.
+"""
 
 from controllers.dynamic.values import final_to_go, on_chain
 from controllers.forecasting.calendar import (
@@ -7,10 +12,10 @@ from controllers.forecasting.calendar import (
     history_steps,
     price_outlook,
     step_number,
-    steps_ahead,
+    upcoming_steps,
 )
 from controllers.forecasting.chain import Chain
-from controllers.forecasting.forecasts import Forecasts, GivenForecaster, as_forecaster, net_paths
+from controllers.forecasting.forecasts import ForecasterLike, Forecasts, as_forecaster, net_load_paths
 from controllers.forecasting.next_step import NextStep
 from controllers.forecasting.path_chain import PathChain
 from controllers.peaks.outlook import PeakOutlook
@@ -19,18 +24,22 @@ from ems_gym.policy import Policy
 from ems_gym.view.view import View, plant_for
 
 _HORIZON_DAYS = 1.5
-_SPARE_PATHS = 40
-"""So many of ours fill the gaps in a forecaster's."""
+"""Length, in days, of the horizon over which SDP computes the cost-to-go."""
+_FALLBACK_PATHS = 40
+"""Number of built-in forecast paths that SDP draws to fill gaps in a user's forecast."""
 
 
 class SDP(Policy):
-    """Stochastic dynamic programming: weigh what stored energy is worth against a forecast of the coming step.
+    """Stochastic dynamic programming: minimise each step's expected bill plus the cost-to-go of the stored energy.
 
-    The worth comes from a Markov chain of net load. Both the chain and the forecast are learned from the site's past.
+    The cost-to-go comes from a Markov chain of net load, and the expected bill from a one-step forecast. Both are
+    learned from the site's history.
 
     Args:
-        replan_hours: How often to work out the worth anew, up to 24. It is also done when prices are published.
-        forecaster: A `Forecaster`. The chain then runs through its paths, and it is asked for each coming step.
+        replan_hours: The number of hours between updates of the cost-to-go, up to 24. It is also updated when new
+            prices are published.
+        forecaster: A `Forecaster` to use instead of the built-in models. The Markov chain is then built from its
+            paths, and it also provides the one-step forecast.
 
     Examples:
         >>> from controllers import SDP, Rule
@@ -39,51 +48,71 @@ class SDP(Policy):
         ['sdp', 'rule']
     """
 
-    def __init__(self, *, replan_hours: float = 6.0, forecaster: GivenForecaster = None) -> None:
+    def __init__(self, *, replan_hours: float = 6.0, forecaster: ForecasterLike = None) -> None:
         self.replan_hours = check_number("replan_hours", replan_hours, 0, 24, above=True)
         self.forecaster = as_forecaster(forecaster)
 
     def reset(self, view: View, seed: int | None = None) -> None:
+        """Start a new episode: discard SDP's fitted models and its cost-to-go.
+
+        Args:
+            view: What is known at the first step.
+            seed: The seed of all random draws.
+        """
         super().reset(view, seed)
         self._forecasts = None
         if self.forecaster is not None:
-            self._forecasts = Forecasts(self.forecaster, view, seed, _SPARE_PATHS, spread=True, next_step=True)
+            self._forecasts = Forecasts(self.forecaster, view, seed, _FALLBACK_PATHS, spread=True, next_step=True)
         self._next_step = self._forecasts or NextStep()
-        self._own_chain: Chain | None = None
-        self._valued_steps = range(0)
+        self._history_chain: Chain | None = None
+        self._cost_to_go_steps = range(0)
         self._prices_end = 0
-        self._peaks = PeakOutlook(view)
+        self._peak_outlook = PeakOutlook(view)
 
     def power(self, view: View) -> float:
+        """Return the battery power that minimises the current step's expected bill plus the cost-to-go.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The power in kW, positive when charging. It is 0 while there is no history to learn from.
+        """
         if not hasattr(self, "_next_step"):
             self.reset(view)
         now = step_number(view)
         prices_end = now + len(view.buy_price)
-        published = prices_end > self._prices_end + 1  # a day's prices at once
+        has_new_prices = prices_end > self._prices_end + 1  # a whole day's prices have arrived at once
         self._prices_end = prices_end
-        if published or now not in self._valued_steps:
+        if has_new_prices or now not in self._cost_to_go_steps:
             if not has_history(self, view):
                 return 0.0
-            self._revalue(view)
-        to_go = self._to_go[now - self._valued_steps.start, self._chain.state(view)]
-        return self._peaks.best_power(view, self._next_step.net_loads(view), to_go)
+            self._update_cost_to_go(view)
+        cost_to_go = self._cost_to_go[now - self._cost_to_go_steps.start, self._chain.state(view)]
+        return self._peak_outlook.best_power(view, self._next_step.net_loads(view), cost_to_go)
 
-    def _revalue(self, view: View) -> None:
-        """While history is short, neither the chain nor the values are kept for longer than it is."""
+    def _update_cost_to_go(self, view: View) -> None:
+        """Recompute and store the cost-to-go by dynamic programming on a Markov chain of net load.
+
+        The result is used for ``replan_hours``, or for the length of the available history if that is shorter.
+        """
         history, day = history_steps(view), day_steps(view)
-        self._chain = self._chain_for(view)
+        self._chain = self._select_chain(view)
         buy, sell = price_outlook(view, round(_HORIZON_DAYS * day))
         net_kw, slots = self._chain.ahead(view, len(buy))
         plant = plant_for(view)
-        final = final_to_go(plant, buy, sell, net_kw.shape[1])
-        caps, holding = self._peaks.caps(view, len(buy)), self._peaks.holding_costs(view)
-        self._valued_steps = steps_ahead(view, min(history, round(self.replan_hours / view.step_hours)))
-        wanted = len(self._valued_steps)
-        self._to_go = on_chain(plant, final, net_kw, self._chain.transitions, slots, buy, sell, caps, holding, wanted)
+        terminal = final_to_go(plant, buy, sell, net_kw.shape[1])
+        caps, holding = self._peak_outlook.caps(view, len(buy)), self._peak_outlook.holding_costs(view)
+        self._cost_to_go_steps = upcoming_steps(view, min(history, round(self.replan_hours / view.step_hours)))
+        step_count = len(self._cost_to_go_steps)
+        self._cost_to_go = on_chain(
+            plant, terminal, net_kw, self._chain.transitions, slots, buy, sell, caps, holding, step_count
+        )
 
-    def _chain_for(self, view: View) -> Chain | PathChain:
+    def _select_chain(self, view: View) -> Chain | PathChain:
+        """Return a Markov chain of net load, built from the user's forecast if available and from history otherwise."""
         if self._forecasts and (paths := self._forecasts.paths(self, view)):
-            return PathChain(view, net_paths(*paths))
-        if self._own_chain is None or step_number(view) not in self._own_chain.valid_steps:
-            self._own_chain = Chain(view)
-        return self._own_chain
+            return PathChain(view, net_load_paths(*paths))
+        if self._history_chain is None or step_number(view) not in self._history_chain.valid_steps:
+            self._history_chain = Chain(view)
+        return self._history_chain

@@ -1,4 +1,4 @@
-"""The timer that real homes run."""
+"""A time-of-use timer policy, as used by real home batteries."""
 
 import math
 
@@ -11,11 +11,11 @@ from ems_gym.view.view import View, plant_for
 
 
 class Timer(Policy):
-    """Charge from the grid in the cheapest hours, where that pays for the losses. Otherwise follow the `Rule`.
+    """Timer policy: charge from the grid in the cheapest hours if profitable, and otherwise follow the `Rule` policy.
 
-    The cheapest hours are those of the coming day that it takes to fill the battery, and all that cost the same. They
-    pay if a kWh from them, after losses and wear, costs less than the mean of the other hours. Like a real timer, it
-    knows nothing of tomorrow's sun or of peak charges.
+    The charging window consists of the cheapest of the next 24 hours, as many as are needed to fill the battery, plus
+    any hours at the same price. Charging is profitable if a kWh, after losses and wear, costs less than the mean price
+    of the other hours. Like a real timer, the policy ignores tomorrow's PV and peak charges.
 
     Examples:
         >>> from controllers import Rule, Timer
@@ -26,13 +26,21 @@ class Timer(Policy):
     """
 
     def power(self, view: View) -> float:
+        """Return full charging power if the current step is cheap enough, and the self-consumption power otherwise.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The power in kW, positive when charging.
+        """
         plant = plant_for(view)
         prices, _ = price_outlook(view, day_steps(view))
         steps_to_fill = math.ceil(plant.usable_kwh / (plant.max_charge_kw * plant.step_hours))
-        dearest = np.sort(prices)[min(steps_to_fill, len(prices)) - 1]
-        if view.battery.grid_charging and prices[0] <= dearest:
-            others = prices[prices > (dearest if dearest < prices.max() else prices[0])]
-            cost = (prices[0] / plant.charge_efficiency + plant.wear_cost) / plant.discharge_efficiency
-            if len(others) and cost < others.mean():
+        threshold_price = np.sort(prices)[min(steps_to_fill, len(prices)) - 1]
+        if view.battery.grid_charging and prices[0] <= threshold_price:
+            other_prices = prices[prices > (threshold_price if threshold_price < prices.max() else prices[0])]
+            delivered_cost = (prices[0] / plant.charge_efficiency + plant.wear_cost) / plant.discharge_efficiency
+            if len(other_prices) and delivered_cost < other_prices.mean():
                 return plant.max_charge_kw
         return Rule().power(view)

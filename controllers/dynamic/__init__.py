@@ -1,1 +1,1 @@
-"""What stored energy is worth, and the decision of one step that follows from it."""
+"""Dynamic programming for the cost-to-go of stored energy, and the one-step decision based on that cost-to-go."""

@@ -1,32 +1,43 @@
-"""What stored energy is worth: dynamic programming on the true bill, backward in time.
+"""Backward dynamic programming for the cost-to-go of stored energy.
 
-A cost to go is held at `CELLS` + 1 even levels from empty to full, up to a constant.
+The recursion is V_t(e) = min over u of h cost_t(u) + E[V_t+1(e + h u)], with stored energy e, battery power u and step
+length h. It uses the true bill, so it does not require convexity. A cost-to-go is stored at `CELLS` + 1 evenly spaced
+levels from empty to full, and is defined up to an additive constant.
 """
 
 import numpy as np
 
-from controllers.dynamic.mean_curve import COST, POWER, fill_mean_curve, general_case, room_for_mean_curve
+from controllers.dynamic.mean_curve import COST, POWER, allocate_mean_curve, fill_mean_curve, general_case_flag
 from ems_gym.model.curve import NO_CAPS, Caps, Curves, are_convex_prices
 from ems_gym.model.physics import Plant, plant_in
 from ems_gym.model.value_grid import fill_costs, step_back
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 CELLS = 40
+"""Number of equal intervals into which the battery's usable energy is divided for dynamic programming."""
 NO_HOLDING = np.empty(0)
+"""Empty array of holding costs, meaning that no level of stored energy carries an extra cost per step."""
 _NEAR_HOURS = 6
+"""Hours at the start of the horizon in which dynamic programming never merges short steps into longer ones."""
 _FAR_STEP_HOURS = 1.4
-"""A joined step is at most so long. Half-hour steps then join in pairs, and hours stay as they are."""
+"""Maximum length, in hours, of a merged step in the later part of the dynamic programming horizon.
+
+With this value, half-hour steps merge in pairs and hourly steps stay unchanged.
+"""
 
 
 def final_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:
-    """Past the horizon a kWh is worth the mean of the usual buy and sell prices, less its wear."""
+    """Return the terminal cost-to-go at the end of the horizon, with shape (states, stored-energy levels).
+
+    A stored kWh is valued at the median midpoint of the buy and sell prices, minus the wear cost, and at least 0.
+    """
     price = max(float(np.median(buy + sell)) / 2 - plant.wear_cost, 0.0)
     return np.tile(-price * np.linspace(0, plant.usable_kwh, CELLS + 1), (states, 1))
 
 
 def on_chain(
     plant: Plant,
-    to_go: Floats,
+    cost_to_go: Floats,
     net_kw: Floats,
     transitions: Floats,
     slots: Ints,
@@ -36,106 +47,130 @@ def on_chain(
     holding: Floats = NO_HOLDING,
     wanted: int | None = None,
 ) -> Floats:
-    """For each of the first ``wanted`` steps and each state known at its decision, the expected cost to go after it.
+    """Return the expected cost-to-go after each step on a Markov chain of net load, by backward dynamic programming.
 
-    ``to_go`` is that of each state after the last step. ``net_kw`` has equally likely net loads for each step and
-    state, and ``transitions[slots[t]]`` leads from the state of step t to the next. ``holding`` is what it costs
-    to end a step at each level. Past those that are wanted, and past `_NEAR_HOURS`, short steps are joined.
+    The result has shape (``wanted`` steps, states, stored-energy levels), where the state is the one known when the
+    step is decided. ``cost_to_go`` is the terminal value of each state. ``net_kw`` holds equally likely net loads for
+    each step and state, and ``transitions[slots[t]]`` leads from the state of step t to the next. ``holding`` is the
+    cost of ending a step at each level. Beyond both the ``wanted`` steps and `_NEAR_HOURS`, short steps are merged.
     """
     steps, _, outcomes = net_kw.shape
     cap_kw, penalty = caps if len(caps.penalty) else (np.zeros(steps), np.zeros(steps))
-    terms, to_go = np.column_stack([buy, sell, cap_kw, penalty]), to_go.copy()
-    general = general_case(plant, is_capped=bool(penalty.any()))
+    step_terms, cost_to_go = np.column_stack([buy, sell, cap_kw, penalty]), cost_to_go.copy()
+    general = general_case_flag(plant, is_capped=bool(penalty.any()))
     wanted = steps if wanted is None else min(wanted, steps)
-    near = min(max(wanted, round(_NEAR_HOURS / plant.step_hours)), steps)
-    # A bill that is not convex pays for turning round at every step, and a cap for the height of each.
-    may_join = are_convex_prices(buy[near:], sell[near:]) and not penalty.any()
-    joined = max(int(_FAR_STEP_HOURS / plant.step_hours + 1e-9), 1) if may_join else 1
-    near += (steps - near) % joined
+    near_steps = min(max(wanted, round(_NEAR_HOURS / plant.step_hours)), steps)
+    # Steps cannot be merged if a non-convex bill rewards reversing at every step, or if a cap penalises single steps.
+    may_merge = are_convex_prices(buy[near_steps:], sell[near_steps:]) and not penalty.any()
+    merged_steps = max(int(_FAR_STEP_HOURS / plant.step_hours + 1e-9), 1) if may_merge else 1
+    near_steps += (steps - near_steps) % merged_steps
 
-    def go_back(net_kw: Floats, slots: Ints, terms: Floats) -> Floats:
-        """``slots`` has a column for each of the steps that are joined."""
-        after, count = np.empty((len(net_kw), *to_go.shape)), slots.shape[1]
-        longer, curve = np.array(plant._replace(step_hours=count * plant.step_hours)), room_for_mean_curve(outcomes)
-        _on_chain(longer, to_go, net_kw, transitions, slots, terms, count * holding, general, curve, after)
+    def run_backward(net_kw: Floats, slots: Ints, step_terms: Floats) -> Floats:
+        """Run the backward recursion over a block of steps, and return the expected cost-to-go after each step.
+
+        ``slots`` has one column for each original step in a merged step. The enclosing ``cost_to_go`` is updated in
+        place to the value before the block.
+        """
+        after, count = np.empty((len(net_kw), *cost_to_go.shape)), slots.shape[1]
+        merged_plant, curve = (
+            np.array(plant._replace(step_hours=count * plant.step_hours)),
+            allocate_mean_curve(outcomes),
+        )
+        _run_backward_pass(
+            merged_plant, cost_to_go, net_kw, transitions, slots, step_terms, count * holding, general, curve, after
+        )
         return after
 
-    # A joined step keeps the net loads and the cap of its middle one, and the mean of the prices.
-    middle = slice(near + joined // 2, steps, joined)
-    far_terms = terms[middle].copy()
-    far_terms[:, :2] = terms[near:, :2].reshape(-1, joined, 2).mean(axis=1)
-    go_back(net_kw[middle].copy(), slots[near:].reshape(-1, joined), far_terms)
-    return go_back(net_kw[:near], slots[:near].reshape(-1, 1), terms[:near])[:wanted]
+    # A merged step takes the net loads and the cap of its middle step, and the mean of the prices.
+    middle = slice(near_steps + merged_steps // 2, steps, merged_steps)
+    far_terms = step_terms[middle].copy()
+    far_terms[:, :2] = step_terms[near_steps:, :2].reshape(-1, merged_steps, 2).mean(axis=1)
+    run_backward(net_kw[middle].copy(), slots[near_steps:].reshape(-1, merged_steps), far_terms)
+    return run_backward(net_kw[:near_steps], slots[:near_steps].reshape(-1, 1), step_terms[:near_steps])[:wanted]
 
 
 @allocating_kernel
-def _on_chain(
+def _run_backward_pass(
     plant_values: Floats,
-    to_go: Floats,
+    cost_to_go: Floats,
     net_kw: Floats,
     transitions: Floats,
     slots: Ints,
-    terms: Floats,
+    step_terms: Floats,
     holding: Floats,
     general: bool | None,
     curve: Floats,
     after: Floats,
 ) -> None:
+    """Run the Bellman recursion backward on a Markov chain, writing the expected cost-to-go after each step.
+
+    The results go into ``after``. ``cost_to_go`` is updated in place to the value before the first step.
+    """
     plant = plant_in(plant_values)
     for t in range(len(net_kw) - 1, -1, -1):
-        for at in range(slots.shape[1] - 1, -1, -1):
-            np.dot(transitions[slots[t, at]], to_go, after[t])
-            if at:
-                _copy(after[t], to_go)
-        _step_back_states(plant, net_kw[t], terms[t], holding, general, curve, after[t], to_go)
+        for substep in range(slots.shape[1] - 1, -1, -1):
+            np.dot(transitions[slots[t, substep]], cost_to_go, after[t])
+            if substep:
+                _copy_table(after[t], cost_to_go)
+        _step_back_states(plant, net_kw[t], step_terms[t], holding, general, curve, after[t], cost_to_go)
 
 
 @inner_kernel
-def _copy(source: Floats, copy: Floats) -> None:
+def _copy_table(source: Floats, destination: Floats) -> None:
+    """Copy a (states, stored-energy levels) array into another array, element by element."""
     for state in range(source.shape[0]):
         for level in range(source.shape[1]):
-            copy[state, level] = source[state, level]
+            destination[state, level] = source[state, level]
 
 
 @inner_kernel
 def _step_back_states(
     plant: Plant,
     net_kw: Floats,
-    terms: Floats,
+    step_terms: Floats,
     holding: Floats,
     general: bool | None,
     curve: Floats,
     after: Floats,
     before: Floats,
 ) -> None:
-    """``terms`` are the step's buy and sell price, its cap and the penalty above that."""
+    """Apply one Bellman update to every chain state, writing the cost-to-go before the step into ``before``.
+
+    The holding costs are first added to ``after`` in place. ``step_terms`` holds the step's buy price, sell price,
+    import cap and penalty per kWh above the cap.
+    """
     for state in range(len(net_kw)):
-        _add_holding(holding, after[state])
-        size = fill_mean_curve(plant, net_kw[state], terms[0], terms[1], terms[2], terms[3], general, curve)
+        _add_holding_costs(holding, after[state])
+        size = fill_mean_curve(
+            plant, net_kw[state], step_terms[0], step_terms[1], step_terms[2], step_terms[3], general, curve
+        )
         step_back(plant, curve[POWER, :size], curve[COST, :size], after[state], before[state])
 
 
 @allocating_kernel
-def on_scenarios(plant: Plant, to_go: Floats, curves: Curves, multipliers: Floats, holding: Floats) -> Floats:
-    """For each step and scenario, the cost to go after the step. ``to_go`` is that after the last.
+def on_scenarios(plant: Plant, cost_to_go: Floats, curves: Curves, multipliers: Floats, holding: Floats) -> Floats:
+    """Return the cost-to-go after each step of each scenario, by backward dynamic programming on that scenario alone.
 
-    Hedging's ``multipliers`` are added to the cost of each kWh charged. ``holding`` is as for `on_chain`.
+    The result has shape (steps, scenarios, stored-energy levels). ``cost_to_go`` is the terminal value. The progressive
+    hedging ``multipliers`` are added to the cost of each kWh charged. ``holding`` is the cost of ending a step at each
+    level.
     """
     scenarios, steps, count = curves.slopes.shape
-    after, slopes, costs = np.empty((steps, scenarios, to_go.shape[1])), np.empty(count), np.empty(count + 1)
+    after, slopes, costs = np.empty((steps, scenarios, cost_to_go.shape[1])), np.empty(count), np.empty(count + 1)
     for s in range(scenarios):
-        for level in range(to_go.shape[1]):
-            after[-1, s, level] = to_go[s, level]
+        for level in range(cost_to_go.shape[1]):
+            after[-1, s, level] = cost_to_go[s, level]
         for t in range(steps - 1, 0, -1):
             for j in range(count):
                 slopes[j] = curves.slopes[s, t, j] + multipliers[s, t]
-            _add_holding(holding, after[t, s])
+            _add_holding_costs(holding, after[t, s])
             fill_costs(curves.knots[s, t], slopes, costs)
             step_back(plant, curves.knots[s, t], costs, after[t, s], after[t - 1, s])
     return after
 
 
 @inner_kernel
-def _add_holding(holding: Floats, to_go: Floats) -> None:
+def _add_holding_costs(holding: Floats, cost_to_go: Floats) -> None:
+    """Add the holding cost of each stored-energy level to a cost-to-go, in place."""
     for level in range(len(holding)):
-        to_go[level] += holding[level]
+        cost_to_go[level] += holding[level]

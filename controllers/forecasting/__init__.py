@@ -1,1 +1,1 @@
-"""What may happen next: models of load and PV, fitted on the past only."""
+"""Probabilistic forecasts of load and PV, fitted on past measurements only."""

@@ -1,4 +1,4 @@
-"""The local clock and the prices around now, as a policy may know them."""
+"""Helpers that read step counts, the local calendar and the price outlook from a policy's View."""
 
 from typing import NamedTuple
 
@@ -11,23 +11,27 @@ from ems_gym.view.observation import fill_outlook
 from ems_gym.view.view import View
 
 DAYS_IN_52_WEEKS = 364
-"""Whole weeks, so that a day a year back is the same day of the week."""
-_ENOUGH_DAYS = 7
+"""Number of days in 52 weeks, used as a year so that a day one year back falls on the same weekday."""
+_MIN_HISTORY_DAYS = 7
+"""Number of days of history below which a forecasting policy warns the user that it has little data."""
 
 
 class Calendar(NamedTuple):
-    """The local clock for a range of steps."""
+    """The local date, time of day and day-off flag of each step in a consecutive range of steps."""
 
     first_step: int
     """The `View.step_number` of the first entry."""
     day: Ints
     slot: Ints
-    """The time of day on the local clock, in steps."""
+    """Time of day on the local clock, in steps since midnight."""
     day_off: np.ndarray
 
 
 def step_number(view: View) -> int:
-    """The steps since 1970. A user's stand-in for a View may have only the slower ``time``."""
+    """Return the current step's number, counted from 1970.
+
+    A user's stand-in for a View may lack ``step_number``. The number is then computed from ``time``, which is slower.
+    """
     try:
         return view.step_number
     except AttributeError:
@@ -35,56 +39,64 @@ def step_number(view: View) -> int:
 
 
 def day_steps(view: View) -> int:
+    """Return the number of steps in 24 hours."""
     return round(24 / view.step_hours)
 
 
 def history_steps(view: View) -> int:
-    """How far the View reaches back. This is an amount of data, and no clock: a live View may drop old readings."""
+    """Return the number of past steps for which the View holds data.
+
+    Do not use this as a clock, because a live View may drop old readings.
+    """
     return len(view.past_buy_price)
 
 
-def delay(view: View) -> int:
-    """The steps from the last measurement to the step being decided."""
+def measurement_delay(view: View) -> int:
+    """Return the steps from the last measurement to the step being decided: 1 under decision-hazard, otherwise 0."""
     return 1 if view.information == "decision-hazard" else 0
 
 
-def steps_ahead(view: View, count: int) -> range:
-    """The numbers of so many steps from this one on, and of this one at least."""
+def upcoming_steps(view: View, count: int) -> range:
+    """Return the range of ``count`` step numbers that starts at the current step, with at least one step."""
     now = step_number(view)
     return range(now, now + max(count, 1))
 
 
 def measured_since(view: View, step: int) -> tuple[Floats, Floats]:
-    """The load and PV from this step number on, as far as the View has them."""
+    """Return the measured load and PV (kW) from the given step number on, as far back as the View holds them."""
     first = max(history_steps(view) - (step_number(view) - step), 0)
     return view.load_kw[first:], view.pv_kw[first:]
 
 
 def has_history(policy: Policy, view: View) -> bool:
-    """Whether there is anything to fit on. The policy says so once if there is little."""
-    if history_steps(view) < _ENOUGH_DAYS * day_steps(view):
-        policy.note(f"It had under {_ENOUGH_DAYS} days of history: it idles with none, then uses what there is.")
+    """Return whether the View has any history, and add a note to the policy if there is less than a week."""
+    if history_steps(view) < _MIN_HISTORY_DAYS * day_steps(view):
+        policy.note(
+            f"The policy had under {_MIN_HISTORY_DAYS} days of history. It idles while it has none, and then "
+            "forecasts from the data available."
+        )
     return history_steps(view) > 0
 
 
 def calendar_around(view: View, days_back: int, days_ahead: int) -> Calendar:
-    """It reaches no further back than the View does."""
+    """Return the local calendar from ``days_back`` days ago (within the history) to ``days_ahead`` days ahead."""
     time, step_seconds = view.time, round(3600 * view.step_hours)
-    back = min(history_steps(view), days_back * day_steps(view))
-    ahead = np.arange(-back, days_ahead * day_steps(view))
-    clock = clock_at(round(time.timestamp()) + step_seconds * ahead, time.tz)
-    return Calendar(step_number(view) - back, clock.day, clock.second // step_seconds, clock.day_off)
+    steps_back = min(history_steps(view), days_back * day_steps(view))
+    offsets = np.arange(-steps_back, days_ahead * day_steps(view))
+    clock = clock_at(round(time.timestamp()) + step_seconds * offsets, time.tz)
+    return Calendar(step_number(view) - steps_back, clock.day, clock.second // step_seconds, clock.day_off)
 
 
 def price_outlook(view: View, steps: int) -> tuple[Floats, Floats]:
-    """Buy and sell prices for so many steps from now. One not yet known is taken to be that of a day earlier."""
+    """Return the buy and sell prices of the next ``steps`` steps, filling unknown prices from 24 hours earlier."""
     day = day_steps(view)
 
-    def outlook(past: Floats, known: Floats) -> Floats:
+    def extend_prices(past: Floats, known: Floats) -> Floats:
+        """Return ``steps`` prices: the published ones, followed by repeats of the price 24 hours earlier."""
         if len(known) >= steps:
             return known[:steps].copy()
         prices, filled = np.concatenate([past[-day:], known]), np.empty(steps)
         fill_outlook(prices, len(prices) - len(known), len(prices), day, filled)
         return filled
 
-    return outlook(view.past_buy_price, view.buy_price), outlook(view.past_sell_price, view.sell_price)
+    return extend_prices(view.past_buy_price, view.buy_price), extend_prices(view.past_sell_price, view.sell_price)

@@ -1,4 +1,4 @@
-"""What the forecast of the coming step knows of a moment."""
+"""Input features of the one-step forecast of load or PV, computed from the earlier readings and the calendar."""
 
 import math
 from typing import NamedTuple
@@ -9,34 +9,45 @@ from controllers.forecasting.calendar import Calendar
 from ems_gym.support.clock import Clock
 from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel
 
-SLOT, SUN, WEEKDAY, DATE = range(4)
-"""The columns of `clocks_of`."""
+SLOT, FIXED_SLOT, WEEKDAY, DATE = range(4)
+"""Column indices in a clock table: local time of day, time of day without clock changes, weekday and day number."""
 _RECENT_STEPS = 12
+"""Number of latest readings behind the recent low, high, mean and volatility features of the one-step forecast."""
 _PAST_DAYS = 7
+"""Number of past days whose readings at the same time of day give the one-step forecast's typical-value features."""
 _HABIT_DAYS = 28
+"""Number of past days behind the similar-day and same-weekday features of the one-step forecast."""
 _SOLAR_YEAR_DAYS = 365.25
+"""Mean length of a year in days, used to compute the season feature."""
 _SOLSTICE_TO_NEW_YEAR = 10
+"""Number of days from the December solstice to 1 January."""
 _SUMMED_STEPS = 4
-_ALIKE_SHARE = 0.15
-"""A past day whose last readings missed ours by this share of their size has a quarter of the weight."""
-_UNREST_MEMORY = 0.7
-_CALM_SHARE = 0.2
+"""Number of latest readings that are summed for the one-step forecast's ``last_hours`` feature."""
+_SIMILARITY_BANDWIDTH = 0.15
+"""Relative mismatch between a past day's readings and the latest ones at which that day's weight falls to a quarter."""
+_VOLATILITY_DECAY = 0.7
+"""Factor by which a change in power counts less, per step of age, in the volatility feature (``unrest``)."""
+_CALM_TOLERANCE = 0.2
+"""Largest relative difference from the latest reading at which an earlier reading still counts as steady."""
 
 
 class Features(NamedTuple):
-    """The moment before a step, for one measured power. Before the first reading, that reading is taken to hold."""
+    """The input features for forecasting one step of load or PV, computed from the readings before that step.
+
+    Readings from before the start of the data are taken to equal the first reading.
+    """
 
     last: float
     time_of_day: float
     time_of_sun: float
-    """The time of day on a clock that never changes, as the sun and many a water heater keep it."""
+    """Time of day without daylight saving changes, which the sun and many water heaters follow."""
     weekday: float
     season: float
-    """The days from the June solstice, before or after."""
+    """Number of days before or after the June solstice."""
     date: float
-    """By this a tree can tell recent habits from old ones."""
+    """Day number, which lets a tree tell recent habits from old ones."""
     rise_over_1: float
-    """The last reading less the one so many steps before it."""
+    """The last reading minus the reading one step earlier. The next three fields look back 2, 3 and 4 steps."""
     rise_over_2: float
     rise_over_3: float
     rise_over_4: float
@@ -45,43 +56,45 @@ class Features(NamedTuple):
     below_recent_high: float
     above_recent_mean: float
     unrest: float
-    """The sizes of the recent changes, which count for less as they age."""
+    """Volatility: the sum of the recent absolute changes, with less weight on older changes."""
     calm_steps: float
-    """For how many readings in a row the power has been near the last."""
+    """Number of consecutive recent readings that are close to the last reading."""
     below_usual: float
-    """The coming step's mean on the past days, less the last reading."""
+    """Mean power at the coming step's time of day over the past week, minus the last reading."""
     usual_change: float
-    """The mean signed root of the change into the coming step on those days."""
+    """Mean signed square root of the change into the coming step's time of day over the past week."""
     clearness: float
-    """The last reading as a share of the highest at its time on those days."""
+    """The last reading as a fraction of the past week's highest reading at the same time of day."""
     clear_change: float
-    """That share of the change in those highest values."""
+    """`clearness` times the change in the past week's highest reading from the last step to the coming step."""
     oldest_change: float
-    """The change into the coming step on the earliest of those days, which is a week ago once there is one."""
+    """Change into the coming step's time of day a week ago, or on the earliest day if the history is shorter."""
     change_yesterday: float
     like_days_change: float
-    """`usual_change` over the last weeks, with more weight on recent days and on those that began like this one."""
+    """`usual_change` over four weeks, with more weight on recent days and on days with similar preceding readings."""
     usual_low: float
+    """Lowest power at the coming step's time of day over the past week."""
     usual_high: float
-    """The least and the most that the coming step has had on the past days."""
+    """Highest power at the coming step's time of day over the past week."""
     same_weekday: float
-    """The coming step's mean on this day of the last weeks, less the last reading."""
+    """Mean power at the coming step's time on the same weekday of the last four weeks, minus the last reading."""
     last_hours: float
-    """The sum of the last readings, less its mean on the past days."""
+    """Sum of the latest readings, minus the mean of the corresponding sums over the past week."""
 
 
 FEATURE_COUNT = len(Features._fields)
+"""Number of input features of the one-step forecast."""
 
 
 def clocks_of(calendar: Calendar, day_steps: int) -> Ints:
-    """A row for each step of the calendar, as `describe` takes it."""
+    """Return a table of each calendar step's local time of day, fixed-clock time of day, weekday and day number."""
     steps = calendar.first_step + np.arange(len(calendar.slot))
     return np.column_stack([calendar.slot, steps % day_steps, Clock(calendar.day, calendar.slot).weekday, calendar.day])
 
 
 @inner_kernel
 def describe(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Features:
-    """The features for step ``row``, from the readings before it."""
+    """Return the features for forecasting the load or PV of step ``row``, from the readings before that step."""
     last = power_kw[row - 1]
     low = high = last
     total = unrest = 0.0
@@ -90,30 +103,30 @@ def describe(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Feature
         value, before = power_kw[max(row - lag, 0)], power_kw[max(row - lag - 1, 0)]
         low, high = min(low, value), max(high, value)
         total += value
-        memory *= _UNREST_MEMORY
+        memory *= _VOLATILITY_DECAY
         unrest += abs(value - before) * memory
-        if calm_steps == lag - 1 and abs(value - last) <= _CALM_SHARE * abs(last):
+        if calm_steps == lag - 1 and abs(value - last) <= _CALM_TOLERANCE * abs(last):
             calm_steps = lag
 
     usual = usual_change = peak = peak_before = change = change_yesterday = usual_before = 0.0
     days, trough = min(_PAST_DAYS, (row - 1) // day_steps), np.inf
-    for back in range(1, days + 1):
-        then = row - back * day_steps
-        value, before = power_kw[then], power_kw[then - 1]
+    for days_back in range(1, days + 1):
+        past_row = row - days_back * day_steps
+        value, before = power_kw[past_row], power_kw[past_row - 1]
         change = value - before
-        change_yesterday = change if back == 1 else change_yesterday
+        change_yesterday = change if days_back == 1 else change_yesterday
         usual += value * (1 / days)
-        usual_change += _root(change) * (1 / days)
-        usual_before += _last_sum(power_kw, then) * (1 / days)
+        usual_change += _signed_sqrt(change) * (1 / days)
+        usual_before += _recent_sum(power_kw, past_row) * (1 / days)
         peak, peak_before, trough = max(peak, value), max(peak_before, before), min(trough, value)
     trough = min(trough, peak)
     clearness = last / peak_before if peak_before > 0 else 0.0
-    like_days_change, same_weekday = _habits(power_kw, row, day_steps)
+    like_days_change, same_weekday = _habit_features(power_kw, row, day_steps)
 
     return Features(
         last=last,
         time_of_day=float(clock[SLOT]),
-        time_of_sun=float(clock[SUN]),
+        time_of_sun=float(clock[FIXED_SLOT]),
         weekday=float(clock[WEEKDAY]),
         season=float(abs((clock[DATE] + _SOLSTICE_TO_NEW_YEAR) % _SOLAR_YEAR_DAYS - _SOLAR_YEAR_DAYS / 2)),
         date=float(clock[DATE]),
@@ -137,17 +150,19 @@ def describe(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Feature
         usual_low=trough,
         usual_high=peak,
         same_weekday=same_weekday,
-        last_hours=_last_sum(power_kw, row) - usual_before,
+        last_hours=_recent_sum(power_kw, row) - usual_before,
     )
 
 
 @inner_kernel
-def _root(change: float) -> float:
+def _signed_sqrt(change: float) -> float:
+    """Return the square root of a number's magnitude, with the number's sign."""
     return math.copysign(math.sqrt(abs(change)), change)
 
 
 @inner_kernel
-def _last_sum(power_kw: Floats, row: int) -> float:
+def _recent_sum(power_kw: Floats, row: int) -> float:
+    """Return the sum of the `_SUMMED_STEPS` power readings just before step ``row``."""
     total = 0.0
     for lag in range(1, _SUMMED_STEPS + 1):
         total += power_kw[max(row - lag, 0)]
@@ -155,36 +170,43 @@ def _last_sum(power_kw: Floats, row: int) -> float:
 
 
 @inner_kernel
-def _habits(power_kw: Floats, row: int, day_steps: int) -> tuple[float, float]:
-    """`Features.like_days_change` and `Features.same_weekday`."""
+def _habit_features(power_kw: Floats, row: int, day_steps: int) -> tuple[float, float]:
+    """Return two forecast features from the last four weeks: the change on similar days and the same-weekday offset.
+
+    They are `Features.like_days_change` and `Features.same_weekday`.
+    """
     last, days = power_kw[row - 1], min(_HABIT_DAYS, (row - 2) // day_steps)
     changes = weights = weekly = 0.0
-    for back in range(1, days + 1):
-        then = row - back * day_steps
-        value, before = power_kw[then], power_kw[then - 1]
+    for days_back in range(1, days + 1):
+        past_row = row - days_back * day_steps
+        value, before = power_kw[past_row], power_kw[past_row - 1]
         size = abs(last) + abs(before) + 1e-9
-        miss = abs(before - last) + 0.5 * abs(power_kw[then - 2] - power_kw[row - 2])
-        weight = size * size / ((_ALIKE_SHARE * size + miss) ** 2 * (_PAST_DAYS + back))
-        changes, weights = changes + weight * _root(value - before), weights + weight
-        weekly += value - last if back % 7 == 0 else 0.0
+        mismatch = abs(before - last) + 0.5 * abs(power_kw[past_row - 2] - power_kw[row - 2])
+        weight = size * size / ((_SIMILARITY_BANDWIDTH * size + mismatch) ** 2 * (_PAST_DAYS + days_back))
+        changes, weights = changes + weight * _signed_sqrt(value - before), weights + weight
+        weekly += value - last if days_back % 7 == 0 else 0.0
     return changes / weights if days > 0 else 0.0, weekly / max(days // 7, 1)
 
 
 @inner_kernel
 def fill_features(power_kw: Floats, row: int, clock: Ints, day_steps: int, out: np.ndarray) -> None:
-    """`describe`, into an array."""
+    """Write the forecast features of step ``row`` into the array ``out``."""
     for column, value in enumerate(describe(power_kw, row, clock, day_steps)):
         out[column] = value
 
 
 def describe_all(power_kw: Floats, first_row: int, clocks: Ints, day_steps: int) -> np.ndarray:
-    """A row of features for each measured step from ``first_row``, at which ``clocks`` begins."""
+    """Return a table of forecast features, with one row for each measured step from ``first_row`` on.
+
+    ``clocks`` starts at ``first_row``.
+    """
     table = np.empty((len(power_kw) - first_row, FEATURE_COUNT), np.float32)
-    _fill_table(power_kw, first_row, clocks, day_steps, table)
+    _fill_feature_table(power_kw, first_row, clocks, day_steps, table)
     return table
 
 
 @kernel
-def _fill_table(power_kw: Floats, first_row: int, clocks: Ints, day_steps: int, table: np.ndarray) -> None:
-    for at in range(len(table)):
-        fill_features(power_kw, first_row + at, clocks[at], day_steps, table[at])
+def _fill_feature_table(power_kw: Floats, first_row: int, clocks: Ints, day_steps: int, table: np.ndarray) -> None:
+    """Write one row of forecast features into ``table`` for each step from ``first_row`` on."""
+    for index in range(len(table)):
+        fill_features(power_kw, first_row + index, clocks[index], day_steps, table[index])

@@ -1,4 +1,8 @@
-"""A forecaster as a policy uses it through an episode: checked, given a spread, and with its gaps filled."""
+"""The wrapper through which a policy uses a forecaster during an episode.
+
+The wrapper validates each forecast, expands a single path into several using the forecaster's past errors, and fills
+gaps with the built-in forecast.
+"""
 
 import os
 from collections.abc import Iterator
@@ -6,23 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from controllers.forecasting.calendar import day_steps, delay, history_steps, step_number
-from controllers.forecasting.forecaster import Forecaster, Paths, predicted
-from controllers.forecasting.past_errors import DAYS, DayErrors, StepErrors
+from controllers.forecasting.calendar import day_steps, history_steps, measurement_delay, step_number
+from controllers.forecasting.forecaster import Forecaster, LoadAndPvPaths, checked_forecast
+from controllers.forecasting.past_errors import ERROR_HISTORY_DAYS, DayAheadErrors, StepErrors
 from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym.errors import InputError
 from ems_gym.policy import Policy, restate
 from ems_gym.support.compiled import Floats
 from ems_gym.view.view import View, earlier_view
 
-_REHEARSED_STEP_DAYS = 3
+_STEP_BACKTEST_DAYS = 3
+"""Number of days before an episode over which a user's forecaster is backtested to collect its one-step errors."""
 _UNLIKELY_FACTOR = 30
-_FALLING_BACK = "Its forecaster has nothing for some steps, where it falls back on ours."
-GivenForecaster = Forecaster | type[Forecaster] | str | os.PathLike[str] | None
+"""Multiple of the last week's highest reading above which a forecast triggers a warning about its unit."""
+_FALLBACK_NOTE = "The forecaster gave no forecast for some steps, so the built-in forecast is used for those steps."
+"""Note shown to the user the first time that the built-in forecast fills a gap in their forecaster's output."""
+ForecasterLike = Forecaster | type[Forecaster] | str | os.PathLike[str] | None
+"""Type of a policy's ``forecaster`` argument: a forecaster, its class, the path of a forecast table, or ``None``."""
 
 
 def as_forecaster(given: Any) -> Forecaster | None:
-    """The command line can give only a class, or the name of a table."""
+    """Convert a ``forecaster`` argument (an instance, a class or a table's path) to a `Forecaster`, or keep None.
+
+    Classes and paths are accepted because the command line cannot pass an instance.
+    """
     if isinstance(given, str | os.PathLike):
         from controllers.forecasting.issued import IssuedForecasts
 
@@ -37,7 +48,11 @@ def as_forecaster(given: Any) -> Forecaster | None:
 
 
 class Forecasts:
-    """Without a forecaster, ours draws ``count`` paths. The two switches say what the policy will ask for."""
+    """A policy's source of forecasts for one episode, which validates a forecaster's output and fills its gaps.
+
+    Without a forecaster, the built-in model draws ``count`` paths. ``spread`` says whether to expand a single 24-hour
+    path into several, using past errors. ``next_step`` says whether the policy will also request one-step forecasts.
+    """
 
     def __init__(
         self,
@@ -49,125 +64,140 @@ class Forecasts:
         spread: bool,
         next_step: bool,
     ) -> None:
-        self._ours = ScenarioModel(seed, count)
-        self._forecaster, self._day = self._ours if forecaster is None else forecaster, day_steps(view)
+        self._builtin = ScenarioModel(seed, count)
+        self._forecaster, self._day = self._builtin if forecaster is None else forecaster, day_steps(view)
         self._spread = spread
-        self._day_errors = DayErrors(self._day), DayErrors(self._day)
+        self._day_errors = DayAheadErrors(self._day), DayAheadErrors(self._day)
         self._step_errors = StepErrors(self._day), StepErrors(self._day)
-        self._asked = self._incomplete = 0
-        self._missing = np.zeros(2)
-        self._fallback_note = self._rehearsal_note = ""
-        if forecaster is not None and (spread or (next_step and delay(view))):
-            self._rehearse(view, seed, next_step and delay(view) > 0)
+        self._request_count = self._incomplete_count = 0
+        self._missing_share_sums = np.zeros(2)
+        self._fallback_note = self._backtest_note = ""
+        if forecaster is not None and (spread or (next_step and measurement_delay(view))):
+            self._backtest(view, seed, next_step and measurement_delay(view) > 0)
         self._forecaster.reset(view, seed)
 
-    def _rehearse(self, view: View, seed: int | None, next_step: bool) -> None:
-        """Ask what it would have said on past days. It may well not work there, for want of history."""
-        most = history_steps(view) - self._day if isinstance(view, View) else 0
-        days = range(self._day, min(DAYS * self._day, most) + 1, self._day) if self._spread else range(0)
-        steps = range(1, min(_REHEARSED_STEP_DAYS * self._day, most) + 1) if next_step else range(0)
-        questions, is_reset = {self._day_ahead: days, self._step_ahead: steps}, False
-        for back in sorted({*days, *steps}, reverse=True):
-            for ask in [ask for ask, backs in questions.items() if back in backs]:
-                past = earlier_view(view, back)
+    def _backtest(self, view: View, seed: int | None, next_step: bool) -> None:
+        """Run the user's forecaster on the days before the episode to collect its past errors.
+
+        The forecaster may fail there for lack of history. A failure is recorded as a note instead of being raised.
+        """
+        max_lag = history_steps(view) - self._day if isinstance(view, View) else 0
+        days = (
+            range(self._day, min(ERROR_HISTORY_DAYS * self._day, max_lag) + 1, self._day) if self._spread else range(0)
+        )
+        steps = range(1, min(_STEP_BACKTEST_DAYS * self._day, max_lag) + 1) if next_step else range(0)
+        lags_by_method, is_reset = {self._forecast_day: days, self._forecast_step: steps}, False
+        for lag in sorted({*days, *steps}, reverse=True):
+            for predict in [predict for predict, lags in lags_by_method.items() if lag in lags]:
+                past = earlier_view(view, lag)
                 try:
                     if not is_reset:
                         self._forecaster.reset(past, seed)
                         is_reset = True
-                    if all(len(paths) > 1 for paths in ask(past)):
-                        del questions[ask]  # several paths bring their own spread
+                    if all(len(paths) > 1 for paths in predict(past)):
+                        del lags_by_method[predict]  # a forecast with several paths needs no past errors
                 except Exception as error:
-                    self._rehearsal_note = (
-                        f"Its forecaster failed on some steps before the episode, with {type(error).__name__}: "
-                        f"{error}. So it starts with fewer past errors."
+                    self._backtest_note = (
+                        f"The forecaster failed on some steps before the episode, with {type(error).__name__}: "
+                        f"{error}. Its uncertainty is therefore estimated from fewer past errors at first."
                     )
 
-    def _day_ahead(self, view: View) -> Paths:
-        answer = predicted(self._forecaster, view, self._day)
-        for paths, errors in zip(answer, self._day_errors, strict=True):
+    def _forecast_day(self, view: View) -> LoadAndPvPaths:
+        """Return the forecaster's 24-hour load and PV paths, recording single paths to measure their errors."""
+        forecast = checked_forecast(self._forecaster, view, self._day)
+        for paths, errors in zip(forecast, self._day_errors, strict=True):
             if self._spread and len(paths) == 1:
                 errors.add(step_number(view), paths[0])
-        return answer
+        return forecast
 
-    def _step_ahead(self, view: View) -> Paths:
-        answer = predicted(self._forecaster, view, 1)
-        for paths, errors in zip(answer, self._step_errors, strict=True):
+    def _forecast_step(self, view: View) -> LoadAndPvPaths:
+        """Return the forecaster's one-step load and PV forecast, recording single values to measure errors."""
+        forecast = checked_forecast(self._forecaster, view, 1)
+        for paths, errors in zip(forecast, self._step_errors, strict=True):
             if len(paths) == 1:
                 errors.add(step_number(view), paths.item())
-        return answer
+        return forecast
 
-    def paths(self, policy: Policy, view: View) -> Paths | None:
-        """Equally likely paths for 24 hours, or ``None`` if it has nothing at all. The policy says what was missing."""
-        if self._forecaster is self._ours:  # whose answers need no check
-            return self.our_paths(view)
-        answer = self._day_ahead(view)
-        gaps = np.array([np.isnan(paths).any(axis=0) for paths in answer])
-        self._tally(policy, gaps)
-        for text in _doubts(view, *answer):
+    def paths(self, policy: Policy, view: View) -> LoadAndPvPaths | None:
+        """Return equally likely 24-hour load and PV paths (kW) with gaps filled, or ``None`` if all values are missing.
+
+        Gaps and implausible values are reported as notes on the policy.
+        """
+        if self._forecaster is self._builtin:  # the built-in forecast needs no validation
+            return self.builtin_paths(view)
+        forecast = self._forecast_day(view)
+        gaps = np.array([np.isnan(paths).any(axis=0) for paths in forecast])
+        self._report_gaps(policy, gaps)
+        for text in _plausibility_warnings(view, *forecast):
             policy.note(text)
         if np.all(gaps):
             return None
-        ours = self.our_paths(view) if np.any(gaps) else answer
-        own = []
-        for paths, gap, errors, spare, measured in zip(
-            answer, gaps, self._day_errors, ours, (view.load_kw, view.pv_kw), strict=True
+        builtin = self.builtin_paths(view) if np.any(gaps) else forecast
+        completed = []
+        for paths, gap, errors, fallback, measured in zip(
+            forecast, gaps, self._day_errors, builtin, (view.load_kw, view.pv_kw), strict=True
         ):
             if self._spread and len(paths) == 1:
                 paths = errors.spread(step_number(view), paths[0], measured[: history_steps(view)])
             if gap.any():
-                paths = np.where(gap, spare, _repeated(paths, len(spare)))
-            if not delay(view):
+                paths = np.where(gap, fallback, _repeat_paths(paths, len(fallback)))
+            if not measurement_delay(view):
                 paths[:, 0] = measured[-1]
-            own.append(paths)
-        return own[0], own[1]
+            completed.append(paths)
+        return completed[0], completed[1]
 
-    def our_paths(self, view: View) -> Paths:
-        return self._ours.predict(view, self._day)
+    def builtin_paths(self, view: View) -> LoadAndPvPaths:
+        """Return equally likely 24-hour load and PV paths (kW) from the built-in scenario model."""
+        return self._builtin.predict(view, self._day)
 
     def net_loads(self, view: View) -> Floats:
-        """Equally likely net loads for this step."""
-        if self._forecaster is self._ours or not delay(view):  # ours gives a step that is measured as it is
-            return net_paths(*self._ours.predict(view, 1))[:, 0]
-        answer, outcomes = self._step_ahead(view), []
-        for at, (paths, measured) in enumerate(zip(answer, (view.load_kw, view.pv_kw), strict=True)):
+        """Return equally likely net loads (kW) for the current step, from the user's forecaster or the built-in one."""
+        # If the step is already measured, the built-in model returns the measurement.
+        if self._forecaster is self._builtin or not measurement_delay(view):
+            return net_load_paths(*self._builtin.predict(view, 1))[:, 0]
+        forecast, outcomes = self._forecast_step(view), []
+        for index, (paths, measured) in enumerate(zip(forecast, (view.load_kw, view.pv_kw), strict=True)):
             if np.isnan(paths).any():
-                outcomes.append(self._ours.predict(view, 1)[at][:, 0])
+                outcomes.append(self._builtin.predict(view, 1)[index][:, 0])
             else:
-                outcomes.append(self._step_errors[at].outcomes(measured) if len(paths) == 1 else paths[:, 0])
-        return net_paths(*outcomes)
+                outcomes.append(self._step_errors[index].outcomes(measured) if len(paths) == 1 else paths[:, 0])
+        return net_load_paths(*outcomes)
 
-    def _tally(self, policy: Policy, gaps: np.ndarray) -> None:
-        if self._rehearsal_note:
-            policy.note(self._rehearsal_note)
-        self._asked += 1
-        self._incomplete += bool(np.any(gaps))
-        self._missing += np.mean(gaps, axis=1)
-        if self._incomplete:
-            load, pv = 100 * self._missing / self._asked
+    def _report_gaps(self, policy: Policy, gaps: np.ndarray) -> None:
+        """Count the missing forecast values, and report them and any backtest failure in the policy's notes."""
+        if self._backtest_note:
+            policy.note(self._backtest_note)
+        self._request_count += 1
+        self._incomplete_count += bool(np.any(gaps))
+        self._missing_share_sums += np.mean(gaps, axis=1)
+        if self._incomplete_count:
+            load, pv = 100 * self._missing_share_sums / self._request_count
             text = (
-                f"It fell back on our forecast in {self._incomplete} of {self._asked} plans: its forecaster had no "
-                f"load for {load:.3g} % of the steps asked for, and no PV for {pv:.3g} %."
+                f"The built-in forecast filled gaps in {self._incomplete_count} of {self._request_count} plans: "
+                f"the forecaster had no load for {load:.3g} % of the steps asked for, and no PV for {pv:.3g} %."
             )
             if not self._fallback_note:
-                policy.note(_FALLING_BACK)
-            restate(policy, self._fallback_note or _FALLING_BACK, text)
+                policy.note(_FALLBACK_NOTE)
+            restate(policy, self._fallback_note or _FALLBACK_NOTE, text)
             self._fallback_note = text
 
 
-def _doubts(view: View, load_kw: Floats, pv_kw: Floats) -> Iterator[str]:
+def _plausibility_warnings(view: View, load_kw: Floats, pv_kw: Floats) -> Iterator[str]:
+    """Yield a warning for a forecast that is implausibly large (probably not in kW) or that has a negative total."""
     week = 7 * day_steps(view)
     highest_kw = max(view.load_kw[-week:].max(initial=0), view.pv_kw[-week:].max(initial=0))
     if highest_kw and any((paths > _UNLIKELY_FACTOR * highest_kw).any() for paths in (load_kw, pv_kw)):
         yield f"A forecast is over {_UNLIKELY_FACTOR} times the last week's highest reading. Is it in kW?"
     if min(np.nansum(load_kw), np.nansum(pv_kw)) < -highest_kw:
-        yield "A day's forecast of load or PV is negative. Both count as positive."
+        yield "A day's forecast of load or PV is negative. Give both as positive numbers."
 
 
-def net_paths(load_kw: Floats, pv_kw: Floats) -> Floats:
-    """Paths go together by their place, and the smaller set is repeated."""
+def net_load_paths(load_kw: Floats, pv_kw: Floats) -> Floats:
+    """Return load minus PV (kW) for paths paired by index, repeating the smaller set of paths to match the larger."""
     count = max(len(load_kw), len(pv_kw))
-    return _repeated(load_kw, count) - _repeated(pv_kw, count)
+    return _repeat_paths(load_kw, count) - _repeat_paths(pv_kw, count)
 
 
-def _repeated(paths: Floats, count: int) -> Floats:
+def _repeat_paths(paths: Floats, count: int) -> Floats:
+    """Return exactly ``count`` paths by cycling through the given paths."""
     return paths if len(paths) == count else paths[np.arange(count) % len(paths)]

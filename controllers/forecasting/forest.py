@@ -1,7 +1,8 @@
-"""A forest of extremely randomised trees that finds past moments like the present one.
+"""A forest of extremely randomised trees, used to find past steps that resemble the current one.
 
-Only its leaves are used, as in a quantile regression forest (Meinshausen, 2006). It is written here because it is
-asked one row at a time, some hundred thousand times a run, which takes a library's forest milliseconds each.
+The forest returns the training samples that share a leaf with the query, as in a quantile regression forest
+(Meinshausen, 2006). It is implemented here because a run queries it some hundred thousand times, one row at a time, and
+a library's forest takes milliseconds per query.
 """
 
 from typing import NamedTuple
@@ -12,74 +13,101 @@ from numpy.typing import NDArray
 from ems_gym.support.compiled import Floats, inner_kernel, kernel, signed, summing_kernel, unsigned
 from ems_gym.support.threads import on_every_core
 
-Singles = NDArray[np.float32]
-Places = NDArray[np.uint32]
+Float32Array = NDArray[np.float32]
+"""Type of a NumPy array of single-precision floats."""
+UInt32Array = NDArray[np.uint32]
+"""Type of a NumPy array of unsigned 32-bit integers, used for node and sample indices."""
 
 LEAF = 12
-"""The fewest samples in a leaf."""
+"""Minimum number of training samples in a leaf of the forecast's random forest."""
 NEIGHBOURS = 128
-"""A forest has at most so many trees, each of which gives a part of them."""
+"""Number of similar past samples that one forest query returns, shared among the trees; also the most trees allowed."""
 FEATURE, CHILD, FIRST, END = range(4)
-_CANDIDATES = 20
-_ATTEMPTS = 3
-"""A large node in which no candidate helps gets so many sets of them."""
-_PROBE = 192
-"""A node is judged on so many of its samples at most."""
-_LANES = 16
-"""A probe is padded to a multiple of this, so that it is summed in whole vectors."""
-_DRAWS = 4099
-_SAMPLES_FOR_A_THREAD = 30_000
+"""Column indices of a tree node: the split feature, the first child, and the start and end of the node's samples."""
+_CANDIDATE_SPLITS = 20
+"""Number of random candidate splits compared in each attempt to split a tree node."""
+_SPLIT_ATTEMPTS = 3
+"""Maximum number of sets of candidate splits tried on a large tree node before it is left as a leaf."""
+_MAX_SUBSAMPLE = 192
+"""Maximum number of a tree node's samples on which candidate splits are scored."""
+_VECTOR_LANES = 16
+"""Multiple to which a tree node's subsample is padded, so that it can be summed in whole SIMD vectors."""
+_RANDOM_DRAWS_PER_TREE = 4099
+"""Number of uniform random numbers drawn in advance for each tree, which its nodes reuse at different offsets."""
+_SAMPLES_PER_THREAD = 30_000
+"""Amount of work, in training samples times trees, that justifies one thread when growing a forest."""
 
 
 class Forest(NamedTuple):
-    """Each array has a row for each tree."""
+    """A fitted forest of randomised trees, stored as arrays with one row per tree."""
 
-    nodes: Places
-    """For each node: its `FEATURE`, its first `CHILD`, beside which the second stands, and its `FIRST` and `END`."""
-    thresholds: Singles
-    """Above this, a moment goes to the second child. A leaf is its own first child, with an infinite threshold."""
-    samples: Places
-    """Ordered so that a node holds ``samples[first:end]``."""
+    nodes: UInt32Array
+    """Each node's `FEATURE`, first `CHILD` (the second child follows it), and `FIRST` and `END` sample positions."""
+    thresholds: Float32Array
+    """Each node's threshold, above which a query goes to the second child.
+
+    A leaf is its own first child and has an infinite threshold.
+    """
+    samples: UInt32Array
+    """Training sample indices, ordered so that a node holds ``samples[first:end]``."""
 
 
 def grow(features: Floats, targets: Floats, trees: int, rng: np.random.Generator) -> Forest:
-    """Split each node by the best of a few random cuts, judged by how far they part the means of three targets."""
-    count, most_nodes = len(features), 2 * (len(features) // LEAF) + 1
+    """Fit and return a forest of extremely randomised trees on the features and three target columns.
+
+    Each node takes the best of a few random splits, scored by how well it separates the means of the targets.
+    """
+    count, max_nodes = len(features), 2 * (len(features) // LEAF) + 1
     table = np.concatenate([features, targets], axis=1, dtype=np.float32)
     samples = np.tile(np.arange(count, dtype=np.uint32), (trees, 1))
     forest = Forest(
-        np.zeros((trees, most_nodes, 4), np.uint32), np.full((trees, most_nodes), np.inf, np.float32), samples
+        np.zeros((trees, max_nodes, 4), np.uint32), np.full((trees, max_nodes), np.inf, np.float32), samples
     )
-    draws = rng.random((trees, _DRAWS), np.float32).astype(float)  # so coarse that no sum with one rounds up
+    # Single-precision draws are coarse enough that adding one to an integer never rounds up to the next integer.
+    draws = rng.random((trees, _RANDOM_DRAWS_PER_TREE), np.float32).astype(float)
 
-    def grow_some(first: int, end: int) -> None:
-        probe, spare = np.empty((table.shape[1], _PROBE + _LANES), np.float32), np.empty(count, np.uint32)
+    def grow_trees(first: int, end: int) -> None:
+        """Grow the forest's trees with indices from ``first`` up to, but excluding, ``end``."""
+        subsample, scratch = (
+            np.empty((table.shape[1], _MAX_SUBSAMPLE + _VECTOR_LANES), np.float32),
+            np.empty(count, np.uint32),
+        )
         for tree in range(first, end):
-            _grow_tree(table, draws[tree], probe, spare, *(values[tree] for values in forest))
+            _grow_tree(table, draws[tree], subsample, scratch, *(values[tree] for values in forest))
 
-    on_every_core(grow_some, trees, 1 + _SAMPLES_FOR_A_THREAD // (count + 1))
+    on_every_core(grow_trees, trees, 1 + _SAMPLES_PER_THREAD // (count + 1))
     return forest
 
 
 @kernel
 def _grow_tree(
-    table: Singles, draws: Floats, probe: Singles, spare: Places, nodes: Places, thresholds: Singles, samples: Places
+    table: Float32Array,
+    draws: Floats,
+    subsample: Float32Array,
+    scratch: UInt32Array,
+    nodes: UInt32Array,
+    thresholds: Float32Array,
+    samples: UInt32Array,
 ) -> None:
+    """Grow one randomised tree in place, splitting its nodes until they are too small or no split helps."""
     nodes[0, END], count = len(samples), 1
     for node in range(len(nodes)):
         first, end = signed(nodes[node, FIRST]), signed(nodes[node, END])
         nodes[node, CHILD] = node
         if end - first < 2 * LEAF:
             continue
-        stride = 1 + (end - first - 1) // _PROBE
-        least = min(LEAF, 2 + 2 * LEAF // stride)  # on each side of the probe, so that each likely holds a leaf
-        for attempt in range(min((end - first) // (2 * LEAF), _ATTEMPTS)):
-            drawn = (_ATTEMPTS * node + attempt) * 2 * _CANDIDATES % (_DRAWS - _PROBE)
-            size = _fill_probe(table, samples[first:end], stride, draws[drawn:], probe)
-            by, cut = _best_cut(probe, size, least, draws[drawn:])
-            middle = first + (_part(table, by, cut, samples[first:end], spare) if by >= 0 else 0)
+        stride = 1 + (end - first - 1) // _MAX_SUBSAMPLE
+        # Require enough of the subsample on each side of a split that each side probably fills a leaf.
+        min_side_size = min(LEAF, 2 + 2 * LEAF // stride)
+        for attempt in range(min((end - first) // (2 * LEAF), _SPLIT_ATTEMPTS)):
+            draw_offset = (
+                (_SPLIT_ATTEMPTS * node + attempt) * 2 * _CANDIDATE_SPLITS % (_RANDOM_DRAWS_PER_TREE - _MAX_SUBSAMPLE)
+            )
+            size = _fill_subsample(table, samples[first:end], stride, draws[draw_offset:], subsample)
+            feature, cut = _best_cut(subsample, size, min_side_size, draws[draw_offset:])
+            middle = first + (_partition(table, feature, cut, samples[first:end], scratch) if feature >= 0 else 0)
             if min(middle - first, end - middle) >= LEAF:
-                nodes[node, FEATURE], nodes[node, CHILD], thresholds[node] = by, count, cut
+                nodes[node, FEATURE], nodes[node, CHILD], thresholds[node] = feature, count, cut
                 nodes[count, FIRST], nodes[count, END] = first, middle
                 nodes[count + 1, FIRST], nodes[count + 1, END] = middle, end
                 count += 2
@@ -87,77 +115,86 @@ def _grow_tree(
 
 
 @inner_kernel
-def _fill_probe(table: Singles, own: Places, stride: int, draws: Floats, probe: Singles) -> int:
-    """Write one sample from each ``stride`` of a node's, as columns. Returns how many.
+def _fill_subsample(
+    table: Float32Array, node_samples: UInt32Array, stride: int, draws: Floats, subsample: Float32Array
+) -> int:
+    """Copy one random sample from every ``stride`` of a tree node's samples into columns, and return the count.
 
-    It is drawn, since a fixed place could fall on the same time of every day.
+    The choice is random because a fixed position could fall on the same time of every day.
     """
-    size = len(own) // stride
-    for at in range(size):
-        sample = own[unsigned((at + draws[at]) * stride) if stride > 1 else unsigned(at)]
+    size = len(node_samples) // stride
+    for i in range(size):
+        sample = node_samples[unsigned((i + draws[i]) * stride) if stride > 1 else unsigned(i)]
         for column in range(table.shape[1]):
-            probe[column, at] = table[sample, column]
+            subsample[column, i] = table[sample, column]
     return size
 
 
 @summing_kernel
-def _best_cut(probe: Singles, size: int, least: int, draws: Floats) -> tuple[int, np.float32]:
-    """The feature and the threshold, or -1 if no cut helps. The probe's last three rows are the targets."""
-    features, padded = len(probe) - 3, -(-size // _LANES) * _LANES
+def _best_cut(subsample: Float32Array, size: int, min_side_size: int, draws: Floats) -> tuple[int, np.float32]:
+    """Return the feature index and threshold of the best random split of a tree node, or feature -1 if none helps.
+
+    The last three rows of ``subsample`` are the targets, which are centred in place.
+    """
+    features, padded = len(subsample) - 3, -(-size // _VECTOR_LANES) * _VECTOR_LANES
     zero, one = np.float32(0), np.float32(1)
     for row in range(features, features + 3):
-        offset, total = probe[row, 0], zero  # the offset makes a constant target exactly 0
-        for at in range(size):
-            total += probe[row, at] - offset
-        for at in range(padded):
-            probe[row, at] = probe[row, at] - (offset + total / np.float32(size)) if at < size else zero
-    best, best_by, best_cut = zero, -1, zero
-    for candidate in range(_CANDIDATES):
-        by = unsigned(draws[2 * candidate] * features)
-        cut = probe[by, unsigned(draws[2 * candidate + 1] * size)]
+        offset, total = subsample[row, 0], zero  # the offset makes a constant target exactly 0
+        for i in range(size):
+            total += subsample[row, i] - offset
+        for i in range(padded):
+            subsample[row, i] = subsample[row, i] - (offset + total / np.float32(size)) if i < size else zero
+    best, best_feature, best_cut = zero, -1, zero
+    for candidate in range(_CANDIDATE_SPLITS):
+        feature = unsigned(draws[2 * candidate] * features)
+        cut = subsample[feature, unsigned(draws[2 * candidate + 1] * size)]
         below = a = b = c = zero
-        for at in range(padded):
-            inside = one if (probe[by, at] <= cut) & (np.int32(at) < np.int32(size)) else zero
+        for i in range(padded):
+            inside = one if (subsample[feature, i] <= cut) & (np.int32(i) < np.int32(size)) else zero
             below += inside
-            a += inside * probe[features, at]
-            b += inside * probe[features + 1, at]
-            c += inside * probe[features + 2, at]
+            a += inside * subsample[features, i]
+            b += inside * subsample[features + 1, i]
+            c += inside * subsample[features + 2, i]
         gain = (a * a + b * b + c * c) / (below * (np.float32(size) - below))
-        if (below >= least) & (below <= size - least) & (gain > best):
-            best, best_by, best_cut = gain, signed(by), cut
-    return best_by, best_cut
+        if (below >= min_side_size) & (below <= size - min_side_size) & (gain > best):
+            best, best_feature, best_cut = gain, signed(feature), cut
+    return best_feature, best_cut
 
 
 @inner_kernel
-def _part(table: Singles, by: int, cut: np.float32, own: Places, spare: Places) -> int:
-    """Put the samples up to the cut first, each side in its order. Returns how many they are."""
+def _partition(
+    table: Float32Array, feature: int, cut: np.float32, node_samples: UInt32Array, scratch: UInt32Array
+) -> int:
+    """Stably reorder a tree node's samples so those at or below the threshold come first, and return their count."""
     below = above = 0
-    for sample in own:
-        own[unsigned(below)] = spare[unsigned(above)] = sample  # written to both, to spare a branch
-        is_above = table[sample, unsigned(by)] > cut
+    for sample in node_samples:
+        node_samples[unsigned(below)] = scratch[unsigned(above)] = sample  # writing to both avoids a branch
+        is_above = table[sample, unsigned(feature)] > cut
         below, above = below + 1 - is_above, above + is_above
-    for at in range(above):
-        own[unsigned(below + at)] = spare[at]
+    for i in range(above):
+        node_samples[unsigned(below + i)] = scratch[i]
     return below
 
 
 @inner_kernel
-def fill_neighbours(nodes: Places, thresholds: Singles, samples: Places, moment: Singles, found: Places) -> None:
-    """Write `NEIGHBOURS` samples from the leaves that a moment's features reach.
+def fill_neighbours(
+    nodes: UInt32Array, thresholds: Float32Array, samples: UInt32Array, query: Float32Array, neighbours: UInt32Array
+) -> None:
+    """Write the indices of `NEIGHBOURS` training samples taken from the forest leaves that a feature vector reaches.
 
-    The trees are walked side by side, so that their waits for memory overlap.
+    The trees are traversed in lockstep, so that their memory accesses overlap.
     """
     trees = len(nodes)
     for tree in range(trees):
-        found[tree] = 0
+        neighbours[tree] = 0
     moving = True
     while moving:
         moving = False
         for tree in range(trees):
-            node = found[tree]
-            found[tree] = nodes[tree, node, CHILD] + (moment[nodes[tree, node, FEATURE]] > thresholds[tree, node])
-            moving |= found[tree] != node
+            node = neighbours[tree]
+            neighbours[tree] = nodes[tree, node, CHILD] + (query[nodes[tree, node, FEATURE]] > thresholds[tree, node])
+            moving |= neighbours[tree] != node
     for tree in range(trees):
-        first, end = nodes[tree, found[tree], FIRST], nodes[tree, found[tree], END]
-        for at in range(tree, NEIGHBOURS, trees):  # evenly through the leaf, shifted in each tree
-            found[at] = samples[tree, first + np.uint32((at + 0.5) / NEIGHBOURS * (end - first))]
+        first, end = nodes[tree, neighbours[tree], FIRST], nodes[tree, neighbours[tree], END]
+        for i in range(tree, NEIGHBOURS, trees):  # evenly spaced through the leaf, with an offset per tree
+            neighbours[i] = samples[tree, first + np.uint32((i + 0.5) / NEIGHBOURS * (end - first))]

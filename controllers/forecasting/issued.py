@@ -1,4 +1,4 @@
-"""A table of forecasts, as they were issued."""
+"""A forecaster that replays a table of previously issued forecasts."""
 
 import math
 import os
@@ -16,14 +16,14 @@ from ems_gym.view.view import View
 
 
 class IssuedForecasts(Forecaster):
-    """A table of forecasts. For each step it gives the latest that was issued by ``view.time``, and none that is later.
+    """A forecaster that reads a table, using for each step the latest forecast issued at or before ``view.time``.
 
-    Where it has none, the policy falls back on our forecast, and says how often.
+    Where the table has no forecast, the policy uses the built-in forecast and reports how often it did so.
 
     Args:
         path_or_frame: A file or a frame with the columns ``issued``, ``time``, ``load_kw`` and ``pv_kw``. A row holds
-            the mean powers of the interval that begins at ``time``, up to the issue's next row. One power may be
-            left out.
+            the mean powers of the interval that begins at ``time``, up to the next row of the same forecast. One of
+            the two power columns may be omitted.
         tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
 
     Raises:
@@ -48,6 +48,15 @@ class IssuedForecasts(Forecaster):
         self._powers_kw: Floats = table[list(POWERS)].to_numpy().T
 
     def predict(self, view: View, steps: int) -> tuple[Floats, Floats]:
+        """Return the load and PV of the coming steps from the latest forecasts in the table that are already issued.
+
+        Args:
+            view: What is known now.
+            steps: The number of steps to forecast.
+
+        Returns:
+            The mean ``load_kw`` and ``pv_kw`` of each step. Steps that the table does not fully cover are masked.
+        """
         now, step = round(view.time.timestamp()), round(3600 * view.step_hours)
         end = now + steps * step
         rows = np.arange(*self._times.searchsorted([now - LONGEST_STEP_SECONDS, end]))
@@ -55,16 +64,19 @@ class IssuedForecasts(Forecaster):
         rows = rows[np.argsort(self._issued[rows], kind="stable")]
         ends = self._times[rows] + np.where(self._lengths[rows], self._lengths[rows], step)
         spans = np.clip([self._times[rows], ends], now, end) - now
-        grain = math.gcd(step, int(np.gcd.reduce(spans, axis=None)))
-        places = spans[0, :, None] // grain + np.arange(np.diff(spans, axis=0).max(initial=0) // grain)
-        is_wanted = places < spans[1, :, None] // grain
+        interval = math.gcd(step, int(np.gcd.reduce(spans, axis=None)))
+        intervals = spans[0, :, None] // interval + np.arange(np.diff(spans, axis=0).max(initial=0) // interval)
+        is_covered = intervals < spans[1, :, None] // interval
 
-        def means(values: Floats) -> Floats:
-            """Of the rows that cover a grain, the latest counts. A step needs all its grains."""
-            row, column = np.nonzero(is_wanted & np.isfinite(values)[:, None])
-            latest = np.full(steps * step // grain, -1)
-            np.maximum.at(latest, places[row, column], row)
+        def step_means(values: Floats) -> Floats:
+            """Return each step's mean forecast power (kW), masked where the table does not cover the whole step.
+
+            Steps are divided into equal intervals, and each interval takes the most recently issued row that covers it.
+            """
+            row, column = np.nonzero(is_covered & np.isfinite(values)[:, None])
+            latest = np.full(steps * step // interval, -1)
+            np.maximum.at(latest, intervals[row, column], row)
             mean_kw = np.append(values, np.nan)[latest].reshape(steps, -1).mean(axis=1)
             return np.ma.masked_invalid(mean_kw) if np.isnan(mean_kw).any() else mean_kw
 
-        return means(self._powers_kw[0, rows]), means(self._powers_kw[1, rows])
+        return step_means(self._powers_kw[0, rows]), step_means(self._powers_kw[1, rows])

@@ -1,66 +1,88 @@
-"""The spread of a single forecast, from how that forecaster's earlier ones turned out."""
+"""Empirical forecast uncertainty: expand a point forecast into equally likely outcomes using its past errors.
+
+A 24-hour forecast is combined with whole days of past errors. A one-step forecast is corrected by linear regression and
+combined with the regression's past residuals.
+"""
 
 import numpy as np
 
 from ems_gym.support.compiled import Floats
 
-DAYS = 28
-_NEXT_STEP_DAYS = 14
-_OUTCOMES = 48
-_LEAST_FOR_A_FIT = 24
+ERROR_HISTORY_DAYS = 28
+"""Number of past days of 24-hour forecast errors that are used to expand a point forecast into several paths."""
+_STEP_ERROR_HISTORY_DAYS = 14
+"""Number of past days for which one-step forecasts are kept to estimate their errors."""
+_MAX_OUTCOMES = 48
+"""Maximum number of equally likely outcomes generated from a one-step point forecast."""
+_MIN_ERRORS_FOR_FIT = 24
+"""Minimum number of past one-step errors needed to fit the error regression. With fewer, the forecast is used as is."""
 
 
-class DayErrors:
-    """Those of one power over the next 24 hours. ``measured`` always ends just before the step ``now``."""
+class DayAheadErrors:
+    """A record of past 24-hour forecasts of load or PV, whose errors expand a new point forecast into several paths."""
 
     def __init__(self, day_steps: int) -> None:
         self._day = day_steps
         self._forecasts: dict[int, Floats] = {}
 
     def add(self, now: int, path: Floats) -> None:
-        self._forecasts = {step: old for step, old in self._forecasts.items() if now - step <= DAYS * self._day}
+        """Record the 24-hour forecast made at step ``now``, and drop forecasts older than `ERROR_HISTORY_DAYS`."""
+        self._forecasts = {
+            step: old for step, old in self._forecasts.items() if now - step <= ERROR_HISTORY_DAYS * self._day
+        }
         if not np.isnan(path).all():
             self._forecasts[now] = path.copy()
 
     def spread(self, now: int, path: Floats, measured: Floats) -> Floats:
-        """The path plus the errors of each past day, at the same times of day. With none yet, it stands alone."""
+        """Return paths (kW) made by adding each past day's forecast errors to a point forecast, aligned by time of day.
+
+        Without past errors, the forecast is the only path. ``measured`` must end just before step ``now``.
+        """
         ages = [now - step for step in self._forecasts if self._day <= now - step <= len(measured)]
         errors = [
             np.roll(measured[-age:][: self._day] - self._forecasts[now - age], -age)
-            for age in sorted(ages, key=lambda age: age % self._day)[:DAYS]
+            for age in sorted(ages, key=lambda age: age % self._day)[:ERROR_HISTORY_DAYS]
         ]
         return np.maximum(path + np.nan_to_num(errors), np.minimum(path, 0.0)) if errors else path[None]
 
 
 class StepErrors:
-    """Those of one power in the coming step.
+    """A record of past one-step forecasts of load or PV, whose errors expand a new point forecast into outcomes.
 
-    Part of an error can be foreseen, from the error before it and from how far the last reading is from the forecast.
-    That part is fitted by least squares. The rest is taken from the past steps that are nearest in time of day.
+    Part of an error is predictable from the previous error and from the gap between the last reading and the forecast.
+    That part is fitted by least squares. The residuals come from the past steps closest in time of day.
     """
 
     def __init__(self, day_steps: int) -> None:
         self._last_step = 0
-        self._forecasts = np.full(_NEXT_STEP_DAYS * day_steps, np.nan)
+        self._forecasts = np.full(_STEP_ERROR_HISTORY_DAYS * day_steps, np.nan)
         lags = np.arange(len(self._forecasts) - 2, 0, -1)
-        self._by_nearness = np.lexsort([lags, np.minimum(lags % day_steps, -lags % day_steps)])
+        self._time_of_day_order = np.lexsort([lags, np.minimum(lags % day_steps, -lags % day_steps)])
 
     def add(self, now: int, forecast_kw: float) -> None:
-        passed = min(max(now - self._last_step, 0), len(self._forecasts))
-        self._forecasts = np.concatenate([self._forecasts[passed:], np.full(passed, np.nan)])
+        """Record the one-step forecast (kW) for step ``now``, marking any skipped steps as missing."""
+        elapsed_steps = min(max(now - self._last_step, 0), len(self._forecasts))
+        self._forecasts = np.concatenate([self._forecasts[elapsed_steps:], np.full(elapsed_steps, np.nan)])
         self._forecasts[-1], self._last_step = forecast_kw, now
 
     def outcomes(self, measured: Floats) -> Floats:
-        """Equally likely powers for the step that was added last. The readings end just before it."""
+        """Return equally likely powers (kW) for the last recorded step: its corrected forecast plus past residuals.
+
+        ``measured`` must end just before that step.
+        """
         forecasts, readings = self._forecasts, np.full(len(self._forecasts) - 1, np.nan)
         count = min(len(readings), len(measured))
         readings[len(readings) - count :] = measured[len(measured) - count :]
         errors = readings - forecasts[:-1]
-        signs = np.column_stack([errors, readings - forecasts[1:]])
-        known = self._by_nearness[np.isfinite(errors[:-1] + errors[1:])[self._by_nearness]]
-        if len(known) < _LEAST_FOR_A_FIT:
+        predictors = np.column_stack([errors, readings - forecasts[1:]])
+        known = self._time_of_day_order[np.isfinite(errors[:-1] + errors[1:])[self._time_of_day_order]]
+        if len(known) < _MIN_ERRORS_FOR_FIT:
             return forecasts[-1:].copy()
-        past, followed = signs[known], errors[known + 1]
-        weights = np.linalg.lstsq(past.T @ past, past.T @ followed, rcond=1e-9)[0]
-        rest = followed[:_OUTCOMES] - past[:_OUTCOMES] @ weights
-        return np.maximum(forecasts[-1] + np.nan_to_num(signs[-1]) @ weights + rest, min(forecasts[-1], 0.0))
+        past_predictors, next_errors = predictors[known], errors[known + 1]
+        coefficients = np.linalg.lstsq(
+            past_predictors.T @ past_predictors, past_predictors.T @ next_errors, rcond=1e-9
+        )[0]
+        residuals = next_errors[:_MAX_OUTCOMES] - past_predictors[:_MAX_OUTCOMES] @ coefficients
+        return np.maximum(
+            forecasts[-1] + np.nan_to_num(predictors[-1]) @ coefficients + residuals, min(forecasts[-1], 0.0)
+        )

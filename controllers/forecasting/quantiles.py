@@ -1,6 +1,7 @@
-"""Quantile curves: the distribution of a power at each time of day.
+"""Quantile curves: the empirical distribution of load or PV at each time of day, estimated by order statistics.
 
-The paper first scales each cluster by its peak. Order statistics commute with scaling, so that step is left out.
+Malisani, Spagnol and Smis-Michel (arXiv 2411.02015) first scale each cluster of days by its peak. Order statistics
+commute with scaling, so that step is omitted.
 """
 
 import numpy as np
@@ -8,27 +9,30 @@ import numpy as np
 from ems_gym.support.compiled import Floats, Ints, inner_kernel
 
 PERCENTS = np.array([1, *range(5, 100, 5), 99])
+"""The 21 percentiles at which load and PV quantile curves are estimated: 1, 5, 10, ..., 95, 99."""
 LEVELS = PERCENTS / 100
+"""The 21 probability levels of the load and PV quantile curves, as fractions from 0.01 to 0.99."""
 
 
 def quantile_curves(values: Floats, days: Ints, slots: Ints, day_steps: int) -> Floats:
-    """For each time of day, the ceil(n level)-th smallest of its n values: shape (day_steps, 21).
+    """Return the 21 empirical quantiles of the values at each time of day, with shape (day_steps, 21).
 
-    A time of day that has no value yet takes the curves of the nearest one before it.
+    Of n values, the quantile at level p is the ceil(n p)-th smallest. A time of day with no values takes the quantiles
+    of the nearest earlier time that has some.
     """
     table = np.full((day_steps, days[-1] - days.min() + 2), np.nan)
     table[slots, days - days.min()] = values
     table.sort(axis=1)
     counts = np.count_nonzero(~np.isnan(table), axis=1)
-    places = np.ceil(counts[:, None] * PERCENTS / 100).astype(np.int64)
-    curves = np.take_along_axis(table, places - 1, axis=1)
+    ranks = np.ceil(counts[:, None] * PERCENTS / 100).astype(np.int64)
+    curves = np.take_along_axis(table, ranks - 1, axis=1)
     filled = np.flatnonzero(counts)
     return curves[filled[np.searchsorted(filled, np.arange(day_steps), side="right") - 1]]
 
 
 @inner_kernel
 def value_at(curves: Floats, row: int, rank: float) -> float:
-    """The value of a rank from 0 to 1, linear between the quantiles of ``curves[row]``."""
+    """Return the power at a quantile rank from 0 to 1, interpolated between the quantiles in ``curves[row]``."""
     below = min(int(rank * 20), 19)
     share = min(max((rank - LEVELS[below]) / (LEVELS[below + 1] - LEVELS[below]), 0.0), 1.0)
     return curves[row, below] + share * (curves[row, below + 1] - curves[row, below])
@@ -36,7 +40,10 @@ def value_at(curves: Floats, row: int, rank: float) -> float:
 
 @inner_kernel
 def rank_range(curves: Floats, row: int, value: float) -> tuple[float, float]:
-    """The lowest and highest rank that have this value. They differ where quantiles tie, as PV's do at night."""
+    """Return the lowest and highest quantile rank, from 0 to 1, at which ``curves[row]`` takes the given value.
+
+    The two differ where quantiles tie, as those of PV do at night.
+    """
     last = len(LEVELS) - 1
     value = min(max(value, curves[row, 0]), curves[row, last])
     low = 0

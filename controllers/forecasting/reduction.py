@@ -1,4 +1,8 @@
-"""Fast-forward selection (Heitsch and Römisch, 2003)."""
+"""Scenario reduction by fast-forward selection (Heitsch and Römisch, 2003).
+
+The problem is to choose a few of many equally likely paths so that the mean distance from each path to the nearest
+chosen path is small. The method adds one path at a time, greedily.
+"""
 
 import numpy as np
 
@@ -6,12 +10,12 @@ from ems_gym.support.compiled import Floats, Ints
 
 
 def fast_forward(paths: Floats, count: int) -> tuple[Ints, Floats]:
-    """Greedily keep the equally likely paths that bring all others nearest, in Euclidean distance.
+    """Select up to ``count`` representative paths by fast-forward selection, and return their indices and weights.
 
-    Returns their indices and weights. Each path gives its weight to the nearest one kept. Fewer than ``count`` are
-    kept if they already stand for every path.
+    Each round adds the path that most reduces the total Euclidean distance to the nearest kept path. Every path gives
+    its probability to the nearest kept path. Selection stops early once every path equals a kept one.
     """
-    from scipy.spatial.distance import pdist, squareform  # slow to import, and MPC and SDP need none of it
+    from scipy.spatial.distance import pdist, squareform  # slow to import, and not needed by MPC or SDP
 
     distances = squareform(pdist(paths))
     nearest = np.full(len(paths), np.inf)

@@ -1,4 +1,9 @@
-"""The scenario model of a site: clusters of past days, refitted daily."""
+"""Scenario generation for load and PV, after Malisani, Spagnol and Smis-Michel (arXiv 2411.02015).
+
+Recent days are grouped into clusters, each with quantile curves over the time of day that are refitted daily.
+Autocorrelated paths are drawn through those curves, starting from the last measurement. The paths are reduced to a few
+weighted ones, and every pair of a load path and a PV path is a scenario.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,11 +14,11 @@ from controllers.forecasting.calendar import (
     Calendar,
     calendar_around,
     day_steps,
-    delay,
     history_steps,
     measured_since,
+    measurement_delay,
     step_number,
-    steps_ahead,
+    upcoming_steps,
 )
 from controllers.forecasting.drawing import best_mixing, draw_paths
 from controllers.forecasting.forecaster import Forecaster
@@ -24,17 +29,27 @@ from ems_gym.support.compiled import Floats, allocating_kernel
 from ems_gym.view.view import View
 
 LOAD_DAYS = 56
+"""Number of most recent days on which the scenario model of load is fitted."""
 PV_DAYS = 28
-"""The trailing windows. PV follows the season more closely, and takes no days off."""
-_LEAST_CLUSTER_DAYS = 2
+"""Number of most recent days on which the scenario model of PV is fitted.
+
+It is shorter than for load, because PV follows the season more closely and is not split by day type.
+"""
+_MIN_CLUSTER_DAYS = 2
+"""Minimum days of data for a day type (working day or day off) to get its own quantiles instead of all days'."""
 _MEMORY_HOURS = 1.5
-_SHARPNESS = 3.0
-"""How soon a scenario's distance from the measurements is forgotten, and how much it lowers its chance."""
-_FITS_FOR_A_SEARCH = 7  # the mixing weight changes slowly, and its search costs more than the rest of a fit
+"""Time constant, in hours, with which a scenario's past errors are forgotten when scenarios are reweighted."""
+_REWEIGHTING_SHARPNESS = 3.0
+"""Exponential rate at which a scenario's probability falls with its recent squared error, relative to the mean."""
+_FITS_PER_MIXING_SEARCH = 7
+"""Number of daily fits of the scenario model per grid search for its mixing weight.
+
+The weight changes slowly, and the search takes longer than the rest of a fit.
+"""
 
 
 class Scenarios(NamedTuple):
-    """Weighted paths of load and of PV. Every pair of them is a scenario."""
+    """Weighted load paths and PV paths, in which every pair of a load path and a PV path is one scenario."""
 
     load_kw: Floats
     load_weights: Floats
@@ -43,40 +58,46 @@ class Scenarios(NamedTuple):
 
     @classmethod
     def of(cls, load_kw: Floats, pv_kw: Floats, kept: int) -> "Scenarios":
-        """From equally likely paths, of which each set is reduced to ``kept``."""
+        """Build scenarios by reducing equally likely load and PV paths to at most ``kept`` weighted paths each."""
         (load_kept, load_weights), (pv_kept, pv_weights) = fast_forward(load_kw, kept), fast_forward(pv_kw, kept)
         return cls(load_kw[load_kept], load_weights, pv_kw[pv_kept], pv_weights)
 
     @property
     def weights(self) -> Floats:
+        """The probability of each scenario: the product of its load path's weight and its PV path's weight."""
         return np.outer(self.load_weights, self.pv_weights).ravel()
 
     @property
     def net_kw(self) -> Floats:
-        """Of shape (scenarios, steps)."""
+        """The net load (load minus PV, in kW) of each scenario, with shape (scenarios, steps)."""
         return (self.load_kw[:, None] - self.pv_kw).reshape(-1, self.load_kw.shape[1])
 
     @property
     def observations(self) -> Floats:
-        """What each scenario shows at each step, of shape (scenarios, steps, 2)."""
+        """The load and PV (kW) of each scenario at each step, with shape (scenarios, steps, 2)."""
         load, pv = np.broadcast_arrays(self.load_kw[:, None], self.pv_kw)
         return np.stack([load, pv], axis=-1).reshape(-1, load.shape[-1], 2)
 
     def nearest(self, load_kw: Floats, pv_kw: Floats) -> int:
-        """The scenario whose first steps are nearest to these."""
-        load, pv = _distances(self.load_kw, load_kw, 1.0), _distances(self.pv_kw, pv_kw, 1.0)
+        """Return the index of the scenario whose first steps have the least squared error to the given readings."""
+        load, pv = (
+            _discounted_squared_errors(self.load_kw, load_kw, 1.0),
+            _discounted_squared_errors(self.pv_kw, pv_kw, 1.0),
+        )
         return int(load.argmin() * len(pv) + pv.argmin())
 
     def chances(self, load_kw: Floats, pv_kw: Floats, step_hours: float) -> Floats:
-        """The weights, shifted towards the scenarios that have lately been near these measurements."""
+        """Return the scenario probabilities, reweighted towards scenarios that match the recent readings."""
         memory = math.exp(-step_hours / _MEMORY_HOURS)
-        load = _reweighted(self.load_weights, _distances(self.load_kw, load_kw, memory))
-        return np.outer(load, _reweighted(self.pv_weights, _distances(self.pv_kw, pv_kw, memory))).ravel()
+        load = _reweight_paths(self.load_weights, _discounted_squared_errors(self.load_kw, load_kw, memory))
+        return np.outer(
+            load, _reweight_paths(self.pv_weights, _discounted_squared_errors(self.pv_kw, pv_kw, memory))
+        ).ravel()
 
 
 @allocating_kernel
-def _distances(paths: Floats, measured: Floats, memory: float) -> Floats:
-    """Each path's sum of squared errors, in which each step counts ``memory`` times as much as the next."""
+def _discounted_squared_errors(paths: Floats, measured: Floats, memory: float) -> Floats:
+    """Return each path's sum of squared errors against the measurements, discounted by ``memory`` per step of age."""
     distances = np.zeros(len(paths))
     for t in range(len(measured)):
         for path in range(len(paths)):
@@ -85,15 +106,17 @@ def _distances(paths: Floats, measured: Floats, memory: float) -> Floats:
 
 
 @allocating_kernel
-def _reweighted(weights: Floats, distances: Floats) -> Floats:
-    shifted = weights * np.exp(-_SHARPNESS * distances / ((weights * distances).sum() + 1e-300))
+def _reweight_paths(weights: Floats, distances: Floats) -> Floats:
+    """Return normalised path probabilities, each reduced exponentially with its distance from the measurements."""
+    shifted = weights * np.exp(-_REWEIGHTING_SHARPNESS * distances / ((weights * distances).sum() + 1e-300))
     return shifted / shifted.sum()
 
 
-class PowerModel:
-    """Quantile curves and a mixing weight for each cluster of one measured power.
+class QuantilePathModel:
+    """A generator of random load or PV paths, with quantile curves and a mixing weight for each cluster of days.
 
-    ``measured`` begins where the calendar does, and its last ``days`` count. Without ``mixing``, that is searched for.
+    ``measured`` starts at the calendar's first step, and only its last ``days`` days are used. If ``mixing`` is
+    ``None``, the mixing weights are found by grid search.
     """
 
     def __init__(
@@ -113,39 +136,55 @@ class PowerModel:
         past = slice(max(len(measured) - days * slots, 0), len(measured))
         values, day, slot = measured[past].copy(), calendar.day[past], calendar.slot[past]
         members = [np.flatnonzero(clusters[past] == cluster) for cluster in range(2 if by_day_type else 1)]
-        members = [own if len(own) >= _LEAST_CLUSTER_DAYS * slots else np.arange(len(values)) for own in members]
-        self.curves = np.concatenate([quantile_curves(values[own], day[own], slot[own], slots) for own in members])
-        """The quantiles at each time of a working day, then of a day off."""
+        members = [
+            member_rows if len(member_rows) >= _MIN_CLUSTER_DAYS * slots else np.arange(len(values))
+            for member_rows in members
+        ]
+        self.curves = np.concatenate(
+            [
+                quantile_curves(values[member_rows], day[member_rows], slot[member_rows], slots)
+                for member_rows in members
+            ]
+        )
+        """Quantiles (kW) for each time of day: first for working days and then, if split by day type, for days off."""
         if mixing is None:
-            best = [best_mixing(self.curves, self._curve_of_step[past], values, own, step_hours) for own in members]
+            best = [
+                best_mixing(self.curves, self._curve_of_step[past], values, member_rows, step_hours)
+                for member_rows in members
+            ]
             mixing = np.repeat(best, slots)
         self.mixing: Floats = mixing
 
     def draw(self, view: View, last_kw: float, count: int, rng: np.random.Generator) -> Floats:
-        """Paths for 24 hours that follow the last measurement. A step that is already measured has that value."""
+        """Return ``count`` random 24-hour paths (kW) of one power, load or PV, that continue from the last measurement.
+
+        If the current step is already measured, every path starts with the measured value.
+        """
         now = step_number(view) - self._first_step
-        rows = self._curve_of_step[now - delay(view) : now + day_steps(view)]
+        rows = self._curve_of_step[now - measurement_delay(view) : now + day_steps(view)]
         paths = draw_paths(self.curves, rows, self.mixing, last_kw, rng.random((count, len(rows))))
-        return paths if delay(view) else np.insert(paths, 0, last_kw, axis=1)
+        return paths if measurement_delay(view) else np.insert(paths, 0, last_kw, axis=1)
 
 
 class ScenarioModel(Forecaster):
-    """Our forecaster. It draws ``count`` paths of the next 24 hours, and has forests for the coming step alone."""
+    """The built-in forecaster: ``count`` random 24-hour paths from quantile curves, and random forests for one step."""
 
-    load: PowerModel
-    pv: PowerModel
+    load: QuantilePathModel
+    pv: QuantilePathModel
 
     def __init__(self, seed: int | None = None, count: int = 100) -> None:
         self.count = count
         self.reset(None, seed)
 
     def reset(self, view: View | None, seed: int | None = None) -> None:
+        """Reseed the built-in forecaster's random generator and discard its fitted models."""
         self._rng = np.random.default_rng(seed)
         self._next_step = NextStep()
         self._valid_steps = range(0)
         self._fits = 0
 
     def predict(self, view: View, steps: int) -> tuple[Floats, Floats]:
+        """Return equally likely load and PV paths (kW): from random forests for one step, else from quantile curves."""
         if steps == 1:
             load, pv = self._next_step.powers(view)
             return load[:, None], pv[:, None]
@@ -153,18 +192,23 @@ class ScenarioModel(Forecaster):
         return load[:, :steps], pv[:, :steps]
 
     def fit(self, view: View) -> None:
-        """Fit on the past. The fit holds for a day, or for less while history is short."""
+        """Fit the quantile models of load and PV on recent history.
+
+        The fit is valid for one day, or for the length of the history if that is shorter.
+        """
         calendar = calendar_around(view, LOAD_DAYS, 3)
         load_kw, pv_kw = measured_since(view, calendar.first_step)
-        search = self._fits % _FITS_FOR_A_SEARCH == 0
+        search = self._fits % _FITS_PER_MIXING_SEARCH == 0
         load_mixing, pv_mixing = (None, None) if search else (self.load.mixing, self.pv.mixing)
-        self.load = PowerModel(load_kw, calendar, LOAD_DAYS, view.step_hours, by_day_type=True, mixing=load_mixing)
-        self.pv = PowerModel(pv_kw, calendar, PV_DAYS, view.step_hours, by_day_type=False, mixing=pv_mixing)
+        self.load = QuantilePathModel(
+            load_kw, calendar, LOAD_DAYS, view.step_hours, by_day_type=True, mixing=load_mixing
+        )
+        self.pv = QuantilePathModel(pv_kw, calendar, PV_DAYS, view.step_hours, by_day_type=False, mixing=pv_mixing)
         self._fits += 1
-        self._valid_steps = steps_ahead(view, min(history_steps(view), day_steps(view)))
+        self._valid_steps = upcoming_steps(view, min(history_steps(view), day_steps(view)))
 
     def draw(self, view: View, count: int) -> tuple[Floats, Floats]:
-        """Equally likely paths of load and of PV, each of shape (count, steps)."""
+        """Return ``count`` equally likely 24-hour paths (kW) of load and of PV, refitting expired models first."""
         if step_number(view) not in self._valid_steps:
             self.fit(view)
         load = self.load.draw(view, view.load_kw[-1], count, self._rng)

@@ -1,1 +1,1 @@
-"""Planning under peak charges: a cap on the meter, and the risk of passing it."""
+"""Planning under peak charges (demand charges): choosing an import cap, and pricing the risk of exceeding it."""

@@ -1,4 +1,9 @@
-"""What every planner asks about peak charges."""
+"""Peak-charge handling for MPC, PHA, VPPHA and SDP.
+
+A monthly peak charge reaches beyond any planning horizon. It is therefore approximated each day by an import cap, with
+a penalty per kWh above the cap. SDP and feedback also price, at each step, the risk that the stored energy cannot hold
+the cap on net-load paths taken from similar past days.
+"""
 
 from typing import NamedTuple
 
@@ -11,14 +16,14 @@ from controllers.forecasting.analogues import Analogues
 from controllers.forecasting.calendar import (
     calendar_around,
     day_steps,
-    delay,
     history_steps,
+    measurement_delay,
     step_number,
-    steps_ahead,
+    upcoming_steps,
 )
-from controllers.peaks.past import covered_at, past_of
+from controllers.peaks.past import charge_coverage, past_of
 from controllers.peaks.risk import energy_costs, peak_costs, requests_to_try, risk_table
-from controllers.peaks.stakes import Month, Stake, stake_of
+from controllers.peaks.stakes import Month, PeakCostCurve, stake_of
 from ems_gym.billing.peak_charge import fees_of
 from ems_gym.billing.tariff import Tariff
 from ems_gym.model.curve import NO_CAPS, Caps
@@ -27,130 +32,169 @@ from ems_gym.support.compiled import Floats
 from ems_gym.view.view import View, energy_for, plant_for
 
 _DAYS_AHEAD = 5
+"""Number of days ahead for which the steps that count towards each peak charge are precomputed."""
 _NEXT_MONTH = Month(earlier_kw=np.zeros(0), later_days=29, share=1.0)
+"""Assumed state of a peak charge at the start of next month: no peaks yet, 29 later days and the full fee."""
 _EXCESS_HOURS = 3.0
-"""A curve's penalty takes an excess over the cap to last this long."""
+"""Assumed duration, in hours, of an excess over an import cap, used to convert its cost into a penalty per kWh."""
 _HOURS_BETWEEN_SURPRISES = 1500
+"""Assumed mean time, in hours, between high loads that no forecast path foresaw."""
 _SURPRISE_HOURS = 4.0
-"""How often a load comes that no path foresaw, and how long it lasts on average."""
-_RISK_HOURS = (6, 48)
-_DISCHARGES_AT_RISK = 3
-"""Within those limits, risk is followed for as long as the usual net load takes to empty the battery so often."""
+"""Assumed mean duration, in hours, of a high load that no forecast path foresaw."""
+_RISK_HORIZON_HOURS = (6, 48)
+"""Shortest and longest horizon, in hours, over which the risk of exceeding an import cap is evaluated."""
+_RISK_HORIZON_DISCHARGES = 3
+"""Length of the horizon for peak risk, as a number of full battery discharges at the last week's mean net load.
+
+The mean is of the absolute net load, and the horizon is clipped to `_RISK_HORIZON_HOURS`.
+"""
 
 
-class _Watched(NamedTuple):
-    """One charge in this month or in the next."""
+class _ActiveCharge(NamedTuple):
+    """A peak charge that applies this month or next month, with its cost curve and the steps that count towards it."""
 
     charge: int
     is_this_month: bool
-    counts: NDArray[np.bool_]
-    """For each step from the fit on."""
-    stake: Stake
+    is_counted: NDArray[np.bool_]
+    """Whether each step, starting at the step of the daily fit, counts towards the charge."""
+    cost_curve: PeakCostCurve
 
 
-class _Standing(NamedTuple):
-    """The same at this step."""
+class _ChargeState(NamedTuple):
+    """A peak charge's state at the current step: today's peak, the import cap and the coming steps that count."""
 
-    counts: NDArray[np.bool_]
-    stake: Stake
-    today_kw: float
+    is_counted: NDArray[np.bool_]
+    cost_curve: PeakCostCurve
+    today_peak_kw: float
     cap_kw: float
     is_this_month: bool
 
 
 class PeakOutlook:
-    """The caps of one episode, chosen anew each day. Where the tariff has no peak charge, it changes nothing."""
+    """A planner's model of peak charges, which chooses import caps daily and prices the risk of exceeding them.
+
+    It has no effect if the tariff has no peak charge.
+    """
 
     def __init__(self, view: View) -> None:
-        self._tariff: Tariff = getattr(view, "tariff", None) or Tariff()  # a user's stand-in for a View may have none
+        # A user's stand-in for a View may have no tariff.
+        self._tariff: Tariff = getattr(view, "tariff", None) or Tariff()
         self._valid_steps = range(0)
 
     def caps(self, view: View, steps: int) -> Caps:
-        """For the cost curves of so many steps from this one on. Where charges overlap, the lowest cap counts."""
+        """Return the import cap (kW) and the penalty per kWh above it for each of the next ``steps`` steps.
+
+        Where peak charges overlap, the lowest cap applies.
+        """
         if not self._tariff.peaks:
             return NO_CAPS
-        standings = self._standings(view)
+        charge_states = self._charge_states(view)
         caps = Caps(np.zeros(steps), np.zeros(steps))
-        for counts, stake, _, cap_kw, _ in sorted(standings, key=lambda one: -one.cap_kw):
-            caps.meter_kw[counts[:steps]] = cap_kw
-            excess_kw = stake.usual_excess(cap_kw)
-            caps.penalty[counts[:steps]] = stake.cost_of_excess(cap_kw, excess_kw) / (excess_kw * _EXCESS_HOURS)
+        for is_counted, cost_curve, _, cap_kw, _ in sorted(charge_states, key=lambda state: -state.cap_kw):
+            caps.meter_kw[is_counted[:steps]] = cap_kw
+            excess_kw = cost_curve.typical_excess(cap_kw)
+            caps.penalty[is_counted[:steps]] = cost_curve.cost_of_excess(cap_kw, excess_kw) / (
+                excess_kw * _EXCESS_HOURS
+            )
         return caps
 
     def holding_costs(self, view: View) -> Floats:
-        """For each level of energy, what a step there risks from a load like none that has been seen."""
+        """Return, for each stored-energy level, the expected peak cost per step from an unprecedented high load."""
         if not self._tariff.peaks:
             return NO_HOLDING
         energies_kwh, costs = np.linspace(0, plant_for(view).usable_kwh, CELLS + 1), np.zeros(CELLS + 1)
-        for one in self._standings(view):
-            if one.is_this_month:
-                excess_kw = max(one.stake.highest_kw - one.cap_kw, one.stake.usual_excess(one.cap_kw))
+        for state in self._charge_states(view):
+            if state.is_this_month:
+                excess_kw = max(
+                    state.cost_curve.highest_kw - state.cap_kw, state.cost_curve.typical_excess(state.cap_kw)
+                )
                 unshaved = np.exp(-energies_kwh / (excess_kw * _SURPRISE_HOURS))
-                costs += one.stake.cost_of_excess(one.cap_kw, excess_kw) * unshaved
+                costs += state.cost_curve.cost_of_excess(state.cap_kw, excess_kw) * unshaved
         return costs * view.step_hours / _HOURS_BETWEEN_SURPRISES
 
     def most_power(self, view: View) -> float:
-        """The most that may be charged, without passing a cap at the last load that was seen."""
-        return _most_power(view, self._standings(view)) if self._tariff.peaks else np.inf
+        """Return the highest charging power (kW) that respects every import cap at the last measured net load."""
+        return _max_charging_power(view, self._charge_states(view)) if self._tariff.peaks else np.inf
 
     def best_power(self, view: View, net_kw: Floats, to_go: Floats) -> float:
-        """The power with the least expected cost. ``to_go`` is that after this step, for each level of energy."""
+        """Return the battery power (kW) that minimises the step's expected bill, cost-to-go and peak-charge cost.
+
+        ``net_kw`` holds equally likely net loads. ``to_go`` is the cost-to-go after the step at each stored-energy
+        level.
+        """
         plant, energy_kwh, buy, sell = plant_for(view), energy_for(view), view.buy_price[0], view.sell_price[0]
-        standings = self._standings(view) if self._tariff.peaks else []
-        if not standings:
+        charge_states = self._charge_states(view) if self._tariff.peaks else []
+        if not charge_states:
             return best_power(plant, energy_kwh, net_kw, buy, sell, to_go)
         cells, ahead = len(to_go) - 1, slice(1, 1 + self._risk_steps)
-        aims_kw = np.concatenate([one.stake.aims_kw for one in standings] + [[one.today_kw for one in standings]])
-        own_caps_kw = np.array([one.cap_kw for one in standings])
-        requests_kw = requests_to_try(plant, energy_kwh, net_kw, aims_kw, own_caps_kw, cells)
-        requests_kw = np.unique(np.minimum(requests_kw, _most_power(view, standings)))
+        targets_kw = np.concatenate(
+            [state.cost_curve.targets_kw for state in charge_states]
+            + [[state.today_peak_kw for state in charge_states]]
+        )
+        charge_caps_kw = np.array([state.cap_kw for state in charge_states])
+        requests_kw = requests_to_try(plant, energy_kwh, net_kw, targets_kw, charge_caps_kw, cells)
+        requests_kw = np.unique(np.minimum(requests_kw, _max_charging_power(view, charge_states)))
         costs = energy_costs(plant, energy_kwh, net_kw, buy, sell, requests_kw, to_go)
 
-        paths_kw, chances = self._analogues.paths(view, self._risk_steps + delay(view))
-        paths_kw = np.ascontiguousarray(paths_kw[:, delay(view) :])  # from the next step on
-        caps_kw = np.min([np.where(one.counts[ahead], one.cap_kw, np.inf) for one in standings], axis=0)
-        for counts, stake, today_kw, *_ in standings:
-            first = min(int(stake.levels_kw.searchsorted(today_kw, "right")), len(stake.levels_kw) - 1) - 1
-            levels_kw = stake.levels_kw[first:]
-            table = risk_table(plant, paths_kw, chances, counts[ahead], caps_kw, levels_kw, stake.costs[first:], cells)
-            costs += peak_costs(plant, energy_kwh, net_kw, sell, requests_kw, counts[0], today_kw, levels_kw, table)
+        paths_kw, probabilities = self._analogues.paths(view, self._risk_steps + measurement_delay(view))
+        paths_kw = np.ascontiguousarray(paths_kw[:, measurement_delay(view) :])  # from the next step on
+        caps_kw = np.min([np.where(state.is_counted[ahead], state.cap_kw, np.inf) for state in charge_states], axis=0)
+        for is_counted, cost_curve, today_peak_kw, *_ in charge_states:
+            first = (
+                min(int(cost_curve.levels_kw.searchsorted(today_peak_kw, "right")), len(cost_curve.levels_kw) - 1) - 1
+            )
+            levels_kw = cost_curve.levels_kw[first:]
+            table = risk_table(
+                plant, paths_kw, probabilities, is_counted[ahead], caps_kw, levels_kw, cost_curve.costs[first:], cells
+            )
+            costs += peak_costs(
+                plant, energy_kwh, net_kw, sell, requests_kw, is_counted[0], today_peak_kw, levels_kw, table
+            )
         is_best = costs <= costs.min() + 1e-12 * np.abs(costs).max()
         return float(min(requests_kw[is_best], key=abs))
 
-    def _standings(self, view: View) -> list[_Standing]:
+    def _charge_states(self, view: View) -> list[_ChargeState]:
+        """Return the current state of each active peak charge, first refitting the cost curves if they have expired."""
         if step_number(view) not in self._valid_steps:
             self._fit(view)
-        step, peaks_kw, standings = step_number(view) - self._valid_steps.start, view.daily_peaks_kw, []
-        for charge, is_this_month, counts, stake in self._watched:
-            today_kw = float(peaks_kw[charge, -1]) if is_this_month else 0.0
-            standings.append(_Standing(counts[step:], stake, today_kw, stake.cap(today_kw), is_this_month))
-        return standings
+        step, peaks_kw, charge_states = step_number(view) - self._valid_steps.start, view.daily_peaks_kw, []
+        for charge, is_this_month, is_counted, cost_curve in self._active_charges:
+            today_peak_kw = float(peaks_kw[charge, -1]) if is_this_month else 0.0
+            charge_states.append(
+                _ChargeState(is_counted[step:], cost_curve, today_peak_kw, cost_curve.cap(today_peak_kw), is_this_month)
+            )
+        return charge_states
 
     def _fit(self, view: View) -> None:
-        """The fit holds until midnight, or for less while history is short."""
+        """Rebuild each peak charge's cost curve, the analogue days and the risk horizon from the site's history.
+
+        The fit is valid until midnight, or for the length of the history if that is shorter.
+        """
         plant, time, day = plant_for(view), view.time, day_steps(view)
-        days_on = calendar_around(view, 0, _DAYS_AHEAD).day
-        days_on = np.maximum.accumulate(days_on - days_on[0])
-        self._valid_steps = steps_ahead(view, min(history_steps(view), int((days_on == 0).sum())))
-        in_this_month = days_on <= time.days_in_month - time.day
-        covered = covered_at(view, self._tariff, np.arange(len(days_on)))
+        day_offsets = calendar_around(view, 0, _DAYS_AHEAD).day
+        day_offsets = np.maximum.accumulate(day_offsets - day_offsets[0])
+        self._valid_steps = upcoming_steps(view, min(history_steps(view), int((day_offsets == 0).sum())))
+        in_this_month = day_offsets <= time.days_in_month - time.day
+        covered = charge_coverage(view, self._tariff, np.arange(len(day_offsets)))
         fees, past, billed = fees_of(self._tariff.peaks), past_of(view, self._tariff), view.billed_days
-        later_days = max(billed.stop - 1 - time.day, 0)  # the View after an episode's last step is past its billed days
+        # The View after an episode's last step lies beyond the billed days, so the count could be negative.
+        later_days = max(billed.stop - 1 - time.day, 0)
 
-        self._watched: list[_Watched] = []
-        for at, charge in enumerate(self._tariff.peaks):
+        self._active_charges: list[_ActiveCharge] = []
+        for index, charge in enumerate(self._tariff.peaks):
             if time.month in charge.months:
-                month = Month(view.daily_peaks_kw[at, :-1], later_days, len(billed) / time.days_in_month)
-                stake = stake_of(plant, fees, at, past, month)
-                self._watched.append(_Watched(at, True, covered[:, at] & in_this_month, stake))
+                month = Month(view.daily_peaks_kw[index, :-1], later_days, len(billed) / time.days_in_month)
+                cost_curve = stake_of(plant, fees, index, past, month)
+                self._active_charges.append(_ActiveCharge(index, True, covered[:, index] & in_this_month, cost_curve))
             if time.month % 12 + 1 in charge.months and not in_this_month[: (_DAYS_AHEAD - 1) * day].all():
-                stake = stake_of(plant, fees, at, past, _NEXT_MONTH)
-                self._watched.append(_Watched(at, False, covered[:, at] & ~in_this_month, stake))
+                cost_curve = stake_of(plant, fees, index, past, _NEXT_MONTH)
+                self._active_charges.append(_ActiveCharge(index, False, covered[:, index] & ~in_this_month, cost_curve))
         self._analogues = Analogues(view)
-        hours = _DISCHARGES_AT_RISK * plant.usable_kwh / max(np.abs(past.net_kw[-7 * day :]).mean(), 1e-9)
-        self._risk_steps = round(np.clip(hours, *_RISK_HOURS) / view.step_hours)
+        hours = _RISK_HORIZON_DISCHARGES * plant.usable_kwh / max(np.abs(past.net_kw[-7 * day :]).mean(), 1e-9)
+        self._risk_steps = round(np.clip(hours, *_RISK_HORIZON_HOURS) / view.step_hours)
 
 
-def _most_power(view: View, standings: list[_Standing]) -> float:
-    cap_kw = min((one.cap_kw for one in standings if one.counts[0]), default=np.inf)
+def _max_charging_power(view: View, charge_states: list[_ChargeState]) -> float:
+    """Return the highest charging power (kW) that respects the given import caps at the last measured net load."""
+    cap_kw = min((state.cap_kw for state in charge_states if state.is_counted[0]), default=np.inf)
     return max(power_for_meter(plant_for(view), view.load_kw[-1] - view.pv_kw[-1], cap_kw), 0.0)

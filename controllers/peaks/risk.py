@@ -1,4 +1,8 @@
-"""One step's decision when the peak is at stake: now, and in the hours for which the energy must then last."""
+"""One-step lookahead under a peak charge, by enumeration of candidate battery powers.
+
+Each candidate is scored by its expected energy cost plus its expected peak cost. The peak cost covers the import of the
+current step, and the risk that the remaining stored energy cannot hold the cap in the following hours.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,46 +12,49 @@ from ems_gym.model.physics import Plant, applied_power, cost_rate, demand, power
 from ems_gym.model.value_grid import between_levels
 from ems_gym.support.compiled import Floats, allocating_kernel
 
-_NET_LOADS = 16
+_SAMPLED_NET_LOADS = 16
+"""Approximate number of net-load outcomes from which candidate battery powers are derived under a peak charge."""
 
 
 @allocating_kernel
 def risk_table(
     plant: Plant,
     paths_kw: Floats,
-    chances: Floats,
-    counts: NDArray[np.bool_],
-    others_kw: Floats,
+    probabilities: Floats,
+    is_counted: NDArray[np.bool_],
+    other_caps_kw: Floats,
     levels_kw: Floats,
     costs: Floats,
     cells: int,
 ) -> Floats:
-    """The expected cost of the peak, for each level of it so far and each level of energy after this step.
+    """Return the expected peak-charge cost for each level of today's peak so far and each level of stored energy.
 
-    On each path, the peak rises to the lowest level that the energy can hold.
+    The result has shape (peak levels, ``cells`` + 1), and the stored energy is that after the current step. On each
+    net-load path, the peak rises to the lowest level that the stored energy can hold.
     """
     table, spacing = np.zeros((len(levels_kw), cells + 1)), plant.usable_kwh / cells
-    for path, chance in enumerate(chances):
+    for path, chance in enumerate(probabilities):
         need_kwh = np.nan
-        for at in range(len(levels_kw) - 1):
-            rise = chance * (costs[at + 1] - costs[at])
+        for peak_level in range(len(levels_kw) - 1):
+            rise = chance * (costs[peak_level + 1] - costs[peak_level])
             if rise <= 1e-9 * chance:
                 need_kwh = np.nan
                 continue
             if np.isnan(need_kwh):
-                need_kwh = needed_energy(plant, paths_kw[path], counts, others_kw, levels_kw[at])
+                need_kwh = needed_energy(plant, paths_kw[path], is_counted, other_caps_kw, levels_kw[peak_level])
             if need_kwh == 0:
                 break
-            less_kwh = needed_energy(plant, paths_kw[path], counts, others_kw, levels_kw[at + 1])
-            for level in range(cells + 1):  # the rise is paid in full below the lesser need, and not above the greater
-                paid = 1 - (level * spacing - less_kwh) / max(need_kwh - less_kwh, spacing)
-                table[at, level] += rise if need_kwh == np.inf else rise * min(max(paid, 0.0), 1.0)
-            need_kwh = less_kwh
+            next_need_kwh = needed_energy(plant, paths_kw[path], is_counted, other_caps_kw, levels_kw[peak_level + 1])
+            # The cost increase is paid in full below the smaller energy need, and not at all above the larger one.
+            for level in range(cells + 1):
+                paid = 1 - (level * spacing - next_need_kwh) / max(need_kwh - next_need_kwh, spacing)
+                table[peak_level, level] += rise if need_kwh == np.inf else rise * min(max(paid, 0.0), 1.0)
+            need_kwh = next_need_kwh
     for level in range(cells + 1):
-        later = 0.0
-        for at in range(len(levels_kw) - 1, -1, -1):
-            later += table[at, level]
-            table[at, level] = costs[at] + later
+        higher_levels_cost = 0.0
+        for peak_level in range(len(levels_kw) - 1, -1, -1):
+            higher_levels_cost += table[peak_level, level]
+            table[peak_level, level] = costs[peak_level] + higher_levels_cost
     return table
 
 
@@ -55,9 +62,11 @@ def risk_table(
 def requests_to_try(
     plant: Plant, energy_kwh: float, net_kw: Floats, levels_kw: Floats, caps_kw: Floats, cells: int
 ) -> Floats:
-    """The powers at which a cost bends: idle, the limits, each level of energy, and some readings of the meter.
+    """Return the feasible candidate battery powers (kW) for one step under a peak charge: the cost's breakpoints.
 
-    Those are each level of the peak at the median net load, and 0 and each cap at many net loads.
+    The candidates are zero, the power limits, the powers that reach each level of stored energy, and the powers that
+    give certain meter readings. Those readings are each peak level at the median net load, and zero and each cap at a
+    sample of the net loads.
     """
     lowest = max(-plant.max_discharge_kw, -energy_kwh / plant.step_hours)
     highest = min(plant.max_charge_kw, (plant.usable_kwh - energy_kwh) / plant.step_hours)
@@ -66,7 +75,7 @@ def requests_to_try(
         requests.append((level * plant.usable_kwh / cells - energy_kwh) / plant.step_hours)
     for meter_kw in levels_kw:
         requests.append(power_for_meter(plant, ordered[len(ordered) // 2], meter_kw))
-    for net in ordered[:: -max(len(ordered) // _NET_LOADS, 1)]:
+    for net in ordered[:: -max(len(ordered) // _SAMPLED_NET_LOADS, 1)]:
         requests.append(power_for_meter(plant, net, 0.0))
         for cap_kw in caps_kw:
             requests.append(power_for_meter(plant, net, cap_kw))
@@ -75,15 +84,15 @@ def requests_to_try(
 
 @allocating_kernel
 def energy_costs(
-    plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, requests_kw: Floats, to_go: Floats
+    plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, requests_kw: Floats, cost_to_go: Floats
 ) -> Floats:
-    """For each request, the expected cost of energy now and to go. ``net_kw`` are equally likely."""
+    """Return each candidate battery power's energy bill for one step plus cost-to-go, averaged over the net loads."""
     costs = np.zeros(len(requests_kw))
-    for at, request_kw in enumerate(requests_kw):
+    for index, request_kw in enumerate(requests_kw):
         for net in net_kw:
             power_kw = applied_power(plant, energy_kwh, net, sell, request_kw)
-            costs[at] += plant.step_hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
-            costs[at] += between_levels(plant, to_go, energy_kwh + plant.step_hours * power_kw)
+            costs[index] += plant.step_hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
+            costs[index] += between_levels(plant, cost_to_go, energy_kwh + plant.step_hours * power_kw)
     return costs / len(net_kw)
 
 
@@ -94,17 +103,17 @@ def peak_costs(
     net_kw: Floats,
     sell: float,
     requests_kw: Floats,
-    counts: bool,
-    today_kw: float,
+    is_counted: bool,
+    today_peak_kw: float,
     levels_kw: Floats,
     table: Floats,
 ) -> Floats:
-    """For each request, the expected cost of one charge, from its `risk_table`."""
+    """Return each candidate battery power's expected cost under one peak charge, interpolated in its `risk_table`."""
     costs = np.zeros(len(requests_kw))
-    for at, request_kw in enumerate(requests_kw):
+    for index, request_kw in enumerate(requests_kw):
         for net in net_kw:
             power_kw = applied_power(plant, energy_kwh, net, sell, request_kw)
-            peak_kw = max(today_kw, demand(plant, net, power_kw, 0.0)) if counts else today_kw
+            peak_kw = max(today_peak_kw, demand(plant, net, power_kw, 0.0)) if is_counted else today_peak_kw
             below = 0
             while below < len(levels_kw) - 2 and levels_kw[below + 1] <= peak_kw:
                 below += 1
@@ -114,5 +123,5 @@ def peak_costs(
                 between_levels(plant, table[below], after_kwh),
                 between_levels(plant, table[below + 1], after_kwh),
             )
-            costs[at] += low + share * (high - low)
+            costs[index] += low + share * (high - low)
     return costs / len(net_kw)

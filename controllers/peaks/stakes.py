@@ -1,7 +1,8 @@
-"""What today's peak costs, given that the rest of the month may raise it anyway.
+"""The expected cost of today's peak import under a monthly peak charge, and the best import cap.
 
-The later days will aim at some cap. A low one forgoes cheap energy, and the worst of those days may pass it. Both are
-judged on past days, and the best cap is taken for each peak that today may have.
+A peak today costs less if later days would raise the month's peak anyway. Those later days will aim for some cap. A low
+cap forgoes cheap energy, and the worst of the days may exceed it regardless. Both effects are estimated from past days,
+and the expected cost is minimised over that cap for each peak that today may reach.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.peaks.need import least_daily_caps
-from controllers.peaks.past import Past
+from controllers.peaks.past import ReferenceDays
 from ems_gym.billing.peak_rates import TOLERANCE_KW, Fees, fee
 from ems_gym.model.curve import Caps, cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
@@ -17,153 +18,191 @@ from ems_gym.model.physics import Plant
 from ems_gym.support.compiled import Floats, allocating_kernel, kernel
 
 _MARGIN_KW = 0.001
-"""How far below a step's limit to aim."""
+"""Safety margin, in kW, by which an import cap stays below the limit of a fee step."""
 _LOAD_LEVELS, _CHARGING_LEVELS = 52, 12
-"""So many levels reach up to the highest load, and so many on to that with full charging."""
-_TRIED_CAPS = 7
-_USUAL_EXCESS = 0.25
-"""As a share of the cap."""
-_HEADROOM = 0.2
-"""Room to recharge is worth this share of a charge by the kW: the cap lies where the month passes it so often."""
+"""Numbers of evenly spaced candidate peak levels: up to the highest load, and from there to that plus full charging."""
+_TRIAL_CAP_COUNT = 7
+"""Number of trial import caps at which the past days' energy cost is optimised. Other caps are interpolated.
+
+The limits of fee steps that lie within the same range are tried as well.
+"""
+_TYPICAL_EXCESS_SHARE = 0.25
+"""Assumed size of a typical excess over an import cap, as a fraction of the cap."""
+_HEADROOM_VALUE_SHARE = 0.2
+"""Value of the room to recharge that a higher import cap gives, as a fraction of the peak charge's price per kW.
+
+As a result, the cap lies at the level that the rest of the month exceeds with this probability.
+"""
 _WELL_SPENT = 0.7
-"""A policy does about as well as hindsight would with this share of the battery."""
-_DAYS_ALIKE = 4
-"""Hot and cold days come in spells, so this many count as one draw."""
+"""Fraction of the battery's usable energy assumed when estimating which import caps past days could have held.
+
+A real policy does about as well as perfect foresight would with this fraction of the battery.
+"""
+_DAYS_PER_INDEPENDENT_DRAW = 4
+"""Number of days that count as one independent draw when estimating the month's worst peak.
+
+Hot and cold days come in spells, so consecutive days are not independent.
+"""
 
 
 class Month(NamedTuple):
-    """Where one charge stands in one month."""
+    """The state of one peak charge in one month: earlier daily peaks, days left and the billed share of the fee."""
 
     earlier_kw: Floats
-    """The peaks of the days before today."""
+    """Peak import (kW) of each day of the month before today."""
     later_days: int
+    """Number of billed days left in the month after today."""
     share: float
-    """The part of the fee that is billed."""
+    """Fraction of the monthly fee that is billed."""
 
 
-class Stake(NamedTuple):
+class PeakCostCurve(NamedTuple):
+    """The expected monthly cost and the best import cap for one peak charge, as functions of today's peak import."""
+
     levels_kw: Floats
-    """Rising peaks that today may have."""
+    """Candidate values of today's peak import (kW), in ascending order."""
     costs: Floats
-    """For each, the fee and the later days' energy, up to a constant."""
+    """Expected fee plus the later days' energy cost at each peak level, up to an additive constant."""
     caps_kw: Floats
-    """For each, the best cap for the rest of today once it is reached."""
-    aims_kw: Floats
-    """For each, what is safe to aim at."""
+    """Best import cap (kW) for the rest of today, once each peak level has been reached."""
+    targets_kw: Floats
+    """Import (kW) that is safe to aim for at each peak level: slightly lower where the level is a fee step's limit."""
     highest_kw: float
-    """The highest load of the past days."""
+    """Highest load (kW) of the past days, or the month's highest peak so far if that is larger."""
 
-    def usual_excess(self, cap_kw: float) -> float:
-        """A charge in steps has no slope, so it is judged by an excess of this size."""
-        return _USUAL_EXCESS * max(cap_kw, self.highest_kw / 10)
+    def typical_excess(self, cap_kw: float) -> float:
+        """Return the assumed size (kW) of a typical excess over an import cap.
+
+        A stepped fee has no slope, so its marginal cost is measured over an excess of this size.
+        """
+        return _TYPICAL_EXCESS_SHARE * max(cap_kw, self.highest_kw / 10)
 
     def cost_of_excess(self, cap_kw: float, excess_kw: float) -> float:
+        """Return the increase in expected monthly cost if today's peak exceeds the import cap by ``excess_kw``."""
         at_cap, above = np.interp([cap_kw, cap_kw + excess_kw], self.levels_kw, self.costs)
         return max(above - at_cap, 0.0)
 
-    def cap(self, today_kw: float) -> float:
-        return max(self.caps_kw[self.levels_kw.searchsorted(today_kw + TOLERANCE_KW) - 1], today_kw)
+    def cap(self, today_peak_kw: float) -> float:
+        """Return the best import cap (kW) for the rest of today, which is at least today's peak so far."""
+        return max(self.caps_kw[self.levels_kw.searchsorted(today_peak_kw + TOLERANCE_KW) - 1], today_peak_kw)
 
 
-def stake_of(plant: Plant, fees: Fees, charge: int, past: Past, month: Month) -> Stake:
-    counts, top_days = past.covered[:, charge].copy(), fees.top_days[charge]
-    highest_days = np.sort(np.r_[month.earlier_kw, np.zeros(top_days)])[::-1][:top_days].copy()
-    highest_kw = max(past.net_kw[counts].max(initial=0.0) + plant.standby_kw, highest_days[0], 10 * _MARGIN_KW)
-    most_kw = highest_kw + plant.max_charge_kw / plant.charge_efficiency
+def stake_of(plant: Plant, fees: Fees, charge: int, past: ReferenceDays, month: Month) -> PeakCostCurve:
+    """Build the curve of expected monthly cost and best import cap against today's peak, for one peak charge."""
+    is_counted, top_days = past.covered[:, charge].copy(), fees.top_days[charge]
+    top_peaks_kw = np.sort(np.r_[month.earlier_kw, np.zeros(top_days)])[::-1][:top_days].copy()
+    highest_kw = max(past.net_kw[is_counted].max(initial=0.0) + plant.standby_kw, top_peaks_kw[0], 10 * _MARGIN_KW)
+    max_import_kw = highest_kw + plant.max_charge_kw / plant.charge_efficiency
     limits_kw = fees.limits_kw[charge][np.isfinite(fees.limits_kw[charge])]
-    even_kw = np.r_[np.linspace(0, highest_kw, _LOAD_LEVELS), np.linspace(highest_kw, most_kw, _CHARGING_LEVELS + 1)]
+    even_kw = np.r_[
+        np.linspace(0, highest_kw, _LOAD_LEVELS), np.linspace(highest_kw, max_import_kw, _CHARGING_LEVELS + 1)
+    ]
     around_limits_kw = (limits_kw[:, None] + [-_MARGIN_KW, 0.0, _MARGIN_KW]).ravel()
-    bends_kw = np.r_[around_limits_kw, highest_days, fees.minimum_kw[charge]].clip(0)
-    levels_kw = np.unique(np.r_[even_kw, bends_kw, 3 * max(most_kw, bends_kw.max())])
+    breakpoints_kw = np.r_[around_limits_kw, top_peaks_kw, fees.minimum_kw[charge]].clip(0)
+    levels_kw = np.unique(np.r_[even_kw, breakpoints_kw, 3 * max(max_import_kw, breakpoints_kw.max())])
 
-    smaller = plant._replace(usable_kwh=_WELL_SPENT * plant.usable_kwh)
-    least_kw = least_daily_caps(smaller, past.net_kw, counts, levels_kw)
-    unshaved_kw = np.minimum(least_kw.repeat(len(counts) // len(least_kw)) + past.surprise_kw, past.net_kw)
-    least_kw = np.maximum(least_kw, (counts * unshaved_kw).reshape(len(least_kw), -1).max(axis=1))
-    held = np.bincount(levels_kw.searchsorted(least_kw), past.weights, len(levels_kw)).cumsum()
-    draws = max(month.later_days / _DAYS_ALIKE, min(month.later_days, 1))
-    worst_chances = np.diff(held**draws, prepend=0.0)
+    derated_plant = plant._replace(usable_kwh=_WELL_SPENT * plant.usable_kwh)
+    lowest_caps_kw = least_daily_caps(derated_plant, past.net_kw, is_counted, levels_kw)
+    unshaved_kw = np.minimum(
+        lowest_caps_kw.repeat(len(is_counted) // len(lowest_caps_kw)) + past.surprise_kw, past.net_kw
+    )
+    lowest_caps_kw = np.maximum(lowest_caps_kw, (is_counted * unshaved_kw).reshape(len(lowest_caps_kw), -1).max(axis=1))
+    held_probability = np.bincount(levels_kw.searchsorted(lowest_caps_kw), past.weights, len(levels_kw)).cumsum()
+    draws = max(month.later_days / _DAYS_PER_INDEPENDENT_DRAW, min(month.later_days, 1))
+    worst_probabilities = np.diff(held_probability**draws, prepend=0.0)
     ranks = np.arange(2, min(month.later_days, top_days + 1) + 1)
     next_worst_kw = np.quantile(
-        least_kw, 1 - ranks / (month.later_days + 1), weights=past.weights, method="inverted_cdf"
+        lowest_caps_kw, 1 - ranks / (month.later_days + 1), weights=past.weights, method="inverted_cdf"
     )
 
-    usual_kw = min(float(np.median(least_kw)), highest_kw)
-    tried_kw = usual_kw + (most_kw - usual_kw) * np.linspace(0, 1, _TRIED_CAPS) ** 2
-    tried_kw = np.union1d(tried_kw, limits_kw[(usual_kw < limits_kw) & (limits_kw < most_kw)])
-    energy = np.interp(levels_kw, tried_kw, _daily_energy_costs(plant, past, counts, tried_kw))
-    costs = _costs(
-        fees, charge, highest_days, levels_kw, worst_chances, next_worst_kw, energy, month.later_days, month.share
+    median_cap_kw = min(float(np.median(lowest_caps_kw)), highest_kw)
+    trial_caps_kw = median_cap_kw + (max_import_kw - median_cap_kw) * np.linspace(0, 1, _TRIAL_CAP_COUNT) ** 2
+    trial_caps_kw = np.union1d(trial_caps_kw, limits_kw[(median_cap_kw < limits_kw) & (limits_kw < max_import_kw)])
+    daily_energy_costs = np.interp(
+        levels_kw, trial_caps_kw, _daily_energy_costs(plant, past, is_counted, trial_caps_kw)
+    )
+    costs = _expected_month_costs(
+        fees,
+        charge,
+        top_peaks_kw,
+        levels_kw,
+        worst_probabilities,
+        next_worst_kw,
+        daily_energy_costs,
+        month.later_days,
+        month.share,
     )
 
-    with_today = costs + energy - _HEADROOM * month.share * fees.per_kw[charge] * levels_kw
-    # A load may lie on a limit, but rounding may take an aim at it past it.
-    aims_kw = np.where(np.isin(levels_kw, limits_kw), (levels_kw - _MARGIN_KW).clip(0), levels_kw)
-    caps_kw = _best_from_each(aims_kw, with_today, rounding=1e-9 * (1 + costs[-1]))
-    return Stake(levels_kw, costs, caps_kw, aims_kw, highest_kw)
+    total_costs = costs + daily_energy_costs - _HEADROOM_VALUE_SHARE * month.share * fees.per_kw[charge] * levels_kw
+    # A peak exactly on a fee step's limit is allowed, but aiming for the limit could exceed it through rounding.
+    targets_kw = np.where(np.isin(levels_kw, limits_kw), (levels_kw - _MARGIN_KW).clip(0), levels_kw)
+    caps_kw = _cheapest_at_or_above(targets_kw, total_costs, tolerance=1e-9 * (1 + costs[-1]))
+    return PeakCostCurve(levels_kw, costs, caps_kw, targets_kw, highest_kw)
 
 
-def _best_from_each(levels_kw: Floats, costs: Floats, rounding: float) -> Floats:
-    """For each level, the cheapest from it upward; on a tie, the highest."""
+def _cheapest_at_or_above(levels_kw: Floats, costs: Floats, tolerance: float) -> Floats:
+    """Return, for each peak level, the cheapest level (kW) at or above it. Ties go to the highest level."""
     best_kw, best = levels_kw.copy(), len(levels_kw) - 1
-    for at in reversed(range(len(levels_kw))):
-        if costs[at] < costs[best] - rounding:
-            best = at
-        best_kw[at] = levels_kw[best]
+    for level in reversed(range(len(levels_kw))):
+        if costs[level] < costs[best] - tolerance:
+            best = level
+        best_kw[level] = levels_kw[best]
     return best_kw
 
 
-def _daily_energy_costs(plant: Plant, past: Past, counts: np.ndarray, caps_kw: Floats) -> Floats:
-    """What a day's energy would have cost under each of these rising caps, above that under the last."""
+def _daily_energy_costs(plant: Plant, past: ReferenceDays, is_counted: np.ndarray, caps_kw: Floats) -> Floats:
+    """Return the past days' mean energy cost under each ascending import cap, relative to the highest cap."""
     data = (plant, past.net_kw[None], past.buy, past.sell)
-    plain, half_kwh, costs = cost_curves(*data), plant.usable_kwh / 2, []
-    steep = 3 * np.abs(plain.slopes).max() * counts
+    uncapped, half_kwh, costs = cost_curves(*data), plant.usable_kwh / 2, []
+    penalty = 3 * np.abs(uncapped.slopes).max() * is_counted
     for cap_kw in caps_kw:
-        capped = cost_curves(*data, Caps(np.full(len(counts), cap_kw), steep))
+        capped = cost_curves(*data, Caps(np.full(len(is_counted), cap_kw), penalty))
         power_kw = cheapest_powers(plant, capped.knots[0], capped.slopes[0], half_kwh, half_kwh)
-        costs.append(plant.step_hours * curve_costs(plain, power_kw[None]).sum() / len(past.weights))
+        costs.append(plant.step_hours * curve_costs(uncapped, power_kw[None]).sum() / len(past.weights))
     return np.minimum.accumulate(costs) - min(costs)
 
 
 @allocating_kernel
-def _costs(
+def _expected_month_costs(
     fees: Fees,
     charge: int,
-    highest_days: Floats,
+    top_peaks_kw: Floats,
     levels_kw: Floats,
-    worst_chances: Floats,
+    worst_probabilities: Floats,
     next_worst_kw: Floats,
-    energy: Floats,
+    daily_energy_costs: Floats,
     later_days: int,
     share: float,
 ) -> Floats:
-    """For each level of today, the least expected cost over the caps of the later days.
+    """Return the month's expected fee plus later energy cost for each level of today's peak, under the best later cap.
 
-    The worst of those days cannot hold less than some level, by these chances; and the next worst not less than these.
+    ``worst_probabilities`` is the distribution of the lowest level that the worst remaining day can hold.
+    ``next_worst_kw`` holds the lowest levels that the next worst days can hold.
     """
-    top_days = len(highest_days)
-    costs, top = np.full(len(levels_kw), np.inf), np.empty(top_days)
-    possible = np.flatnonzero(worst_chances > 0)
+    top_days = len(top_peaks_kw)
+    costs, peaks_kw = np.full(len(levels_kw), np.inf), np.empty(top_days)
+    possible = np.flatnonzero(worst_probabilities > 0)
     for today in range(len(levels_kw)):
         for cap in range(len(levels_kw) if later_days else 1):
             for day in range(top_days):
-                top[day] = highest_days[day]
-            _enter(top, levels_kw[today])
+                peaks_kw[day] = top_peaks_kw[day]
+            _insert_peak(peaks_kw, levels_kw[today])
             for least_kw in next_worst_kw:
-                _enter(top, max(levels_kw[cap], least_kw))
-            others_kw, cost = top[:-1].sum(), 0.0
+                _insert_peak(peaks_kw, max(levels_kw[cap], least_kw))
+            other_peaks_kw, cost = peaks_kw[:-1].sum(), 0.0
             for worst in possible:
-                reached = max(cap, int(worst))  # on average halfway through the later days, and the cap then follows it
-                peak_kw = (others_kw + max(top[-1], levels_kw[reached])) / top_days
-                later = later_days * (energy[cap] + energy[reached]) / 2
-                cost += worst_chances[worst] * (share * fee(fees, charge, peak_kw) + later)
+                # On average the worst day comes halfway through the later days, and the cap then rises to its peak.
+                reached = max(cap, int(worst))
+                peak_kw = (other_peaks_kw + max(peaks_kw[-1], levels_kw[reached])) / top_days
+                later_energy_cost = later_days * (daily_energy_costs[cap] + daily_energy_costs[reached]) / 2
+                cost += worst_probabilities[worst] * (share * fee(fees, charge, peak_kw) + later_energy_cost)
             costs[today] = min(costs[today], cost)
     return costs
 
 
 @kernel
-def _enter(top: Floats, peak_kw: float) -> None:
-    """Put a day's peak among the highest, which are in falling order."""
-    for day in range(len(top)):
-        if peak_kw > top[day]:
-            top[day], peak_kw = peak_kw, top[day]
+def _insert_peak(top_peaks_kw: Floats, peak_kw: float) -> None:
+    """Insert a day's peak, in place, into a descending array of the highest daily peaks, dropping the lowest."""
+    for day in range(len(top_peaks_kw)):
+        if peak_kw > top_peaks_kw[day]:
+            top_peaks_kw[day], peak_kw = peak_kw, top_peaks_kw[day]
