@@ -1,1 +1,1 @@
-"""General tools that know nothing about batteries: the clock, compilation, atomic files and threads."""
+"""General utilities that do not depend on the battery model: time zones, compilation, files and threads."""

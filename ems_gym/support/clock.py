@@ -1,4 +1,4 @@
-"""Time zones, steps and the local clock."""
+"""Convert between timestamps, seconds since 1970, local clock times, time zones and step lengths."""
 
 import datetime as dt
 import zoneinfo
@@ -11,65 +11,77 @@ from ems_gym.errors import InputError
 from ems_gym.support.compiled import Ints
 
 DAY_SECONDS = 86_400
+"""The number of seconds in a 24-hour day."""
 LONGEST_STEP_SECONDS = 6 * 3600
+"""The longest supported time step, in seconds (6 hours)."""
 Date = str | dt.date
+"""A calendar date, given as ISO text such as ``"2022-03-01"`` or as a date object."""
 
-# Many zones share a set of clock changes. These are tried first, for a name that people recognise.
 _COMMON_ZONES = (
     "Europe/Paris Europe/London Europe/Athens America/New_York America/Chicago America/Denver America/Los_Angeles "
     "Australia/Sydney Australia/Adelaide Pacific/Auckland"
 )
+"""Space-separated names of the time zones that are tried first when inferring a zone from UTC offsets.
+
+Many zones share the same clock changes, so trying these first gives a name that people recognise.
+"""
 
 
 class Clock(NamedTuple):
-    """The local clock at each of a row of instants."""
+    """The local date and time of day for each entry in an array of timestamps."""
 
     day: Ints
-    """Days since 1970-01-01."""
+    """The local date, in days since 1970-01-01."""
     second: Ints
-    """Seconds since midnight, as the clock shows them."""
+    """The local time of day, in seconds since midnight as the clock shows them."""
 
     @property
     def weekday(self) -> Ints:
-        """Monday is 0."""
+        """The local day of the week for each timestamp, from 0 (Monday) to 6 (Sunday)."""
         return (self.day + 3) % 7
 
     @property
     def day_off(self) -> np.ndarray:
+        """A boolean mask of the timestamps that fall on a Saturday or Sunday in local time."""
         return self.weekday >= 5
 
 
 def epoch_seconds(index: pd.DatetimeIndex) -> Ints:
+    """Convert a ``DatetimeIndex`` to an array of whole seconds since 1970-01-01."""
     return index.as_unit("s").asi8
 
 
 def instants(seconds: Ints, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
-    """The inverse of `epoch_seconds`."""
+    """Convert seconds since 1970-01-01 UTC to a ``DatetimeIndex`` in a time zone (naive if the zone is None)."""
     index = pd.DatetimeIndex(np.asarray(seconds).astype("datetime64[s]"), name="time").as_unit("us")
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
 
 
 def local_seconds(seconds: Ints, zone: dt.tzinfo | None) -> Ints:
-    """What the zone's clock shows at these instants, as seconds since it showed 1970."""
+    """Convert UTC seconds since 1970 to local clock seconds since 1970, by adding the time zone's UTC offset."""
     return epoch_seconds(instants(seconds, zone).tz_localize(None))
 
 
 def clock_at(seconds: Ints, zone: dt.tzinfo | None) -> Clock:
+    """Return the local date and time of day in a time zone, for an array of UTC seconds since 1970."""
     return Clock(*np.divmod(local_seconds(seconds, zone), DAY_SECONDS))
 
 
 def midnight_seconds(days: Ints, zone: dt.tzinfo | None) -> Ints:
-    """The first instant of each of these local days, also where the clock skips midnight or repeats it."""
+    """Return the start of each local day in UTC seconds since 1970, even if the clock skips or repeats midnight."""
     naive = instants(days * DAY_SECONDS, None)
-    either = [
+    candidates = [
         epoch_seconds(naive.tz_localize(zone, ambiguous=np.full(len(days), summer), nonexistent="shift_forward"))
         for summer in (True, False)
     ]
-    return np.minimum(*either)
+    return np.minimum(*candidates)
 
 
 def day_number(name: str, date: Date) -> int:
-    """Days since 1970-01-01 of a date given as text, a date or a timestamp at midnight."""
+    """Convert a date, given as text, a date or a timestamp at midnight, to days since 1970-01-01.
+
+    Any other value raises an `InputError` that refers to the argument as ``name``.
+    """
     try:
         moment = dt.datetime.fromisoformat(date.strip() if isinstance(date, str) else pd.Timestamp(date).isoformat())
     except (ValueError, TypeError):
@@ -80,15 +92,20 @@ def day_number(name: str, date: Date) -> int:
 
 
 def day_text(day: int) -> str:
+    """Format a number of days since 1970-01-01 as an ISO date such as ``2022-03-01``."""
     return str(np.datetime64(int(day), "D"))
 
 
 def step_text(seconds: int) -> str:
+    """Format a step length in seconds as text such as ``10 min``, or ``90 s`` if it is not whole minutes."""
     return f"{seconds // 60} min" if seconds % 60 == 0 else f"{seconds} s"
 
 
 def step_seconds(step: Any) -> int:
-    """The length of a step given as a timedelta or as text such as ``"10min"``."""
+    """Convert a step length, given as a timedelta or as text such as ``"10min"``, to whole seconds.
+
+    Raise an `InputError` unless the step divides a day and is at most 6 hours.
+    """
     try:
         seconds = pd.Timedelta(step).total_seconds()
     except (ValueError, TypeError):
@@ -98,22 +115,25 @@ def step_seconds(step: Any) -> int:
     return int(seconds)
 
 
-def _as_pandas_names_it(zone: zoneinfo.ZoneInfo) -> dt.tzinfo:
-    """pandas 2 takes a name for a zone of pytz, and turns tables UTC if it joins one of those with one of zoneinfo."""
+def _to_pandas_zone(zone: zoneinfo.ZoneInfo) -> dt.tzinfo:
+    """Return the time zone object that pandas itself creates for a ``ZoneInfo``'s name, or else the ``ZoneInfo``.
+
+    pandas 2 resolves zone names with pytz, and converts to UTC when it joins a pytz table with a zoneinfo table.
+    """
     try:
-        named = pd.DatetimeTZDtype(tz=zone.key).tz
-    except (KeyError, ValueError, TypeError):  # pytz has a database of its own, which may be older
+        pandas_zone = pd.DatetimeTZDtype(tz=zone.key).tz
+    except (KeyError, ValueError, TypeError):  # pytz has its own zone database, which may be older
         return zone
-    return zone if isinstance(named, dt.timezone) else named  # pandas makes "UTC" a mere offset
+    return zone if isinstance(pandas_zone, dt.timezone) else pandas_zone  # pandas turns "UTC" into a fixed offset
 
 
 def zone_named(name: str | dt.tzinfo) -> dt.tzinfo:
-    """A zone from its IANA name or from a fixed offset such as ``+01:00``."""
+    """Return the time zone for an IANA name or a fixed offset such as ``+01:00``, or raise an `InputError`."""
     if isinstance(name, dt.tzinfo):
         return name
     name = str(name).strip()
     try:
-        return _as_pandas_names_it(zoneinfo.ZoneInfo(name))
+        return _to_pandas_zone(zoneinfo.ZoneInfo(name))
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         try:
             return dt.timezone(dt.datetime.strptime(name.removeprefix("UTC"), "%z").utcoffset() or dt.timedelta())
@@ -122,17 +142,21 @@ def zone_named(name: str | dt.tzinfo) -> dt.tzinfo:
 
 
 def zone_with_offsets(seconds: Ints, offsets: Ints) -> dt.tzinfo:
-    """A zone whose clock has these UTC offsets at these instants."""
+    """Find a time zone that has the given UTC offsets (seconds) at the given timestamps, or raise an `InputError`.
+
+    A constant offset gives a fixed-offset zone.
+    """
     changes = np.flatnonzero(np.diff(offsets))
     if not len(changes):
         return dt.timezone(dt.timedelta(seconds=int(offsets[0])))
     probes = [0, changes[0], changes[0] + 1, changes[-1], changes[-1] + 1, -1]
     for name in [*_COMMON_ZONES.split(), *sorted(zoneinfo.available_timezones())]:
         zone = zoneinfo.ZoneInfo(name)
-        likely = all(
-            dt.datetime.fromtimestamp(int(seconds[at]), zone).utcoffset() == dt.timedelta(seconds=int(offsets[at]))
-            for at in probes
+        matches_probes = all(
+            dt.datetime.fromtimestamp(int(seconds[probe]), zone).utcoffset()
+            == dt.timedelta(seconds=int(offsets[probe]))
+            for probe in probes
         )
-        if likely and np.array_equal(local_seconds(seconds, zone) - seconds, offsets):
-            return _as_pandas_names_it(zone)
-    raise InputError("The UTC offsets of the time stamps fit no time zone. Name the zone with --tz (tz= in Python).")
+        if matches_probes and np.array_equal(local_seconds(seconds, zone) - seconds, offsets):
+            return _to_pandas_zone(zone)
+    raise InputError("The UTC offsets of the timestamps match no time zone. Name the zone with --tz (tz= in Python).")

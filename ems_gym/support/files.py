@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old file or the new one, never half of either."""
+"""Write files atomically, so that a crash never leaves a partial file, and decode file names for display."""
 
 import os
 import uuid
@@ -8,25 +8,31 @@ from ems_gym.errors import InputError
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes | bytearray) -> None:
-    """Write beside the target, then rename. Missing folders are made."""
+    """Write text or bytes to a temporary file, then rename it to the target path, creating missing folders.
+
+    A crash leaves either the old file or the new one. A failure to write raises an `InputError`.
+    """
     target = Path(path)
-    scratch = target.parent / f".{uuid.uuid4().hex}.part"
+    temporary = target.parent / f".{uuid.uuid4().hex}.part"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with scratch.open("xb") as file:
+            with temporary.open("xb") as file:
                 file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            scratch.replace(target)
+            temporary.replace(target)
         finally:
-            scratch.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}. Choose another place.") from error
+        raise InputError(f"Cannot write {target}: {error.strerror}. Choose another location.") from error
 
 
 def readable(name: str) -> str:
-    """A name from the file system as text. One that is not UTF-8 was most likely written in a Windows code page."""
+    """Return a file name as printable text, decoding it as Windows-1252 if its bytes are not valid UTF-8.
+
+    Such a name was most likely written in a Windows code page.
+    """
     try:
         name.encode()
     except UnicodeEncodeError:

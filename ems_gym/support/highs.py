@@ -1,14 +1,22 @@
-"""Linear and mixed-integer programs, solved by HiGHS through SciPy, with a time limit and every status handled."""
+"""Solve linear and mixed-integer programs with HiGHS through SciPy, with a time limit and every status handled."""
 
 from typing import Any
 
 from ems_gym.errors import SolverError
 
 TIME_LIMIT_SECONDS = 900.0
-"""The limit for one call of HiGHS. A year of half-hourly steps under a peak charge takes a few seconds."""
+"""The time limit for one call of the HiGHS linear program solver, in seconds.
 
-_OPTIMAL, _LIMIT_REACHED, _INFEASIBLE = 0, 1, 2
-"""Statuses of ``scipy.optimize.linprog``. The other two are 3 for unbounded and 4 for any other failure."""
+For comparison, a year of half-hourly steps under a peak charge takes a few seconds.
+"""
+
+# The other statuses of linprog are 3 for an unbounded problem and 4 for any other failure.
+_OPTIMAL = 0
+"""The status code with which ``scipy.optimize.linprog`` reports an optimal solution."""
+_LIMIT_REACHED = 1
+"""The status code with which ``scipy.optimize.linprog`` reports that it reached its time or iteration limit."""
+_INFEASIBLE = 2
+"""The status code with which ``scipy.optimize.linprog`` reports an infeasible problem."""
 
 
 def solve_linear_program(what: str, advice: str, options: dict[str, Any] | None = None, **problem: Any) -> Any:

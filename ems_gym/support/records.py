@@ -1,4 +1,4 @@
-"""Reading the fields of dataclasses."""
+"""Read the field names and values of dataclasses."""
 
 from dataclasses import fields
 from typing import Any

@@ -1,4 +1,4 @@
-"""Spreading the work of kernels over cores."""
+"""Run compiled kernels in parallel on several threads."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -10,11 +10,12 @@ from functools import cache
 from ems_gym.support.compiled import THREAD_COUNT
 
 _threads: ContextVar[int] = ContextVar("threads", default=THREAD_COUNT)
+"""The number of threads that parallel work may use in the current context."""
 
 
 @contextmanager
 def thread_limit(threads: int) -> Iterator[None]:
-    """Let `on_every_core` use this many threads."""
+    """Set the number of threads that parallel kernels may use, for the duration of a ``with`` block."""
     token = _threads.set(threads)
     try:
         yield
@@ -23,24 +24,30 @@ def thread_limit(threads: int) -> Iterator[None]:
 
 
 def cores() -> int:
-    """The number of threads that work may use here. ``NUMBA_NUM_THREADS`` lowers it."""
+    """Return the number of threads that parallel work may use, as set by `thread_limit` or ``NUMBA_NUM_THREADS``."""
     return _threads.get()
 
 
 @cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    # Plain threads rather than numba's: its OpenMP layer aborts in a forked process, which here gets a new pool.
+def _thread_pool(process_id: int) -> ThreadPoolExecutor:
+    """Return the shared thread pool of the process with this ID, so that a forked process gets a new pool."""
+    # Python threads are used because numba's OpenMP layer aborts in a forked process.
     return ThreadPoolExecutor(THREAD_COUNT)
 
 
-def on_every_core(work: Callable[[int, int], object], items: int, least: int = 1) -> None:
-    """Call ``work(first, end)`` on slices of ``range(items)``, each of at least ``least`` items."""
-    parts = min(cores(), items // least)
+def on_every_core(work: Callable[[int, int], object], items: int, min_items: int = 1) -> None:
+    """Split ``range(items)`` into slices, call ``work(first, end)`` on each in parallel threads, and wait for all.
+
+    Work is only split into slices of at least ``min_items`` items.
+    """
+    parts = min(cores(), items // min_items)
     if parts < 2:
         work(0, items)
         return
-    edges = [items * part // parts for part in range(parts + 1)]
-    others = [_pool(os.getpid()).submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
-    work(0, edges[1])
-    for other in others:
-        other.result()
+    boundaries = [items * part // parts for part in range(parts + 1)]
+    futures = [
+        _thread_pool(os.getpid()).submit(work, boundaries[part], boundaries[part + 1]) for part in range(1, parts)
+    ]
+    work(0, boundaries[1])
+    for future in futures:
+        future.result()
