@@ -1,1 +1,1 @@
-"""From site files, and the exports of meters, inverters and price portals, to a `Site`."""
+"""Build a `Site` from site files, or from the data exports of meters, inverters and price portals."""

@@ -1,1 +1,1 @@
-"""From a file's bytes to tables of numbers and timestamps."""
+"""Parse the bytes of a data file into tables of numbers and timestamps."""

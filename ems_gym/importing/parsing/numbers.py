@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parse numbers as people and spreadsheets write them, with either decimal mark, thousands marks and units."""
 
 import re
 from collections.abc import Sequence
@@ -9,21 +9,27 @@ from ems_gym.errors import InputError, Question
 from ems_gym.importing.parsing.cells import Cells, Coded
 from ems_gym.support.compiled import Floats
 
-_MISSING = {"", "-", "--", "–", "—", "?"}
-_MISSING |= {"na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none", "unknown", "unavailable"}
-_DRESSING = re.compile(r"""(?<=\d)\s*[kKM]?[Ww][Hh]?\s*$|[\s'’"=€$£]""")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_NUMBER = {
+_MISSING_VALUE_TEXTS = {"", "-", "--", "–", "—", "?"}
+"""The lower-case cell texts that mean a missing value, such as an empty cell, a dash or "n/a"."""
+_MISSING_VALUE_TEXTS |= {"na", "n/a", "n/e", "n.a.", "#n/a", "#nv", "nan", "null", "none", "unknown", "unavailable"}
+_NUMBER_DECORATION = re.compile(r"""(?<=\d)\s*[kKM]?[Ww][Hh]?\s*$|[\s'’"=€$£]""")
+"""A regex for what is stripped from a number: a trailing unit such as kWh, spaces, quotes, "=" and currency signs."""
+_AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""A regex for numbers such as 1.234 or 1,234, in which the mark could be a decimal mark or a thousands mark."""
+_NUMBER_PATTERNS = {
     mark: re.compile(rf"[+-]?(\d+|[1-9]\d{{0,2}}(\{thousands}\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?")
     for mark, thousands in ((".", ","), (",", "."))
 }
-"""For each decimal mark, what a number looks like."""
-_SAMPLE, _CHUNK = 5000, 200_000
+"""A regex for a valid number under each decimal mark ("." or ","), with the other as optional thousands mark."""
+_SAMPLE_SIZE = 5000
+"""The maximum number of texts sampled from a column to detect its decimal mark."""
+_CHUNK_SIZE = 200_000
+"""The number of cell texts that are converted to floats in one batch."""
 
 
-def _bare(cell: str) -> str:
-    """The cell without spaces, currency or unit. Accounts write a negative number as (5) or 5-."""
-    text = _DRESSING.sub("", cell).replace("−", "-").replace("–", "-")
+def _strip_decoration(cell: str) -> str:
+    """Strip spaces, quotes, currency signs and units from a cell, and rewrite the negatives (5) and 5- as -5."""
+    text = _NUMBER_DECORATION.sub("", cell).replace("−", "-").replace("–", "-")
     if text.startswith("(") and text.endswith(")"):
         return f"-{text[1:-1]}"
     if len(text) > 1 and text.endswith("-"):
@@ -32,90 +38,113 @@ def _bare(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(_bare(cell)) for pattern in _NUMBER.values())
+    """Return whether a text cell is a number under either decimal mark, ignoring units and currency signs."""
+    return any(pattern.fullmatch(_strip_decoration(cell)) for pattern in _NUMBER_PATTERNS.values())
 
 
 def is_missing(cell: str) -> bool:
-    return cell.strip().lower() in _MISSING
+    """Return whether a text cell means a missing value, such as an empty cell, a dash or "n/a"."""
+    return cell.strip().lower() in _MISSING_VALUE_TEXTS
 
 
 def units_in(cells: Cells) -> Coded | None:
-    """If any cell carries a unit: a code for each cell, and the unit of each code, which may be empty."""
+    """Return the unit written after the number in each cell of a column, or None if no cell ends in W or h.
+
+    The result is a categorical column. A cell without a unit gets the empty string.
+    """
     if not any(np.strings.endswith(cells.texts, letter).any() for letter in "WwHh"):
         return None
-    codes, examples = cells.grouped(_unit_after)
-    return Coded(codes, list(map(_unit_after, examples)))
+    codes, examples = cells.grouped(_unit_suffix)
+    return Coded(codes, list(map(_unit_suffix, examples)))
 
 
-def _unit_after(cell: str) -> str:
+def _unit_suffix(cell: str) -> str:
+    """Return the text after the number in a cell, such as "kWh", or an empty string if the cell is not a number."""
     return cell.strip().lstrip("+-−0123456789., \xa0'") if is_number(cell) else ""
 
 
 def parse_columns(name: str, columns: Sequence[tuple[str, Cells]], separator: str, decimal: str | None) -> list[Floats]:
-    """The values of columns of text, each given with its heading. What is missing becomes NaN."""
-    samples = [[_bare(cell) for cell in texts[:: 1 + len(texts) // _SAMPLE].tolist()] for _, (_, texts) in columns]
-    evidence = [_evident_mark(sample) for sample in samples]
-    evident = {mark for mark in evidence if mark}
-    mark_of_others = evident.pop() if len(evident) == 1 else None
+    """Convert columns of text to float arrays, with NaN for missing values, detecting the decimal mark if not given.
+
+    Each column is given with its heading. ``name`` is the file's name in error messages.
+    """
+    samples = [
+        [_strip_decoration(cell) for cell in texts[:: 1 + len(texts) // _SAMPLE_SIZE].tolist()]
+        for _, (_, texts) in columns
+    ]
+    detected_marks = [_detect_decimal_mark(sample) for sample in samples]
+    distinct_marks = {mark for mark in detected_marks if mark}
+    shared_mark = distinct_marks.pop() if len(distinct_marks) == 1 else None
     parsed = []
-    for (heading, (codes, cells)), sample, own in zip(columns, samples, evidence, strict=True):
+    for (heading, (codes, cells)), sample, column_mark in zip(columns, samples, detected_marks, strict=True):
         where = f"{name}, column {heading!r}"
-        mark = decimal or own or mark_of_others or _likely_mark(where, sample, separator)
-        chunks = [_parse(where, cells[first : first + _CHUNK], mark) for first in range(0, len(cells), _CHUNK)]
+        mark = decimal or column_mark or shared_mark or _guess_decimal_mark(where, sample, separator)
+        chunks = [
+            _parse_cells(where, cells[first : first + _CHUNK_SIZE], mark) for first in range(0, len(cells), _CHUNK_SIZE)
+        ]
         parsed.append(np.concatenate(chunks)[codes])
     return parsed
 
 
-def _evident_mark(sample: list[str]) -> str | None:
-    """The mark of the cells that can be read in only one way."""
-    votes = dict.fromkeys(_NUMBER, 0)
+def _detect_decimal_mark(sample: list[str]) -> str | None:
+    """Return the decimal mark that most of the unambiguous numbers in a sample use, or None if there are none."""
+    votes = dict.fromkeys(_NUMBER_PATTERNS, 0)
     for cell in set(sample):
-        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        fits = [mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(cell)]
         if len(fits) == 1:
             votes[fits[0]] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def _likely_mark(where: str, sample: list[str], separator: str) -> str:
-    """For cells such as 1.234. Between commas, a point is decimal; so is a mark that no number lacks."""
-    doubtful = next((cell for cell in sample if _EITHER_WAY.fullmatch(cell)), None)
-    if doubtful is None:
+def _guess_decimal_mark(where: str, sample: list[str], separator: str) -> str:
+    """Guess the decimal mark of a column that has only ambiguous numbers such as 1.234, or raise a `Question`.
+
+    A point is decimal in a comma-separated file or a worksheet. In other files that are not comma-separated, the mark
+    is decimal if the sample has no non-zero integer written without a mark.
+    """
+    ambiguous = next((cell for cell in sample if _AMBIGUOUS_NUMBER.fullmatch(cell)), None)
+    if ambiguous is None:
         return "."
-    mark = "." if "." in doubtful else ","
+    mark = "." if "." in ambiguous else ","
     if mark == "." and separator in ("", ","):
         return mark
     if separator != "," and not any(re.fullmatch(r"[+-]?[1-9]\d*", cell) for cell in sample):
         return mark
     raise Question(
-        f"{where}: {doubtful} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,",
+        f"{where}: {ambiguous} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,",
         decimal=".",
     )
 
 
-def _parse(where: str, cells: np.ndarray, mark: str) -> Floats:
+def _parse_cells(where: str, cells: np.ndarray, mark: str) -> Floats:
+    """Convert an array of text cells to floats with a given decimal mark, with NaN for missing values.
+
+    Raise an `InputError` for a cell that is not a number or whose magnitude exceeds 1e15.
+    """
     try:
         if mark == "," and (np.strings.find(cells, ".") >= 0).any():
             raise ValueError
-        simple = cells if mark == "." else np.strings.replace(cells, ",", ".")
+        normalised = cells if mark == "." else np.strings.replace(cells, ",", ".")
         with np.errstate(all="ignore"):
-            values = np.where(simple == "", "nan", simple).astype(np.float64)
+            values = np.where(normalised == "", "nan", normalised).astype(np.float64)
     except ValueError:
         texts = cells.tolist()
-        known = {cell: _parse_one(where, cell, mark) for cell in dict.fromkeys(texts)}
-        values = np.array([known[cell] for cell in texts])
-    huge = np.abs(values) > 1e15
-    if huge.any():
+        parsed = {cell: _parse_cell(where, cell, mark) for cell in dict.fromkeys(texts)}
+        values = np.array([parsed[cell] for cell in texts])
+    too_large = np.abs(values) > 1e15
+    if too_large.any():
         raise InputError(
-            f"{where}: {cells[huge][0][:40]!r} is infinite or too large for a reading. Correct or empty that cell."
+            f"{where}: {cells[too_large][0][:40]!r} is infinite or too large for a reading. Correct or empty that cell."
         )
     return values
 
 
-def _parse_one(where: str, cell: str, mark: str) -> float:
-    text = _bare(cell)
+def _parse_cell(where: str, cell: str, mark: str) -> float:
+    """Convert one text cell to a float with a given decimal mark; return NaN if missing and raise if invalid."""
+    text = _strip_decoration(cell)
     if is_missing(text):
         return np.nan
-    if not _NUMBER[mark].fullmatch(text):
+    if not _NUMBER_PATTERNS[mark].fullmatch(text):
         raise InputError(
             f"{where}: {cell[:40]!r} is not a number with the decimal mark {mark!r}. Correct or empty that cell."
         )

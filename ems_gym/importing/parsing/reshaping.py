@@ -1,4 +1,4 @@
-"""Sheets whose times do not run down one column, turned into ones whose times do."""
+"""Reshape sheets that have timestamps across the header, or dates split over columns, to have one time column."""
 
 import itertools
 import re
@@ -8,60 +8,80 @@ from dataclasses import replace
 from ems_gym.errors import InputError, Question
 from ems_gym.importing.parsing.numbers import is_number
 from ems_gym.importing.parsing.sheets import Sheet
-from ems_gym.importing.parsing.stamps import has_clock, is_stamp
+from ems_gym.importing.parsing.stamps import has_time_of_day, is_timestamp
 from ems_gym.importing.parsing.vocabulary import plain
 
-_ROWS_SEARCHED, _COLUMNS_SEARCHED = 60, 40
-_LEAST_TIMES_ACROSS = 12
-_MOST_ROWS_ACROSS = 2000
-_PARTS_OF_A_TIME = (
+_ROWS_SEARCHED = 60
+"""The number of rows at the top of a sheet that are searched for a header of timestamps or date parts."""
+_COLUMNS_SEARCHED = 40
+"""The number of columns at the left of a sheet that are searched for a header of timestamps or date parts."""
+_MIN_HEADER_TIMESTAMPS = 12
+"""The minimum number of distinct timestamps in one row for a sheet to be transposed, with that row as times."""
+_MAX_TRANSPOSED_ROWS = 2000
+"""The maximum number of data rows in a sheet that has timestamps across its header and must be transposed."""
+_DATE_PART_HEADINGS = (
     "year|jahr|annee|jaar|ano|anno|ar|vuosi",
     "month|monat|mois|maand|mes|mese|maned|manad|kuukausi",
     "day|tag|jour|dag|dia|giorno|paiva",
     "hour|stunde|heure|uur|hora|ora|timme|tunti",
     "minute|minuut|minuto|minutt?",
 )
+"""Regexes for the column headings year, month, day, hour and minute, in that order, in several languages."""
 
 
-def upright(sheet: Sheet, year: int | None) -> Sheet:
-    """The sheet itself if its header holds neither times nor the parts of a date."""
+def normalise_layout(sheet: Sheet, year: int | None) -> Sheet:
+    """Return a sheet with its dates in one column, by transposing it or joining year, month and day columns.
+
+    A sheet whose header has neither timestamps nor date parts is returned unchanged.
+    """
     top = [row[:_COLUMNS_SEARCHED] for row in itertools.islice(sheet.rows(), _ROWS_SEARCHED)]
     for number, (row, below) in enumerate(itertools.pairwise([*top, []])):
-        stamps = [cell for cell in row if ":" in cell and is_stamp(cell)]
-        if len(set(stamps)) >= _LEAST_TIMES_ACROSS and any(map(has_clock, stamps)):
-            return _transposed(sheet, number, row.index(stamps[0]))
+        stamps = [cell for cell in row if ":" in cell and is_timestamp(cell)]
+        if len(set(stamps)) >= _MIN_HEADER_TIMESTAMPS and any(map(has_time_of_day, stamps)):
+            return _transpose_sheet(sheet, number, row.index(stamps[0]))
         if stamps and len(row) > 2:
             break
-        parts = [_headed(row, words) for words in _PARTS_OF_A_TIME]
-        if None not in parts[1:3] and not any(is_stamp(cell) and not is_number(cell) for cell in below):
-            return _with_dates_joined(sheet, number, parts, year)
+        parts = [_find_heading(row, words) for words in _DATE_PART_HEADINGS]
+        if None not in parts[1:3] and not any(is_timestamp(cell) and not is_number(cell) for cell in below):
+            return _join_date_columns(sheet, number, parts, year)
     return sheet
 
 
-def _headed(header: list[str], words: str) -> int | None:
-    return next((at for at, heading in enumerate(header) if re.fullmatch(words, plain(heading))), None)
+def _find_heading(header: list[str], pattern: str) -> int | None:
+    """Return the index of the first column whose normalised heading fully matches a regex, or None."""
+    return next((column for column, heading in enumerate(header) if re.fullmatch(pattern, plain(heading))), None)
 
 
-def _transposed(sheet: Sheet, header_row: int, labels: int) -> Sheet:
-    """Each row becomes a column, headed by its first cells."""
+def _transpose_sheet(sheet: Sheet, header_row: int, label_count: int) -> Sheet:
+    """Transpose a sheet that has timestamps across its header, so that each data row becomes a column.
+
+    The first ``label_count`` cells of each row are joined to form the column's heading.
+    """
     times, *series = itertools.islice(
-        filter(any, itertools.islice(sheet.rows(), header_row, None)), _MOST_ROWS_ACROSS + 2
+        filter(any, itertools.islice(sheet.rows(), header_row, None)), _MAX_TRANSPOSED_ROWS + 2
     )
-    if len(series) > _MOST_ROWS_ACROSS:
+    if len(series) > _MAX_TRANSPOSED_ROWS:
         raise InputError(
-            f"{sheet.name} is too large: with times across the header, the limit is {_MOST_ROWS_ACROSS} rows."
+            f"{sheet.name} is too large: with times across the header, the limit is {_MAX_TRANSPOSED_ROWS} rows."
         )
 
     def rows() -> Iterator[list[str]]:
+        """Yield the preamble, a header made of the row labels, and then one row for each timestamp."""
         yield from itertools.islice(sheet.rows(), header_row)
-        yield [" ".join(times[:labels]).strip() or "time", *(" ".join(row[:labels]).strip() for row in series)]
-        yield from map(list, itertools.zip_longest(*(row[labels:] for row in (times, *series)), fillvalue=""))
+        yield [
+            " ".join(times[:label_count]).strip() or "time",
+            *(" ".join(row[:label_count]).strip() for row in series),
+        ]
+        yield from map(list, itertools.zip_longest(*(row[label_count:] for row in (times, *series)), fillvalue=""))
 
     return replace(sheet, rows=rows)
 
 
-def _with_dates_joined(sheet: Sheet, header_row: int, parts: list[int | None], year: int | None) -> Sheet:
-    """Year, month and day become one column. So do the hour and the minute, if there is one of each."""
+def _join_date_columns(sheet: Sheet, header_row: int, parts: list[int | None], year: int | None) -> Sheet:
+    """Return a sheet whose year, month and day columns are merged into one date column.
+
+    Hour and minute columns are merged in too if both exist. ``year`` is used if the sheet has no year column.
+    """
     if parts[0] is None and year is None:
         raise Question(
             f"{sheet.name} has months and days, but no year. Place it in one, as with --year 2023.", year=2001
@@ -69,14 +89,15 @@ def _with_dates_joined(sheet: Sheet, header_row: int, parts: list[int | None], y
     joined = parts if None not in parts[3:] else parts[:3]
 
     def rows() -> Iterator[list[str]]:
-        for at, row in enumerate(sheet.rows()):
-            cells = [str(year) if place is None else "".join(row[place : place + 1]).strip() for place in joined]
-            rest = [cell for place, cell in enumerate(row) if place not in joined]
-            if at == header_row:
+        """Yield the sheet's rows with the date parts replaced by one leading date cell."""
+        for row_index, row in enumerate(sheet.rows()):
+            cells = [str(year) if column is None else "".join(row[column : column + 1]).strip() for column in joined]
+            rest = [cell for column, cell in enumerate(row) if column not in joined]
+            if row_index == header_row:
                 yield ["date", *rest]
-            elif at > header_row and is_number(cells[2]):
+            elif row_index > header_row and is_number(cells[2]):
                 yield [" ".join(["-".join(cells[:3]), ":".join(cell.zfill(2) for cell in cells[3:])]).strip(), *rest]
             else:
-                yield row if at < header_row else ["", *rest]
+                yield row if row_index < header_row else ["", *rest]
 
     return replace(sheet, rows=rows)

@@ -1,4 +1,4 @@
-"""Finding the table in a sheet: its preamble, its header, its time columns and its rows."""
+"""Find the table of readings in a sheet (its preamble, header, time columns and data rows), and read its columns."""
 
 import gc
 import itertools
@@ -17,103 +17,137 @@ from ems_gym.errors import InputError
 from ems_gym.importing.parsing import vocabulary
 from ems_gym.importing.parsing.cells import Cells
 from ems_gym.importing.parsing.numbers import is_number, parse_columns
-from ems_gym.importing.parsing.reshaping import upright
-from ems_gym.importing.parsing.sheets import Sheet, sheets
-from ems_gym.importing.parsing.stamps import StampReader, Stamps, clock_text, has_clock, is_stamp
+from ems_gym.importing.parsing.reshaping import normalise_layout
+from ems_gym.importing.parsing.sheets import Sheet, read_sheets
+from ems_gym.importing.parsing.stamps import (
+    Stamps,
+    TimestampReader,
+    has_time_of_day,
+    is_timestamp,
+    normalise_time_of_day,
+)
 
 _HEAD_ROWS = 120
-_LEAST_RUN = 4
+"""The number of non-empty rows at the top of a sheet that are examined to find the header and the first data row."""
+_MIN_TIMESTAMP_RUN = 4
+"""The number of consecutive timestamped rows that must follow a row to show that it is data and not preamble."""
 _CHUNK_ROWS = 50_000
-_MOST_COLUMNS = 2000
-_TIME_WITHIN = 40
-"""The time is looked for in so many columns from the left."""
+"""The number of table rows that are read from a file in one chunk."""
+_MAX_COLUMNS = 2000
+"""The maximum number of columns in an imported sheet."""
+_TIME_COLUMNS_SEARCHED = 40
+"""The number of leftmost columns that are searched for timestamps, and listed in a table's preview."""
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table of readings found in a sheet, with its header, the text above the header and its first data rows."""
+
     sheet: Sheet
     preamble: list[str]
     header: list[str]
     head: list[list[str]]
-    """The first rows of data, each as long as the header."""
+    """The first data rows, each padded to the length of the header."""
     skip: int
-    """The rows of the sheet that come before the data."""
+    """The number of rows in the sheet before the first data row."""
 
     @property
     def name(self) -> str:
+        """The name of the file, archive member or worksheet that contains the table, as shown in messages."""
         return self.sheet.name
 
     def chunks(self) -> Iterator[list[list[str]]]:
-        """The rows, many at a time, each at least as long as the header."""
+        """Yield the table's data rows in large chunks, with each row padded to at least the header's length."""
         width, number = len(self.header), self.skip + 1
         rows = itertools.islice(self.sheet.rows(), self.skip, None)
         while chunk := list(itertools.islice(rows, _CHUNK_ROWS)):
             if set(map(len, chunk)) != {width}:
-                chunk = [self._filled_up(row, at) for at, row in enumerate(chunk, number)]
+                chunk = [self._pad_row(row, index) for index, row in enumerate(chunk, number)]
             number += len(chunk)
             yield chunk
 
-    def _filled_up(self, row: list[str], line: int) -> list[str]:
+    def _pad_row(self, row: list[str], line: int) -> list[str]:
+        """Pad a row with empty cells to the header's length; raise if a data row has more values than headings."""
         width = len(self.header)
-        if len(row) > width and "".join(row[width:]).strip() and any(map(is_stamp, row)):
+        if len(row) > width and "".join(row[width:]).strip() and any(map(is_timestamp, row)):
             raise InputError(
                 f"{self.name}, line {line}: more values than headings. Is the separator also the decimal mark?"
             )
         return row + [""] * (width - len(row))
 
     def cells(self, column: int) -> list[str]:
-        """The column's first cells that are not empty."""
+        """Return the non-empty cells of one column among the table's first data rows, stripped of whitespace."""
         return [row[column].strip() for row in self.head if row[column].strip()]
 
     def find(self, wanted: str) -> int | None:
-        """The column with this heading, this number from 1, or alone in having these words in its heading."""
+        """Return the index of the column given by its heading, its number from 1 or a unique part of its heading.
+
+        Return None if there is no such column, and raise an `InputError` if several columns have exactly that heading.
+        """
         headings, key = [vocabulary.plain(heading) for heading in self.header], vocabulary.plain(wanted)
         if key and headings.count(key) > 1:
-            numbers = " and ".join(str(at + 1) for at, heading in enumerate(headings) if heading == key)
+            numbers = " and ".join(str(index + 1) for index, heading in enumerate(headings) if heading == key)
             raise InputError(f"{self.name}: the columns {numbers} are all headed {wanted!r}. Give the number of one.")
         if key and key in headings:
             return headings.index(key)
         if key.isdigit():
             return int(key) - 1 if 0 < int(key) <= len(headings) else None
-        partial = [at for at, heading in enumerate(headings) if key and f" {key} " in f" {heading} "]
+        partial = [index for index, heading in enumerate(headings) if key and f" {key} " in f" {heading} "]
         return partial[0] if len(partial) == 1 else None
 
     def time_columns(self, hint: str | None) -> list[int]:
-        """The column of the stamps, or those of the date and the clock. Starts are preferred to ends."""
+        """Return the index of the table's timestamp column, or the indices of its date and time-of-day columns.
+
+        Columns named in ``hint`` are used if they exist. Otherwise start times are preferred to end times.
+        """
         if hint:
             for names in ([hint], re.split("[+,]", hint)):
-                named = [at for at in map(self.find, names) if at is not None]
+                named = [index for index in map(self.find, names) if index is not None]
                 if len(named) == len(names):
                     return named
 
-        def holding(test: Callable[[str, str], object]) -> list[int]:
-            columns = [at for at in range(len(self.header)) if _mostly(test, self.cells(at), self.header[at])]
-            return sorted(columns, key=lambda at: bool(vocabulary.END.search(vocabulary.plain(self.header[at]))))
+        def columns_matching(test: Callable[[str, str], object]) -> list[int]:
+            """Return the indices of the columns in which most cells pass a test, with end-time columns last."""
+            columns = [
+                index
+                for index in range(len(self.header))
+                if _most_cells_pass(test, self.cells(index), self.header[index])
+            ]
+            return sorted(columns, key=lambda index: bool(vocabulary.END.search(vocabulary.plain(self.header[index]))))
 
-        def merit(columns: list[int]) -> tuple[int, bool]:
-            """A column such as "revised at" tells few rows apart. Of two that tell as many, UTC is never in doubt."""
-            distinct = len({tuple(row[at] for at in columns) for row in self.head})
+        def rank(columns: list[int]) -> tuple[int, bool]:
+            """Score candidate time columns by how many rows they distinguish, and then by whether they are in UTC.
+
+            A column such as "revised at" distinguishes few rows. UTC wins a tie because it is never ambiguous.
+            """
+            distinct = len({tuple(row[index] for index in columns) for row in self.head})
             return round(4 * distinct / len(self.head)), "utc" in self.header[columns[0]].lower()
 
-        dates, clocks = holding(_is_time_cell), holding(_is_clock_cell)
-        timed = [at for at in dates if any(map(has_clock, self.cells(at)))]
-        varying = [[at] for at in timed if len(set(self.cells(at))) > 1]
-        pairs = [[at, clocks[0]] for at in sorted(dates, key=timed.__contains__)[:1] if clocks]
+        dates, clocks = columns_matching(_is_timestamp_cell), columns_matching(_is_time_of_day_cell)
+        timed = [index for index in dates if any(map(has_time_of_day, self.cells(index)))]
+        varying = [[index] for index in timed if len(set(self.cells(index))) > 1]
+        pairs = [[index, clocks[0]] for index in sorted(dates, key=timed.__contains__)[:1] if clocks]
         if varying or pairs or timed:
-            return max(varying + pairs or [timed[:1]], key=merit)
+            return max(varying + pairs or [timed[:1]], key=rank)
         raise InputError(
             f"{self.name}: found no column with dates and times of day among {self.headings}. Name it with --time; "
             "readings must be at most 6 hours apart."
         )
 
     def end_column(self, time: list[int]) -> int | None:
-        """The column after that of the stamps, if it says when each reading ends."""
-        at = time[0] + 1
-        says_so = len(time) == 1 and at < len(self.header) and vocabulary.END.search(vocabulary.plain(self.header[at]))
-        return at if says_so and _mostly(_is_time_cell, self.cells(at), self.header[at]) else None
+        """Return the index of the column after the timestamp column if it holds interval end times, or else None."""
+        index = time[0] + 1
+        has_end_heading = (
+            len(time) == 1 and index < len(self.header) and vocabulary.END.search(vocabulary.plain(self.header[index]))
+        )
+        return (
+            index
+            if has_end_heading and _most_cells_pass(_is_timestamp_cell, self.cells(index), self.header[index])
+            else None
+        )
 
     def stated_totals(self) -> Iterator[tuple[str, float]]:
-        """The sums of energy that the preamble gives, each as a label and then a number."""
+        """Yield the label and the value of each energy total that is stated in the text above the table."""
         for label, cell in itertools.pairwise(self.preamble):
             is_energy = vocabulary.quantity_in(label) not in (None, "price", "sell_price")
             if is_energy and vocabulary.TOTAL.search(vocabulary.plain(label)) and is_number(cell):
@@ -123,38 +157,45 @@ class Table:
 
     @property
     def view(self) -> str:
-        """The numbered columns, with a few values each."""
+        """A text preview of the table for messages, listing each column's number, heading and first few values."""
         lines = [f"{self.name} has these columns:"]
-        for at, heading in enumerate(self.header[:_TIME_WITHIN]):
-            values = " | ".join(cell[:32] for cell in list(dict.fromkeys(self.cells(at)))[:3])
-            lines.append(f"  {at + 1:>2}. {heading[:60]!r}: {values!r}")
+        for index, heading in enumerate(self.header[:_TIME_COLUMNS_SEARCHED]):
+            values = " | ".join(cell[:32] for cell in list(dict.fromkeys(self.cells(index)))[:3])
+            lines.append(f"  {index + 1:>2}. {heading[:60]!r}: {values!r}")
         return "\n".join(lines)
 
     @property
     def headings(self) -> str:
+        """The table's first 24 column headings, quoted and separated by commas, for use in error messages."""
         return ", ".join(repr(heading[:60]) for heading in self.header[:24])
 
 
 def tables(path: Path, year: int | None = None) -> list[Table]:
-    """Every table of readings in a file."""
-    found = [table for sheet in sheets(path) if (table := _table(upright(sheet, year)))]
+    """Return every table of timestamped readings in a file, or raise an `InputError` if there is none."""
+    found = [table for sheet in read_sheets(path) if (table := _find_table(normalise_layout(sheet, year)))]
     if not found:
         raise InputError(f"{path}: found no rows with a date, a time and a value. Write times as in 2024-03-01 13:30.")
     return found
 
 
-class Columns(NamedTuple):
-    """The rows that have a time."""
+class TimestampedColumns(NamedTuple):
+    """The parsed timestamps and the selected text columns of a table, for the rows that have a timestamp."""
 
     stamps: Stamps
     cells: list[Cells]
     headings: list[dict[int, str]]
-    """For each column, the rows from which on it stands under another heading. An empty one is the header's."""
+    """For each column, the headings that appear among the data, keyed by the first row that each applies to.
+
+    An empty heading means the one in the table's header.
+    """
 
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Millions of short lists hold no cycles, and searching them for some would take a third of the time."""
+    """Disable Python's garbage collector inside a ``with`` block or decorated function, to read large files faster.
+
+    The millions of row lists hold no reference cycles, and searching them for cycles would take a third of the time.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -167,9 +208,12 @@ def _without_garbage_collection() -> Iterator[None]:
 @_without_garbage_collection()
 def read_columns(
     parts: Sequence[Table], time: list[int], wanted: list[int], dates: str | None, notes: list[str]
-) -> Columns:
-    """The stamps and the wanted columns' text, through tables that share a header."""
-    reader = StampReader(group_name(parts))
+) -> TimestampedColumns:
+    """Read the timestamps and the text of the selected columns from one or more tables that share a header.
+
+    Rows without a timestamp are dropped, with a note if they have values.
+    """
+    reader = TimestampReader(group_name(parts))
     chunks: list[list[Cells]] = [[] for _ in wanted]
     first_rows, count = [], 0
     for table in parts:
@@ -179,112 +223,142 @@ def read_columns(
             if len(time) == 1:
                 reader.add(last)
             else:
-                clocks = {cell: clock_text(cell) or cell for cell in set(last)}
+                clocks = {cell: normalise_time_of_day(cell) or cell for cell in set(last)}
                 reader.add([f"{row[time[-2]].removesuffix(' 00:00:00')} {clocks[row[time[-1]]]}" for row in chunk])
-            for at, own in zip(wanted, chunks, strict=True):
-                own.append(Cells.of(list(map(itemgetter(at), chunk))))
+            for index, column_chunks in zip(wanted, chunks, strict=True):
+                column_chunks.append(Cells.of(list(map(itemgetter(index), chunk))))
     stamps, dated = reader.finish(dates, notes)
     undated = np.flatnonzero(~dated)
-    columns, headings, valued = [], [], 0
+    columns, headings, undated_values = [], [], 0
     while chunks:
         cells = Cells.joined(chunks.pop(0))
-        texts = cells.texts[cells.codes[undated].astype(np.intp)].tolist()  # NumPy 2.1 takes no other index for text
-        valued = max(valued, sum(map(is_number, texts)))
-        found = {row: text for row, text in zip(undated.tolist(), texts, strict=True) if _is_heading(text)}
-        found = dict.fromkeys(first_rows, "") | found if found else {}
-        headings.append({row - int(undated.searchsorted(row)): found[row] for row in sorted(found)})
+        texts = cells.texts[cells.codes[undated].astype(np.intp)].tolist()  # NumPy 2.1 needs intp to index text
+        undated_values = max(undated_values, sum(map(is_number, texts)))
+        new_headings = {row: text for row, text in zip(undated.tolist(), texts, strict=True) if _is_heading(text)}
+        new_headings = dict.fromkeys(first_rows, "") | new_headings if new_headings else {}
+        headings.append({row - int(undated.searchsorted(row)): new_headings[row] for row in sorted(new_headings)})
         columns.append(cells.only(dated) if len(undated) else cells)
-    if valued:
-        notes.append(f"left out {valued} rows that have values but no time")
-    return Columns(stamps, columns, headings)
+    if undated_values:
+        notes.append(f"left out {undated_values} rows that have values but no time")
+    return TimestampedColumns(stamps, columns, headings)
 
 
 def _is_heading(cell: str) -> bool:
+    """Return whether a cell is a column heading that names a known quantity, such as load, PV or price."""
     return bool(cell) and not is_number(cell) and vocabulary.quantity_in(cell) is not None
 
 
 def group_name(parts: Sequence[Table]) -> str:
+    """Return the display name of a group of tables: the first table's name, plus "and N more" if there are others."""
     return parts[0].name if len(parts) == 1 else f"{parts[0].name} and {len(parts) - 1} more"
 
 
-def _is_time_cell(cell: str, heading: str) -> bool:
-    """A bare number is a time only under a heading that says so."""
-    return is_stamp(cell) and (not is_number(cell) or bool(vocabulary.TIME.search(vocabulary.plain(heading))))
+def _is_timestamp_cell(cell: str, heading: str) -> bool:
+    """Return whether a cell is a date or timestamp; a bare number counts only under a heading that names a time."""
+    return is_timestamp(cell) and (not is_number(cell) or bool(vocabulary.TIME.search(vocabulary.plain(heading))))
 
 
-def _is_clock_cell(cell: str, heading: str) -> bool:
-    return clock_text(cell) is not None and (
+def _is_time_of_day_cell(cell: str, heading: str) -> bool:
+    """Return whether a cell is a time of day; a bare number counts only under a heading that means "hour"."""
+    return normalise_time_of_day(cell) is not None and (
         not is_number(cell) or bool(vocabulary.HOUR.search(vocabulary.plain(heading)))
     )
 
 
-def _mostly(test: Callable[[str, str], object], cells: list[str], heading: str) -> bool:
+def _most_cells_pass(test: Callable[[str, str], object], cells: list[str], heading: str) -> bool:
+    """Return whether more than half of a column's first 12 cells pass ``test(cell, heading)``."""
     sample = cells[:12]
     return 2 * sum(bool(test(cell, heading)) for cell in sample) > len(sample)
 
 
-def _filled_cells(row: list[str]) -> int:
+def _count_filled_cells(row: list[str]) -> int:
+    """Return the number of non-empty cells in a row."""
     return sum(1 for cell in row if cell)
 
 
-def _table(sheet: Sheet) -> Table | None:
-    filled = ((at, row) for at, row in enumerate(sheet.rows()) if "".join(row).strip())
-    top = [(at, [cell.strip(" \t\ufeff\xa0") for cell in row]) for at, row in itertools.islice(filled, _HEAD_ROWS)]
-    if any(len(row) > _MOST_COLUMNS for _, row in top):
-        raise InputError(f"{sheet.name} is too large: the limit is {_MOST_COLUMNS} columns.")
-    stamped = [[at for at, cell in enumerate(row[:_TIME_WITHIN]) if is_stamp(cell)] for _, row in top]
+def _find_table(sheet: Sheet) -> Table | None:
+    """Locate the preamble, header and first data row in a sheet, and return the table, or None if there is none."""
+    filled = ((index, row) for index, row in enumerate(sheet.rows()) if "".join(row).strip())
+    top = [
+        (index, [cell.strip(" \t\ufeff\xa0") for cell in row]) for index, row in itertools.islice(filled, _HEAD_ROWS)
+    ]
+    if any(len(row) > _MAX_COLUMNS for _, row in top):
+        raise InputError(f"{sheet.name} is too large: the limit is {_MAX_COLUMNS} columns.")
+    stamped = [
+        [index for index, cell in enumerate(row[:_TIME_COLUMNS_SEARCHED]) if is_timestamp(cell)] for _, row in top
+    ]
     counts = Counter(itertools.chain.from_iterable(stamped))
     if not counts:
         return None
     column = counts.most_common(1)[0][0]
-    is_data = [column in own and _filled_cells(row) > 1 for own, (_, row) in zip(stamped, top, strict=True)]
-    next_is_stamped = [column in own for own in stamped[1:]] + [True]
-    starts = [at for at in range(len(top)) if is_data[at] and next_is_stamped[at]]
+    is_data = [
+        column in timestamp_columns and _count_filled_cells(row) > 1
+        for timestamp_columns, (_, row) in zip(stamped, top, strict=True)
+    ]
+    next_is_stamped = [column in timestamp_columns for timestamp_columns in stamped[1:]] + [True]
+    starts = [index for index in range(len(top)) if is_data[index] and next_is_stamped[index]]
     if not starts:
         return None
     # A preamble may have a few dated lines, such as the first and the last day. They are narrower than the table.
-    in_a_run = next((at for at in starts if all(next_is_stamped[at : at + _LEAST_RUN])), starts[0])
-    first = next(at for at in starts if _filled_cells(top[at][1]) >= _filled_cells(top[in_a_run][1]) or at == in_a_run)
-    while first and column in stamped[first - 1]:  # rows that have a time and no value yet
+    run_start = next((index for index in starts if all(next_is_stamped[index : index + _MIN_TIMESTAMP_RUN])), starts[0])
+    first = next(
+        index
+        for index in starts
+        if _count_filled_cells(top[index][1]) >= _count_filled_cells(top[run_start][1]) or index == run_start
+    )
+    while first and column in stamped[first - 1]:  # include leading rows that have a time but no value
         first -= 1
     above = [row for _, row in top[:first]]
-    head = [row for own, (_, row) in zip(stamped[first:], top[first:], strict=True) if column in own]
-    header = _header(above, max(len(row) for row in head))
+    head = [
+        row
+        for timestamp_columns, (_, row) in zip(stamped[first:], top[first:], strict=True)
+        if column in timestamp_columns
+    ]
+    header = _extract_header(above, max(len(row) for row in head))
     head = [row + [""] * (len(header) - len(row)) for row in head]
-    return _unfolded(Table(sheet, [cell for row in above for cell in row if cell], header, head, top[first][0]))
+    return _unpivot_times(Table(sheet, [cell for row in above for cell in row if cell], header, head, top[first][0]))
 
 
-def _header(above: list[list[str]], width: int) -> list[str]:
-    """Take the header off the rows above the data. A row of units joins the row above it."""
+def _extract_header(above: list[list[str]], width: int) -> list[str]:
+    """Remove the header from the rows above a table's data and return it, or return column numbers if there is none.
+
+    A row of units is merged with the row of headings above it.
+    """
     while above and len(above[-1]) < 2 and any(len(row) > 1 for row in above):
-        above.insert(0, above.pop())  # a remark between the header and the data
+        above.insert(0, above.pop())  # move a remark between the header and the data into the preamble
     if not above or len(above[-1]) < 2:
         return [str(number + 1) for number in range(width)]
     header = above.pop()
     units = sum(1 for cell in header if vocabulary.is_only_unit(cell) or re.fullmatch(r"\W+", cell))
-    mostly_units = units > 0 and 2 * units >= _filled_cells(header[1:])
-    if mostly_units and above and _filled_cells(above[-1]) >= max(units, 2):
+    mostly_units = units > 0 and 2 * units >= _count_filled_cells(header[1:])
+    if mostly_units and above and _count_filled_cells(above[-1]) >= max(units, 2):
         header = [" ".join(pair).strip() for pair in itertools.zip_longest(above.pop(), header, fillvalue="")]
     return header
 
 
-def _unfolded(table: Table) -> Table:
-    """Turn a table with a row for each day and a column for each time into one with a row for each time."""
+def _unpivot_times(table: Table) -> Table:
+    """Convert a table with a row per day and a column per time of day to a table with a row per timestamp.
+
+    A table with fewer than 12 time-of-day headings is returned unchanged.
+    """
     clocks = {
-        at: text for at, heading in enumerate(table.header) if not is_number(heading) and (text := clock_text(heading))
+        index: text
+        for index, heading in enumerate(table.header)
+        if not is_number(heading) and (text := normalise_time_of_day(heading))
     }
     if len(clocks) < 12:
         return table
     if re.fullmatch(r"0?0:00(:00)?", clocks[max(clocks)]):
         clocks[max(clocks)] = "24:00"
-    others = [at for at in range(len(table.header)) if at not in clocks]
+    others = [index for index in range(len(table.header)) if index not in clocks]
 
     def rows() -> Iterator[list[str]]:
+        """Yield one row for each day and time of day: the day's other cells, the time and the value."""
         for row in itertools.chain.from_iterable(table.chunks()):
-            kept = [row[at] for at in others]
-            if any(map(is_stamp, kept)):
-                yield from ([*kept, clock, row[at]] for at, clock in clocks.items())
+            other_cells = [row[index] for index in others]
+            if any(map(is_timestamp, other_cells)):
+                yield from ([*other_cells, clock, row[index]] for index, clock in clocks.items())
 
-    header = [*(table.header[at] for at in others), "clock", "value"]
+    header = [*(table.header[index] for index in others), "clock", "value"]
     head = list(itertools.islice(rows(), 4 * len(clocks)))
     return Table(replace(table.sheet, rows=rows), table.preamble, header, head, 0)
