@@ -1,1 +1,1 @@
-"""Progressive hedging with a variance penalty, and the solvers of one scenario that it calls."""
+"""Progressive hedging with a variance penalty, and the solvers for its single-scenario subproblems."""

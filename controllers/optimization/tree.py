@@ -1,4 +1,8 @@
-"""Which scenarios cannot yet be told apart, and the projections that follow from it."""
+"""Scenario trees, and the projection onto non-anticipative plans that progressive hedging needs.
+
+Scenarios whose observations agree so far form one node of the tree, and must take the same decision. A plan with that
+property is non-anticipative. The nearest such plan replaces each decision by its weighted mean over the node.
+"""
 
 from typing import NamedTuple
 
@@ -8,17 +12,23 @@ from ems_gym.support.compiled import Floats, Ints, kernel, unsigned
 
 
 class Tree(NamedTuple):
-    """Weighted scenarios and their shared decisions. Plans have the shape (scenarios, decisions)."""
+    """A scenario tree: the scenarios' probabilities, and which scenarios must share each decision.
+
+    Plans on the tree have the shape (scenarios, decisions).
+    """
 
     weights: Floats
     leaders: Ints
-    """For each scenario and decision, the first scenario that must decide alike."""
+    """For each scenario and decision, the index of the first scenario in the same node of the tree."""
     shares: Floats
-    """For each scenario and decision, its share of the weight of all that must decide alike."""
+    """For each scenario and decision, the scenario's probability divided by the total probability of its node."""
 
 
 def tree_of(observed: Floats, weights: Floats, delay: int, controls: int = 1) -> Tree:
-    """Two scenarios share the decisions of step t if ``observed[s, t, :]`` agree through step t - delay."""
+    """Build a scenario tree in which scenarios share step t's decisions if their observations agree up to t - delay.
+
+    ``observed`` has the shape (scenarios, steps, signals), and each step has ``controls`` decisions.
+    """
     leaders: Ints = np.zeros(observed.shape[:2], np.int64)
     _fill_leaders(np.ascontiguousarray(observed, np.float64), delay, leaders, np.empty(len(leaders), np.int64))
     leaders = leaders.repeat(controls, axis=1)
@@ -29,7 +39,11 @@ def tree_of(observed: Floats, weights: Floats, delay: int, controls: int = 1) ->
 
 @kernel
 def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints) -> None:
-    """``next_branch`` is scratch, which chains the branches into which a node splits."""
+    """Fill ``leaders`` with, for each scenario and step, the first scenario that has the same observations so far.
+
+    Observations are compared up to step t - delay. ``next_branch`` is scratch space for a linked list of the branches
+    into which a node splits.
+    """
     scenarios, steps, signals = observed.shape
     for t in range(delay, steps):
         for s in range(scenarios):
@@ -48,12 +62,15 @@ def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints
 
 
 def shared_decisions(tree: Tree) -> int:
-    """How many decisions pass before every scenario stands alone. Nodes only ever split."""
+    """Return the number of leading decisions in a scenario tree at which at least two scenarios share a node.
+
+    Nodes only ever split, so all later decisions belong to a single scenario.
+    """
     return int((tree.leaders != np.arange(len(tree.leaders))[:, None]).any(axis=0).sum())
 
 
 def project(tree: Tree, plan: Floats) -> Floats:
-    """N: the nearest non-anticipative plan, which is the weighted mean within each node."""
+    """Return the nearest non-anticipative plan, replacing each decision with its weighted mean over its tree node."""
     means = plan.copy()
     average_nodes(tree.leaders, tree.shares, shared_decisions(tree), means)
     return means
@@ -61,27 +78,27 @@ def project(tree: Tree, plan: Floats) -> Floats:
 
 @kernel
 def average_nodes(leaders: Ints, shares: Floats, shared: int, plan: Floats) -> None:
-    """`project` in place, given the number of `shared_decisions`."""
+    """Replace the first ``shared`` decisions of a plan, in place, by the weighted mean of each scenario tree node."""
     for s in range(plan.shape[0]):
         for t in range(shared):
-            part, plan[s, t] = shares[s, t] * plan[s, t], 0.0
-            plan[unsigned(leaders[s, t]), t] += part
+            weighted, plan[s, t] = shares[s, t] * plan[s, t], 0.0
+            plan[unsigned(leaders[s, t]), t] += weighted
     for s in range(plan.shape[0]):
         for t in range(shared):
             plan[s, t] = plan[unsigned(leaders[s, t]), t]
 
 
 def mean(tree: Tree, plan: Floats) -> Floats:
-    """E: the weighted mean over scenarios."""
+    """Return the probability-weighted mean of a plan across scenarios, with one value for each decision."""
     return np.einsum("s,st->t", tree.weights, plan)
 
 
 def inner(tree: Tree, first: Floats, second: Floats) -> float:
-    """The expected sum over decisions of the product of two plans."""
+    """Return the inner product of two plans, summed over decisions and weighted by the scenarios' probabilities."""
     return float(tree.weights @ np.einsum("st,st->s", first, second))
 
 
 def variance(tree: Tree, plan: Floats) -> float:
-    """The variance across scenarios, summed over decisions."""
+    """Return the probability-weighted variance of a plan across scenarios, summed over decisions."""
     deviation = plan - mean(tree, plan)
     return inner(tree, deviation, deviation)

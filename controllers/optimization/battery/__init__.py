@@ -1,1 +1,1 @@
-"""One scenario's problem for the battery, with a file for each method."""
+"""Solvers for the battery's single-scenario subproblem, one module for each method, and planning with them."""

@@ -1,13 +1,15 @@
-"""The exact solver: a search for the costate p, the value of stored energy.
+"""Solve the battery's proximal subproblem exactly, by searching for the costate p: the marginal value of stored energy.
 
-The power u_t(p) that minimises curve_t(u) + r/2 (u - z_t)^2 - p u rises piecewise linearly with p. The costate is
-constant but at contacts: where the battery is empty, after which it may fall, or full, after which it may rise.
+Each scenario minimises the sum over steps of curve_t(u) + r/2 (u - z_t)^2, subject to the limits on stored energy and
+to ending at the initial energy. The power u_t(p) that minimises curve_t(u) + r/2 (u - z_t)^2 - p u increases piecewise
+linearly with p. The costate is constant except at contacts, where the stored energy touches a limit: it may fall after
+the battery is empty, and rise after the battery is full.
 
-From cold, one costate is sought for the whole horizon. Where its plan overfills or overdraws the battery the most, the
-optimum has a contact, and each side is solved in the same way. Contacts barely move between iterations, so a later
-solve begins from the last ones, and drops those at which the costate moves the wrong way.
+A cold start looks for one costate for the whole horizon. The optimum has a contact where that plan violates the energy
+limits the most, and the interval on each side is solved in the same way. Contacts barely move between iterations, so a
+warm start begins with the previous contacts, and drops those at which the costate changes in the wrong direction.
 
-Within this file costates are divided by r and energies by the step, so that both are in kW.
+In this module, costates are divided by r and energies by the step length, so that both are in kW.
 """
 
 import math
@@ -17,51 +19,63 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.battery.solver import WarmSolver
+from controllers.optimization.battery.solver import WarmStartSolver
 from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel, signed, summing_kernel, unsigned
 from ems_gym.support.threads import on_every_core
 
 Contacts = NDArray[np.int8]
-"""1 after a step that leaves the battery full, -1 after one that leaves it empty, and 0 where the costate stays."""
+"""For each step, 1 if the battery ends it full, -1 if empty, and 0 if the costate stays constant after it."""
 
 _STEPS_FOR_A_THREAD = 50_000
-_MOST_PASSES = 400
-_HORIZONS_FROM_WARM = 8
-"""Dropping and finding contacts can go round in circles. After this much work, a scenario is solved from cold."""
+"""The minimum amount of work, in scenarios times steps, that the exact battery solver gives to each thread."""
+_MAX_SEARCH_ITERATIONS = 400
+"""The maximum number of Newton or bisection iterations in one search for the marginal value of stored energy."""
+_WARM_START_BUDGET_HORIZONS = 8
+"""The work, in passes over the horizon, after which the exact battery solver abandons a scenario's warm start.
+
+Dropping and adding contacts can cycle, so the scenario is then solved from a cold start.
+"""
 
 
-class ExactSolver(WarmSolver):
-    """It keeps each scenario's costates and contacts, to start the next solve from."""
+class ExactSolver(WarmStartSolver):
+    """An exact solver of the battery's proximal subproblems, which searches for the marginal value of stored energy.
+
+    Each scenario's costates and contacts are kept to warm-start the next solve.
+    """
 
     def __init__(self, problem: BatteryProblem) -> None:
+        """Store the problem's cost curves and energy limits, and start with zero costates and no contacts."""
         self._curves, hours = problem.curves, problem.plant.step_hours
         self._energy, self._capacity = problem.energy_kwh / hours, problem.plant.usable_kwh / hours
         self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
         self._r = 0.0
 
     def __call__(self, target: Floats, r: float) -> Floats:
+        """Return each scenario's battery powers, in kW, that exactly minimise cost plus r/2 |power - target|^2."""
         if r != self._r:
-            self._prepare(r)
+            self._set_penalty(r)
         power, (scenarios, steps) = np.empty(target.shape), target.shape
-        scalars = (self._energy, self._capacity, self._reach, 1e-11 * min(self._capacity, self._span + 1.0))
+        scalars = (self._energy, self._capacity, self._costate_bound, 1e-11 * min(self._capacity, self._span + 1.0))
         arrays: tuple[Any, ...] = (self._ramps, target, self._costates, self._contacts, power)
 
         def solve(first: int, end: int) -> None:
+            """Solve the scenarios from ``first`` up to ``end``, and write their battery powers."""
             _solve_all(first, end, *scalars, self._segments, np.empty(steps + 1, np.int64), *arrays)
 
         on_every_core(solve, scenarios, -(-_STEPS_FOR_A_THREAD // steps))
         return power
 
-    def _prepare(self, r: float) -> None:
-        """u_t(p) is the lowest power, plus for each segment clip(p + z_t - its onset, 0, its width).
+    def _set_penalty(self, r: float) -> None:
+        """Rebuild the tables of optimal power against costate, and rescale the stored costates, for a new penalty r.
 
-        Those stand in ``ramps[scenario, :, step]``: the lowest power, then each segment's onset and width.
+        The power u_t(p) is the lowest power plus, for each segment, clip(p + z_t - onset, 0, width). ``ramps[scenario,
+        :, step]`` holds the lowest power, then each segment's onset and width.
         """
         knots, slopes, _ = self._curves
         scenarios, steps, count = slopes.shape
         self._ramps = np.empty((scenarios, 1 + 2 * count, steps))
         self._span, onset = _fill_ramps(knots, slopes, r, self._ramps)
-        self._reach = onset + self._span
+        self._costate_bound = onset + self._span
         self._segments = tuple(range(count))  # numba knows a tuple's length, and unrolls loops over it
         self._costates *= self._r / r
         self._r = r
@@ -69,7 +83,11 @@ class ExactSolver(WarmSolver):
 
 @kernel
 def _fill_ramps(knots: Floats, slopes: Floats, r: float, ramps: Floats) -> tuple[float, float]:
-    """Returns the widest range of power, and the size of the largest onset."""
+    """Fill ``ramps`` with each step's lowest battery power and each cost segment's onset and width, for penalty r.
+
+    A segment's onset is the value of costate plus target at which it starts to be used. Return the widest power range
+    of any step and the largest absolute onset, both in kW.
+    """
     span = largest = 0.0
     for s in range(slopes.shape[0]):
         for t in range(slopes.shape[1]):
@@ -88,8 +106,8 @@ def _solve_all(
     end_scenario: int,
     energy: float,
     capacity: float,
-    ramps_reach: float,
-    least_rounding: float,
+    ramps_bound: float,
+    min_tolerance: float,
     segments: tuple[int, ...],
     starts: Ints,
     ramps: Floats,
@@ -98,40 +116,54 @@ def _solve_all(
     contacts: Contacts,
     power: Floats,
 ) -> None:
-    """Solve the stretches between contacts from left to right. Each has its costate at its first step."""
+    """Solve the battery's proximal subproblem exactly for a range of scenarios, writing the optimal powers in place.
+
+    The intervals between contacts (steps that end full or empty) are solved from left to right. ``costates`` and
+    ``contacts`` hold the warm start and are updated. Each interval's costate is stored at its first step.
+    """
     steps = target.shape[1]
     for s in range(first_scenario, end_scenario):
-        reach = ramps_reach + _length(target[s])  # past this, no costate changes a power
-        rounding = max(least_rounding, 4e-16 * reach * steps)  # the error allowed in an energy
-        budget, is_cold = _HORIZONS_FROM_WARM * steps, True
-        first = solved = signed(0)  # starts[:solved] are the stretches before `first`
+        costate_bound = ramps_bound + _euclidean_norm(target[s])  # all powers saturate beyond this costate
+        tolerance = max(min_tolerance, 4e-16 * costate_bound * steps)  # the allowed energy error
+        budget, is_cold = _WARM_START_BUDGET_HORIZONS * steps, True
+        first = solved = signed(0)  # starts[:solved] are the first steps of the intervals before `first`
         while first < steps:
             end = first + 1
             while end < steps and contacts[s, end - 1] == 0:
                 end += 1
-            if budget == _HORIZONS_FROM_WARM * steps:
+            if budget == _WARM_START_BUDGET_HORIZONS * steps:
                 is_cold = end == steps
             budget -= end - first
-            before = energy if first == 0 else capacity * (contacts[s, first - 1] > 0)
-            after = energy if end == steps else capacity * (contacts[s, end - 1] > 0)
-            p, is_met = _costate_for(
-                after - before, costates[s, first], reach, rounding, segments, ramps, target, power, s, first, end
+            start_energy = energy if first == 0 else capacity * (contacts[s, first - 1] > 0)
+            end_energy = energy if end == steps else capacity * (contacts[s, end - 1] > 0)
+            p, is_reachable = _costate_for(
+                end_energy - start_energy,
+                costates[s, first],
+                costate_bound,
+                tolerance,
+                segments,
+                ramps,
+                target,
+                power,
+                s,
+                first,
+                end,
             )
             costates[s, first] = p
-            if is_met or is_cold:
-                at, contact = _worst_breach(before, capacity, rounding, power, s, first, end)
+            if is_reachable or is_cold:
+                contact_step, contact = _worst_violation(start_energy, capacity, tolerance, power, s, first, end)
                 if contact:
-                    contacts[s, at], costates[s, at + 1] = contact, p
+                    contacts[s, contact_step], costates[s, contact_step + 1] = contact, p
                     continue
             rise = p - costates[s, starts[solved - 1]] if solved else 0.0
-            if is_cold or (is_met and contacts[s, first - 1] * rise >= 0):
+            if is_cold or (is_reachable and contacts[s, first - 1] * rise >= 0):
                 starts[solved] = first
                 first, solved = end, solved + 1
             elif budget < 0 or end - first == steps:
                 for t in range(steps):
                     contacts[s, t] = 0
                 first, solved, is_cold = 0, 0, True
-            elif not is_met and end < steps:
+            elif not is_reachable and end < steps:
                 contacts[s, end - 1] = 0
             else:
                 contacts[s, first - 1] = 0
@@ -140,10 +172,11 @@ def _solve_all(
 
 
 @summing_kernel
-def _length(values: Floats) -> float:
+def _euclidean_norm(values: Floats) -> float:
+    """Return the Euclidean norm of a vector."""
     squares = 0.0
-    for at in range(len(values)):
-        squares += values[at] * values[at]
+    for index in range(len(values)):
+        squares += values[index] * values[index]
     return math.sqrt(squares)
 
 
@@ -151,8 +184,8 @@ def _length(values: Floats) -> float:
 def _costate_for(
     total: float,
     p: float,
-    reach: float,
-    rounding: float,
+    costate_bound: float,
+    tolerance: float,
     segments: tuple[int, ...],
     ramps: Floats,
     target: Floats,
@@ -161,47 +194,51 @@ def _costate_for(
     first: int,
     end: int,
 ) -> tuple[float, bool]:
-    """The costate whose powers sum to ``total`` over some steps, and whether there is one. It writes those powers.
+    """Find the marginal value of stored energy (costate) at which an interval's battery powers sum to ``total``.
 
-    Newton's method goes on from ``p``. On a flat part it leaps further each time, and it bisects what it has passed.
+    Return the costate and whether the total is reachable, and write the powers to ``power``. The search is Newton's
+    method from ``p``. It takes growing jumps where the sum is flat, and bisects when a step leaves the bracket.
     """
-    low, high, leap = -np.inf, np.inf, 0.0
-    for _ in range(_MOST_PASSES):
-        reached = rising = 0.0
+    low, high, jump = -np.inf, np.inf, 0.0
+    for _ in range(_MAX_SEARCH_ITERATIONS):
+        reached = slope = 0.0
         for t in range(unsigned(first), unsigned(end)):
-            u, pull = ramps[s, 0, t], p + target[s, t]
+            u, shifted_costate = ramps[s, 0, t], p + target[s, t]
             for j in range(len(segments)):
-                beyond, width = pull - ramps[s, 1 + 2 * j, t], ramps[s, 2 + 2 * j, t]
+                beyond, width = shifted_costate - ramps[s, 1 + 2 * j, t], ramps[s, 2 + 2 * j, t]
                 u += min(max(beyond, 0.0), width)
-                rising += 1.0 if (beyond >= 0) & (beyond < width) else 0.0
+                slope += 1.0 if (beyond >= 0) & (beyond < width) else 0.0
             power[s, t] = u
             reached += u
-        miss = total - reached
-        if abs(miss) <= rounding:
+        shortfall = total - reached
+        if abs(shortfall) <= tolerance:
             break
-        if p >= reach if miss > 0 else p <= -reach:
+        if p >= costate_bound if shortfall > 0 else p <= -costate_bound:
             return p, False
-        low, high = (p, high) if miss > 0 else (low, p)
-        leap = max(3 * leap, abs(miss) / (end - first), 1e-4 * reach) if rising == 0 else leap
-        further = p + (miss / rising if rising else leap if miss > 0 else -leap)
-        if not low < further < high:
-            further = 0.5 * (low + high)
-        if not low < further < high:  # no number is left between them
+        low, high = (p, high) if shortfall > 0 else (low, p)
+        jump = max(3 * jump, abs(shortfall) / (end - first), 1e-4 * costate_bound) if slope == 0 else jump
+        next_p = p + (shortfall / slope if slope else jump if shortfall > 0 else -jump)
+        if not low < next_p < high:
+            next_p = 0.5 * (low + high)
+        if not low < next_p < high:  # no float lies between the bounds
             break
-        p = further
+        p = next_p
     return p, True
 
 
 @inner_kernel
-def _worst_breach(
-    level: float, capacity: float, rounding: float, power: Floats, s: int, first: int, end: int
+def _worst_violation(
+    energy: float, capacity: float, tolerance: float, power: Floats, s: int, first: int, end: int
 ) -> tuple[int, int]:
-    """The step after which the energy is furthest outside its limits, and the contact there: 0 if there is none."""
-    at, contact, half = 0, 0, capacity / 2
-    level -= half
-    furthest = half + 2 * rounding
+    """Return the step of an interval at which stored energy is furthest outside its limits, and which limit it breaks.
+
+    The second value is 1 for above the capacity, -1 for below empty, and 0 if there is no violation.
+    """
+    contact_step, contact, half = 0, 0, capacity / 2
+    energy -= half
+    furthest = half + 2 * tolerance
     for t in range(unsigned(first), unsigned(end - 1)):
-        level += power[s, t]
-        if abs(level) > furthest:
-            at, contact, furthest = signed(t), 1 if level > 0 else -1, abs(level)
-    return at, contact
+        energy += power[s, t]
+        if abs(energy) > furthest:
+            contact_step, contact, furthest = signed(t), 1 if energy > 0 else -1, abs(energy)
+    return contact_step, contact

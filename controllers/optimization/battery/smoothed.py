@@ -1,46 +1,59 @@
-"""The battery for the interior solver: the paper's smoothed bill, or the smoothed envelope where it has more bends."""
+"""Solve the battery's proximal subproblems with the interior solver, on a smoothed cost.
+
+Newton's method needs a twice differentiable cost, so each max(x, 0) in the bill is smoothed, as in the paper (arXiv
+2411.02015). Under an export limit, an import cap or non-convex prices, the convex envelope is smoothed instead.
+"""
 
 import numpy as np
 
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import Solver
 from controllers.optimization.general.costs import Derivatives
-from controllers.optimization.general.interior import InteriorProx, System
+from controllers.optimization.general.interior import InteriorProx, LinearSystem
 from ems_gym.model.curve import Curves
 from ems_gym.model.physics import SMOOTHING, Plant, cost_rate, demand, positive_part
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 
 class InteriorSolver(InteriorProx, Solver):
-    """The paper's Newton method."""
+    """A solver of the battery's proximal subproblems that applies a primal-dual Newton method to a smoothed bill."""
 
     def __init__(self, problem: BatteryProblem) -> None:
+        """Set up the interior solver with the battery's dynamics, limits and smoothed cost."""
         size = problem.power_scale
         data = (problem.plant, problem.curves, problem.net_kw, problem.buy_price, problem.sell_price)
 
-        def cost(points: Floats, live: Ints, eps: Floats) -> Derivatives:
-            return smoothed_costs(*data, points[..., 1].copy(), live, SMOOTHING + 10 * size**2 * eps)
+        def cost(points: Floats, active: Ints, eps: Floats) -> Derivatives:
+            """Return the smoothed cost per hour and its derivatives, with more smoothing for a larger eps."""
+            return smoothed_costs(*data, points[..., 1].copy(), active, SMOOTHING + 10 * size**2 * eps)
 
-        def final_cost(points: Floats, live: Ints, eps: Floats) -> Derivatives:
-            return np.zeros(len(live)), np.zeros((len(live), 1)), np.zeros((len(live), 1, 1))
+        def final_cost(points: Floats, active: Ints, eps: Floats) -> Derivatives:
+            """Return a terminal cost of zero, with zero derivatives."""
+            return np.zeros(len(active)), np.zeros((len(active), 1)), np.zeros((len(active), 1, 1))
 
-        super().__init__(_system(problem), cost, final_cost, size, problem.price_scale / size)
+        super().__init__(_build_linear_system(problem), cost, final_cost, size, problem.price_scale / size)
         self._power_scale = size
 
     def has_settled(self, residual_kw: float, tolerance: float) -> bool:
-        """It solves the smoothed bill, so the gap on the exact one need not close."""
+        """Return whether the primal residual (kW) is at most 0.1 x tolerance x the typical power, so hedging may stop.
+
+        This solver minimises the smoothed bill, so the duality gap of the exact bill may never close.
+        """
         return residual_kw <= 0.1 * tolerance * self._power_scale
 
 
-def _system(problem: BatteryProblem) -> System:
-    """The state is the energy divided by the step, and the control is the power."""
+def _build_linear_system(problem: BatteryProblem) -> LinearSystem:
+    """Express a battery problem's dynamics, power and energy limits and final energy as a `LinearSystem`.
+
+    The state is the stored energy divided by the step length, and the control is the battery power. Both are in kW.
+    """
     plant, curves = problem.plant, problem.curves
     scenarios, steps = problem.net_kw.shape
     energy, capacity = problem.energy_kwh / plant.step_hours, plant.usable_kwh / plant.step_hours
-    # The method needs an inside, which a range of one point lacks. Plans are clipped afterwards.
+    # The method needs a non-empty interior, so the limits are widened slightly. Plans are clipped afterwards.
     margin = 1e-6 * problem.power_scale
     offsets = np.broadcast_arrays(0.0, -capacity, curves.knots[..., 0], -curves.knots[..., -1])
-    return System(
+    return LinearSystem(
         initial_state=np.full((scenarios, 1), energy),
         dynamics=np.ones((scenarios, steps, 1, 2)),
         disturbance=np.zeros((scenarios, steps, 1)),
@@ -52,38 +65,38 @@ def _system(problem: BatteryProblem) -> System:
 
 
 @inner_kernel
-def _slopes(x: float, mu: float) -> tuple[float, float]:
-    """The first and second derivatives of `positive_part`."""
+def _positive_part_derivatives(x: float, mu: float) -> tuple[float, float]:
+    """Return the first and second derivatives of the smoothed max(x, 0), which is (x + sqrt(x^2 + mu)) / 2."""
     root = np.sqrt(x * x + mu)
     return 0.5 * (1 + x / root), 0.5 * mu / root**3
 
 
 @allocating_kernel
 def smoothed_costs(
-    plant: Plant, curves: Curves, net: Floats, buy: Floats, sell: Floats, power: Floats, live: Ints, smoothing: Floats
+    plant: Plant, curves: Curves, net: Floats, buy: Floats, sell: Floats, power: Floats, active: Ints, smoothing: Floats
 ) -> Derivatives:
-    """The cost for each hour and its derivatives in (energy, power), for the ``live`` scenarios."""
-    shape = (len(live), power.shape[1])
+    """Return the battery's smoothed cost per hour, with gradients and Hessians in (energy, power), per scenario."""
+    shape = (len(active), power.shape[1])
     values, gradients, hessians = np.empty(shape), np.zeros((*shape, 2)), np.zeros((*shape, 2, 2))
     loss = 1 / plant.charge_efficiency - plant.discharge_efficiency
-    for i, s in enumerate(live):
+    for i, s in enumerate(active):
         for t in range(shape[1]):
             u, mu = power[i, t], smoothing[i]
             if 0 <= sell[t] <= buy[t] and curves.slopes.shape[2] == 3:  # no export limit and no cap
-                charging, bend = _slopes(u, mu)
-                buying, meter_bend = _slopes(demand(plant, net[s, t], u, mu), mu)
+                charging, curvature = _positive_part_derivatives(u, mu)
+                buying, meter_curvature = _positive_part_derivatives(demand(plant, net[s, t], u, mu), mu)
                 price, flow = sell[t] + (buy[t] - sell[t]) * buying, plant.discharge_efficiency + loss * charging
                 value = cost_rate(plant, net[s, t], u, buy[t], sell[t], mu)
                 first = price * flow - plant.wear_cost * (1 - charging)
-                second = (buy[t] - sell[t]) * meter_bend * flow**2 + (price * loss + plant.wear_cost) * bend
+                second = (buy[t] - sell[t]) * meter_curvature * flow**2 + (price * loss + plant.wear_cost) * curvature
             else:
                 knots, slopes = curves.knots[s, t], curves.slopes[s, t]
                 value, first, second = curves.base[s, t] + slopes[0] * (u - knots[0]), slopes[0], 0.0
                 for j in range(1, len(slopes)):
                     if knots[j] < knots[-1]:
-                        rise = slopes[j] - slopes[j - 1]
-                        beyond, bend = _slopes(u - knots[j], mu)
-                        value += rise * positive_part(u - knots[j], mu)
-                        first, second = first + rise * beyond, second + rise * bend
+                        slope_increase = slopes[j] - slopes[j - 1]
+                        beyond, curvature = _positive_part_derivatives(u - knots[j], mu)
+                        value += slope_increase * positive_part(u - knots[j], mu)
+                        first, second = first + slope_increase * beyond, second + slope_increase * curvature
             values[i, t], gradients[i, t, 1], hessians[i, t, 1, 1] = value, first, second
     return values, gradients, hessians

@@ -1,37 +1,48 @@
-"""What every solver of the battery's scenarios answers."""
+"""The interface that every solver of the battery's scenario subproblems implements."""
 
 import math
 from abc import ABC, abstractmethod
 
 from ems_gym.support.compiled import Floats
 
-_FIRST_CHECK = 20
+_ITERATIONS_BEFORE_FIRST_CHECK = 20
+"""The number of progressive hedging iterations that a warm-started solver runs before the first convergence check."""
 
 
 class Solver(ABC):
-    """The proximal step for one `BatteryProblem`, and how hedging should be paced around it."""
+    """The base class for solvers of a battery problem's proximal subproblems in progressive hedging.
+
+    A solver also decides how often convergence is checked.
+    """
 
     @abstractmethod
     def __call__(self, target: Floats, r: float) -> Floats:
-        """Each scenario's powers that minimise its cost plus r/2 |power - target|^2."""
+        """Return each scenario's battery powers, in kW, that minimise its cost plus r/2 |power - target|^2."""
 
     def stride(self, iterations: int, gap: float) -> int:
-        """How many iterations to run before the next check, given those so far and the gap in tolerances.
+        """Return how many progressive hedging iterations to run before the next convergence check; by default 1.
 
-        Beside an iteration of most solvers a check costs nothing, so it follows each one.
+        ``iterations`` is the count so far, and ``gap`` is the duality gap as a multiple of its tolerance. For most
+        solvers a check costs almost nothing compared with an iteration.
         """
         return 1
 
     def has_settled(self, residual_kw: float, tolerance: float) -> bool:
-        """Whether hedging may stop on this primal residual, although no gap is proved."""
+        """Return whether progressive hedging may stop on a small primal residual alone; by default it never may."""
         return False
 
 
-class WarmSolver(Solver):
-    """One that starts from its last answer, so that iterations are cheap. All such stop alike, and give one plan."""
+class WarmStartSolver(Solver):
+    """The base class for battery subproblem solvers that warm-start, and so check convergence less often.
+
+    Their iterations are cheap. All of them share one stopping rule, so that they give the same plan.
+    """
 
     def stride(self, iterations: int, gap: float) -> int:
-        """The next check comes where the gap would close if it fell with the square of the iterations."""
+        """Return how many hedging iterations to run before the next convergence check, predicted from the duality gap.
+
+        The prediction assumes that the gap falls with the square of the iteration count.
+        """
         if iterations == 0:
-            return _FIRST_CHECK
+            return _ITERATIONS_BEFORE_FIRST_CHECK
         return round(iterations * min(max(math.sqrt(gap) - 1, 0.2), 2))

@@ -1,1 +1,1 @@
-"""The paper's general problem: linear dynamics and constraints, a convex cost, and weighted scenarios."""
+"""The general stochastic control problem: linear dynamics and constraints, a convex cost and weighted scenarios."""

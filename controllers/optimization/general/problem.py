@@ -1,4 +1,4 @@
-"""The statement of a general problem, and its checks."""
+"""Define and validate a general linear stochastic control problem."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controllers.optimization.general.costs import FullQuadratic, Quadratic, SmoothCost
-from controllers.optimization.general.interior import System
+from controllers.optimization.general.interior import LinearSystem
 from controllers.optimization.tree import Tree, tree_of
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.support.compiled import Floats
 
 
-class Expanded(NamedTuple):
-    """A problem as the solvers take it: checked, and with every axis of every array."""
+class ExpandedProblem(NamedTuple):
+    """A validated control problem in the form that the solvers take, with every array broadcast to its full shape."""
 
-    system: System
+    system: LinearSystem
     tree: Tree
     cost: SmoothCost
     final_cost: SmoothCost
@@ -35,29 +35,29 @@ class ControlProblem:
         F y_T + G = 0
 
     Arrays broadcast as in NumPy: ``A`` may have the shape (n, n), (steps, n, n) or (scenarios, steps, n, n), and ``F``,
-    ``G`` and the terminal cost may have a leading axis of scenarios. What is left out is zero. The paper's continuous
-    dynamics become these with A = I + step A_c and B = step B_c.
+    ``G`` and the terminal cost may have a leading axis of scenarios. Omitted arrays are zero. The paper's
+    continuous-time dynamics take this form with A = I + step A_c and B = step B_c.
 
     Args:
         initial_state: The n states at the start.
-        A: How the state moves the next, (n, n).
-        B: How the m controls move the next state, (n, m).
-        observations: What each scenario shows, of shape (scenarios, steps) or (scenarios, steps, signals).
+        A: The state transition matrix, (n, n).
+        B: The effect of the m controls on the next state, (n, m).
+        observations: The values observed in each scenario, of shape (scenarios, steps) or (scenarios, steps, signals).
         cost: The running cost.
-        terminal_cost: The cost of the last state.
-        disturbance: What else moves the next state, (n,).
-        C: The state's part in the p constraints of each step, (p, n).
-        D: The control's part in them, (p, m).
-        E: Their constant, (p,).
-        F: The state's part in the q constraints at the end, (q, n).
-        G: Their constant, (q,).
-        weights: The chances of the scenarios, equal by default.
+        terminal_cost: The cost of the final state.
+        disturbance: The additive term in the dynamics, (n,).
+        C: The state's coefficients in the p inequality constraints of each step, (p, n).
+        D: The controls' coefficients in the inequality constraints, (p, m).
+        E: The constant term of the inequality constraints, (p,).
+        F: The final state's coefficients in the q terminal constraints, (q, n).
+        G: The constant term of the terminal constraints, (q,).
+        weights: The probabilities of the scenarios, equal by default.
         delay: Two scenarios must have the same u_t if their observations agree through step t - delay. So 0 is
             hazard-decision, and 1 is decision-hazard.
         step: The length of a step.
 
     Raises:
-        InputError: If an array has the wrong shape or a cost is not convex. The message names it.
+        InputError: If an array has the wrong shape or a cost is not convex. The message names the argument.
     """
 
     initial_state: ArrayLike
@@ -76,11 +76,14 @@ class ControlProblem:
     delay: int = 1
     step: float = 1.0
 
-    expanded: Expanded = field(init=False, repr=False)
+    expanded: ExpandedProblem = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
+        """Validate the arguments, broadcast the arrays and build the scenario tree."""
         check_number("step", self.step, 0, above=True)
-        observed, start, B = (_array(name, getattr(self, name)) for name in ("observations", "initial_state", "B"))
+        observed, start, B = (
+            _to_finite_array(name, getattr(self, name)) for name in ("observations", "initial_state", "B")
+        )
         for name, array, axes in (
             ("observations", observed, (2, 3)),
             ("initial_state", start, (1,)),
@@ -92,36 +95,39 @@ class ControlProblem:
                 )
         S, T = observed.shape[:2]
         n, m = len(start), B.shape[-1]
-        p, q = self._rows("C", "D", vector="E"), self._rows("F", vector="G")
+        p, q = self._count_constraints("C", "D", vector="E"), self._count_constraints("F", vector="G")
 
-        def full(name: str, leading: tuple[int, ...], *core: int) -> Floats:
-            return _broadcast(name, getattr(self, name), leading, core)
+        def broadcast(name: str, leading: tuple[int, ...], *core: int) -> Floats:
+            """Broadcast the named argument to the given leading and core dimensions."""
+            return _broadcast_argument(name, getattr(self, name), leading, core)
 
-        system = System(
-            initial_state=full("initial_state", (S,), n),
-            dynamics=np.concatenate([full("A", (S, T), n, n), full("B", (S, T), n, m)], axis=-1),
-            disturbance=full("disturbance", (S, T), n),
-            limits=np.concatenate([full("C", (S, T), p, n), full("D", (S, T), p, m)], axis=-1),
-            limit_offsets=full("E", (S, T), p),
-            terminal=full("F", (S,), q, n),
-            terminal_offsets=full("G", (S,), q),
+        system = LinearSystem(
+            initial_state=broadcast("initial_state", (S,), n),
+            dynamics=np.concatenate([broadcast("A", (S, T), n, n), broadcast("B", (S, T), n, m)], axis=-1),
+            disturbance=broadcast("disturbance", (S, T), n),
+            limits=np.concatenate([broadcast("C", (S, T), p, n), broadcast("D", (S, T), p, m)], axis=-1),
+            limit_offsets=broadcast("E", (S, T), p),
+            terminal=broadcast("F", (S,), q, n),
+            terminal_offsets=broadcast("G", (S,), q),
         )
-        tree = tree_of(observed.reshape(S, T, -1), _weights(self.weights, S), check_count("delay", self.delay, 0), m)
+        tree = tree_of(
+            observed.reshape(S, T, -1), _check_weights(self.weights, S), check_count("delay", self.delay, 0), m
+        )
         running = np.broadcast_to(np.r_[start, np.zeros(m)], (S, T, n + m))
-        cost = _cost("cost", self.cost, running)
-        final_cost = _cost("terminal_cost", self.terminal_cost, system.initial_state)
-        object.__setattr__(self, "expanded", Expanded(system, tree, cost, final_cost))
+        cost = _check_cost("cost", self.cost, running)
+        final_cost = _check_cost("terminal_cost", self.terminal_cost, system.initial_state)
+        object.__setattr__(self, "expanded", ExpandedProblem(system, tree, cost, final_cost))
 
-    def _rows(self, *matrices: str, vector: str) -> int:
-        """How many constraints the first of these arrays that is given has."""
+    def _count_constraints(self, *matrices: str, vector: str) -> int:
+        """Return the number of constraint rows in the first of the named arrays that is not a scalar, or else 0."""
         for name, axis in [*((name, -2) for name in matrices), (vector, -1)]:
-            shape = _array(name, getattr(self, name)).shape
+            shape = _to_finite_array(name, getattr(self, name)).shape
             if shape:
                 return shape[max(axis, -len(shape))]
         return 0
 
     def states(self, plan: Floats) -> Floats:
-        """Where a plan leads.
+        """Simulate the linear dynamics under a plan, and return the state trajectory of each scenario.
 
         Args:
             plan: Controls of shape (scenarios, steps, controls).
@@ -137,7 +143,8 @@ class ControlProblem:
         return np.stack(states, axis=1)
 
 
-def _array(name: str, value: ArrayLike) -> Floats:
+def _to_finite_array(name: str, value: ArrayLike) -> Floats:
+    """Convert an argument to a float array, and raise an `InputError` if it is ragged, not numeric or not finite."""
     try:
         array = np.array(value, np.float64)
     except (ValueError, TypeError):
@@ -147,9 +154,13 @@ def _array(name: str, value: ArrayLike) -> Floats:
     return array
 
 
-def _broadcast(name: str, value: ArrayLike, leading: tuple[int, ...], core: tuple[int, ...]) -> Floats:
-    """Only the leading axes broadcast, and a plain zero: a scalar spread over a matrix is seldom what was meant."""
-    array = _array(name, value)
+def _broadcast_argument(name: str, value: ArrayLike, leading: tuple[int, ...], core: tuple[int, ...]) -> Floats:
+    """Broadcast an array argument over leading scenario and step axes, or raise an `InputError` for a wrong shape.
+
+    The trailing axes must equal ``core``. A scalar is accepted only if it is zero or the core has one entry, since
+    filling a matrix with a scalar is seldom what the user meant.
+    """
+    array = _to_finite_array(name, value)
     ends_in_core = array.shape[array.ndim - len(core) :] == core
     is_plain_number = array.ndim == 0 and (array == 0 or np.prod(core) == 1)
     if ends_in_core or is_plain_number:
@@ -159,8 +170,9 @@ def _broadcast(name: str, value: ArrayLike, leading: tuple[int, ...], core: tupl
     raise InputError(f"{name} has the shape {array.shape}, but this problem needs {' or '.join(shapes)}.")
 
 
-def _weights(given: ArrayLike | None, scenarios: int) -> Floats:
-    weights = np.full(scenarios, 1 / scenarios) if given is None else _array("weights", given)
+def _check_weights(given: ArrayLike | None, scenarios: int) -> Floats:
+    """Return the scenario probabilities, equal by default, after checking that they are positive and sum to one."""
+    weights = np.full(scenarios, 1 / scenarios) if given is None else _to_finite_array("weights", given)
     if weights.shape != (scenarios,):
         raise InputError(f"weights has the shape {weights.shape}, but observations has {scenarios} scenarios.")
     if weights.min() <= 0:
@@ -170,7 +182,11 @@ def _weights(given: ArrayLike | None, scenarios: int) -> Floats:
     return weights / weights.sum()
 
 
-def _cost(name: str, cost: Quadratic | SmoothCost, points: Floats) -> SmoothCost:
+def _check_cost(name: str, cost: Quadratic | SmoothCost, points: Floats) -> SmoothCost:
+    """Validate a control problem's cost and return it as a callable, broadcasting a quadratic cost to full shape.
+
+    A quadratic cost must be convex. Any other cost is called at ``points`` to check the shapes that it returns.
+    """
     leading, size = points.shape[:-1], points.shape[-1]
     shapes = {"constant": (), "gradient": (size,), "hessian": (size, size)}
     if not isinstance(cost, Quadratic):
@@ -180,7 +196,9 @@ def _cost(name: str, cost: Quadratic | SmoothCost, points: Floats) -> SmoothCost
         if found != needed:
             raise InputError(f"{name} must be a Quadratic, or return arrays of the shapes {needed}, not {found}.")
         return cost
-    parts = {part: _broadcast(f"{name}.{part}", getattr(cost, part), leading, core) for part, core in shapes.items()}
+    parts = {
+        part: _broadcast_argument(f"{name}.{part}", getattr(cost, part), leading, core) for part, core in shapes.items()
+    }
     hessian = (parts["hessian"] + parts["hessian"].swapaxes(-1, -2)) / 2
     concave = np.linalg.eigvalsh(hessian)[..., 0] < -1e-9 * np.abs(hessian).max()
     if concave.any():

@@ -1,1 +1,1 @@
-"""Scenarios as quadratic programmes, with a file for each library that solves them."""
+"""Scenario subproblems as quadratic programs (QPs), with one module for each library that solves them."""

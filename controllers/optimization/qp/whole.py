@@ -1,4 +1,8 @@
-"""All scenarios as one sparse quadratic programme: the independent check on hedging, and the speed to beat."""
+"""Solve all scenarios as one sparse quadratic program (the extensive form, or deterministic equivalent).
+
+The objective is the expected cost plus alpha/2 times the variance of the controls, with non-anticipativity as equality
+constraints. It serves as an independent check on progressive hedging, and as the baseline for its speed.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,43 +19,46 @@ from ems_gym.support.highs import solve_linear_program
 
 
 def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> ScenarioQP:
-    """The variables are those of each scenario and then, if alpha > 0, a free centre for each decision.
+    """Combine all scenarios into one quadratic program with non-anticipativity constraints and the variance penalty.
 
-    The mean squared distance from a centre is least at the mean, where it is the variance; this keeps P sparse.
+    The variables are those of each scenario and then, if alpha > 0, a free centre for each decision. The mean squared
+    distance from a centre is smallest at the mean, where it equals the variance. This form keeps the Hessian sparse.
     """
     count, decisions = tree.leaders.shape
     centres = decisions if alpha else 0
 
-    def blocks(matrices: Sequence[Any]) -> Any:
+    def block_diagonal(matrices: Sequence[Any]) -> Any:
+        """Stack the scenarios' matrices block-diagonally, with zero columns for the centre variables."""
         return sparse.block_diag([*matrices, sparse.csr_matrix((0, centres))], format="csr")
 
-    def joined(name: str, *tail: float) -> Floats:
+    def concatenate_field(name: str, *tail: float) -> Floats:
+        """Concatenate the named vector of all scenarios, followed by the ``tail`` value for each centre variable."""
         return np.concatenate([*(getattr(qp, name) for qp in scenarios), np.repeat(tail, centres)])
 
-    controls, offset = blocks([qp.controls for qp in scenarios]), joined("offset")
+    controls, offset = block_diagonal([qp.controls for qp in scenarios]), concatenate_field("offset")
     weighted = list(zip(tree.weights, scenarios, strict=True))
     hessian = sparse.block_diag([*(w * qp.P for w, qp in weighted), sparse.csr_matrix((centres, centres))])
     gradient = np.concatenate([*(w * qp.q for w, qp in weighted), np.zeros(centres)])
-    own = np.arange(count * decisions)
+    entries = np.arange(count * decisions)
     if alpha:
         centre = sparse.csr_matrix(
-            (np.ones(len(own)), (own, len(gradient) - centres + own % decisions)), controls.shape
+            (np.ones(len(entries)), (entries, len(gradient) - centres + entries % decisions)), controls.shape
         )
         deviation = controls - centre
         penalty = deviation.T @ sparse.diags(alpha * tree.weights.repeat(decisions))
         hessian, gradient = hessian + penalty @ deviation, gradient + penalty @ offset
-    leader = tree.leaders.ravel() * decisions + own % decisions
-    own, leader = own[own != leader], leader[own != leader]
+    leader = tree.leaders.ravel() * decisions + entries % decisions
+    entries, leader = entries[entries != leader], leader[entries != leader]
     return ScenarioQP(
         P=hessian,
         q=gradient,
-        A=sparse.vstack([blocks([qp.A for qp in scenarios]), controls[own] - controls[leader]]),
-        b=np.r_[joined("b"), offset[leader] - offset[own]],
-        C=blocks([qp.C for qp in scenarios]),
-        low=joined("low"),
-        high=joined("high"),
-        floor=joined("floor", -np.inf),
-        ceiling=joined("ceiling", np.inf),
+        A=sparse.vstack([block_diagonal([qp.A for qp in scenarios]), controls[entries] - controls[leader]]),
+        b=np.r_[concatenate_field("b"), offset[leader] - offset[entries]],
+        C=block_diagonal([qp.C for qp in scenarios]),
+        low=concatenate_field("low"),
+        high=concatenate_field("high"),
+        floor=concatenate_field("floor", -np.inf),
+        ceiling=concatenate_field("ceiling", np.inf),
         controls=controls,
         offset=offset,
         R=controls.T @ controls,
@@ -60,14 +67,14 @@ def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> Scena
 
 
 def solve_whole(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float, solver: str, **settings: Any) -> Floats:
-    """The optimal plan, of shape (scenarios, decisions)."""
+    """Solve all scenarios as one quadratic program, and return the optimal plan of shape (scenarios, decisions)."""
     qp = whole_qp(scenarios, tree, alpha)
     values = solve_problem(qp.as_problem(qp.P, qp.q, solver not in qpsolvers.sparse_solvers), solver, **settings)
     return project(tree, (qp.controls @ values + qp.offset).reshape(tree.leaders.shape))
 
 
 def is_feasible(qp: ScenarioQP) -> bool:
-    """Whether any point meets the constraints, by HiGHS."""
+    """Return whether any point satisfies a quadratic program's constraints, by solving a linear program with HiGHS."""
     inequalities, limits = sparse.vstack([qp.C, -qp.C], format="csr"), np.r_[qp.high, -qp.low]
     result = solve_linear_program(
         "tell whether the problem is feasible",
