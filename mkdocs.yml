@@ -10,9 +10,10 @@ theme:
 nav:
   - Home: index.md
   - tutorial.md
-  - Guides: [own-data.md, tariffs.md, sizing.md, own-policy.md, forecasts.md, live.md, suite.md, rl.md, clusters.md, general-problem.md]
+  - Guides: [own-policy.md, forecasts.md, suite.md, rl.md, clusters.md, own-data.md, tariffs.md, sizing.md, live.md, general-problem.md]
   - Explanation: [method.md, benchmarks.md, architecture.md]
   - reference.md
+  - glossary.md
   - api.md
 
 validation:

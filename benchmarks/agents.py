@@ -1,4 +1,7 @@
-"""Learned agents, on single sites and on tasks. They are kept in benchmarks/out, so a stopped run goes on."""
+"""Train and score the learned agents, on single sites and on the benchmark tasks.
+
+Trained agents are saved in benchmarks/out, so an interrupted command resumes.
+"""
 
 import argparse
 import time
@@ -17,20 +20,25 @@ from ems_gym import Notice, compare
 from ems_gym.running.specs import load_policy
 
 AFTER_TRAINING = {"seattle": "2022-07-01", "aargau": "2019-07-01", "london": "2019-07-01"}
+"""For each site, the first day that is scored and not trained on."""
 DAYS = 178
+"""The number of scored days on each single site."""
 SEEDS = {"gradient": 3, "ppo": 3, "sac": 1, "dqn": 1}
+"""The number of agents to train with each algorithm."""
 TASKS = {"homes-v1": ["gradient", "ppo"], **{name: ["gradient"] for name in ("export-v1", "peaks-v1", "fontana-v1")}}
+"""The algorithms to train on each task."""
 
 Run = tuple[str, str, int]
-"""A site or a task, an algorithm and a seed."""
+"""One training run: the name of a site or task, an algorithm and a seed."""
 
 
 def path_for(name: str, algorithm: str, seed: int | str) -> Path:
+    """Return the path of the saved agent for a site or task, an algorithm and a seed."""
     return OUT / "agents" / f"{name}-{algorithm}-{seed}.zip"
 
 
 def trained(name: str, algorithm: str, seed: int) -> Path:
-    """Train an agent unless its file exists. The training time in seconds is saved beside it."""
+    """Train an agent unless its file exists, and return its path. The training time is saved next to the file."""
     warnings.simplefilter("ignore", Notice)
     path = path_for(name, algorithm, seed)
     if not path.exists():
@@ -47,17 +55,20 @@ def trained(name: str, algorithm: str, seed: int) -> Path:
 
 
 def all_trained(runs: list[Run], jobs: int) -> dict[Run, Path]:
+    """Train any missing agents in parallel processes, and return the path of each run's agent."""
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
         return dict(zip(runs, pool.map(trained, *zip(*runs, strict=True)), strict=True))
 
 
 def mean_and_range(scores: pd.Series) -> str:
+    """Format the mean of some scores, followed by their range if there are several."""
     if len(scores) == 1:
         return f"{scores.mean():.3f}"
     return f"{scores.mean():.3f} ({scores.min():.3f} to {scores.max():.3f})"
 
 
 def on_sites(algorithms: list[str], jobs: int, write: bool) -> None:
+    """Train and score agents on the single sites, and publish their table with the rule and SDP."""
     runs = [(name, one, seed) for one in algorithms for name in AFTER_TRAINING for seed in range(SEEDS[one])]
     paths, columns = all_trained(runs, jobs), {}
     for name, start in AFTER_TRAINING.items():
@@ -73,6 +84,7 @@ def on_sites(algorithms: list[str], jobs: int, write: bool) -> None:
 
 
 def on_tasks(names: list[str], algorithms: list[str], splits: list[str], jobs: int, write: bool) -> None:
+    """Train and score agents on benchmark tasks, and publish the leaderboard tables."""
     chosen = [(name, one) for name in names for one in TASKS[name] if one in algorithms]
     all_trained([(name, one, seed) for name, one in chosen for seed in range(SEEDS[one])], jobs)
     for name, one in chosen:

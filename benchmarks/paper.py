@@ -1,4 +1,4 @@
-"""The paper's protocol: tune alpha on 59 days, run MPC, PHA and VPPHA for two years, and draw the paper's figures."""
+"""Reproduce the paper's experiment and figures: tune alpha, then run MPC, PHA and VPPHA for up to two years."""
 
 import argparse
 from pathlib import Path
@@ -12,29 +12,32 @@ from common import EPISODES, OUT, ROOT, load_site, publish
 from controllers import MPC, PHA, VPPHA
 from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym import Comparison, InputError, Site, compare
-from ems_gym.env.replay import Replay
-from ems_gym.report.figures import new_axes, save
+from ems_gym.env.replay import SiteReplay
+from ems_gym.report.figures import new_axes, save_figure
 from ems_gym.view.settings import Settings
 
 ALPHAS = (0, 0.5, 1, 2, 5, 10)
+"""The variance-penalty weights that are tried during tuning."""
 TUNING_DAYS, TEST_DAYS = 59, 730
+"""The maximum lengths of the tuning period and the test period, in days."""
 
 
 def periods(site: Site) -> tuple[tuple[str, int], tuple[str, int]]:
-    """The days to tune on and to test on. London's mirror the paper's, which tunes after the test years."""
+    """Return the start and length of the tuning and test periods. As in the paper, london tunes after the test."""
     if site.name == "london":
         return ("2021-05-08", TUNING_DAYS), EPISODES["london"]
-    replay = Replay(site, Settings())
+    replay = SiteReplay(site, Settings())
     tuning = min(TUNING_DAYS, replay.whole_days // 2)
     return (replay.date(0), tuning), (replay.date(tuning), min(TEST_DAYS, replay.whole_days - tuning))
 
 
 def eta(savings: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
-    """By how many percent each saving exceeds MPC's."""
+    """Return the percentage by which each policy's saving exceeds MPC's saving."""
     return 100 * (savings.div(savings["MPC"], axis=0) - 1)
 
 
 def draw_quantiles(site: Site, day: str, folder: Path) -> None:
+    """Save plots of the scenario model's PV and load quantile curves, as fitted on one day."""
     env, model = gym.make("EMS-v0", site=site, start=day, days=1), ScenarioModel(0)
     env.reset(seed=0)
     view = env.unwrapped.view
@@ -46,13 +49,14 @@ def draw_quantiles(site: Site, day: str, folder: Path) -> None:
         for at, level in ((20, 0.99), (10, 0.5), (0, 0.01)):
             axes.plot(hours, power.curves[: len(hours), at], label=f"{level:g}")
         axes.legend(title="quantile")
-        save(axes, folder / f"quantiles-{name}.png")
+        save_figure(axes, folder / f"quantiles-{name}.png")
 
 
 def draw_results(tuning: pd.Series, result: Comparison, folder: Path) -> None:
+    """Save plots of eta against alpha, eta over time, and the bill reduction over time."""
     axes = new_axes(f"Eta against alpha: {result.site}, tuning days", "alpha", "eta: saving over MPC's, %")
     axes.plot(ALPHAS, tuning, marker="o")
-    save(axes, folder / "eta-alpha.png")
+    save_figure(axes, folder / "eta-alpha.png")
 
     saved = result.daily_savings.cumsum()
     no_battery = result.trace()["idle_bill"].resample("D").sum().cumsum().to_numpy()
@@ -69,10 +73,11 @@ def draw_results(tuning: pd.Series, result: Comparison, folder: Path) -> None:
         axes.plot(settled.index, settled, label=list(settled))
         axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
         axes.legend()
-        save(axes, folder / f"{name}.png")
+        save_figure(axes, folder / f"{name}.png")
 
 
 def study(site: Site, seeds: int, jobs: int, out: Path, figures: Path) -> list[list[str]]:
+    """Tune alpha on one site, score the three policies, save the figures, and return the site's table rows."""
     (tuning_start, tuning_days), (start, days) = periods(site)
     candidates = {"MPC": MPC()} | {f"alpha {alpha:g}": VPPHA(alpha) for alpha in ALPHAS}
     tuned = compare(site, candidates, start=tuning_start, days=tuning_days, jobs=jobs, out=out / "tuning")
@@ -103,6 +108,7 @@ def study(site: Site, seeds: int, jobs: int, out: Path, figures: Path) -> list[l
 
 
 def main() -> None:
+    """Run the experiment on each site named on the command line, and print or write the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sites", nargs="*", metavar="SITE", default=["london"], help="open sites, site files or demo")
     parser.add_argument("--seeds", type=int, default=1)

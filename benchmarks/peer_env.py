@@ -1,4 +1,7 @@
-"""Steps a second of storage-node-env on a CSV file. `speed.py` runs this in the peer's own environment."""
+"""Print the steps per second of storage-node-env on a CSV file.
+
+``speed.py`` runs this script in a separate virtual environment.
+"""
 
 import sys
 import time
@@ -14,6 +17,7 @@ BATTERY = {
     "efficiency_charge": 0.9,
     "efficiency_discharge": 0.9,
 }
+"""The default battery of ems-gym, in the format of storage-node-env."""
 
 env = gym.make(
     "storage_node_env/EnergyStorage-v0",

@@ -1,4 +1,4 @@
-"""How time and memory grow with the work."""
+"""Measure how time and memory grow with about ten times the work."""
 
 import tempfile
 import tracemalloc
@@ -17,11 +17,13 @@ from controllers.optimization.battery.planning import plan_on_tree
 from ems_gym import Site, compare
 
 Rows = Iterator[list[str]]
+"""The rows of a Markdown table, each a list of cells."""
 Cost = tuple[float, float]
+"""A time in seconds and a peak memory in MB."""
 
 
 def cost(work: Callable[[], object], repeats: int = 3) -> Cost:
-    """The seconds, and the peak MB of arrays."""
+    """Return the best time of a function in seconds, and the peak MB that it allocates."""
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
@@ -30,11 +32,14 @@ def cost(work: Callable[[], object], repeats: int = 3) -> Cost:
 
 
 def row(work: str, small: Cost, large: Cost) -> list[str]:
+    """Format a table row with the time and memory of a small and a large case, and their ratios."""
     cells = [f"{seconds:,.{2 if seconds < 10 else 0}f} s, {megabytes:,.0f} MB" for seconds, megabytes in (small, large)]
     return [work, *cells, f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.1f}"]
 
 
 def growth() -> Rows:
+    """Yield table rows for ten times as many scenarios, days and vector environments."""
+
     def plan(**size: int) -> Cost:
         problem, tree = planning_problem("seattle", **size)
         plan_on_tree(problem, tree, 5, "exact", max_iterations=1)
@@ -52,6 +57,8 @@ def growth() -> Rows:
 
 
 def importing() -> Rows:
+    """Yield the table row for importing 1 and 10 years of one-minute meter data."""
+
     def imported(years: int) -> Cost:
         with tempfile.TemporaryDirectory() as folder:
             path, rng = Path(folder, "meter.csv"), np.random.default_rng(0)
@@ -69,9 +76,11 @@ def importing() -> Rows:
 
 
 def sites() -> Rows:
+    """Yield the table row for a study of 30 and of 300 synthetic sites."""
+
     def study(count: int) -> Cost:
         with tempfile.TemporaryDirectory() as folder:
-            usage = run_python(Path(__file__).with_name("workloads.py"), "study", count, folder)
+            usage = run_python(Path(__file__).with_name("workloads.py"), count, folder)
         return float(usage.printed), usage.own_megabytes
 
     yield row("30 to 300 generated sites with `out`: rule, MPC and VPPHA for a week, 2 jobs", study(30), study(300))

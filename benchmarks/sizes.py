@@ -1,4 +1,4 @@
-"""SDP under the contracts of three tasks, with batteries of any size."""
+"""Measure SDP's lead over simple policies with small and large batteries, under the tariffs of three tasks."""
 
 import itertools
 import warnings
@@ -14,14 +14,15 @@ from ems_gym.running.specs import load_policy
 from ems_gym.suite.tasks import TASKS
 
 DEVELOPMENT_HOMES = {13: "2012-07-01", 20: "2012-10-01", 35: "2013-01-01", 69: "2013-04-01"}
-"""Each with the start of its 90 days."""
+"""Four Ausgrid home numbers, each with the first day of its 90-day episode."""
 CAPACITIES_KWH = (2, 13, 100)
+"""The battery capacities to test, in kWh."""
 
 warnings.simplefilter("ignore", Notice)
 
 
 def lead(task: str, capacity_kwh: float, home: int, has_pv: bool) -> float:
-    """SDP's score less the best of the rule's, the timer's and 0."""
+    """Return SDP's score on one home, minus the best score of the rule, the timer and no battery."""
     frame = load_site(f"ausgrid-{home}").frame
     powers = dict.fromkeys(["max_charge_kw", "max_discharge_kw"], capacity_kwh / 2)
     battery = replace(TASKS[task].settings["battery"], capacity_kwh=capacity_kwh, **powers)
@@ -32,6 +33,7 @@ def lead(task: str, capacity_kwh: float, home: int, has_pv: bool) -> float:
 
 
 def sizes() -> Iterator[list[str]]:
+    """Yield a table row for each task, with SDP's smallest lead at each battery capacity."""
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         for task in ("homes-v1", "export-v1", "peaks-v1"):
             cases = list(itertools.product(DEVELOPMENT_HOMES, (True, False)))

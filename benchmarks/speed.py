@@ -1,6 +1,7 @@
-"""Our speed beside the alternatives. Each ratio comes from one run.
+"""Measure the speed of the environment, the solvers and the commands, and compare it with other packages.
 
-The peer environment needs Python 3.12 or later; PEER_PYTHON names it if python3.12 is not on the path.
+Both sides of each ratio are measured in the same run. storage-node-env needs Python 3.12 or later: if python3.12 is
+not on the path, set PEER_PYTHON to such an interpreter.
 """
 
 import copy
@@ -11,7 +12,7 @@ import tempfile
 import time
 import timeit
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,18 +20,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import qpsolvers
-from common import (
-    EPISODES,
-    ROOT,
-    Usage,
-    best_seconds,
-    checkout_of,
-    load_site,
-    run_command,
-    run_parts,
-    run_python,
-    site_argument,
-)
+from common import EPISODES, ROOT, best_seconds, load_site, run_command, run_parts, site_argument
 from problems import planning_problem
 
 from controllers.optimization.battery.certificate import expected_cost
@@ -39,19 +29,19 @@ from controllers.optimization.battery.planning import make_solver, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.qp.whole import whole_qp
-from controllers.optimization.tree import Tree, variance
+from controllers.optimization.tree import ScenarioTree, variance
 from ems_gym import Notice, compare
 from ems_gym.running.specs import load_policy
 from ems_gym.support.threads import thread_limit
 
 Rows = Iterator[list[str]]
+"""The rows of a Markdown table, each a list of cells."""
 PEERS = ROOT / ".peers"
-RELEASE = "f9ece2c"
-WORKLOADS = ROOT / "benchmarks" / "workloads.py"
+"""The virtual environment in which storage-node-env is installed."""
 
 
 def step_rates(*envs: gym.Env, steps: int = 5000) -> list[float]:
-    """They take turns, so that each meets the machine's quiet spells."""
+    """Return each environment's best steps per second. The timings alternate, so that all meet the same load."""
 
     def work(env: gym.Env, actions: list[object]) -> None:
         for action in actions:
@@ -66,7 +56,7 @@ def step_rates(*envs: gym.Env, steps: int = 5000) -> list[float]:
 
 
 def vector_rate(env: gym.vector.VectorEnv, steps: int = 2100) -> float:
-    """Long enough for each run to include the resets."""
+    """Return a vector environment's total steps per second, over enough steps to include automatic resets."""
     actions = [env.action_space.sample() for _ in range(100)]
 
     def work() -> None:
@@ -78,9 +68,10 @@ def vector_rate(env: gym.vector.VectorEnv, steps: int = 2100) -> float:
 
 
 def peer_rate() -> float | None:
+    """Install storage-node-env and return its steps per second, or ``None`` if no suitable Python is found."""
     python, base = PEERS / "bin" / "python", os.environ.get("PEER_PYTHON", "python3.12")
     if not python.exists() and subprocess.run(["env", base, "-m", "venv", PEERS], check=False).returncode:
-        print(f"storage-node-env is left out, for want of {base}.")
+        print(f"storage-node-env is left out, because {base} could not create a virtual environment.")
         return None
     subprocess.run([python, "-m", "pip", "install", "--quiet", "storage-node-env==0.14.0"], check=True)
     frame = load_site("seattle").frame.resample("10min").mean().tz_convert(None).rename_axis("datetime")
@@ -94,6 +85,7 @@ def peer_rate() -> float | None:
 
 
 def environment() -> Rows:
+    """Yield table rows that compare the step rate of EMS-v0 with CartPole-v1 and storage-node-env."""
     site = load_site("seattle")
     scalar, cart_pole = step_rates(gym.make("EMS-v0", site=site), gym.make("CartPole-v1"))
     vector, cart_poles = (
@@ -111,6 +103,7 @@ def environment() -> Rows:
 
 
 def copying() -> Rows:
+    """Yield table rows with the time to copy, save and restore the environment, in multiples of one step."""
     env = gym.make("EMS-v0", site=load_site("seattle"), start="2022-01-10", days=350).unwrapped
     env.reset(seed=0)
     action, state = env.action_space.sample(), env.save_state()
@@ -126,7 +119,10 @@ def copying() -> Rows:
 
 
 def one_scenario() -> Rows:
-    """From cold, on one core. The peers' times leave out building their matrices."""
+    """Yield a table row that compares the exact solver with the fastest QP solver on a single scenario.
+
+    All solvers start cold and use one core. The QP solvers' times exclude building their matrices.
+    """
     target, cases = np.zeros((1, 144)), []
     for month in (1, 4, 7, 10):
         problem, _ = planning_problem("seattle", month=month)
@@ -158,13 +154,15 @@ def one_scenario() -> Rows:
     ]
 
 
-def gain(problem: BatteryProblem, tree: Tree, alpha: float, plan: np.ndarray) -> float:
+def gain(problem: BatteryProblem, tree: ScenarioTree, alpha: float, plan: np.ndarray) -> float:
+    """Return a plan's expected saving over an idle battery, minus its variance penalty."""
     return (
         expected_cost(problem, tree, 0 * plan) - expected_cost(problem, tree, plan) - alpha / 2 * variance(tree, plan)
     )
 
 
 def peer_settings(name: str, tolerance: float) -> dict[str, float]:
+    """Return the keyword arguments that set every stopping tolerance of PIQP or Clarabel to one value."""
     keys = {
         "piqp": ["eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"],
         "clarabel": ["tol_gap_abs", "tol_gap_rel", "tol_feas"],
@@ -172,8 +170,13 @@ def peer_settings(name: str, tolerance: float) -> dict[str, float]:
     return dict.fromkeys(keys[name], tolerance)
 
 
-def whole_seconds(problem: BatteryProblem, tree: Tree, alpha: float, best: float, names: list[str]) -> dict[str, float]:
-    """Each peer's time at the loosest tolerance that brings it within 0.1 %, without the building of its matrices."""
+def whole_seconds(
+    problem: BatteryProblem, tree: ScenarioTree, alpha: float, best: float, names: list[str]
+) -> dict[str, float]:
+    """Return each QP solver's seconds on the whole problem, at the loosest tolerance within 0.1 % of the best gain.
+
+    The times exclude building the matrices.
+    """
     qp = whole_qp(segment_qps(problem), tree, alpha)
     stated, times = qp.as_problem(qp.P, qp.q), {}
     for name in names:
@@ -191,7 +194,10 @@ def whole_seconds(problem: BatteryProblem, tree: Tree, alpha: float, best: float
 
 
 def one_plan() -> Rows:
-    """Ours stops on a proof of 0.1 %. A peer counts if it is that near, even where it reports a failure."""
+    """Yield table rows that compare progressive hedging with the fastest solver of the whole QP.
+
+    Hedging stops at a proven gap of 0.1 %. A QP solver counts if it gets that close, even if it reports a failure.
+    """
     for name in ("seattle", "aargau"):
         problem, tree = planning_problem(name)
         for alpha in (0, 5):
@@ -209,6 +215,7 @@ def one_plan() -> Rows:
 
 
 def other_solvers() -> Rows:
+    """Yield table rows with the time of the proxqp solver, and of the exact and interior solvers on ten days."""
     problem, tree = planning_problem("seattle")
     exact = best_seconds(partial(plan_on_tree, problem, tree, 5, "exact"))
     seconds = best_seconds(partial(plan_on_tree, problem, tree, 5, "proxqp"), 1)
@@ -244,42 +251,8 @@ def other_solvers() -> Rows:
     ]
 
 
-def beside_the_release() -> Rows:
-    """Each pair runs back to back, the release first."""
-    checkouts, seattle = (checkout_of(RELEASE), ROOT), site_argument("seattle")
-
-    def both(*arguments: object) -> list[Usage]:
-        return [run_python(*arguments, checkout=checkout) for checkout in checkouts]
-
-    def row(work: str, seconds: list[float], more: Sequence[str] = ("", "")) -> list[str]:
-        cells = [f"{one:.1f} s{text}" for one, text in zip(seconds, more, strict=True)]
-        return [work, *cells, f"{seconds[0] / seconds[1]:.1f}"]
-
-    def cold_and_warm(checkout: Path) -> list[tuple[float, float]]:
-        with tempfile.TemporaryDirectory() as folder:
-            demo = ("-m", "ems_gym", "compare", "--jobs", 2, "--out")
-            runs = [run_python(*demo, Path(folder, out), checkout=checkout, NUMBA_CACHE_DIR=folder) for out in "ab"]
-        return [(one.seconds, one.processor_seconds) for one in runs]
-
-    best = np.min([[cold_and_warm(checkout) for checkout in checkouts] for _ in range(3)], axis=0)
-    waiting, processor = (best[:, 0] - best[:, 1]).T.tolist()
-    yield row("the first `make demo`: waiting for the compiler", waiting)
-    yield row("the same, in processor time", processor)
-
-    both("-m", "ems_gym", "compare")  # fills the cache of compiled code
-    runs = both(WORKLOADS, "proxsuite_plan", seattle)
-    memory = [f", {one.megabytes:,.0f} MB" for one in runs]
-    yield row("one VPPHA plan through proxsuite, 225 by 144", [float(one.printed) for one in runs], memory)
-    year = ("-m", "ems_gym", "compare", seattle, "--start", "2022-01-01", "-c", "sdp")
-    yield row("SDP on seattle, 365 days", np.min([[one.seconds for one in both(*year)] for _ in range(3)], 0).tolist())
-    yield row(
-        "100 generated sites: rule, MPC and VPPHA for a week, 2 jobs",
-        [float(one.printed) for one in both(WORKLOADS, "study", 100)],
-    )
-
-
 def through_proxsuite() -> Rows:
-    """At the defaults, which are the paper's settings."""
+    """Yield table rows with each planner's score under the exact and proxqp solvers, at the paper's settings."""
     warnings.simplefilter("ignore", Notice)
     specs = {
         f"{name} {solver}": f"{name}:solver={solver}"
@@ -296,6 +269,7 @@ def through_proxsuite() -> Rows:
 
 
 def in_use() -> Rows:
+    """Yield table rows with the time and memory of ``ems-gym size`` and ``ems-gym decide``."""
     site = load_site("aargau")
     live = site.frame["2019-04-01":"2019-06-30"]
     live.loc["2019-06-30 14:15":, ["load_kw", "pv_kw"]] = np.nan
@@ -312,6 +286,8 @@ def in_use() -> Rows:
 
 
 def commands() -> Rows:
+    """Yield table rows with the time and memory of two long comparisons, and the time of ``ems-gym --help``."""
+
     def episode(name: str) -> list[object]:
         return ["compare", site_argument(name), "--start", EPISODES[name][0], "--days", EPISODES[name][1]]
 
@@ -343,7 +319,6 @@ if __name__ == "__main__":
                 "ours is times as fast",
             ],
             other_solvers: ["work", "its time", "held against", "it takes times as long"],
-            beside_the_release: ["work", RELEASE, "now", "times as fast"],
             through_proxsuite: ["policy", "score, exact", "score, proxsuite"],
             in_use: ["command", "time and memory"],
             commands: ["command", "time and memory"],

@@ -1,6 +1,6 @@
-"""Our baselines on every task: the results that the package ships, and their tables in the docs.
+"""Run the baselines on every task, store the results that ship with the package, and write their tables.
 
-Finished runs are kept in benchmarks/out, so a stopped command goes on.
+Finished runs are saved in benchmarks/out, so an interrupted command resumes.
 """
 
 import argparse
@@ -13,9 +13,9 @@ from typing import Any
 from common import OUT, ROOT, publish
 
 from ems_gym import Notice, Policy, bench
-from ems_gym.results.across_sites import across_sites, leads_of
+from ems_gym.results.across_sites import across_sites, differences_involving
 from ems_gym.running.specs import load_policy
-from ems_gym.suite.published import FORMAT_VERSION, path_of, published
+from ems_gym.suite.published import FORMAT_VERSION, published, published_results_path
 from ems_gym.suite.tasks import TASKS
 from ems_gym.support.files import write_atomically
 
@@ -29,17 +29,24 @@ POLICIES = {
     "timer": "the timer",
     "rule": "the rule",
 }
+"""The spec of each baseline that needs no training, and its name in the README."""
 LEARNED = {"gradient": "the gradient learner", "ppo": "PPO"}
-"""``benchmarks/agents.py`` stores these."""
+"""The learned baselines and their names in the README. ``benchmarks/agents.py`` stores their results."""
 WITH_UNSEEN_SITES = [name for name, task in TASKS.items() if not task.is_in_sample]
+"""The tasks whose test sites were not used to choose any default."""
 SPLITS = ["test", "develop"]
+"""The names of the two splits of a task."""
 PAGE = "docs/benchmarks.md"
+"""The page of the docs that holds the leaderboard."""
 OTHERS_COSTS = {"sdp": "0.52334, for its own", "rule": "0.56331"}
+"""The daily costs that the solar-home benchmark publishes for its own SDP and rule."""
 
 Rows = Iterator[list[str]]
+"""The rows of a Markdown table, each a list of cells."""
 
 
 def command_for(name: str, split: str, spec: str, seeds: int) -> str:
+    """Return the shell command that reproduces one baseline's result on a split of a task."""
     if spec not in LEARNED:
         return f"ems-gym bench {name} --split {split} -c {spec}"
     training = f"ems-gym train --task {name} --algorithm {spec} --seed $seed --out agent-$seed.zip"
@@ -48,7 +55,10 @@ def command_for(name: str, split: str, spec: str, seeds: int) -> str:
 
 
 def run(name: str, split: str, policies: dict[str, Policy], jobs: int, write: bool, seeds: int = 1) -> None:
-    """Results of other policies that are stored for the same data stay."""
+    """Run policies on a split of a task and, if ``write`` is true, store the results as published baselines.
+
+    The stored results of other policies are kept if they were computed on the same data.
+    """
     out = OUT / "suite" / f"{name}-{split}-{seeds}"
     result = bench(name, policies, split, seeds=seeds, jobs=jobs, out=out)
     print(result, flush=True)
@@ -64,32 +74,36 @@ def run(name: str, split: str, policies: dict[str, Policy], jobs: int, write: bo
         kept[spec] = {"commit": commit, "command": command_for(name, split, spec, seeds)} | record["policies"][spec]
     sites = {site: {key: facts[key] for key in facts if key != "settings"} for site, facts in record["sites"].items()}
     content = {"format_version": FORMAT_VERSION, "task": name, "split": split, "sites": sites, "policies": kept}
-    write_atomically(path_of(TASKS[name], split), json.dumps(content, indent=1) + "\n")
+    write_atomically(published_results_path(TASKS[name], split), json.dumps(content, indent=1) + "\n")
 
 
 def on_sites(name: str, split: str = "test") -> dict[str, dict[str, Any]]:
-    """For each policy, its figures on each site of a split."""
+    """Return the published results on a split of a task, by policy and then by site."""
     return {spec: one["sites"] for spec, one in published(TASKS[name], split)["policies"].items()}
 
 
 def standing(name: str, split: str = "test") -> dict[str, Any]:
+    """Return the ranking and pairwise differences of the published baselines on a split of a task."""
     rows = {spec: list(sites.values()) for spec, sites in on_sites(name, split).items()}
     return across_sites(rows, [True] * len(TASKS[name].days(split)), lambda first, second: [])
 
 
 def with_margin(row: dict[str, Any], of: str = "score") -> str:
+    """Format a score or an IQM with ± the distance to the lower end of its confidence interval."""
     return f"{row[of]:.3f} ± {row[of] - row[f'{of}_low']:.3f}"
 
 
 def ends() -> Rows:
+    """Yield a table row for each task, with the no-battery bill and the bound summed over its test sites."""
     for name, task in TASKS.items():
         sites = published(task, "test")["sites"].values()
         yield [f"`{name}`", *(f"{sum(one[key] for one in sites):,.2f}" for key in ("no_battery_bill", "bound"))]
 
 
 def claim() -> Rows:
+    """Yield table rows with VPPHA's lead over MPC, PHA and mean-forecast MPC on each task with unseen sites."""
     for name in WITH_UNSEEN_SITES:
-        leads = {lead["second"]: lead for lead in leads_of("vppha", standing(name)["differences"])}
+        leads = {lead["second"]: lead for lead in differences_involving("vppha", standing(name)["differences"])}
         for other in ("mpc", "pha", "mpc:forecast=mean"):
             lead = leads[other]
             wins, span = f"{lead['leads_on']} of {len(TASKS[name].test)}", f"{lead['low']:+.3f} to {lead['high']:+.3f}"
@@ -97,6 +111,7 @@ def claim() -> Rows:
 
 
 def solar_home() -> Rows:
+    """Yield table rows with each baseline's daily cost on the solar-home benchmark, and the published costs."""
     costs = {spec: sites["sydney"]["bill"] / 30 for spec, sites in on_sites("solar-home-v1").items()}
     yield ["the benchmark's best, an MPC", "", "0.50860"]
     for spec in sorted(costs, key=costs.__getitem__):
@@ -104,6 +119,7 @@ def solar_home() -> Rows:
 
 
 def tables(write: bool) -> None:
+    """Print every table that is built from the published baselines and, if ``write`` is true, update the docs."""
     rankings = [standing(name)["ranking"] for name in WITH_UNSEEN_SITES]
     headings = ["policy", *(f"`{name}`" for name in WITH_UNSEEN_SITES)]
     names = POLICIES | {spec: words for spec, words in LEARNED.items() if any(spec in one for one in rankings)}
