@@ -28,7 +28,7 @@ from controllers.optimization.battery.exact import ExactSolver
 from controllers.optimization.battery.planning import make_solver, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
-from controllers.optimization.qp.whole import whole_qp
+from controllers.optimization.qp.extensive_form import whole_qp
 from controllers.optimization.tree import ScenarioTree, variance
 from ems_gym import Notice, compare
 from ems_gym.running.specs import load_policy

@@ -7,7 +7,7 @@ the first steps of that plan and then plans again. It is the baseline of Malisan
 
 import numpy as np
 
-from controllers.forecasting.forecasts import ForecasterLike, Forecasts
+from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import Plan, plan_alone
 from controllers.optimization.battery.problem import BatteryProblem
@@ -51,10 +51,10 @@ class MPC(Planner):
         super().__init__(solver, replan_hours, feedback, forecaster)
         self.forecast = check_choice("forecast", forecast, _PATHS_PER_FORECAST)
 
-    def _build_forecasts(self, view: View, seed: int | None) -> Forecasts:
+    def _build_forecasts(self, view: View, seed: int | None) -> EpisodeForecasts:
         """Seed MPC's random generator and build its source of load and PV forecasts for one episode."""
         self._rng = np.random.default_rng(seed)
-        return Forecasts(
+        return EpisodeForecasts(
             self.forecaster, view, seed, _PATHS_PER_FORECAST[self.forecast], spread=False, next_step=self.feedback
         )
 

@@ -7,19 +7,19 @@ it derives a cost-to-go from the plan, and at each step minimises that plus the 
 
 from abc import abstractmethod
 
-from controllers.dynamic.values import NO_HOLDING, final_to_go, on_scenarios
+from controllers.dynamic.values import NO_HOLDING_COSTS, cost_to_go_on_scenarios, terminal_cost_to_go
 from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, upcoming_steps
-from controllers.forecasting.forecasts import ForecasterLike, Forecasts, as_forecaster
+from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, as_forecaster
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import SOLVERS, Plan
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.qp.with_qpsolvers import check_solver
 from controllers.peaks.outlook import PeakOutlook
-from ems_gym.errors import check_number, check_switch
-from ems_gym.model.curve import Caps
+from ems_gym.errors import check_bool, check_number
+from ems_gym.model.curve import ImportCaps
 from ems_gym.policy import Policy, notes_of
 from ems_gym.support.compiled import Floats
-from ems_gym.view.view import View, energy_for, plant_for
+from ems_gym.view.view import View, plant_for, usable_energy_for
 
 _CAP_SAFETY_FACTOR = 0.995
 """Fraction of an import cap that a plan aims for, to leave a safety margin.
@@ -42,11 +42,11 @@ class Planner(Policy):
     def __init__(self, solver: str, replan_hours: float, feedback: bool, forecaster: ForecasterLike) -> None:
         self.solver = check_solver(solver, list(SOLVERS))
         self.replan_hours = check_number("replan_hours", replan_hours, 0, 24, above=True)
-        self.feedback = check_switch("feedback", feedback)
+        self.feedback = check_bool("feedback", feedback)
         self.forecaster = as_forecaster(forecaster)
 
     @abstractmethod
-    def _build_forecasts(self, view: View, seed: int | None) -> Forecasts:
+    def _build_forecasts(self, view: View, seed: int | None) -> EpisodeForecasts:
         """Build the source of load and PV forecasts that a planner uses for one episode."""
 
     @abstractmethod
@@ -88,7 +88,8 @@ class Planner(Policy):
         step = now - self._planned_steps.start
         if not self.feedback:
             return min(
-                float(self._planned_powers_kw[self._nearest_scenario(view), step]), self._peak_outlook.most_power(view)
+                float(self._planned_powers_kw[self._nearest_scenario(view), step]),
+                self._peak_outlook.max_charging_power(view),
             )
         probabilities = self._scenario_set.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
         return self._peak_outlook.best_power(
@@ -115,15 +116,15 @@ class Planner(Policy):
         )
         net_kw = self._scenario_set.net_kw
         prices, caps = price_outlook(view, net_kw.shape[1]), self._peak_outlook.caps(view, net_kw.shape[1])
-        target_caps = Caps(_CAP_SAFETY_FACTOR * caps.meter_kw, caps.penalty)
-        problem = BatteryProblem(plant_for(view), energy_for(view), net_kw, *prices, target_caps)
+        target_caps = ImportCaps(_CAP_SAFETY_FACTOR * caps.meter_kw, caps.penalty)
+        problem = BatteryProblem(plant_for(view), usable_energy_for(view), net_kw, *prices, target_caps)
         plan = self._solve(problem, self._scenario_set, view)
         if not plan.solution.converged:
             self.unconverged += 1
         self._planned_powers_kw = plan.solution.plan
         self._planned_steps = upcoming_steps(view, round(self.replan_hours / view.step_hours))
         if self.feedback:
-            self._cost_to_go = costs_to_go(problem, plan.multipliers, self._peak_outlook.holding_costs(view))
+            self._cost_to_go = plan_cost_to_go(problem, plan.multipliers, self._peak_outlook.holding_costs(view))
         elif _CONVEX_ENVELOPE_NOTE not in notes_of(self) and not problem.is_convex:
             self.note(_CONVEX_ENVELOPE_NOTE)
 
@@ -134,11 +135,11 @@ class Planner(Policy):
         return self._scenario_set.nearest(*measured_since(view, self._planned_steps.start))
 
 
-def costs_to_go(problem: BatteryProblem, multipliers: Floats, holding: Floats = NO_HOLDING) -> Floats:
+def plan_cost_to_go(problem: BatteryProblem, multipliers: Floats, holding: Floats = NO_HOLDING_COSTS) -> Floats:
     """Return a plan's cost-to-go after each step, with shape (steps, scenarios, stored-energy levels).
 
     With the full multipliers of progressive hedging, energy is valued as if no later step could react. With none, it is
     valued as if every step knew the future. Feedback lies between the two, so half the multipliers are used.
     """
-    terminal = final_to_go(problem.plant, problem.buy_price, problem.sell_price, len(multipliers))
-    return on_scenarios(problem.plant, terminal, problem.true_curves, multipliers / 2, holding)
+    terminal = terminal_cost_to_go(problem.plant, problem.buy_price, problem.sell_price, len(multipliers))
+    return cost_to_go_on_scenarios(problem.plant, terminal, problem.true_curves, multipliers / 2, holding)

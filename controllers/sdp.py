@@ -5,7 +5,7 @@ each chain state and level of stored energy. Each step then takes the power that
 under a one-step forecast, plus that cost-to-go.
 """
 
-from controllers.dynamic.values import final_to_go, on_chain
+from controllers.dynamic.values import cost_to_go_on_chain, terminal_cost_to_go
 from controllers.forecasting.calendar import (
     day_steps,
     has_history,
@@ -14,10 +14,10 @@ from controllers.forecasting.calendar import (
     step_number,
     upcoming_steps,
 )
-from controllers.forecasting.chain import Chain
-from controllers.forecasting.forecasts import ForecasterLike, Forecasts, as_forecaster, net_load_paths
-from controllers.forecasting.next_step import NextStep
-from controllers.forecasting.path_chain import PathChain
+from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, as_forecaster, net_load_paths
+from controllers.forecasting.markov.chain import NetLoadChain
+from controllers.forecasting.markov.path_chain import PathChain
+from controllers.forecasting.next_step import NextStepForecaster
 from controllers.peaks.outlook import PeakOutlook
 from ems_gym.errors import check_number
 from ems_gym.policy import Policy
@@ -62,9 +62,11 @@ class SDP(Policy):
         super().reset(view, seed)
         self._forecasts = None
         if self.forecaster is not None:
-            self._forecasts = Forecasts(self.forecaster, view, seed, _FALLBACK_PATHS, spread=True, next_step=True)
-        self._next_step = self._forecasts or NextStep()
-        self._history_chain: Chain | None = None
+            self._forecasts = EpisodeForecasts(
+                self.forecaster, view, seed, _FALLBACK_PATHS, spread=True, next_step=True
+            )
+        self._next_step = self._forecasts or NextStepForecaster()
+        self._history_chain: NetLoadChain | None = None
         self._cost_to_go_steps = range(0)
         self._prices_end = 0
         self._peak_outlook = PeakOutlook(view)
@@ -101,18 +103,18 @@ class SDP(Policy):
         buy, sell = price_outlook(view, round(_HORIZON_DAYS * day))
         net_kw, slots = self._chain.ahead(view, len(buy))
         plant = plant_for(view)
-        terminal = final_to_go(plant, buy, sell, net_kw.shape[1])
+        terminal = terminal_cost_to_go(plant, buy, sell, net_kw.shape[1])
         caps, holding = self._peak_outlook.caps(view, len(buy)), self._peak_outlook.holding_costs(view)
         self._cost_to_go_steps = upcoming_steps(view, min(history, round(self.replan_hours / view.step_hours)))
         step_count = len(self._cost_to_go_steps)
-        self._cost_to_go = on_chain(
+        self._cost_to_go = cost_to_go_on_chain(
             plant, terminal, net_kw, self._chain.transitions, slots, buy, sell, caps, holding, step_count
         )
 
-    def _select_chain(self, view: View) -> Chain | PathChain:
+    def _select_chain(self, view: View) -> NetLoadChain | PathChain:
         """Return a Markov chain of net load, built from the user's forecast if available and from history otherwise."""
         if self._forecasts and (paths := self._forecasts.paths(self, view)):
             return PathChain(view, net_load_paths(*paths))
         if self._history_chain is None or step_number(view) not in self._history_chain.valid_steps:
-            self._history_chain = Chain(view)
+            self._history_chain = NetLoadChain(view)
         return self._history_chain

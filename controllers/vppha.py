@@ -7,11 +7,11 @@ drawn. See Malisani, Spagnol and Smis-Michel (arXiv 2411.02015).
 
 from controllers.forecasting.calendar import measurement_delay
 from controllers.forecasting.forecaster import MAX_PATHS
-from controllers.forecasting.forecasts import ForecasterLike, Forecasts
+from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import Plan, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.tree import tree_of
+from controllers.optimization.tree import build_scenario_tree
 from controllers.planner import Planner
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.support.compiled import Floats
@@ -61,9 +61,9 @@ class VPPHA(Planner):
                 f"reduced ({reduced}) cannot exceed scenarios ({scenarios}). Lower reduced or raise scenarios."
             )
 
-    def _build_forecasts(self, view: View, seed: int | None) -> Forecasts:
+    def _build_forecasts(self, view: View, seed: int | None) -> EpisodeForecasts:
         """Build the source of load and PV forecasts that VPPHA uses for one episode."""
-        return Forecasts(self.forecaster, view, seed, self.scenarios, spread=True, next_step=self.feedback)
+        return EpisodeForecasts(self.forecaster, view, seed, self.scenarios, spread=True, next_step=self.feedback)
 
     def _select_scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
         """Reduce the load paths and the PV paths to ``reduced`` weighted paths each, and return them as scenarios."""
@@ -71,5 +71,5 @@ class VPPHA(Planner):
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
         """Build the scenario tree and return the battery plan found by variance-penalised progressive hedging."""
-        tree = tree_of(scenarios.observations, scenarios.weights, measurement_delay(view))
+        tree = build_scenario_tree(scenarios.observations, scenarios.weights, measurement_delay(view))
         return plan_on_tree(problem, tree, self.alpha, self.solver)

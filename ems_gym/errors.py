@@ -32,7 +32,7 @@ class SolverError(InputError, RuntimeError):
     """A numerical solver stopped without a solution. The message says why, and what to change."""
 
 
-class Question(InputError):
+class AmbiguousFileError(InputError):
     """An imported file is ambiguous, and the user must say how to read it.
 
     ``likely`` holds a provisional answer. The importer uses it only to read on and collect any further questions.
@@ -51,13 +51,13 @@ class Notice(UserWarning):
 
 
 def notify(text: str) -> None:
-    """Issue ``text`` as a `Notice` warning, unless notices are suppressed by `said_already`."""
+    """Issue ``text`` as a `Notice` warning, unless notices are suppressed by `suppress_notices`."""
     if not _notices_suppressed.get():
         warnings.warn(text, Notice, stacklevel=3)
 
 
 @contextmanager
-def said_already() -> Iterator[None]:
+def suppress_notices() -> Iterator[None]:
     """Suppress the `Notice` warnings of `notify` within a ``with`` block, so that they are not repeated.
 
     Unlike a warnings filter, this affects only the current thread.
@@ -95,7 +95,7 @@ def check_count(name: str, value: object, low: int = 1) -> int:
     raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
 
 
-def check_switch(name: str, value: object) -> bool:
+def check_bool(name: str, value: object) -> bool:
     """Return ``value`` as a bool, or raise `InputError` unless it equals ``True`` or ``False``.
 
     Without this check, a string such as "no" would count as true.
@@ -120,7 +120,7 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     raise InputError(f"Unknown {what} {value!r}.{hint} Choose from: {', '.join(known) or 'there are none'}.")
 
 
-def built_from(kind: Any, values: Any) -> Any:
+def build_from_dict(kind: Any, values: Any) -> Any:
     """Build the dataclass ``kind`` from a dict of its arguments, or return ``values`` unchanged if not a dict."""
     if not isinstance(values, Mapping):
         return values

@@ -89,7 +89,7 @@ def notes_of(policy: Policy) -> tuple[str, ...]:
     return policy._notes
 
 
-def restate(policy: Policy, old: str, new: str) -> None:
+def replace_note(policy: Policy, old: str, new: str) -> None:
     """Replace the text of one of a policy's notes, such as a running count, without issuing another `Notice`."""
     _set_notes(policy, tuple(new if text == old else text for text in notes_of(policy)))
 

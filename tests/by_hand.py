@@ -120,6 +120,6 @@ def least_bill(frame, tariff, battery, grid, hours, final_kwh=None, either_or=Fa
     return model.least() + fixed_charges(tariff, frame.index)
 
 
-def worth(plant, to_go):
+def worth(plant, cost_to_go):
     """The value of a kWh within each cell of a cost to go."""
-    return -np.diff(to_go) * (len(to_go) - 1) / plant.usable_kwh
+    return -np.diff(cost_to_go) * (len(cost_to_go) - 1) / plant.usable_kwh

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from controllers.optimization.battery.problem import BatteryProblem
 from ems_gym import Battery, Grid, PeakCharge, Tariff
-from ems_gym.model.physics import plant_of
+from ems_gym.model.physics import build_plant
 
 batteries = st.builds(
     Battery,
@@ -23,7 +23,7 @@ grids = st.builds(Grid, limits, limits)
 
 
 def plants():
-    return st.builds(plant_of, batteries, grids, st.sampled_from([1 / 6, 1.0]))
+    return st.builds(build_plant, batteries, grids, st.sampled_from([1 / 6, 1.0]))
 
 
 @st.composite

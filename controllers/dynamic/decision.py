@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from controllers.dynamic.mean_curve import COST, POWER, REQUEST, allocate_mean_curve, fill_mean_curve, general_case_flag
-from ems_gym.model.curve import fill_curve, is_convex, segment_count
-from ems_gym.model.physics import Plant, plant_in
-from ems_gym.model.value_grid import best_move
+from ems_gym.model.curve import fill_cost_curve, is_convex, segment_count
+from ems_gym.model.physics import Plant, plant_from_array
+from ems_gym.model.value_grid import best_power_on_grid
 from ems_gym.support.compiled import Floats, inner_kernel, kernel, summing_kernel
 
 _FROM, _TO, _SLOPE = range(3)
@@ -54,7 +54,7 @@ def _best_power(
     scratch: Floats,
 ) -> float:
     """Return the power (kW) minimising a step's expected bill plus cost-to-go, by bisection or exhaustive search."""
-    plant = plant_in(plant_values)
+    plant = plant_from_array(plant_values)
     marginal_values = scratch[4, : len(cost_to_go) - 1]
     size = (
         _fill_segments(plant, net_kw, buy, sell, scratch)
@@ -64,7 +64,7 @@ def _best_power(
     if size:
         return _bisect_best_power(plant, energy_kwh, scratch, size, marginal_values)
     size = fill_mean_curve(plant, net_kw, buy, sell, 0.0, 0.0, general, scratch)
-    power = best_move(plant, energy_kwh, scratch[POWER, :size], scratch[COST, :size], cost_to_go)
+    power = best_power_on_grid(plant, energy_kwh, scratch[POWER, :size], scratch[COST, :size], cost_to_go)
     return request_for_mean_power(scratch, size, power)
 
 
@@ -102,7 +102,7 @@ def _fill_segments(plant: Plant, net_kw: Floats, buy: float, sell: float, segmen
     count, size = segment_count(plant), 0
     for net in net_kw:
         knots, slopes = segments[_FROM, size : size + count + 1], segments[_SLOPE, size : size + count]
-        fill_curve(plant, net, buy, sell, knots, slopes)
+        fill_cost_curve(plant, net, buy, sell, knots, slopes)
         if not (0 <= sell <= buy or is_convex(knots, slopes)):
             return 0
         for j in range(count):

@@ -7,7 +7,7 @@ there.
 
 import numpy as np
 
-from ems_gym.model.curve import MOST_SEGMENTS, add_cap, fill_curve, segment_count, slope_at
+from ems_gym.model.curve import MAX_CURVE_SEGMENTS, add_import_cap, fill_cost_curve, marginal_cost_at, segment_count
 from ems_gym.model.physics import Plant, export_limit, power_for_meter
 from ems_gym.support.compiled import Floats, inner_kernel
 
@@ -26,7 +26,7 @@ these rows into `POWER` and `COST`.
 
 def allocate_mean_curve(outcomes: int, extra_columns: int = 0) -> Floats:
     """Allocate an empty array for a step's expected-cost curve, with two scratch rows for `fill_mean_curve`."""
-    return np.empty((5, outcomes * (MOST_SEGMENTS + 1) + extra_columns))
+    return np.empty((5, outcomes * (MAX_CURVE_SEGMENTS + 1) + extra_columns))
 
 
 def general_case_flag(plant: Plant, is_capped: bool = False) -> bool | None:
@@ -70,9 +70,9 @@ def _fill_general_curve(
     knots, slopes = curve[3, : count + 1], curve[4, :count]
     size, power = 0, 0.0
     for net in net_kw:  # insert each breakpoint in sorted order, with its changes in share and slope
-        fill_curve(plant, net, buy, sell, knots, slopes)
+        fill_cost_curve(plant, net, buy, sell, knots, slopes)
         if penalty:
-            add_cap(plant, net, cap_kw, penalty, knots, slopes)
+            add_import_cap(plant, net, cap_kw, penalty, knots, slopes)
         power += weight * knots[0]
         for j in range(count + 1):
             knot = size
@@ -127,7 +127,7 @@ def _fill_unlimited_curve(plant: Plant, net_kw: Floats, buy: float, sell: float,
         next_balance = balances[importing_count] if importing_count < count else highest
         next_power = min(next_balance, 0.0) if power < 0 else next_balance
         if next_power > power:
-            cost += slope_at(plant, next_power, sell + (buy - sell) * importing_count * (1 / count)) * (
+            cost += marginal_cost_at(plant, next_power, sell + (buy - sell) * importing_count * (1 / count)) * (
                 next_power - power
             )
             curve[REQUEST, size], curve[POWER, size], curve[COST, size] = next_power, next_power, cost

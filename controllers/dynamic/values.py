@@ -1,41 +1,41 @@
 """Backward dynamic programming for the cost-to-go of stored energy.
 
 The recursion is V_t(e) = min over u of h cost_t(u) + E[V_t+1(e + h u)], with stored energy e, battery power u and step
-length h. It uses the true bill, so it does not require convexity. A cost-to-go is stored at `CELLS` + 1 evenly spaced
-levels from empty to full, and is defined up to an additive constant.
+length h. It uses the true bill, so it does not require convexity. A cost-to-go is stored at `ENERGY_CELLS` + 1
+evenly spaced levels from empty to full, and is defined up to an additive constant.
 """
 
 import numpy as np
 
 from controllers.dynamic.mean_curve import COST, POWER, allocate_mean_curve, fill_mean_curve, general_case_flag
-from ems_gym.model.curve import NO_CAPS, Caps, Curves, are_convex_prices
-from ems_gym.model.physics import Plant, plant_in
-from ems_gym.model.value_grid import fill_costs, step_back
+from ems_gym.model.curve import NO_CAPS, CostCurves, ImportCaps, are_convex_prices
+from ems_gym.model.physics import Plant, plant_from_array
+from ems_gym.model.value_grid import bellman_backup, fill_breakpoint_costs
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
-CELLS = 40
+ENERGY_CELLS = 40
 """Number of equal intervals into which the battery's usable energy is divided for dynamic programming."""
-NO_HOLDING = np.empty(0)
+NO_HOLDING_COSTS = np.empty(0)
 """Empty array of holding costs, meaning that no level of stored energy carries an extra cost per step."""
-_NEAR_HOURS = 6
+_UNMERGED_HOURS = 6
 """Hours at the start of the horizon in which dynamic programming never merges short steps into longer ones."""
-_FAR_STEP_HOURS = 1.4
+_MAX_MERGED_STEP_HOURS = 1.4
 """Maximum length, in hours, of a merged step in the later part of the dynamic programming horizon.
 
 With this value, half-hour steps merge in pairs and hourly steps stay unchanged.
 """
 
 
-def final_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:
+def terminal_cost_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:
     """Return the terminal cost-to-go at the end of the horizon, with shape (states, stored-energy levels).
 
     A stored kWh is valued at the median midpoint of the buy and sell prices, minus the wear cost, and at least 0.
     """
     price = max(float(np.median(buy + sell)) / 2 - plant.wear_cost, 0.0)
-    return np.tile(-price * np.linspace(0, plant.usable_kwh, CELLS + 1), (states, 1))
+    return np.tile(-price * np.linspace(0, plant.usable_kwh, ENERGY_CELLS + 1), (states, 1))
 
 
-def on_chain(
+def cost_to_go_on_chain(
     plant: Plant,
     cost_to_go: Floats,
     net_kw: Floats,
@@ -43,8 +43,8 @@ def on_chain(
     slots: Ints,
     buy: Floats,
     sell: Floats,
-    caps: Caps = NO_CAPS,
-    holding: Floats = NO_HOLDING,
+    caps: ImportCaps = NO_CAPS,
+    holding: Floats = NO_HOLDING_COSTS,
     wanted: int | None = None,
 ) -> Floats:
     """Return the expected cost-to-go after each step on a Markov chain of net load, by backward dynamic programming.
@@ -52,17 +52,17 @@ def on_chain(
     The result has shape (``wanted`` steps, states, stored-energy levels), where the state is the one known when the
     step is decided. ``cost_to_go`` is the terminal value of each state. ``net_kw`` holds equally likely net loads for
     each step and state, and ``transitions[slots[t]]`` leads from the state of step t to the next. ``holding`` is the
-    cost of ending a step at each level. Beyond both the ``wanted`` steps and `_NEAR_HOURS`, short steps are merged.
+    cost of ending a step at each level. Beyond both the ``wanted`` steps and `_UNMERGED_HOURS`, short steps are merged.
     """
     steps, _, outcomes = net_kw.shape
     cap_kw, penalty = caps if len(caps.penalty) else (np.zeros(steps), np.zeros(steps))
     step_terms, cost_to_go = np.column_stack([buy, sell, cap_kw, penalty]), cost_to_go.copy()
     general = general_case_flag(plant, is_capped=bool(penalty.any()))
     wanted = steps if wanted is None else min(wanted, steps)
-    near_steps = min(max(wanted, round(_NEAR_HOURS / plant.step_hours)), steps)
+    near_steps = min(max(wanted, round(_UNMERGED_HOURS / plant.step_hours)), steps)
     # Steps cannot be merged if a non-convex bill rewards reversing at every step, or if a cap penalises single steps.
     may_merge = are_convex_prices(buy[near_steps:], sell[near_steps:]) and not penalty.any()
-    merged_steps = max(int(_FAR_STEP_HOURS / plant.step_hours + 1e-9), 1) if may_merge else 1
+    merged_steps = max(int(_MAX_MERGED_STEP_HOURS / plant.step_hours + 1e-9), 1) if may_merge else 1
     near_steps += (steps - near_steps) % merged_steps
 
     def run_backward(net_kw: Floats, slots: Ints, step_terms: Floats) -> Floats:
@@ -106,7 +106,7 @@ def _run_backward_pass(
 
     The results go into ``after``. ``cost_to_go`` is updated in place to the value before the first step.
     """
-    plant = plant_in(plant_values)
+    plant = plant_from_array(plant_values)
     for t in range(len(net_kw) - 1, -1, -1):
         for substep in range(slots.shape[1] - 1, -1, -1):
             np.dot(transitions[slots[t, substep]], cost_to_go, after[t])
@@ -144,11 +144,13 @@ def _step_back_states(
         size = fill_mean_curve(
             plant, net_kw[state], step_terms[0], step_terms[1], step_terms[2], step_terms[3], general, curve
         )
-        step_back(plant, curve[POWER, :size], curve[COST, :size], after[state], before[state])
+        bellman_backup(plant, curve[POWER, :size], curve[COST, :size], after[state], before[state])
 
 
 @allocating_kernel
-def on_scenarios(plant: Plant, cost_to_go: Floats, curves: Curves, multipliers: Floats, holding: Floats) -> Floats:
+def cost_to_go_on_scenarios(
+    plant: Plant, cost_to_go: Floats, curves: CostCurves, multipliers: Floats, holding: Floats
+) -> Floats:
     """Return the cost-to-go after each step of each scenario, by backward dynamic programming on that scenario alone.
 
     The result has shape (steps, scenarios, stored-energy levels). ``cost_to_go`` is the terminal value. The progressive
@@ -164,8 +166,8 @@ def on_scenarios(plant: Plant, cost_to_go: Floats, curves: Curves, multipliers: 
             for j in range(count):
                 slopes[j] = curves.slopes[s, t, j] + multipliers[s, t]
             _add_holding_costs(holding, after[t, s])
-            fill_costs(curves.knots[s, t], slopes, costs)
-            step_back(plant, curves.knots[s, t], costs, after[t, s], after[t - 1, s])
+            fill_breakpoint_costs(curves.knots[s, t], slopes, costs)
+            bellman_backup(plant, curves.knots[s, t], costs, after[t, s], after[t - 1, s])
     return after
 
 

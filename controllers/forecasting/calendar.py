@@ -7,7 +7,7 @@ import numpy as np
 from ems_gym.policy import Policy
 from ems_gym.support.clock import clock_at
 from ems_gym.support.compiled import Floats, Ints
-from ems_gym.view.observation import fill_outlook
+from ems_gym.view.observation import fill_price_outlook
 from ems_gym.view.view import View
 
 DAYS_IN_52_WEEKS = 364
@@ -96,7 +96,7 @@ def price_outlook(view: View, steps: int) -> tuple[Floats, Floats]:
         if len(known) >= steps:
             return known[:steps].copy()
         prices, filled = np.concatenate([past[-day:], known]), np.empty(steps)
-        fill_outlook(prices, len(prices) - len(known), len(prices), day, filled)
+        fill_price_outlook(prices, len(prices) - len(known), len(prices), day, filled)
         return filled
 
     return extend_prices(view.past_buy_price, view.buy_price), extend_prices(view.past_sell_price, view.sell_price)

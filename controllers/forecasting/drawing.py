@@ -7,7 +7,7 @@ by grid search. See Malisani, Spagnol and Smis-Michel (arXiv 2411.02015).
 
 import numpy as np
 
-from controllers.forecasting.quantiles import rank_range, value_at
+from controllers.forecasting.quantiles import rank_range, value_at_rank
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 MIXING_GRID = np.array([0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6])
@@ -49,11 +49,11 @@ def draw_paths(curves: Floats, rows: Ints, mixing: Floats, last_value: float, un
     for t in range(1, len(rows)):
         for path in range(len(paths)):
             ranks[path] = next_rank(ranks[path], mixing[rows[t]], uniforms[path, t])
-            paths[path, t - 1] = value_at(curves, rows[t], ranks[path])
+            paths[path, t - 1] = value_at_rank(curves, rows[t], ranks[path])
     return paths
 
 
-def best_mixing(curves: Floats, rows: Ints, values: Floats, starts: Ints, step_hours: float) -> float:
+def best_mixing_weight(curves: Floats, rows: Ints, values: Floats, starts: Ints, step_hours: float) -> float:
     """Return the mixing weight in `MIXING_GRID` whose random paths best predict the hours after sampled past steps.
 
     The error is the continuous ranked probability score, because a plain mean error would always favour paths with no
@@ -66,12 +66,14 @@ def best_mixing(curves: Floats, rows: Ints, values: Floats, starts: Ints, step_h
     rng = np.random.default_rng(0)
     starts = starts[rng.integers(len(starts), size=_TRIAL_STARTS)]
     uniforms = rng.random((_TRIAL_STARTS, _TRIAL_PATHS, steps + 1))
-    errors = [_error(curves, rows, np.full(len(curves), weight), values, starts, uniforms) for weight in MIXING_GRID]
+    errors = [
+        _total_crps(curves, rows, np.full(len(curves), weight), values, starts, uniforms) for weight in MIXING_GRID
+    ]
     return float(MIXING_GRID[np.argmin(errors)])
 
 
 @allocating_kernel
-def _error(curves: Floats, rows: Ints, mixing: Floats, values: Floats, starts: Ints, uniforms: Floats) -> float:
+def _total_crps(curves: Floats, rows: Ints, mixing: Floats, values: Floats, starts: Ints, uniforms: Floats) -> float:
     """Return the continuous ranked probability score of trial forecasts, summed over trials, paths and steps."""
     error = 0.0
     for trial, start in enumerate(starts):

@@ -86,14 +86,14 @@ FEATURE_COUNT = len(Features._fields)
 """Number of input features of the one-step forecast."""
 
 
-def clocks_of(calendar: Calendar, day_steps: int) -> Ints:
+def build_clock_table(calendar: Calendar, day_steps: int) -> Ints:
     """Return a table of each calendar step's local time of day, fixed-clock time of day, weekday and day number."""
     steps = calendar.first_step + np.arange(len(calendar.slot))
     return np.column_stack([calendar.slot, steps % day_steps, Clock(calendar.day, calendar.slot).weekday, calendar.day])
 
 
 @inner_kernel
-def describe(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Features:
+def compute_features(power_kw: Floats, row: int, clock: Ints, day_steps: int) -> Features:
     """Return the features for forecasting the load or PV of step ``row``, from the readings before that step."""
     last = power_kw[row - 1]
     low = high = last
@@ -191,11 +191,11 @@ def _habit_features(power_kw: Floats, row: int, day_steps: int) -> tuple[float, 
 @inner_kernel
 def fill_features(power_kw: Floats, row: int, clock: Ints, day_steps: int, out: np.ndarray) -> None:
     """Write the forecast features of step ``row`` into the array ``out``."""
-    for column, value in enumerate(describe(power_kw, row, clock, day_steps)):
+    for column, value in enumerate(compute_features(power_kw, row, clock, day_steps)):
         out[column] = value
 
 
-def describe_all(power_kw: Floats, first_row: int, clocks: Ints, day_steps: int) -> np.ndarray:
+def compute_feature_table(power_kw: Floats, first_row: int, clocks: Ints, day_steps: int) -> np.ndarray:
     """Return a table of forecast features, with one row for each measured step from ``first_row`` on.
 
     ``clocks`` starts at ``first_row``.

@@ -12,10 +12,10 @@ import numpy as np
 
 from controllers.forecasting.calendar import day_steps, history_steps, measurement_delay, step_number
 from controllers.forecasting.forecaster import Forecaster, LoadAndPvPaths, checked_forecast
-from controllers.forecasting.past_errors import ERROR_HISTORY_DAYS, DayAheadErrors, StepErrors
+from controllers.forecasting.past_errors import ERROR_HISTORY_DAYS, DayAheadErrors, StepAheadErrors
 from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym.errors import InputError
-from ems_gym.policy import Policy, restate
+from ems_gym.policy import Policy, replace_note
 from ems_gym.support.compiled import Floats
 from ems_gym.view.view import View, earlier_view
 
@@ -47,7 +47,7 @@ def as_forecaster(given: Any) -> Forecaster | None:
     return given
 
 
-class Forecasts:
+class EpisodeForecasts:
     """A policy's source of forecasts for one episode, which validates a forecaster's output and fills its gaps.
 
     Without a forecaster, the built-in model draws ``count`` paths. ``spread`` says whether to expand a single 24-hour
@@ -68,7 +68,7 @@ class Forecasts:
         self._forecaster, self._day = self._builtin if forecaster is None else forecaster, day_steps(view)
         self._spread = spread
         self._day_errors = DayAheadErrors(self._day), DayAheadErrors(self._day)
-        self._step_errors = StepErrors(self._day), StepErrors(self._day)
+        self._step_errors = StepAheadErrors(self._day), StepAheadErrors(self._day)
         self._request_count = self._incomplete_count = 0
         self._missing_share_sums = np.zeros(2)
         self._fallback_note = self._backtest_note = ""
@@ -178,7 +178,7 @@ class Forecasts:
             )
             if not self._fallback_note:
                 policy.note(_FALLBACK_NOTE)
-            restate(policy, self._fallback_note or _FALLBACK_NOTE, text)
+            replace_note(policy, self._fallback_note or _FALLBACK_NOTE, text)
             self._fallback_note = text
 
 

@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.support.compiled import Floats, inner_kernel, kernel, signed, summing_kernel, unsigned
-from ems_gym.support.threads import on_every_core
+from ems_gym.support.threads import run_in_threads
 
 Float32Array = NDArray[np.float32]
 """Type of a NumPy array of single-precision floats."""
 UInt32Array = NDArray[np.uint32]
 """Type of a NumPy array of unsigned 32-bit integers, used for node and sample indices."""
 
-LEAF = 12
+MIN_LEAF_SIZE = 12
 """Minimum number of training samples in a leaf of the forecast's random forest."""
-NEIGHBOURS = 128
+NEIGHBOUR_COUNT = 128
 """Number of similar past samples that one forest query returns, shared among the trees; also the most trees allowed."""
 FEATURE, CHILD, FIRST, END = range(4)
 """Column indices of a tree node: the split feature, the first child, and the start and end of the node's samples."""
@@ -52,12 +52,12 @@ class Forest(NamedTuple):
     """Training sample indices, ordered so that a node holds ``samples[first:end]``."""
 
 
-def grow(features: Floats, targets: Floats, trees: int, rng: np.random.Generator) -> Forest:
+def grow_forest(features: Floats, targets: Floats, trees: int, rng: np.random.Generator) -> Forest:
     """Fit and return a forest of extremely randomised trees on the features and three target columns.
 
     Each node takes the best of a few random splits, scored by how well it separates the means of the targets.
     """
-    count, max_nodes = len(features), 2 * (len(features) // LEAF) + 1
+    count, max_nodes = len(features), 2 * (len(features) // MIN_LEAF_SIZE) + 1
     table = np.concatenate([features, targets], axis=1, dtype=np.float32)
     samples = np.tile(np.arange(count, dtype=np.uint32), (trees, 1))
     forest = Forest(
@@ -75,7 +75,7 @@ def grow(features: Floats, targets: Floats, trees: int, rng: np.random.Generator
         for tree in range(first, end):
             _grow_tree(table, draws[tree], subsample, scratch, *(values[tree] for values in forest))
 
-    on_every_core(grow_trees, trees, 1 + _SAMPLES_PER_THREAD // (count + 1))
+    run_in_threads(grow_trees, trees, 1 + _SAMPLES_PER_THREAD // (count + 1))
     return forest
 
 
@@ -94,19 +94,19 @@ def _grow_tree(
     for node in range(len(nodes)):
         first, end = signed(nodes[node, FIRST]), signed(nodes[node, END])
         nodes[node, CHILD] = node
-        if end - first < 2 * LEAF:
+        if end - first < 2 * MIN_LEAF_SIZE:
             continue
         stride = 1 + (end - first - 1) // _MAX_SUBSAMPLE
         # Require enough of the subsample on each side of a split that each side probably fills a leaf.
-        min_side_size = min(LEAF, 2 + 2 * LEAF // stride)
-        for attempt in range(min((end - first) // (2 * LEAF), _SPLIT_ATTEMPTS)):
+        min_side_size = min(MIN_LEAF_SIZE, 2 + 2 * MIN_LEAF_SIZE // stride)
+        for attempt in range(min((end - first) // (2 * MIN_LEAF_SIZE), _SPLIT_ATTEMPTS)):
             draw_offset = (
                 (_SPLIT_ATTEMPTS * node + attempt) * 2 * _CANDIDATE_SPLITS % (_RANDOM_DRAWS_PER_TREE - _MAX_SUBSAMPLE)
             )
             size = _fill_subsample(table, samples[first:end], stride, draws[draw_offset:], subsample)
-            feature, cut = _best_cut(subsample, size, min_side_size, draws[draw_offset:])
+            feature, cut = _best_split(subsample, size, min_side_size, draws[draw_offset:])
             middle = first + (_partition(table, feature, cut, samples[first:end], scratch) if feature >= 0 else 0)
-            if min(middle - first, end - middle) >= LEAF:
+            if min(middle - first, end - middle) >= MIN_LEAF_SIZE:
                 nodes[node, FEATURE], nodes[node, CHILD], thresholds[node] = feature, count, cut
                 nodes[count, FIRST], nodes[count, END] = first, middle
                 nodes[count + 1, FIRST], nodes[count + 1, END] = middle, end
@@ -131,7 +131,7 @@ def _fill_subsample(
 
 
 @summing_kernel
-def _best_cut(subsample: Float32Array, size: int, min_side_size: int, draws: Floats) -> tuple[int, np.float32]:
+def _best_split(subsample: Float32Array, size: int, min_side_size: int, draws: Floats) -> tuple[int, np.float32]:
     """Return the feature index and threshold of the best random split of a tree node, or feature -1 if none helps.
 
     The last three rows of ``subsample`` are the targets, which are centred in place.
@@ -180,7 +180,7 @@ def _partition(
 def fill_neighbours(
     nodes: UInt32Array, thresholds: Float32Array, samples: UInt32Array, query: Float32Array, neighbours: UInt32Array
 ) -> None:
-    """Write the indices of `NEIGHBOURS` training samples taken from the forest leaves that a feature vector reaches.
+    """Write the indices of `NEIGHBOUR_COUNT` training samples from the leaves that a feature vector reaches.
 
     The trees are traversed in lockstep, so that their memory accesses overlap.
     """
@@ -196,5 +196,5 @@ def fill_neighbours(
             moving |= neighbours[tree] != node
     for tree in range(trees):
         first, end = nodes[tree, neighbours[tree], FIRST], nodes[tree, neighbours[tree], END]
-        for i in range(tree, NEIGHBOURS, trees):  # evenly spaced through the leaf, with an offset per tree
-            neighbours[i] = samples[tree, first + np.uint32((i + 0.5) / NEIGHBOURS * (end - first))]
+        for i in range(tree, NEIGHBOUR_COUNT, trees):  # evenly spaced through the leaf, with an offset per tree
+            neighbours[i] = samples[tree, first + np.uint32((i + 0.5) / NEIGHBOUR_COUNT * (end - first))]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from controllers.forecasting.forecaster import Forecaster
 from ems_gym.errors import InputError
-from ems_gym.importing.readers.forecast_table import POWERS, checked_forecasts, read_forecasts
+from ems_gym.importing.readers.forecast_table import FORECAST_POWER_COLUMNS, read_forecasts, validate_forecasts
 from ems_gym.support.clock import LONGEST_STEP_SECONDS
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view.view import View
@@ -41,11 +41,11 @@ class IssuedForecasts(Forecaster):
         if not isinstance(path_or_frame, str | os.PathLike | pd.DataFrame):
             raise InputError(f"IssuedForecasts takes a file or a pandas frame, not {type(path_or_frame).__name__}.")
         given = path_or_frame if isinstance(path_or_frame, pd.DataFrame) else read_forecasts(Path(path_or_frame))
-        table = checked_forecasts(given, tz)
+        table = validate_forecasts(given, tz)
         self._issued: Ints = table["issued"].to_numpy()
         self._times: Ints = table["time"].to_numpy()
         self._lengths: Ints = table["length"].to_numpy()
-        self._powers_kw: Floats = table[list(POWERS)].to_numpy().T
+        self._powers_kw: Floats = table[list(FORECAST_POWER_COLUMNS)].to_numpy().T
 
     def predict(self, view: View, steps: int) -> tuple[Floats, Floats]:
         """Return the load and PV of the coming steps from the latest forecasts in the table that are already issued.

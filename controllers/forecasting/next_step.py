@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controllers.forecasting.calendar import calendar_around, day_steps, measurement_delay, step_number, upcoming_steps
-from controllers.forecasting.features import FEATURE_COUNT, clocks_of, describe_all, fill_features
-from controllers.forecasting.forest import NEIGHBOURS, Float32Array, UInt32Array, fill_neighbours, grow
+from controllers.forecasting.features import FEATURE_COUNT, build_clock_table, compute_feature_table, fill_features
+from controllers.forecasting.forest import NEIGHBOUR_COUNT, Float32Array, UInt32Array, fill_neighbours, grow_forest
 from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel
 from ems_gym.view.view import View
 
@@ -36,7 +36,7 @@ _JUMP_THRESHOLD = 0.3
 """Relative change in power at which a past transition is replayed half as an increment and half as a jump."""
 
 
-class NextStep:
+class NextStepForecaster:
     """A probabilistic forecaster of the current step's load and PV, with one random forest for each.
 
     PV is simpler to predict, so its forest has fewer trees.
@@ -76,7 +76,7 @@ class _PowerForest:
         """Return equally likely powers (kW) for the current step, first refitting the forest if it has expired."""
         if now not in self._valid_steps:
             self._fit(view, measured)
-        outcomes_kw = np.empty(NEIGHBOURS)
+        outcomes_kw = np.empty(NEIGHBOUR_COUNT)
         _fill_outcomes(outcomes_kw, measured, now - self._valid_steps.start, *self._fitted)
         return outcomes_kw
 
@@ -88,14 +88,14 @@ class _PowerForest:
         day = day_steps(view)
         days, trees, refit_days = max(size for hours, size in _FOREST_SETTINGS.items() if view.step_hours >= hours)
         calendar = calendar_around(view, days, refit_days + 1)
-        steps, clocks = step_number(view) - calendar.first_step, clocks_of(calendar, day)
+        steps, clocks = step_number(view) - calendar.first_step, build_clock_table(calendar, day)
         window = measured[-steps:]
-        features = describe_all(measured, len(measured) - steps + 1, clocks[1:], day)
+        features = compute_feature_table(measured, len(measured) - steps + 1, clocks[1:], day)
         change = np.diff(window)
         size = np.sqrt(np.abs(change))  # square roots keep rare jumps from dominating every split
         targets = np.column_stack([np.sign(change) * size, size, 0.5 * np.sqrt(np.abs(window[1:]))])
-        scratch = np.empty(FEATURE_COUNT, np.float32), np.empty(NEIGHBOURS, np.uint32)
-        forest = grow(features, targets, round(self._share_of_trees * trees), np.random.default_rng(self._seed))
+        scratch = np.empty(FEATURE_COUNT, np.float32), np.empty(NEIGHBOUR_COUNT, np.uint32)
+        forest = grow_forest(features, targets, round(self._share_of_trees * trees), np.random.default_rng(self._seed))
         self._fitted: tuple[Any, ...] = (clocks[steps:].copy(), day, window, *forest, *scratch)
         self._valid_steps = upcoming_steps(view, min(steps // 5, refit_days * day))
 
@@ -117,12 +117,12 @@ def _fill_outcomes(
     """Write the coming step's possible powers (kW), by applying similar past transitions to the last reading."""
     fill_features(measured, len(measured), clocks[steps_since_fit], day_steps, query)
     fill_neighbours(nodes, thresholds, samples, query, neighbours)
-    for index in range(NEIGHBOURS):
-        outcomes_kw[index] = repeated_move(window[neighbours[index]], window[neighbours[index] + 1], measured[-1])
+    for index in range(NEIGHBOUR_COUNT):
+        outcomes_kw[index] = replay_transition(window[neighbours[index]], window[neighbours[index] + 1], measured[-1])
 
 
 @inner_kernel
-def repeated_move(before: float, after: float, last: float) -> float:
+def replay_transition(before: float, after: float, last: float) -> float:
     """Return the power (kW) that results from replaying a past transition, ``before`` to ``after``, from ``last``.
 
     A small change is added to the last reading. A jump, such as an oven switching off, ends at the level where it ended

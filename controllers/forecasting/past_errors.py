@@ -46,7 +46,7 @@ class DayAheadErrors:
         return np.maximum(path + np.nan_to_num(errors), np.minimum(path, 0.0)) if errors else path[None]
 
 
-class StepErrors:
+class StepAheadErrors:
     """A record of past one-step forecasts of load or PV, whose errors expand a new point forecast into outcomes.
 
     Part of an error is predictable from the previous error and from the gap between the last reading and the forecast.

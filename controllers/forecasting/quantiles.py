@@ -8,9 +8,9 @@ import numpy as np
 
 from ems_gym.support.compiled import Floats, Ints, inner_kernel
 
-PERCENTS = np.array([1, *range(5, 100, 5), 99])
+PERCENTILES = np.array([1, *range(5, 100, 5), 99])
 """The 21 percentiles at which load and PV quantile curves are estimated: 1, 5, 10, ..., 95, 99."""
-LEVELS = PERCENTS / 100
+QUANTILE_LEVELS = PERCENTILES / 100
 """The 21 probability levels of the load and PV quantile curves, as fractions from 0.01 to 0.99."""
 
 
@@ -24,17 +24,17 @@ def quantile_curves(values: Floats, days: Ints, slots: Ints, day_steps: int) -> 
     table[slots, days - days.min()] = values
     table.sort(axis=1)
     counts = np.count_nonzero(~np.isnan(table), axis=1)
-    ranks = np.ceil(counts[:, None] * PERCENTS / 100).astype(np.int64)
+    ranks = np.ceil(counts[:, None] * PERCENTILES / 100).astype(np.int64)
     curves = np.take_along_axis(table, ranks - 1, axis=1)
     filled = np.flatnonzero(counts)
     return curves[filled[np.searchsorted(filled, np.arange(day_steps), side="right") - 1]]
 
 
 @inner_kernel
-def value_at(curves: Floats, row: int, rank: float) -> float:
+def value_at_rank(curves: Floats, row: int, rank: float) -> float:
     """Return the power at a quantile rank from 0 to 1, interpolated between the quantiles in ``curves[row]``."""
     below = min(int(rank * 20), 19)
-    share = min(max((rank - LEVELS[below]) / (LEVELS[below + 1] - LEVELS[below]), 0.0), 1.0)
+    share = min(max((rank - QUANTILE_LEVELS[below]) / (QUANTILE_LEVELS[below + 1] - QUANTILE_LEVELS[below]), 0.0), 1.0)
     return curves[row, below] + share * (curves[row, below + 1] - curves[row, below])
 
 
@@ -44,16 +44,16 @@ def rank_range(curves: Floats, row: int, value: float) -> tuple[float, float]:
 
     The two differ where quantiles tie, as those of PV do at night.
     """
-    last = len(LEVELS) - 1
+    last = len(QUANTILE_LEVELS) - 1
     value = min(max(value, curves[row, 0]), curves[row, last])
     low = 0
     while curves[row, low] < value:
         low += 1
     if curves[row, low] > value:
         share = (value - curves[row, low - 1]) / (curves[row, low] - curves[row, low - 1])
-        rank = LEVELS[low - 1] + share * (LEVELS[low] - LEVELS[low - 1])
+        rank = QUANTILE_LEVELS[low - 1] + share * (QUANTILE_LEVELS[low] - QUANTILE_LEVELS[low - 1])
         return rank, rank
     high = low
     while high < last and curves[row, high + 1] == value:
         high += 1
-    return (0.0 if low == 0 else LEVELS[low]), (1.0 if high == last else LEVELS[high])
+    return (0.0 if low == 0 else QUANTILE_LEVELS[low]), (1.0 if high == last else QUANTILE_LEVELS[high])

@@ -20,9 +20,9 @@ from controllers.forecasting.calendar import (
     step_number,
     upcoming_steps,
 )
-from controllers.forecasting.drawing import best_mixing, draw_paths
+from controllers.forecasting.drawing import best_mixing_weight, draw_paths
 from controllers.forecasting.forecaster import Forecaster
-from controllers.forecasting.next_step import NextStep
+from controllers.forecasting.next_step import NextStepForecaster
 from controllers.forecasting.quantiles import quantile_curves
 from controllers.forecasting.reduction import fast_forward
 from ems_gym.support.compiled import Floats, allocating_kernel
@@ -149,7 +149,7 @@ class QuantilePathModel:
         """Quantiles (kW) for each time of day: first for working days and then, if split by day type, for days off."""
         if mixing is None:
             best = [
-                best_mixing(self.curves, self._curve_of_step[past], values, member_rows, step_hours)
+                best_mixing_weight(self.curves, self._curve_of_step[past], values, member_rows, step_hours)
                 for member_rows in members
             ]
             mixing = np.repeat(best, slots)
@@ -179,7 +179,7 @@ class ScenarioModel(Forecaster):
     def reset(self, view: View | None, seed: int | None = None) -> None:
         """Reseed the built-in forecaster's random generator and discard its fitted models."""
         self._rng = np.random.default_rng(seed)
-        self._next_step = NextStep()
+        self._next_step = NextStepForecaster()
         self._valid_steps = range(0)
         self._fits = 0
 

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.optimization.tree import Tree, average_nodes, inner, shared_decisions
+from controllers.optimization.tree import ScenarioTree, average_nodes, inner, shared_decisions
 from ems_gym.support.compiled import Floats, Ints, kernel
 
 Prox = Callable[[Floats, float], Floats]
@@ -61,7 +61,7 @@ class Hedging:
     The run starts from z = 0, which breaks ties in favour of small controls.
     """
 
-    def __init__(self, prox: Prox, tree: Tree, alpha: float, r: float, relaxation: float = RELAXATION) -> None:
+    def __init__(self, prox: Prox, tree: ScenarioTree, alpha: float, r: float, relaxation: float = RELAXATION) -> None:
         """Start progressive hedging on a scenario tree, with all iterates at zero."""
         self._prox, self._tree, self._alpha, self._relaxation = prox, tree, float(alpha), relaxation
         self.r = r

@@ -11,7 +11,7 @@ import numpy as np
 from ems_gym.support.compiled import Floats, Ints, kernel, unsigned
 
 
-class Tree(NamedTuple):
+class ScenarioTree(NamedTuple):
     """A scenario tree: the scenarios' probabilities, and which scenarios must share each decision.
 
     Plans on the tree have the shape (scenarios, decisions).
@@ -24,7 +24,7 @@ class Tree(NamedTuple):
     """For each scenario and decision, the scenario's probability divided by the total probability of its node."""
 
 
-def tree_of(observed: Floats, weights: Floats, delay: int, controls: int = 1) -> Tree:
+def build_scenario_tree(observed: Floats, weights: Floats, delay: int, controls: int = 1) -> ScenarioTree:
     """Build a scenario tree in which scenarios share step t's decisions if their observations agree up to t - delay.
 
     ``observed`` has the shape (scenarios, steps, signals), and each step has ``controls`` decisions.
@@ -34,7 +34,7 @@ def tree_of(observed: Floats, weights: Floats, delay: int, controls: int = 1) ->
     leaders = leaders.repeat(controls, axis=1)
     nodes = leaders * leaders.shape[1] + np.arange(leaders.shape[1])
     totals = np.bincount(nodes.ravel(), weights.repeat(leaders.shape[1]))
-    return Tree(weights, leaders, weights[:, None] / totals[nodes])
+    return ScenarioTree(weights, leaders, weights[:, None] / totals[nodes])
 
 
 @kernel
@@ -61,7 +61,7 @@ def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints
             leaders[s, t] = branch
 
 
-def shared_decisions(tree: Tree) -> int:
+def shared_decisions(tree: ScenarioTree) -> int:
     """Return the number of leading decisions in a scenario tree at which at least two scenarios share a node.
 
     Nodes only ever split, so all later decisions belong to a single scenario.
@@ -69,7 +69,7 @@ def shared_decisions(tree: Tree) -> int:
     return int((tree.leaders != np.arange(len(tree.leaders))[:, None]).any(axis=0).sum())
 
 
-def project(tree: Tree, plan: Floats) -> Floats:
+def project(tree: ScenarioTree, plan: Floats) -> Floats:
     """Return the nearest non-anticipative plan, replacing each decision with its weighted mean over its tree node."""
     means = plan.copy()
     average_nodes(tree.leaders, tree.shares, shared_decisions(tree), means)
@@ -88,17 +88,17 @@ def average_nodes(leaders: Ints, shares: Floats, shared: int, plan: Floats) -> N
             plan[s, t] = plan[unsigned(leaders[s, t]), t]
 
 
-def mean(tree: Tree, plan: Floats) -> Floats:
+def mean(tree: ScenarioTree, plan: Floats) -> Floats:
     """Return the probability-weighted mean of a plan across scenarios, with one value for each decision."""
     return np.einsum("s,st->t", tree.weights, plan)
 
 
-def inner(tree: Tree, first: Floats, second: Floats) -> float:
+def inner(tree: ScenarioTree, first: Floats, second: Floats) -> float:
     """Return the inner product of two plans, summed over decisions and weighted by the scenarios' probabilities."""
     return float(tree.weights @ np.einsum("st,st->s", first, second))
 
 
-def variance(tree: Tree, plan: Floats) -> float:
+def variance(tree: ScenarioTree, plan: Floats) -> float:
     """Return the probability-weighted variance of a plan across scenarios, summed over decisions."""
     deviation = plan - mean(tree, plan)
     return inner(tree, deviation, deviation)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.dynamic.decision import best_power
-from controllers.dynamic.values import CELLS, NO_HOLDING
+from controllers.dynamic.values import ENERGY_CELLS, NO_HOLDING_COSTS
 from controllers.forecasting.analogues import Analogues
 from controllers.forecasting.calendar import (
     calendar_around,
@@ -21,19 +21,19 @@ from controllers.forecasting.calendar import (
     step_number,
     upcoming_steps,
 )
-from controllers.peaks.past import charge_coverage, past_of
-from controllers.peaks.risk import energy_costs, peak_costs, requests_to_try, risk_table
-from controllers.peaks.stakes import Month, PeakCostCurve, stake_of
-from ems_gym.billing.peak_charge import fees_of
+from controllers.peaks.cost_curve import PeakCostCurve, PeakMonthState, build_peak_cost_curve
+from controllers.peaks.reference_days import charge_coverage, select_reference_days
+from controllers.peaks.risk import candidate_powers, energy_costs, peak_costs, peak_risk_table
+from ems_gym.billing.peak_charge import build_peak_rates
 from ems_gym.billing.tariff import Tariff
-from ems_gym.model.curve import NO_CAPS, Caps
+from ems_gym.model.curve import NO_CAPS, ImportCaps
 from ems_gym.model.physics import power_for_meter
 from ems_gym.support.compiled import Floats
-from ems_gym.view.view import View, energy_for, plant_for
+from ems_gym.view.view import View, plant_for, usable_energy_for
 
 _DAYS_AHEAD = 5
 """Number of days ahead for which the steps that count towards each peak charge are precomputed."""
-_NEXT_MONTH = Month(earlier_kw=np.zeros(0), later_days=29, share=1.0)
+_NEXT_MONTH = PeakMonthState(earlier_kw=np.zeros(0), later_days=29, share=1.0)
 """Assumed state of a peak charge at the start of next month: no peaks yet, 29 later days and the full fee."""
 _EXCESS_HOURS = 3.0
 """Assumed duration, in hours, of an excess over an import cap, used to convert its cost into a penalty per kWh."""
@@ -81,7 +81,7 @@ class PeakOutlook:
         self._tariff: Tariff = getattr(view, "tariff", None) or Tariff()
         self._valid_steps = range(0)
 
-    def caps(self, view: View, steps: int) -> Caps:
+    def caps(self, view: View, steps: int) -> ImportCaps:
         """Return the import cap (kW) and the penalty per kWh above it for each of the next ``steps`` steps.
 
         Where peak charges overlap, the lowest cap applies.
@@ -89,7 +89,7 @@ class PeakOutlook:
         if not self._tariff.peaks:
             return NO_CAPS
         charge_states = self._charge_states(view)
-        caps = Caps(np.zeros(steps), np.zeros(steps))
+        caps = ImportCaps(np.zeros(steps), np.zeros(steps))
         for is_counted, cost_curve, _, cap_kw, _ in sorted(charge_states, key=lambda state: -state.cap_kw):
             caps.meter_kw[is_counted[:steps]] = cap_kw
             excess_kw = cost_curve.typical_excess(cap_kw)
@@ -101,8 +101,8 @@ class PeakOutlook:
     def holding_costs(self, view: View) -> Floats:
         """Return, for each stored-energy level, the expected peak cost per step from an unprecedented high load."""
         if not self._tariff.peaks:
-            return NO_HOLDING
-        energies_kwh, costs = np.linspace(0, plant_for(view).usable_kwh, CELLS + 1), np.zeros(CELLS + 1)
+            return NO_HOLDING_COSTS
+        energies_kwh, costs = np.linspace(0, plant_for(view).usable_kwh, ENERGY_CELLS + 1), np.zeros(ENERGY_CELLS + 1)
         for state in self._charge_states(view):
             if state.is_this_month:
                 excess_kw = max(
@@ -112,29 +112,29 @@ class PeakOutlook:
                 costs += state.cost_curve.cost_of_excess(state.cap_kw, excess_kw) * unshaved
         return costs * view.step_hours / _HOURS_BETWEEN_SURPRISES
 
-    def most_power(self, view: View) -> float:
+    def max_charging_power(self, view: View) -> float:
         """Return the highest charging power (kW) that respects every import cap at the last measured net load."""
         return _max_charging_power(view, self._charge_states(view)) if self._tariff.peaks else np.inf
 
-    def best_power(self, view: View, net_kw: Floats, to_go: Floats) -> float:
+    def best_power(self, view: View, net_kw: Floats, cost_to_go: Floats) -> float:
         """Return the battery power (kW) that minimises the step's expected bill, cost-to-go and peak-charge cost.
 
-        ``net_kw`` holds equally likely net loads. ``to_go`` is the cost-to-go after the step at each stored-energy
+        ``net_kw`` holds equally likely net loads. ``cost_to_go`` is the cost-to-go after the step at each stored-energy
         level.
         """
-        plant, energy_kwh, buy, sell = plant_for(view), energy_for(view), view.buy_price[0], view.sell_price[0]
+        plant, energy_kwh, buy, sell = plant_for(view), usable_energy_for(view), view.buy_price[0], view.sell_price[0]
         charge_states = self._charge_states(view) if self._tariff.peaks else []
         if not charge_states:
-            return best_power(plant, energy_kwh, net_kw, buy, sell, to_go)
-        cells, ahead = len(to_go) - 1, slice(1, 1 + self._risk_steps)
+            return best_power(plant, energy_kwh, net_kw, buy, sell, cost_to_go)
+        cells, ahead = len(cost_to_go) - 1, slice(1, 1 + self._risk_steps)
         targets_kw = np.concatenate(
             [state.cost_curve.targets_kw for state in charge_states]
             + [[state.today_peak_kw for state in charge_states]]
         )
         charge_caps_kw = np.array([state.cap_kw for state in charge_states])
-        requests_kw = requests_to_try(plant, energy_kwh, net_kw, targets_kw, charge_caps_kw, cells)
+        requests_kw = candidate_powers(plant, energy_kwh, net_kw, targets_kw, charge_caps_kw, cells)
         requests_kw = np.unique(np.minimum(requests_kw, _max_charging_power(view, charge_states)))
-        costs = energy_costs(plant, energy_kwh, net_kw, buy, sell, requests_kw, to_go)
+        costs = energy_costs(plant, energy_kwh, net_kw, buy, sell, requests_kw, cost_to_go)
 
         paths_kw, probabilities = self._analogues.paths(view, self._risk_steps + measurement_delay(view))
         paths_kw = np.ascontiguousarray(paths_kw[:, measurement_delay(view) :])  # from the next step on
@@ -144,7 +144,7 @@ class PeakOutlook:
                 min(int(cost_curve.levels_kw.searchsorted(today_peak_kw, "right")), len(cost_curve.levels_kw) - 1) - 1
             )
             levels_kw = cost_curve.levels_kw[first:]
-            table = risk_table(
+            table = peak_risk_table(
                 plant, paths_kw, probabilities, is_counted[ahead], caps_kw, levels_kw, cost_curve.costs[first:], cells
             )
             costs += peak_costs(
@@ -176,18 +176,22 @@ class PeakOutlook:
         self._valid_steps = upcoming_steps(view, min(history_steps(view), int((day_offsets == 0).sum())))
         in_this_month = day_offsets <= time.days_in_month - time.day
         covered = charge_coverage(view, self._tariff, np.arange(len(day_offsets)))
-        fees, past, billed = fees_of(self._tariff.peaks), past_of(view, self._tariff), view.billed_days
+        fees, past, billed = (
+            build_peak_rates(self._tariff.peaks),
+            select_reference_days(view, self._tariff),
+            view.billed_days,
+        )
         # The View after an episode's last step lies beyond the billed days, so the count could be negative.
         later_days = max(billed.stop - 1 - time.day, 0)
 
         self._active_charges: list[_ActiveCharge] = []
         for index, charge in enumerate(self._tariff.peaks):
             if time.month in charge.months:
-                month = Month(view.daily_peaks_kw[index, :-1], later_days, len(billed) / time.days_in_month)
-                cost_curve = stake_of(plant, fees, index, past, month)
+                month = PeakMonthState(view.daily_peaks_kw[index, :-1], later_days, len(billed) / time.days_in_month)
+                cost_curve = build_peak_cost_curve(plant, fees, index, past, month)
                 self._active_charges.append(_ActiveCharge(index, True, covered[:, index] & in_this_month, cost_curve))
             if time.month % 12 + 1 in charge.months and not in_this_month[: (_DAYS_AHEAD - 1) * day].all():
-                cost_curve = stake_of(plant, fees, index, past, _NEXT_MONTH)
+                cost_curve = build_peak_cost_curve(plant, fees, index, past, _NEXT_MONTH)
                 self._active_charges.append(_ActiveCharge(index, False, covered[:, index] & ~in_this_month, cost_curve))
         self._analogues = Analogues(view)
         hours = _RISK_HORIZON_DISCHARGES * plant.usable_kwh / max(np.abs(past.net_kw[-7 * day :]).mean(), 1e-9)

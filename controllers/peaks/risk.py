@@ -7,9 +7,9 @@ current step, and the risk that the remaining stored energy cannot hold the cap 
 import numpy as np
 from numpy.typing import NDArray
 
-from controllers.peaks.need import needed_energy
-from ems_gym.model.physics import Plant, applied_power, cost_rate, demand, power_for_meter
-from ems_gym.model.value_grid import between_levels
+from controllers.peaks.energy_need import energy_to_hold_cap
+from ems_gym.model.physics import Plant, applied_power, cost_rate, power_for_meter, uncurtailed_meter_power
+from ems_gym.model.value_grid import interpolate_cost_to_go
 from ems_gym.support.compiled import Floats, allocating_kernel
 
 _SAMPLED_NET_LOADS = 16
@@ -17,7 +17,7 @@ _SAMPLED_NET_LOADS = 16
 
 
 @allocating_kernel
-def risk_table(
+def peak_risk_table(
     plant: Plant,
     paths_kw: Floats,
     probabilities: Floats,
@@ -41,10 +41,12 @@ def risk_table(
                 need_kwh = np.nan
                 continue
             if np.isnan(need_kwh):
-                need_kwh = needed_energy(plant, paths_kw[path], is_counted, other_caps_kw, levels_kw[peak_level])
+                need_kwh = energy_to_hold_cap(plant, paths_kw[path], is_counted, other_caps_kw, levels_kw[peak_level])
             if need_kwh == 0:
                 break
-            next_need_kwh = needed_energy(plant, paths_kw[path], is_counted, other_caps_kw, levels_kw[peak_level + 1])
+            next_need_kwh = energy_to_hold_cap(
+                plant, paths_kw[path], is_counted, other_caps_kw, levels_kw[peak_level + 1]
+            )
             # The cost increase is paid in full below the smaller energy need, and not at all above the larger one.
             for level in range(cells + 1):
                 paid = 1 - (level * spacing - next_need_kwh) / max(need_kwh - next_need_kwh, spacing)
@@ -59,7 +61,7 @@ def risk_table(
 
 
 @allocating_kernel
-def requests_to_try(
+def candidate_powers(
     plant: Plant, energy_kwh: float, net_kw: Floats, levels_kw: Floats, caps_kw: Floats, cells: int
 ) -> Floats:
     """Return the feasible candidate battery powers (kW) for one step under a peak charge: the cost's breakpoints.
@@ -92,7 +94,7 @@ def energy_costs(
         for net in net_kw:
             power_kw = applied_power(plant, energy_kwh, net, sell, request_kw)
             costs[index] += plant.step_hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
-            costs[index] += between_levels(plant, cost_to_go, energy_kwh + plant.step_hours * power_kw)
+            costs[index] += interpolate_cost_to_go(plant, cost_to_go, energy_kwh + plant.step_hours * power_kw)
     return costs / len(net_kw)
 
 
@@ -108,20 +110,22 @@ def peak_costs(
     levels_kw: Floats,
     table: Floats,
 ) -> Floats:
-    """Return each candidate battery power's expected cost under one peak charge, interpolated in its `risk_table`."""
+    """Return each candidate battery power's expected cost under one peak charge, read from its `peak_risk_table`."""
     costs = np.zeros(len(requests_kw))
     for index, request_kw in enumerate(requests_kw):
         for net in net_kw:
             power_kw = applied_power(plant, energy_kwh, net, sell, request_kw)
-            peak_kw = max(today_peak_kw, demand(plant, net, power_kw, 0.0)) if is_counted else today_peak_kw
+            peak_kw = (
+                max(today_peak_kw, uncurtailed_meter_power(plant, net, power_kw, 0.0)) if is_counted else today_peak_kw
+            )
             below = 0
             while below < len(levels_kw) - 2 and levels_kw[below + 1] <= peak_kw:
                 below += 1
             share = (peak_kw - levels_kw[below]) / (levels_kw[below + 1] - levels_kw[below])
             after_kwh = energy_kwh + plant.step_hours * power_kw
             low, high = (
-                between_levels(plant, table[below], after_kwh),
-                between_levels(plant, table[below + 1], after_kwh),
+                interpolate_cost_to_go(plant, table[below], after_kwh),
+                interpolate_cost_to_go(plant, table[below + 1], after_kwh),
             )
             costs[index] += low + share * (high - low)
     return costs / len(net_kw)

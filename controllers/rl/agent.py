@@ -9,17 +9,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from controllers.rl.fitting import check_compatibility, has_vec_normalize, setup_warnings
-from controllers.rl.own_loop import ActionDecoding, Actor, OwnLoop
+from controllers.rl.compatibility import check_compatibility, has_vec_normalize, setup_warnings
 from controllers.rl.provenance import check_settings
 from controllers.rl.relative import absolute_actions
 from controllers.rl.trained import TrainedModel, is_sb3_model, is_seed_pattern, seeds_with_files, with_seed
-from ems_gym.env.actions import OUT_OF_RANGE, continuous_action, is_out_of_range
+from controllers.rl.wrapped_loop import ActionDecoding, Actor, WrappedAgentLoop
+from ems_gym.env.actions import ACTION_CLIPPED_NOTE, continuous_action, is_out_of_range
 from ems_gym.errors import InputError
 from ems_gym.model.battery import requested_power
 from ems_gym.policy import Policy
 from ems_gym.running.agent_log import start_agent_log
-from ems_gym.view.observation_2 import check_version
+from ems_gym.view.observation_2 import check_observation_version
 from ems_gym.view.view import View, observation_for
 
 
@@ -65,7 +65,7 @@ class Agent(Policy):
             raise InputError("An agent needs a model, a function, or a file as in agent:path=agent.zip.")
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function of the environment, as in wrap=mine.py:wrap, not {wrap!r}.")
-        check_version(observation_version)
+        check_observation_version(observation_version)
         self._wrap, self._normalize_given = wrap, normalize is not None
         self._actor: Actor | None = None
         self._path = None if path is None else str(path)
@@ -111,7 +111,7 @@ class Agent(Policy):
         self._log = start_agent_log(self, trained.training)
         if getattr(view, "peaks_kw", ()):
             self._warn_about_peak_charge()
-        self._loop = OwnLoop(self._wrap, view, seed, version) if self._wrap else None
+        self._loop = WrappedAgentLoop(self._wrap, view, seed, version) if self._wrap else None
         wrapped = self._loop.env if self._loop else None
         normalizer = pickle.loads(trained.pickled_normalizer) if trained.pickled_normalizer else None
         if normalizer is not None and has_vec_normalize(wrapped):
@@ -150,7 +150,7 @@ class Agent(Policy):
         self._steps += 1
         if is_out_of_range(action) or self._actor.left_action_space:
             self._log.clipped_actions += 1
-            self.note(OUT_OF_RANGE)
+            self.note(ACTION_CLIPPED_NOTE)
         if self._trained.origin.relative_actions:
             action = float(absolute_actions(np.array(action), observation_for(view, version)))
         return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)

@@ -13,7 +13,7 @@ from controllers.rl.recipes import Recipe
 from controllers.rl.relative import RelativeActions
 from controllers.rl.saved import serialise_model
 from controllers.rl.vec_env import SB3VecEnv
-from ems_gym.env.vector import VectorOver
+from ems_gym.env.vector import SamplerVectorEnv
 from ems_gym.env.wrappers import VectorDiscreteActions, VectorLevelActions, VectorShapedReward
 
 _MAX_STEPS_MULTIPLIER = 2.0
@@ -28,7 +28,7 @@ class SB3Learner:
     def __init__(self, library: Any, recipe: Recipe, data: TrainingData) -> None:
         self._recipe = recipe
         self.default_steps = round(recipe.steps * min(data.data_scale, _MAX_STEPS_MULTIPLIER))
-        grouped = _InGroups(VectorOver(data.episodes, recipe.environments), recipe.group)
+        grouped = _SharedSeedGroups(SamplerVectorEnv(data.episodes, recipe.environments), recipe.group)
         env = SB3VecEnv(VectorShapedReward(self.wrap(grouped), _STORED_ENERGY_CREDIT))
         space: Any = env.observation_space
         space.provenance["dates"] = data.dates
@@ -47,7 +47,7 @@ class SB3Learner:
 
     def learn(self, steps: int, on_step: Callable[[], None]) -> None:
         """Train the Stable-Baselines3 model for the given number of steps, calling ``on_step`` after each step."""
-        self._model.learn(steps, callback=_Callback(on_step, self._recipe.group))
+        self._model.learn(steps, callback=_GroupAdvantageCallback(on_step, self._recipe.group))
 
     def act(self, observations: np.ndarray) -> Any:
         """Return the Stable-Baselines3 model's deterministic actions for a batch of observations."""
@@ -60,7 +60,7 @@ class SB3Learner:
         return serialise_model(self._model)
 
 
-class _InGroups(VectorWrapper):
+class _SharedSeedGroups(VectorWrapper):
     """A vector wrapper that gives each group of adjacent environments one seed, so that they run identical episodes."""
 
     def __init__(self, env: VectorEnv, size: int) -> None:
@@ -73,7 +73,7 @@ class _InGroups(VectorWrapper):
         return self.env.reset(seed=seeds, options=options)
 
 
-class _Callback(BaseCallback):
+class _GroupAdvantageCallback(BaseCallback):
     """A training callback that calls a function at each step, and centres advantages within environment groups.
 
     Most of an advantage is noise from the load, which a group shares. Subtracting the group's mean removes that noise.

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from ems_gym.env.episodes import Episodes
+from ems_gym.env.episodes import EpisodeSampler
 
 
 class TrainingData(NamedTuple):
     """The inputs of a learning algorithm: training episodes, their dates, the amount of data, and a seed."""
 
-    episodes: Episodes
+    episodes: EpisodeSampler
     dates: list[list[str]]
     """Each site's name, and the first and last day that the agent sees, including validation days."""
     data_scale: float

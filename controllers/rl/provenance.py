@@ -14,7 +14,7 @@ from ems_gym.env.wrappers import DiscreteActions, LevelActions, VectorDiscreteAc
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
 from ems_gym.view import observation
-from ems_gym.view.observation_2 import check_version
+from ems_gym.view.observation_2 import check_observation_version
 from ems_gym.view.view import View
 
 Provenance = dict[str, Any]
@@ -178,7 +178,7 @@ def observation_version_of(origin: TrainingOrigin, given: int) -> int:
 
     A conflict between the two raises `InputError`, unless the given version is 1, which is only the default.
     """
-    recorded = next((check_version(record["observation_version"]) for record in origin.environments), given)
+    recorded = next((check_observation_version(record["observation_version"]) for record in origin.environments), given)
     if given not in (1, recorded):
         raise InputError(f"The agent was trained with observation version {recorded}. Leave observation_version out.")
     return recorded

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from controllers.rl import import_stable_baselines, import_torch
-from controllers.rl.days import SiteSplit, split_site, variants_of
 from controllers.rl.learner import Learner, TrainingData
 from controllers.rl.recipes import RECIPES
+from controllers.rl.training_data import SiteSplit, augment_site, split_site
 from controllers.rl.validation import Validator
 from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
-from ems_gym.env.episodes import Episodes
-from ems_gym.errors import InputError, check_choice, check_count, said_already
+from ems_gym.env.episodes import EpisodeSampler
+from ems_gym.errors import InputError, check_choice, check_count, suppress_notices
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.suite.tasks import Task, task_named
@@ -82,9 +82,9 @@ def train(
 
     days = sum(day_number("until", split.until) - day_number("first", split.first) for split in splits)
     count = min(_MAX_SITE_VARIANTS // len(splits), _MAX_AUGMENTED_STEPS // sum(split.steps for split in splits))
-    variants = [variant for split in splits for variant in variants_of(split.learning, max(count, 1), rng)]
-    with said_already():
-        episodes = Episodes(variants, settings, None, None, (None, None), 2, named_task)
+    variants = [variant for split in splits for variant in augment_site(split.learning, max(count, 1), rng)]
+    with suppress_notices():
+        episodes = EpisodeSampler(variants, settings, None, None, (None, None), 2, named_task)
     dates = [[split.seen.name, split.first, split.last] for split in splits]
     learner = make_learner(TrainingData(episodes, dates, math.sqrt(max(days / _SCARCE_DATA_DAYS, 1)), seed))
     training = TrainingResult(max(split.until for split in splits))

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from gymnasium.vector import VectorEnv
 
-from controllers.rl.days import SiteSplit
+from controllers.rl.training_data import SiteSplit
 from ems_gym.data.site import Site
-from ems_gym.env.episodes import Episodes
-from ems_gym.env.vector import VectorOver
-from ems_gym.errors import InputError, said_already
-from ems_gym.results.scored_episode import Episode
+from ems_gym.env.episodes import EpisodeSampler
+from ems_gym.env.vector import SamplerVectorEnv
+from ems_gym.errors import InputError, suppress_notices
+from ems_gym.results.scored_episode import ScoredEpisode
 from ems_gym.suite.tasks import Task
 from ems_gym.view.settings import Settings
 
@@ -34,11 +34,12 @@ class Validator:
     ) -> None:
         self._periods = [days for split in splits for days in split.spells]
         sites = [_slice_with_margin(split.seen, **days) for split in splits for days in split.spells]
-        with said_already():
+        with suppress_notices():
             self._episodes = [
-                Episode.of(site.name, site, settings, **days) for site, days in zip(sites, self._periods, strict=True)
+                ScoredEpisode.of(site.name, site, settings, **days)
+                for site, days in zip(sites, self._periods, strict=True)
             ]
-            self._env = wrap(VectorOver(Episodes(sites, settings, None, 1, None, 2, task), len(sites)))
+            self._env = wrap(SamplerVectorEnv(EpisodeSampler(sites, settings, None, 1, None, 2, task), len(sites)))
         if not any(episode.can_save(episode.settled_bound) for episode in self._episodes):
             raise InputError(
                 "On the held-out days not even perfect foresight saves anything, so no agent can be judged. "
@@ -51,7 +52,7 @@ class Validator:
     def score(self, act: Callable[[np.ndarray], Any]) -> float:
         """Return a policy's settled saving over all validation periods, as a share of the perfect-foresight saving."""
         count = len(self._episodes)
-        with said_already():
+        with suppress_notices():
             for index, mask in enumerate(np.eye(count, dtype=bool)):
                 observations, _ = self._env.reset(
                     seed=0, options={"reset_mask": mask, "site": index, **self._periods[index]}
@@ -73,7 +74,7 @@ def _slice_with_margin(site: Site, start: str, days: int) -> Site:
     return Site(frame.iloc[first : last + 1], site.name)
 
 
-def _settled_saving(episode: Episode, saving: float, final_kwh: float) -> float:
+def _settled_saving(episode: ScoredEpisode, saving: float, final_kwh: float) -> float:
     """Return a validation episode's saving plus the settlement for the energy left in the battery at the end."""
     bound = episode.bound_ending_with(final_kwh, episode.foresight.no_battery_bill - saving)
-    return saving + min(bound - episode.settled_bound, episode.most_credit(final_kwh))
+    return saving + min(bound - episode.settled_bound, episode.max_energy_credit(final_kwh))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import BillingCalendar
-from ems_gym.billing.linear_program import Programme
+from ems_gym.billing.linear_program import LinearProgram
 from ems_gym.billing.monthly_charge import Booking, ImportRows, MonthlyCharge
 from ems_gym.billing.tariff import Tariff
 from ems_gym.support.compiled import Floats, Ints
@@ -47,6 +47,6 @@ class FixedFees(MonthlyCharge):
         """Return the episode's total of fixed charges, as ``fixed_bill``."""
         return {"fixed_bill": math.fsum(self.steps.amount[:-1])}
 
-    def add_to_program(self, program: Programme, import_rows: ImportRows) -> None:
+    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
         """Add the episode's total of fixed charges to the program's objective, as a constant."""
         program.constant_cost += float(self.steps.amount[:-1].sum())

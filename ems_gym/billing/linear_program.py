@@ -26,7 +26,7 @@ class LinearProgramSolution(NamedTuple):
     """For each equality constraint, the marginal cost of its right-hand side. All zero for a mixed-integer program."""
 
 
-class Programme:
+class LinearProgram:
     """A linear or mixed-integer minimisation problem, built in blocks of variables and constraints.
 
     Each method that adds variables or constraints returns their indices.

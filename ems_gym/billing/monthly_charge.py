@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import BillingCalendar
-from ems_gym.billing.linear_program import Programme
+from ems_gym.billing.linear_program import LinearProgram
 from ems_gym.support.compiled import Floats, Ints
 
 WITH_BATTERY, WITHOUT_BATTERY = range(2)
@@ -87,7 +87,7 @@ class MonthlyCharge(ABC):
         """Return a monthly charge's entries in the itemised bill, averaged over several runs' meter readings."""
 
     @abstractmethod
-    def add_to_program(self, program: Programme, import_rows: ImportRows) -> None:
+    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
         """Add a monthly charge's variables, constraints and costs to the perfect-foresight linear program."""
 
     def free_imports(self, meter_kw: Floats) -> Floats:

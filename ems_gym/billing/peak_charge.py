@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ems_gym.billing.peak_rates import MAX_MONTH_DAYS, Fees
+from ems_gym.billing.peak_rates import MAX_MONTH_DAYS, PeakRates
 from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, validate_window
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.support.clock import step_seconds
@@ -88,14 +88,14 @@ def _validate_fee_steps(given: Any) -> tuple[tuple[float | None, float], ...]:
     return tuple((None if math.isinf(kw) else kw, fee) for kw, fee in zip(limits, fees, strict=True))
 
 
-def fees_of(peaks: Sequence[PeakCharge]) -> Fees:
+def build_peak_rates(peaks: Sequence[PeakCharge]) -> PeakRates:
     """Convert a list of peak charges to arrays of rates and fee steps, with one row per charge, for the kernels."""
     fee_steps = [
         [(math.inf if kw is None else kw, fee) for kw, fee in charge.steps or [(None, 0.0)]] for charge in peaks
     ]
     max_steps = max(map(len, fee_steps), default=1)
     steps = np.array([row + row[-1:] * (max_steps - len(row)) for row in fee_steps]).reshape(len(peaks), max_steps, 2)
-    return Fees(
+    return PeakRates(
         per_kw=np.array([charge.per_kw for charge in peaks], np.float64),
         minimum_kw=np.array([charge.minimum_kw for charge in peaks], np.float64),
         top_days=np.array([charge.top_days for charge in peaks], np.int64),

@@ -12,20 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import BillingCalendar, billed_days
-from ems_gym.billing.linear_program import Programme
+from ems_gym.billing.linear_program import LinearProgram
 from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, Booking, ImportRows, MonthlyCharge
-from ems_gym.billing.peak_charge import fees_of
+from ems_gym.billing.peak_charge import build_peak_rates
 from ems_gym.billing.peak_rates import (
+    FEE_STEP_TOLERANCE_KW,
     MAX_MONTH_DAYS,
-    TOLERANCE_KW,
-    Fees,
+    PeakRates,
     exceeds_last_fee_step,
-    fee,
     highest_peak_at_same_fee,
     monthly_peak,
+    monthly_peak_fee,
 )
 from ems_gym.billing.tariff import Tariff
-from ems_gym.billing.windows import split_steps, window_of
+from ems_gym.billing.windows import parse_window, split_steps
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel
 
 FeeStepLimits = Mapping[tuple[str, int], Sequence[float]]
@@ -57,9 +57,11 @@ class BilledPeak(NamedTuple):
     """The steps that count towards the peak."""
 
 
-def coverage(tariff: Tariff, starts: Ints, step_seconds: int, zone: dt.tzinfo | None) -> tuple[NDArray[np.bool_], Ints]:
+def peak_window_coverage(
+    tariff: Tariff, starts: Ints, step_seconds: int, zone: dt.tzinfo | None
+) -> tuple[NDArray[np.bool_], Ints]:
     """Return whether each step overlaps each peak charge's hours, and the indices of steps that overlap only partly."""
-    windows = [window_of(peak.hours, peak.days, peak.months) for peak in tariff.peaks]
+    windows = [parse_window(peak.hours, peak.days, peak.months) for peak in tariff.peaks]
     pieces = split_steps(starts, step_seconds, zone, windows, tariff.holidays)
     covered, partly_covered = np.zeros((len(starts), len(windows)), bool), np.empty(0, np.int64)
     for charge, window in enumerate(windows):
@@ -73,7 +75,7 @@ def coverage(tariff: Tariff, starts: Ints, step_seconds: int, zone: dt.tzinfo | 
 class PeakFees(MonthlyCharge):
     """All of a tariff's peak charges. The running totals are each charge's peak import on each day of the month."""
 
-    fees: Fees
+    fees: PeakRates
     allowed_limits: FeeStepLimits = field(default_factory=dict)
     """The fee steps among which the perfect-foresight linear program chooses."""
     tolerance_kw: float = 0.0
@@ -83,10 +85,12 @@ class PeakFees(MonthlyCharge):
 
     @classmethod
     def for_tariff(cls, tariff: Tariff, calendar: BillingCalendar, covered: NDArray[np.bool_]) -> "PeakFees":
-        """Build a tariff's peak charges over the steps of a calendar. ``covered`` comes from `coverage`."""
-        fees, month_numbers = fees_of(tariff.peaks), calendar.months.astype(np.int64) % 12 + 1
+        """Build a tariff's peak charges over the steps of a calendar. ``covered`` comes from `peak_window_coverage`."""
+        fees, month_numbers = build_peak_rates(tariff.peaks), calendar.months.astype(np.int64) % 12 + 1
         applies = np.column_stack([np.isin(month_numbers, peak.months) for peak in tariff.peaks])
-        minimum_fees = applies @ np.array([fee(fees, charge, 0.0) for charge in range(len(tariff.peaks))], np.float64)
+        minimum_fees = applies @ np.array(
+            [monthly_peak_fee(fees, charge, 0.0) for charge in range(len(tariff.peaks))], np.float64
+        )
         return cls(
             calendar,
             PeakStepArrays(*calendar[:3], covered & applies, applies, minimum_fees * calendar.share_of_month),
@@ -156,7 +160,7 @@ class PeakFees(MonthlyCharge):
             free_kw[billed.rows] = np.minimum(free_kw[billed.rows], allowed_kw)
         return free_kw
 
-    def add_to_program(self, program: Programme, import_rows: ImportRows) -> None:
+    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
         """Add a variable for each month's peak import, with its fee, to the perfect-foresight linear program.
 
         A stepped fee gets a binary variable for each fee step. These are stored in ``program.named``, under the keys of
@@ -186,7 +190,7 @@ class PeakFees(MonthlyCharge):
                 )
                 step_limits = np.unique(fees.limits_kw[billed.charge])[:-1]
                 limits[billed.month, billed.charge] = [
-                    *step_limits[(min_peak <= step_limits + TOLERANCE_KW) & (step_limits < max_peak)],
+                    *step_limits[(min_peak <= step_limits + FEE_STEP_TOLERANCE_KW) & (step_limits < max_peak)],
                     max_peak,
                 ]
         return limits
@@ -224,9 +228,9 @@ class PeakFees(MonthlyCharge):
 
     def _prorated_fee(self, billed: BilledPeak, peak_kw: float) -> float:
         """Return one peak charge's monthly fee for a peak, prorated by the share of the month in the episode."""
-        return billed.share * fee(self.fees, billed.charge, peak_kw)
+        return billed.share * monthly_peak_fee(self.fees, billed.charge, peak_kw)
 
-    def _add_peak_variable(self, program: Programme, billed: BilledPeak, imports: Ints) -> Ints:
+    def _add_peak_variable(self, program: LinearProgram, billed: BilledPeak, imports: Ints) -> Ints:
         """Add a linear-program variable that bounds one month's billed peak from above, and return its index.
 
         The variable costs the fee per kW. ``imports`` are the constraint rows of the steps that count towards the peak.
@@ -249,7 +253,7 @@ class PeakFees(MonthlyCharge):
 
 @allocating_kernel
 def _book_import(
-    fees: Fees, steps: PeakStepArrays, row: int, first_day: int, end_day: int, daily_kw: Floats, meter_kw: float
+    fees: PeakRates, steps: PeakStepArrays, row: int, first_day: int, end_day: int, daily_kw: Floats, meter_kw: float
 ) -> tuple[float, bool]:
     """Record one step's import in the month's daily peaks, and return the increase in the peak fees and a flag.
 
@@ -262,7 +266,7 @@ def _book_import(
             before = monthly_peak(daily_kw[charge], fees.top_days[charge])
             daily_kw[charge, day] = meter_kw
             after = monthly_peak(daily_kw[charge], fees.top_days[charge])
-            added += fee(fees, charge, after) - fee(fees, charge, before)
+            added += monthly_peak_fee(fees, charge, after) - monthly_peak_fee(fees, charge, before)
             exceeds_last_step = exceeds_last_step or exceeds_last_fee_step(fees, charge, after)
     if steps.month_start[row + 1] != steps.month_start[row]:
         daily_kw[:] = 0.0
@@ -285,7 +289,7 @@ def _book_episode(
 
     The result is a `Booking`.
     """
-    fees, steps = Fees(*fee_values), PeakStepArrays(*step_values)
+    fees, steps = PeakRates(*fee_values), PeakStepArrays(*step_values)
     row, first_day, end_day = rows[episode], days[episode, 0], days[episode, 1]
     added, exceeds_last_step = _book_import(
         fees, steps, row, first_day, end_day, daily_kw[episode, WITH_BATTERY], meter_kw
@@ -322,7 +326,7 @@ def _book_episodes(
 
 
 @allocating_kernel
-def _book_steps(fees: Fees, steps: PeakStepArrays, first_day: int, end_day: int, meter_kw: Floats) -> Floats:
+def _book_steps(fees: PeakRates, steps: PeakStepArrays, first_day: int, end_day: int, meter_kw: Floats) -> Floats:
     """Return the increase in the peak fees at each step of one episode's meter readings, starting from a zero peak."""
     added, daily_kw = np.empty(len(meter_kw)), np.zeros((len(fees.per_kw), MAX_MONTH_DAYS))
     for row in range(len(meter_kw)):

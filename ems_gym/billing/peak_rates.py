@@ -6,7 +6,7 @@ import numpy as np
 
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, kernel
 
-TOLERANCE_KW = 1e-4
+FEE_STEP_TOLERANCE_KW = 1e-4
 """The amount in kW by which a peak may exceed a fee step's limit and still be billed in that fee step.
 
 It allows for rounding, since actions are float32.
@@ -15,7 +15,7 @@ MAX_MONTH_DAYS = 31
 """The maximum number of days in a month, which is the length of an array of daily peaks."""
 
 
-class Fees(NamedTuple):
+class PeakRates(NamedTuple):
     """The rates and fee steps of a tariff's peak charges, as arrays with one row per charge."""
 
     per_kw: Floats
@@ -37,16 +37,16 @@ def monthly_peak(daily_kw: Floats, top_days: int) -> float:
 
 
 @kernel
-def fee(fees: Fees, charge: int, peak_kw: float) -> float:
+def monthly_peak_fee(fees: PeakRates, charge: int, peak_kw: float) -> float:
     """Return one peak charge's fee for a full month with the given peak import in kW."""
     peak_kw = max(peak_kw, fees.minimum_kw[charge])
     step = 0
-    while step < fees.limits_kw.shape[1] - 1 and peak_kw > fees.limits_kw[charge, step] + TOLERANCE_KW:
+    while step < fees.limits_kw.shape[1] - 1 and peak_kw > fees.limits_kw[charge, step] + FEE_STEP_TOLERANCE_KW:
         step += 1
     return fees.per_kw[charge] * peak_kw + fees.step_fees[charge, step]
 
 
-def blurred_fee(fees: Fees, charge: int, peak_kw: Any, blur_kw: Any) -> Any:
+def smoothed_peak_fee(fees: PeakRates, charge: int, peak_kw: Any, blur_kw: Any) -> Any:
     """Return a peak charge's monthly fee for an array or tensor of peaks, with each jump smoothed into a ramp.
 
     Each ramp is ``blur_kw`` wide, and gives a stepped fee a gradient.
@@ -54,12 +54,12 @@ def blurred_fee(fees: Fees, charge: int, peak_kw: Any, blur_kw: Any) -> Any:
     peak_kw = peak_kw.clip(min=fees.minimum_kw[charge])
     total = fees.per_kw[charge] * peak_kw + fees.step_fees[charge, 0]
     for limit_kw, jump in zip(fees.limits_kw[charge], np.diff(fees.step_fees[charge]), strict=False):
-        total = total + jump * ((peak_kw - limit_kw - TOLERANCE_KW) / blur_kw).clip(0, 1)
+        total = total + jump * ((peak_kw - limit_kw - FEE_STEP_TOLERANCE_KW) / blur_kw).clip(0, 1)
     return total
 
 
 @kernel
-def highest_peak_at_same_fee(fees: Fees, charge: int, peak_kw: float) -> float:
+def highest_peak_at_same_fee(fees: PeakRates, charge: int, peak_kw: float) -> float:
     """Return the highest peak import in kW that costs the same monthly fee as the given peak.
 
     The result does not use the tolerance above a fee step's limit. It is infinite if the fee cannot rise further.
@@ -68,12 +68,12 @@ def highest_peak_at_same_fee(fees: Fees, charge: int, peak_kw: float) -> float:
     if fees.per_kw[charge]:
         return peak_kw
     for step in range(1, fees.step_fees.shape[1]):
-        if fees.step_fees[charge, step] > fee(fees, charge, peak_kw):
+        if fees.step_fees[charge, step] > monthly_peak_fee(fees, charge, peak_kw):
             return max(fees.limits_kw[charge, step - 1], peak_kw)
     return np.inf
 
 
 @kernel
-def exceeds_last_fee_step(fees: Fees, charge: int, peak_kw: float) -> bool:
+def exceeds_last_fee_step(fees: PeakRates, charge: int, peak_kw: float) -> bool:
     """Return whether a peak exceeds the limit of a peak charge's last fee step, in which case it pays the last fee."""
-    return max(peak_kw, fees.minimum_kw[charge]) > fees.limits_kw[charge, -1] + TOLERANCE_KW
+    return max(peak_kw, fees.minimum_kw[charge]) > fees.limits_kw[charge, -1] + FEE_STEP_TOLERANCE_KW

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.billing.tariff import Tariff
-from ems_gym.billing.windows import split_steps, window_of
+from ems_gym.billing.windows import parse_window, split_steps
 from ems_gym.data.site import Site
-from ems_gym.support.clock import epoch_seconds, step_text
+from ems_gym.support.clock import epoch_seconds, format_step
 from ems_gym.support.compiled import Floats, Ints
-from ems_gym.support.site_columns import MARKET
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN
 
 
-class Priced(NamedTuple):
+class PricedFrame(NamedTuple):
     """A site's table with a tariff's prices applied, and the rows in which a price changes within the step."""
 
     frame: pd.DataFrame
@@ -22,12 +22,12 @@ class Priced(NamedTuple):
     """The indices of the rows in which a tariff period changes a price partway through the step."""
 
 
-def priced(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> Priced:
+def apply_tariff_prices(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> PricedFrame:
     """Apply a tariff to a site's table, giving each step its time-weighted mean buy and sell price."""
-    market = frame[MARKET if MARKET in frame else "buy_price"].to_numpy()
+    market = frame[MARKET_PRICE_COLUMN if MARKET_PRICE_COLUMN in frame else "buy_price"].to_numpy()
     site_sell, uneven = frame["sell_price"].to_numpy(), np.empty(0, np.int64)
     if tariff.periods:
-        windows = [window_of(period.hours, period.days, period.months) for period in tariff.periods]
+        windows = [parse_window(period.hours, period.days, period.months) for period in tariff.periods]
         pieces = split_steps(epoch_seconds(frame.index), step_seconds, frame.index.tz, windows, tariff.holidays)
         buy, sell = _tariff_prices(
             tariff, market[pieces.step], site_sell[pieces.step], lambda index: windows[index][pieces.indices_in_window]
@@ -37,8 +37,8 @@ def priced(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> Priced:
         buy, sell = _tariff_prices(tariff, market, site_sell, lambda index: False)
     frame = frame.assign(buy_price=buy, sell_price=sell)
     if not np.array_equal(market, buy) or _marks_up_site_sell_price(tariff):
-        frame[MARKET] = market
-    return Priced(frame, uneven)
+        frame[MARKET_PRICE_COLUMN] = market
+    return PricedFrame(frame, uneven)
 
 
 def _tariff_prices(
@@ -67,8 +67,8 @@ def _tariff_prices(
 
 def priced_with_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> tuple[pd.DataFrame, list[str]]:
     """Apply a tariff's prices to a site's table, and return the new table and a list of warnings for the user."""
-    result = priced(frame, step_seconds, tariff)
-    return result.frame, weighting_notes(frame.index[result.uneven], step_seconds) + tariff_notes(
+    result = apply_tariff_prices(frame, step_seconds, tariff)
+    return result.frame, price_averaging_notes(frame.index[result.uneven], step_seconds) + tariff_notes(
         frame, step_seconds, tariff
     )
 
@@ -79,12 +79,12 @@ def priced_site(site: Site, tariff: Tariff) -> tuple[Site, list[str]]:
     return Site(frame, site.name), notes
 
 
-def weighting_notes(uneven: pd.DatetimeIndex, step_seconds: int) -> list[str]:
+def price_averaging_notes(uneven: pd.DatetimeIndex, step_seconds: int) -> list[str]:
     """Return a warning, in a list, if a tariff period begins or ends within a step, so that its price is averaged."""
     if not len(uneven):
         return []
     return [
-        f"A period of the tariff begins or ends within a step of {step_text(step_seconds)}, first in the step at "
+        f"A period of the tariff begins or ends within a step of {format_step(step_seconds)}, first in the step at "
         f"{uneven[0]:%Y-%m-%d %H:%M}. The price of such a step is weighted by time."
     ]
 
@@ -96,7 +96,7 @@ def tariff_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> list
         if not (charge.per_kw or charge.steps):
             notes.append(f"Peak charge {number} has neither per_kw nor steps, and costs nothing.")
     # A site keeps its buy price from before a tariff was applied, but not its sell price.
-    if MARKET in frame and _marks_up_site_sell_price(tariff):
+    if MARKET_PRICE_COLUMN in frame and _marks_up_site_sell_price(tariff):
         notes.append("sell_markup goes on top of the site's export price, which a tariff may have marked up already.")
     if _drops_earlier_prices(frame, step_seconds, tariff):
         notes.append(
@@ -108,10 +108,11 @@ def tariff_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> list
 
 def _drops_earlier_prices(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> bool:
     """Return whether a new tariff goes back to the market price at a step where an earlier tariff had set another."""
-    if tariff.buy != "market" or MARKET not in frame:
+    if tariff.buy != "market" or MARKET_PRICE_COLUMN not in frame:
         return False
     replaced, stacked = (
-        priced(table, step_seconds, tariff).frame["buy_price"] for table in (frame, frame.drop(columns=MARKET))
+        apply_tariff_prices(table, step_seconds, tariff).frame["buy_price"]
+        for table in (frame, frame.drop(columns=MARKET_PRICE_COLUMN))
     )
     return bool(np.any(~np.isclose(replaced, stacked) & ~np.isclose(replaced, frame["buy_price"])))
 
@@ -122,7 +123,7 @@ def _shadowed_period_notes(tariff: Tariff) -> Iterator[str]:
         covered = np.zeros((), bool)
         for number, period in enumerate(tariff.periods, 1):
             if getattr(period, name) != unset:
-                window = window_of(period.hours, period.days, period.months)
+                window = parse_window(period.hours, period.days, period.months)
                 if not (window & ~covered).any():
                     yield (
                         f"The {name} of period {number} never counts: earlier periods cover all its hours, and only "

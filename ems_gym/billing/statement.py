@@ -11,7 +11,7 @@ import numpy as np
 from ems_gym.billing.calendar import BillingCalendar
 from ems_gym.billing.fixed_fees import FixedFees
 from ems_gym.billing.monthly_charge import MonthlyCharge
-from ems_gym.billing.peak_fees import FeeStepLimits, PeakFees, coverage
+from ems_gym.billing.peak_fees import FeeStepLimits, PeakFees, peak_window_coverage
 from ems_gym.billing.tariff import Tariff
 from ems_gym.support.compiled import Floats, Ints
 
@@ -31,7 +31,9 @@ class Statement:
         """Build a tariff's monthly charges for steps with the given start times, in seconds since 1970."""
         calendar, charges = BillingCalendar.for_steps(starts, zone), list[MonthlyCharge]()
         if tariff.peaks:
-            charges.append(PeakFees.for_tariff(tariff, calendar, coverage(tariff, starts, step_seconds, zone)[0]))
+            charges.append(
+                PeakFees.for_tariff(tariff, calendar, peak_window_coverage(tariff, starts, step_seconds, zone)[0])
+            )
         if tariff.daily_charge or tariff.monthly_charge:
             charges.append(FixedFees.for_tariff(tariff, calendar))
         return cls(calendar, tuple(charges))

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.billing.peak_charge import PeakCharge
-from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, holidays_in, validate_window, window_indices, window_of
-from ems_gym.errors import InputError, built_from, check_number, notify
+from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, holidays_in, parse_window, validate_window, window_indices
+from ems_gym.errors import InputError, build_from_dict, check_number, notify
 from ems_gym.support.clock import DAY_SECONDS, Clock, epoch_seconds
 from ems_gym.support.records import field_names
 
@@ -66,7 +66,7 @@ class Period:
             A boolean for each timestamp. Holidays are ignored, since they are set on the tariff.
         """
         clock = Clock(*np.divmod(epoch_seconds(index.tz_localize(None)), DAY_SECONDS))
-        return window_of(self.hours, self.days, self.months)[window_indices(clock, None)]
+        return parse_window(self.hours, self.days, self.months)[window_indices(clock, None)]
 
 
 @dataclass(frozen=True)
@@ -144,10 +144,10 @@ class Tariff:
         Raises:
             InputError: If the file cannot be read, or has an unsupported charge, such as energy tiers.
         """
-        from ems_gym.importing.readers.settings_files import errors_naming, read_tariff_table
+        from ems_gym.importing.readers.settings_files import prefix_errors_with_path, read_tariff_table
 
         table, notes = read_tariff_table(Path(path))
-        with errors_naming(Path(path)):
+        with prefix_errors_with_path(Path(path)):
             tariff = tariff_from_table(table)
         for note in dict.fromkeys(notes):
             notify(f"{Path(path).name}: {note}")
@@ -172,7 +172,7 @@ class Tariff:
         from ems_gym.billing.pricing import priced_site
 
         new_site, notes = priced_site(site, self)
-        for text in [*notes, *beyond_prices(self)]:
+        for text in [*notes, *non_price_notes(self)]:
             notify(text)
         return new_site
 
@@ -182,17 +182,17 @@ def _validate_sell_price(name: str, value: Any) -> float | str | None:
     return value if value in (None, *_SELL_WORDS) else check_number(f'{name}, if not "market" or "buy",', value)
 
 
-def has_charges(tariff: Tariff | None) -> bool:
+def has_monthly_charges(tariff: Tariff | None) -> bool:
     """Return whether a tariff has any peak charge, fixed daily charge or fixed monthly charge."""
     return tariff is not None and bool(tariff.peaks or tariff.daily_charge or tariff.monthly_charge)
 
 
-def peak_seconds(tariff: Tariff | None) -> int | None:
+def peak_interval_seconds(tariff: Tariff | None) -> int | None:
     """Return the interval in seconds over which a tariff's peak charges average imports, or ``None`` if unspecified."""
     return next((60 * charge.minutes for charge in tariff.peaks if charge.minutes), None) if tariff else None
 
 
-def beyond_prices(tariff: Tariff) -> list[str]:
+def non_price_notes(tariff: Tariff) -> list[str]:
     """Return a warning, in a list, that names the parts of a tariff that a site cannot store, such as peak charges.
 
     The list is empty if the tariff has only prices.
@@ -205,16 +205,16 @@ def beyond_prices(tariff: Tariff) -> list[str]:
     return [text] if names else []
 
 
-def tariff_from(values: Any) -> Any:
+def tariff_from_dict(values: Any) -> Any:
     """Build a `Tariff` from a dict such as ``dataclasses.asdict`` gives. Any other value is returned unchanged."""
     if not isinstance(values, Mapping):
         return values
     members = {
-        name: [built_from(kind, member) for member in values[name]]
+        name: [build_from_dict(kind, member) for member in values[name]]
         for name, kind in (("periods", Period), ("peaks", PeakCharge))
         if isinstance(values.get(name), list | tuple)
     }
-    return built_from(Tariff, {**values, **members})
+    return build_from_dict(Tariff, {**values, **members})
 
 
 def tariff_from_table(table: Any) -> Tariff:

@@ -43,12 +43,12 @@ def validate_window(owner: Any, description: str) -> None:
     months = [int(check_number("A month", check_count("A month", month), 1, 12)) for month in owner.months]
     for name, value in (("hours", str(owner.hours)), ("days", tuple(map(str, owner.days))), ("months", tuple(months))):
         object.__setattr__(owner, name, value)
-    if not window_of(owner.hours, owner.days, owner.months).any():
+    if not parse_window(owner.hours, owner.days, owner.months).any():
         raise InputError(f"{description}'s hours, {owner.hours!r}, fall on none of its days.")
 
 
 @lru_cache(256)
-def window_of(hours: str, days: Sequence[str], months: Sequence[int]) -> Window:
+def parse_window(hours: str, days: Sequence[str], months: Sequence[int]) -> Window:
     """Parse a tariff's hours, weekdays and months into a boolean mask of shape (month, weekday, minute of the day)."""
     week = np.zeros((len(DAYS), _DAY_MINUTES), bool)
     for text in hours.lower().split(","):

@@ -16,14 +16,14 @@ def data_command(
     ] = None,
 ) -> None:
     """List the open data sites with their credits, terms and cache status, or download some for offline use."""
-    from ems_gym.loading.open_sites import SOURCES, cached_path
+    from ems_gym.loading.open_sites import OPEN_DATASETS, cached_site_path
 
     if fetch:
         _download_sites(fetch)
         return
-    for source in SOURCES:
+    for source in OPEN_DATASETS:
         names = source.sites
-        cached = [path for path in map(cached_path, names) if path.exists()]
+        cached = [path for path in map(cached_site_path, names) if path.exists()]
         if not cached:
             state = "Not downloaded yet."
         elif len(names) == 1:
@@ -37,7 +37,7 @@ def data_command(
 def _download_sites(names: list[str]) -> None:
     """Download the named open sites, and all sites of the named tasks, and print where they are cached."""
     from ems_gym.cli.loading import load_open_site
-    from ems_gym.loading.open_sites import OPEN_SITES, cached_path
+    from ems_gym.loading.open_sites import OPEN_SITES, cached_site_path
     from ems_gym.suite.tasks import TASKS
 
     sites: list[str] = []
@@ -46,6 +46,6 @@ def _download_sites(names: list[str]) -> None:
         sites += TASKS[name].all_sites if name in TASKS else [name]
     for site in dict.fromkeys(sites):
         load_open_site(site)
-    count, cache = len(set(sites)), cached_path(sites[0]).parent.parent
+    count, cache = len(set(sites)), cached_site_path(sites[0]).parent.parent
     print(f"{count} {'site is' if count == 1 else 'sites are'} in {cache}.")
     print("On another machine, copy that folder and name it in EMS_GYM_CACHE.")

@@ -65,14 +65,14 @@ def import_command(
 ) -> None:
     """Merge files exported from meters, inverters and price portals into one site file."""
     from ems_gym.billing.pricing import priced_site
-    from ems_gym.billing.tariff import Tariff, beyond_prices
+    from ems_gym.billing.tariff import Tariff, non_price_notes
     from ems_gym.cli.configuring import load_config
-    from ems_gym.loading.config import expand, read_config
-    from ems_gym.loading.from_exports import import_site, preview
+    from ems_gym.loading.config import expand_file_pattern, read_config
+    from ems_gym.loading.from_exports import import_site, preview_import
     from ems_gym.model.battery import Battery
     from ems_gym.model.grid import Grid
 
-    config, paths = load_config(file_options), [path for pattern in files for path in expand(pattern)]
+    config, paths = load_config(file_options), [path for pattern in files for path in expand_file_pattern(pattern)]
     if out is None and not dry_run:
         raise InputError("Name the site file to write with --out, or look first with --dry-run.")
     if out and any(out.resolve() == path.resolve() for path in paths):
@@ -101,19 +101,19 @@ def import_command(
     named = config.hints.columns | {quantity: name for quantity, name in columns.items() if name}
     hints = replace(config.hints, columns=named, **{key: value for key, value in given.items() if value is not None})  # type: ignore[arg-type]
     if dry_run or out is None:
-        print(*preview(paths, hints, tariff, fill or config.fill), sep="\n")
+        print(*preview_import(paths, hints, tariff, fill or config.fill), sep="\n")
         return
     site, report = import_site(paths, hints, tariff, fill or config.fill)[:2]
     site.write(out)
     print(*report, sep="\n")
-    for text in beyond_prices(tariff) if tariff else []:
+    for text in non_price_notes(tariff) if tariff else []:
         notify(text)
     # The suggested command reuses the TOML file only if no flag overrode it, and if its decimal mark would not
     # misread the site file's decimal points.
     same_prices = config.tariff is None or priced_site(site, config.tariff)[0].digest == site.digest
     config_hints = read_config(file_options.config).hints if file_options.config else None
     tariff_file = file_options.tariff or (
-        file_options.config if config.tariff and beyond_prices(config.tariff) else None
+        file_options.config if config.tariff and non_price_notes(config.tariff) else None
     )
     if config_hints and same_prices and config_hints.decimal != "," and config_hints.tz in (None, hints.tz):
         settings, tariff_file = ["--config", str(file_options.config)], file_options.tariff

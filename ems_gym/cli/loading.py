@@ -16,8 +16,8 @@ from ems_gym.errors import InputError, notify
 from ems_gym.importing.readers.site_file import is_site_file
 from ems_gym.loading.config import Config
 from ems_gym.loading.from_exports import import_site
-from ems_gym.loading.open_sites import open_site, site_named
-from ems_gym.support.site_columns import COLUMNS
+from ems_gym.loading.open_sites import load_site_by_name, open_site
+from ems_gym.support.site_columns import SITE_COLUMNS
 
 
 def load_sites(names: list[str] | None, setup: EpisodeOptions) -> tuple[Iterator[Site], dict[str, Any]]:
@@ -49,7 +49,7 @@ def _with_tariff_prices(site: Site, tariff: Tariff | None) -> Site:
     site, notes = priced_site(site, tariff) if tariff else (site, [])
     for text in notes:
         notify(text)
-    return Site(site.frame[list(COLUMNS)], site.name)
+    return Site(site.frame[list(SITE_COLUMNS)], site.name)
 
 
 def _shared_charges(tariffs: list[Tariff]) -> Tariff | None:
@@ -105,7 +105,7 @@ def _load_site(name: str, config: Config) -> Site:
             print(*imported.report, sep="\n", file=sys.stderr)
             return Site(imported.before_tariff, imported.site.name)
         name = str(first)
-    return site_named(name or "demo", load_open_site, config.hints)
+    return load_site_by_name(name or "demo", load_open_site, config.hints)
 
 
 def load_open_site(name: str) -> Site:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext, redirect_stdout
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from ems_gym.report.terminal import text
+from ems_gym.report.terminal import plain_text
 from ems_gym.support.compiled import on_first_compilation
 
 _COMPILING_MESSAGE = "Compiling for this machine, which takes some seconds. Later runs will not wait for it."
@@ -33,10 +33,10 @@ def progress_bars() -> Iterator[Callable[[str, float], None]]:
     def report(name: str, share: float) -> None:
         """Set the named progress bar to a share from 0 to 1, creating the bar if it is new."""
         if name not in bars:
-            bars[name] = progress.add_task(text(name).plain, total=1)
+            bars[name] = progress.add_task(plain_text(name).plain, total=1)
         progress.update(bars[name], completed=share)
         if share == 1 and not console.is_terminal:
-            console.print(text(f"{name}: done"), soft_wrap=True)
+            console.print(plain_text(f"{name}: done"), soft_wrap=True)
 
     compile_message = on_first_compilation(lambda: console.print(_COMPILING_MESSAGE, soft_wrap=True, highlight=False))
     with redirect_stdout(sys.stderr), compile_message, progress if console.is_terminal else nullcontext():

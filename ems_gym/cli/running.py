@@ -22,7 +22,7 @@ from ems_gym.report.terminal import show
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study, comparisons_in
 from ems_gym.running.specs import load_policy
-from ems_gym.support.files import readable
+from ems_gym.support.files import decode_file_name
 
 
 def run_policies(
@@ -39,7 +39,7 @@ def run_policies(
 def build_policies(specs: list[str]) -> dict[str, Policy]:
     """Build a policy from each ``-c`` specification, and return them keyed by name. Warn about duplicates."""
     with redirect_stdout(sys.stderr):
-        policies = {readable(spec): load_policy(spec) for spec in specs}
+        policies = {decode_file_name(spec): load_policy(spec) for spec in specs}
     if len(policies) < len(specs):
         notify("A policy is given twice, and is run once. For repeats, use --seeds.")
     return policies

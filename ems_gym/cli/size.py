@@ -93,9 +93,9 @@ def _load_site_and_settings(name: str | None, setup: SizeOptions, largest_kwh: f
     """
     from ems_gym.billing.tariff import Tariff
     from ems_gym.cli.loading import load_sites, toml_path
-    from ems_gym.loading.config import given_battery
+    from ems_gym.loading.config import read_battery_settings
     from ems_gym.model.battery import Battery
-    from ems_gym.support.files import readable
+    from ems_gym.support.files import decode_file_name
 
     paths = list(dict.fromkeys(setup.tariff or []))
     tariffs = {path: Tariff.read(path) for path in paths}
@@ -105,9 +105,9 @@ def _load_site_and_settings(name: str | None, setup: SizeOptions, largest_kwh: f
     if paths:
         are_distinct = len({path.stem for path in paths}) == len(paths)
         settings["tariff"] = {
-            readable(path.stem if are_distinct else str(path)): tariff for path, tariff in tariffs.items()
+            decode_file_name(path.stem if are_distinct else str(path)): tariff for path, tariff in tariffs.items()
         }
     flags = {field.name: value for field in fields(Battery) if (value := getattr(setup, field.name)) is not None}
     config = toml_path(name or "") or setup.config
     del settings["information"]
-    return site, settings | {"battery": (given_battery(config) if config else {}) | flags}
+    return site, settings | {"battery": (read_battery_settings(config) if config else {}) | flags}

@@ -26,7 +26,7 @@ def tune_command(
     Tune on different days from those whose scores you report.
     """
     from ems_gym.cli.running import print_result, run_policies
-    from ems_gym.report.figures import FORMATS, draw_tuning
+    from ems_gym.report.figures import IMAGE_FORMATS, draw_tuning
 
     setting, _, listed = (part.strip() for part in over.partition("="))
     values = list(dict.fromkeys(value.strip() for value in listed.split(",")))
@@ -35,7 +35,7 @@ def tune_command(
     if re.search(rf"[:,]\s*{setting}\s*=", controller):
         raise InputError(f"{setting} stands in both -c and --over. Take it out of -c.")
     plot = plot or (run_options.out or Path()) / "tune.png"
-    check_choice("image format", plot.suffix.lower(), FORMATS)
+    check_choice("image format", plot.suffix.lower(), IMAGE_FORMATS)
     has_settings = re.search(r":[^:]*=", controller)
     prefix = f"{controller}," if has_settings else f"{controller}:"
     specs = [f"{prefix}{setting}={value}" for value in values]

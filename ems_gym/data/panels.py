@@ -10,7 +10,7 @@ from ems_gym.support.clock import DAY_SECONDS, epoch_seconds
 from ems_gym.support.compiled import Floats, Ints
 
 
-def laid_on(pv_kw: pd.Series, times: pd.DatetimeIndex) -> tuple[Floats, list[int]]:
+def align_pv_to_site(pv_kw: pd.Series, times: pd.DatetimeIndex) -> tuple[Floats, list[int]]:
     """Resample a regular PV series (kW) onto a site's timestamps, and return the values and the source years used.
 
     A time that the series lacks takes the same date and time from the latest year that has it. Years are not averaged,

@@ -15,9 +15,16 @@ import pandas as pd
 
 from ems_gym.data.demo import generate_demo_frame
 from ems_gym.errors import InputError, Notice
-from ems_gym.support.clock import DAY_SECONDS, epoch_seconds, instants, local_seconds, step_seconds, step_text
-from ems_gym.support.files import readable, write_atomically
-from ems_gym.support.site_columns import COLUMNS, MARKET
+from ems_gym.support.clock import (
+    DAY_SECONDS,
+    epoch_seconds,
+    format_step,
+    local_seconds,
+    step_seconds,
+    to_datetime_index,
+)
+from ems_gym.support.files import decode_file_name, write_atomically
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN, SITE_COLUMNS
 
 _WRITE_CHUNK_ROWS = 100_000
 """Number of rows that are formatted as text at a time when a site file is written."""
@@ -55,7 +62,7 @@ class Site:
     """
 
     def __init__(self, frame: pd.DataFrame, name: str = "site") -> None:
-        self.name = readable(str(name))
+        self.name = decode_file_name(str(name))
         self._frame = _validate_site_frame(frame)
         self.step_seconds = _require_regular_step(self._frame.index)
 
@@ -83,9 +90,9 @@ class Site:
             InputError: If the file cannot be read, is ambiguous or has a gap. The message says what to do.
         """
         from ems_gym.importing.inference.hints import Hints
-        from ems_gym.importing.readers.site_file import read_live_table
+        from ems_gym.importing.readers.site_file import read_site_frame
 
-        frame = read_live_table(Path(path), Hints(tz=tz, dates=dates, decimal=decimal))
+        frame = read_site_frame(Path(path), Hints(tz=tz, dates=dates, decimal=decimal))
         try:
             return cls(frame, Path(path).name.split(".")[0] or "site")
         except InputError as error:
@@ -112,7 +119,11 @@ class Site:
     def digest(self) -> str:
         """The SHA-256 hex digest of the site's UTC instants, local times, load, PV, and buy and sell prices."""
         seconds = epoch_seconds(self._frame.index)
-        parts = [seconds, local_seconds(seconds, self._frame.index.tz), *(self._frame[c].to_numpy() for c in COLUMNS)]
+        parts = [
+            seconds,
+            local_seconds(seconds, self._frame.index.tz),
+            *(self._frame[c].to_numpy() for c in SITE_COLUMNS),
+        ]
         digest = hashlib.sha256()
         for part in parts:
             digest.update(part.tobytes())
@@ -139,7 +150,7 @@ class Site:
     def __repr__(self) -> str:
         """Return a one-line summary with the site's name, first and last dates, and step."""
         first, last = self._frame.index[[0, -1]]
-        return f"<Site {self.name!r}: {first:%Y-%m-%d} to {last:%Y-%m-%d}, every {step_text(self.step_seconds)}>"
+        return f"<Site {self.name!r}: {first:%Y-%m-%d} to {last:%Y-%m-%d}, every {format_step(self.step_seconds)}>"
 
 
 def _format_floats(values: pd.Series) -> list[str]:
@@ -164,21 +175,21 @@ def _validate_site_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a time-sorted float copy of a frame's site columns; raise if its index, columns or values are invalid."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Site takes a pandas frame, not {type(frame).__name__}. For a file, use Site.read(path).")
-    missing = [name for name in COLUMNS if name not in frame]
+    missing = [name for name in SITE_COLUMNS if name not in frame]
     if missing:
-        raise InputError(f"No column {', '.join(missing)}. A site needs {', '.join(COLUMNS)}.")
+        raise InputError(f"No column {', '.join(missing)}. A site needs {', '.join(SITE_COLUMNS)}.")
     if not isinstance(frame.index, pd.DatetimeIndex) or frame.index.tz is None or frame.index.hasnans:
         raise InputError("The index must hold zone-aware times, as from frame.tz_localize('Europe/Paris').")
     if len(frame) < 2:
         raise InputError("A site needs at least two rows.")
-    if unknown := [repr(name) for name in frame if name not in (*COLUMNS, MARKET)]:
+    if unknown := [repr(name) for name in frame if name not in (*SITE_COLUMNS, MARKET_PRICE_COLUMN)]:
         warnings.warn(
             f"A site has no use for the columns {', '.join(unknown)}; they were left out.", Notice, stacklevel=3
         )
     if not frame.index.is_monotonic_increasing:
         frame = frame.sort_index(kind="stable")
     columns = {}
-    for name in [*COLUMNS, MARKET] if MARKET in frame else COLUMNS:
+    for name in [*SITE_COLUMNS, MARKET_PRICE_COLUMN] if MARKET_PRICE_COLUMN in frame else SITE_COLUMNS:
         columns[name] = pd.to_numeric(frame[name], errors="coerce").to_numpy(np.float64, copy=True, na_value=np.nan)
         bad = np.flatnonzero(~np.isfinite(columns[name]))
         if len(bad):
@@ -186,7 +197,7 @@ def _validate_site_frame(frame: pd.DataFrame) -> pd.DataFrame:
                 f"{name} is empty, NaN or infinite at {frame.index[bad[0]]} ({len(bad)} in all). "
                 "Correct it, or let `ems-gym import` fill it."
             )
-    return pd.DataFrame(columns, instants(epoch_seconds(frame.index), frame.index.tz), copy=False)
+    return pd.DataFrame(columns, to_datetime_index(epoch_seconds(frame.index), frame.index.tz), copy=False)
 
 
 def _require_regular_step(index: pd.DatetimeIndex) -> int:
@@ -200,6 +211,6 @@ def _require_regular_step(index: pd.DatetimeIndex) -> int:
     if len(irregular):
         raise InputError(
             f"There is a gap or an irregular step between {index[irregular[0]]} and {index[irregular[0] + 1]}, "
-            f"where the step is {step_text(step)}. Add the rows, or let `ems-gym import` fill them."
+            f"where the step is {format_step(step)}. Add the rows, or let `ems-gym import` fill them."
         )
     return step_seconds(pd.Timedelta(seconds=step))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ems_gym.errors import InputError
 
-OUT_OF_RANGE = "An action was out of range, and was clipped. Actions run from -1 to 1, and are not in kW."
+ACTION_CLIPPED_NOTE = "An action was out of range, and was clipped. Actions run from -1 to 1, and are not in kW."
 """The note that an agent records when one of its actions lies outside [-1, 1] and is clipped.
 
 Results replace it with `out_of_range_note`, which gives the share of such actions.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Space
 
-from ems_gym.env.replay import GivenSite, Replay, as_sites
+from ems_gym.env.replay import GivenSite, SiteReplay, as_sites
 from ems_gym.env.start_days import (
     DEFAULT_DAYS,
     Dates,
@@ -24,8 +24,8 @@ from ems_gym.env.tables import SiteTables
 from ems_gym.errors import InputError, check_choice, notify
 from ems_gym.suite.tasks import Task
 from ems_gym.support.clock import Date
-from ems_gym.view.observation import LIMIT
-from ems_gym.view.observation_2 import NAMES_BY_VERSION, check_version
+from ems_gym.view.observation import OBSERVATION_LIMIT
+from ems_gym.view.observation_2 import NAMES_BY_VERSION, check_observation_version
 from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Settings
 
@@ -59,7 +59,7 @@ class _TableSegment(NamedTuple):
     end_day: int
 
 
-class Episodes:
+class EpisodeSampler:
     """Holds an environment's site data and samples its episodes. Copies of the environment share one instance."""
 
     def __init__(
@@ -72,13 +72,13 @@ class Episodes:
         observation_version: int = 1,
         task: Task | None = None,
     ) -> None:
-        self.observation_version = check_version(observation_version)
+        self.observation_version = check_observation_version(observation_version)
         if dates is not None and start is not None:
             raise InputError(
                 "dates, a pair (first, until) or a list of pairs, takes the place of start. Give only one."
             )
         ranges = date_ranges(dates)
-        self._replays = [Replay(each_site, settings) for each_site in as_sites(site)]
+        self._replays = [SiteReplay(each_site, settings) for each_site in as_sites(site)]
         self._step_lengths = sorted({replay.step_seconds for replay in self._replays})
         if task is None and len(self._step_lengths) > 1:
             raise InputError(
@@ -91,7 +91,7 @@ class Episodes:
 
         self.tables = SiteTables(settings.tariff, self.observation_version)
         self._segments: dict[tuple[int, int], _TableSegment] = {}
-        """The readings already in the tables, keyed by site index and `Replay.phase`."""
+        """The readings already in the tables, keyed by site index and `SiteReplay.phase`."""
         self._date_spans: list[list[str]] = []
         """Rows of a site's name and the first and last date that episodes may have covered, for the provenance."""
         self._reset_times: dict[int, float] = {}
@@ -101,7 +101,7 @@ class Episodes:
                 self._ensure_in_tables(site_index, choice, max(other.end for other in choices))
                 self._record_dates(site_index, choice)
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "Episodes":
+    def __deepcopy__(self, memo: dict[int, object]) -> "EpisodeSampler":
         return self
 
     def _ensure_in_tables(self, site_index: int, choice: StartRange, end_day: int) -> None:
@@ -196,7 +196,7 @@ class Episodes:
         so an agent can later report what it was trained on. The space's ``reset_times`` show whether the model's last
         training began in this environment.
         """
-        space, action_space = plain_spaces(self.observation_version)
+        space, action_space = build_spaces(self.observation_version)
         space.provenance = {
             "observation_version": self.observation_version,
             "battery": asdict(self.battery),
@@ -212,9 +212,9 @@ class Episodes:
         return space, action_space
 
 
-def plain_spaces(observation_version: int) -> tuple[Any, Any]:
+def build_spaces(observation_version: int) -> tuple[Any, Any]:
     """Build the observation space, with its entries' ``names`` but no provenance, and the action space."""
     names = NAMES_BY_VERSION[observation_version]
-    space: Any = Box(-LIMIT, LIMIT, (len(names),), np.float32)
+    space: Any = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (len(names),), np.float32)
     space.names = names
     return space, Box(-1.0, 1.0, (1,), np.float32)

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.billing.pricing import tariff_notes
-from ems_gym.billing.tariff import Tariff, peak_seconds
+from ems_gym.billing.tariff import Tariff, peak_interval_seconds
 from ems_gym.data.site import Site
 from ems_gym.env.replay import check_step_count, choose_step_seconds, split_and_price
 from ems_gym.errors import InputError, check_number, notify
-from ems_gym.support.clock import clock_at, epoch_seconds, midnight_seconds, step_text
+from ems_gym.support.clock import clock_at, epoch_seconds, format_step, midnight_seconds
 from ems_gym.support.compiled import Floats
 from ems_gym.support.resample import resample
-from ems_gym.support.site_columns import COLUMNS, MARKET
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN, SITE_COLUMNS
 from ems_gym.view.settings import Settings
-from ems_gym.view.view import View, view_of
+from ems_gym.view.view import View, build_live_view
 
 _POWER_COLUMNS = ["load_kw", "pv_kw"]
 """The names of the measured power columns, load and PV, which are empty in rows that are not yet measured."""
@@ -48,7 +48,7 @@ def live_view(frame: pd.DataFrame, energy_kwh: float, settings: Settings, peaks_
     if end.date() == table.index[row].date():
         notify(f"The prices end at {end:%H:%M}, before midnight. Later ones are taken to be those of a day earlier.")
     daily_kw = _parse_daily_peaks(peaks_kw, settings.tariff, table.index[row].day)
-    return view_of(table, min(energy_kwh, battery.capacity_kwh), settings, daily_kw)
+    return build_live_view(table, min(energy_kwh, battery.capacity_kwh), settings, daily_kw)
 
 
 def _validate_live_table(frame: pd.DataFrame, tariff: Tariff | None) -> tuple[Site, int]:
@@ -59,11 +59,11 @@ def _validate_live_table(frame: pd.DataFrame, tariff: Tariff | None) -> tuple[Si
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"A decision needs a pandas frame or a file, not {type(frame).__name__}.")
     if tariff and not tariff.follows_market and tariff.sell is not None:  # the tariff sets every price
-        frame = frame.drop(columns=MARKET, errors="ignore").assign(buy_price=0.0, sell_price=0.0)
-    if not (set(COLUMNS) <= set(frame) and isinstance(frame.index, pd.DatetimeIndex)):
+        frame = frame.drop(columns=MARKET_PRICE_COLUMN, errors="ignore").assign(buy_price=0.0, sell_price=0.0)
+    if not (set(SITE_COLUMNS) <= set(frame) and isinstance(frame.index, pd.DatetimeIndex)):
         Site(frame)  # raises an error that says what is wrong
     frame = frame.sort_index(kind="stable")
-    ends = {name: _end_of_values(frame[name]) for name in COLUMNS}
+    ends = {name: _end_of_values(frame[name]) for name in SITE_COLUMNS}
     measured, times = ends["load_kw"], frame.index
     if not min(ends["load_kw"], ends["pv_kw"]):
         raise InputError("The table needs readings of both load_kw and pv_kw. Without panels, pv_kw is 0.")
@@ -74,7 +74,7 @@ def _validate_live_table(frame: pd.DataFrame, tariff: Tariff | None) -> tuple[Si
             f"{times[ends[fresh] - 1]}. Rows that are not yet measured leave both empty."
         )
     frame = frame.iloc[: max(ends["buy_price"], measured)].copy()
-    for name in [name for name in (*COLUMNS, MARKET) if name in frame]:
+    for name in [name for name in (*SITE_COLUMNS, MARKET_PRICE_COLUMN) if name in frame]:
         if len(empty := np.flatnonzero(frame[name].iloc[: measured if name in _POWER_COLUMNS else None].isna())):
             kind = "reading" if name in _POWER_COLUMNS else "price"
             raise InputError(f"A {kind} is missing: {name} is empty at {times[empty[0]]} ({len(empty)} in all).")
@@ -120,17 +120,17 @@ def _resample_live_table(site: Site, measured: int, settings: Settings) -> pd.Da
     if step == site.step_seconds:  # as in an episode, readings that straddle midnight stay whole
         midnight += int(measured_until[0] - midnight) % step
     frame = split_and_price(frame, site.step_seconds, base_seconds, midnight, tariff).frame
-    if (peak_interval := peak_seconds(tariff)) and peak_interval != step:
+    if (peak_interval := peak_interval_seconds(tariff)) and peak_interval != step:
         notify(
-            f"The tariff measures peaks over {step_text(peak_interval)}, "
-            f"but the policy takes them over {step_text(step)}."
+            f"The tariff measures peaks over {format_step(peak_interval)}, "
+            f"but the policy takes them over {format_step(step)}."
         )
     if settings.information == "hazard-decision" and base_seconds < step:
         steps = (epoch_seconds(frame.index) - midnight) // step
         frame = frame.fillna(frame[_POWER_COLUMNS].groupby(steps).transform("mean"))
     frame = resample(frame, base_seconds, step, midnight)
     if len(frame) < 2 or not frame["load_kw"].count():
-        raise InputError(f"The table needs a measured step of {step_text(step)}, and the prices of another.")
+        raise InputError(f"The table needs a measured step of {format_step(step)}, and the prices of another.")
     return frame
 
 

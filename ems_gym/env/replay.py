@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ems_gym.billing.peak_fees import coverage
-from ems_gym.billing.pricing import Priced, priced, tariff_notes, weighting_notes
-from ems_gym.billing.tariff import Tariff, peak_seconds
+from ems_gym.billing.peak_fees import peak_window_coverage
+from ems_gym.billing.pricing import PricedFrame, apply_tariff_prices, price_averaging_notes, tariff_notes
+from ems_gym.billing.tariff import Tariff, peak_interval_seconds
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, check_count
 from ems_gym.support.clock import (
@@ -17,12 +17,12 @@ from ems_gym.support.clock import (
     Date,
     clock_at,
     day_number,
-    day_text,
     epoch_seconds,
-    instants,
+    format_day,
+    format_step,
     midnight_seconds,
     step_seconds,
-    step_text,
+    to_datetime_index,
 )
 from ems_gym.support.resample import resample
 from ems_gym.view.readings import Readings
@@ -45,9 +45,9 @@ def as_site(site: object) -> Site:
     if site is None:
         return Site.demo()
     if isinstance(site, str | os.PathLike):
-        from ems_gym.loading.open_sites import site_named
+        from ems_gym.loading.open_sites import load_site_by_name
 
-        return site_named(os.fspath(site))
+        return load_site_by_name(os.fspath(site))
     if not isinstance(site, Site):
         raise InputError(
             f"site must be an ems_gym.Site, a name or a path, not {type(site).__name__}. For a table, use Site(frame)."
@@ -64,7 +64,7 @@ def as_sites(given: GivenSite | Sequence[GivenSite] | None) -> list[Site]:
     return [as_site(site) for site in given]
 
 
-class Replay:
+class SiteReplay:
     """Indexes a site's data by whole local days, and builds priced, resampled readings for episodes on those days.
 
     Day indices count from the site's first whole day, which is 0.
@@ -96,7 +96,7 @@ class Replay:
 
     def date(self, day_index: int) -> str:
         """Return the date, as "YYYY-MM-DD", of a day index counted from the site's first whole day."""
-        return day_text(self.first_day + day_index)
+        return format_day(self.first_day + day_index)
 
     @property
     def span(self) -> str:
@@ -145,12 +145,14 @@ class Replay:
 
     def check_size(self, end_day: int) -> int:
         """Return how many rows of site data an episode up to ``end_day`` needs; raise if they make too many steps."""
-        end = instants(self.midnights[[end_day]] + _PRICE_LOOKAHEAD_DAYS * DAY_SECONDS, self._frame.index.tz)[0]
+        end = to_datetime_index(self.midnights[[end_day]] + _PRICE_LOOKAHEAD_DAYS * DAY_SECONDS, self._frame.index.tz)[
+            0
+        ]
         rows = int(self._frame.index.searchsorted(end))
         check_step_count(f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.step_seconds)
         return rows
 
-    def _apply_tariff(self, frame: pd.DataFrame, first_day: int) -> Priced:
+    def _apply_tariff(self, frame: pd.DataFrame, first_day: int) -> PricedFrame:
         """Split rows of the site's data into intervals aligned with ``first_day``, and apply the tariff's prices."""
         midnight = int(self.midnights[first_day])
         return split_and_price(frame, self.site.step_seconds, self._base_seconds, midnight, self.settings.tariff)
@@ -167,9 +169,9 @@ class Replay:
         midnight_offset = self.midnights[first_day] - epoch_seconds(self._frame.index[:1])[0]
         if self.step_seconds % self.site.step_seconds or midnight_offset % self.site.step_seconds:
             notes.append(
-                f"A step of {step_text(self.step_seconds)} splits the {step_text(self.site.step_seconds)} readings of "
-                f"{self.site.name}, because their boundaries do not line up. That shows a policy part of the next "
-                "value, so its score may be too high."
+                f"A step of {format_step(self.step_seconds)} splits the {format_step(self.site.step_seconds)} "
+                f"readings of {self.site.name}, because their boundaries do not line up. That shows a policy part "
+                "of the next value, so its score may be too high."
             )
         return [*notes, *self._price_notes(first_day, end_day), *self._peak_notes(first_day, end_day)]
 
@@ -178,17 +180,17 @@ class Replay:
         tariff, index = self.settings.tariff, self._frame.index
         if tariff is None and self._base_seconds == self.step_seconds:
             return []
-        start, stop = instants(self.midnights[[first_day, end_day]], index.tz)
+        start, stop = to_datetime_index(self.midnights[[first_day, end_day]], index.tz)
         rows = slice(index.searchsorted(start, side="right") - 1, index.searchsorted(stop))
         frame, uneven = self._apply_tariff(self._frame.iloc[rows], first_day)
-        notes = weighting_notes(frame.index[uneven], self._base_seconds) + (
+        notes = price_averaging_notes(frame.index[uneven], self._base_seconds) + (
             tariff_notes(self._frame, self.site.step_seconds, tariff) if tariff else []
         )
         buy, sell = (np.abs(np.diff(frame[name].to_numpy())) > 1e-12 for name in ("buy_price", "sell_price"))
         changes = epoch_seconds(frame.index)[1:][buy | sell]
         if ((changes - self.midnights[first_day]) % self.step_seconds).any():
             notes.append(
-                f"The prices of {self.site.name} change within a step of {step_text(self.step_seconds)}, and are "
+                f"The prices of {self.site.name} change within a step of {format_step(self.step_seconds)}, and are "
                 "averaged over it by time. A shorter step bills them exactly."
             )
         return notes
@@ -198,21 +200,21 @@ class Replay:
         tariff, notes = self.settings.tariff, []
         if tariff is None or not tariff.peaks:
             return []
-        peak_interval, coarsest = peak_seconds(tariff), max(self.step_seconds, self.site.step_seconds)
+        peak_interval, coarsest = peak_interval_seconds(tariff), max(self.step_seconds, self.site.step_seconds)
         if peak_interval and coarsest > peak_interval:
             notes.append(
-                f"The tariff measures peaks over {step_text(peak_interval)}, but here they are means over "
-                f"{step_text(coarsest)}, so they are understated."
+                f"The tariff measures peaks over {format_step(peak_interval)}, but here they are means over "
+                f"{format_step(coarsest)}, so they are understated."
             )
         elif peak_interval and self.step_seconds < peak_interval:
             notes.append(
-                f"The tariff measures peaks over {step_text(peak_interval)}, but here they are means over only "
-                f"{step_text(self.step_seconds)}, so they are overstated."
+                f"The tariff measures peaks over {format_step(peak_interval)}, but here they are means over only "
+                f"{format_step(self.step_seconds)}, so they are overstated."
             )
         starts = np.arange(self.midnights[first_day], self.midnights[end_day], self.step_seconds)
-        if len(coverage(tariff, starts, self.step_seconds, self._frame.index.tz)[1]):
+        if len(peak_window_coverage(tariff, starts, self.step_seconds, self._frame.index.tz)[1]):
             notes.append(
-                f"The hours of a peak charge begin or end within a step of {step_text(self.step_seconds)}. "
+                f"The hours of a peak charge begin or end within a step of {format_step(self.step_seconds)}. "
                 "All of such a step counts towards the peak."
             )
         return notes
@@ -225,11 +227,11 @@ class Replay:
             return []
         if late[0] == 0:
             return [
-                f"The {step_text(self.step_seconds)} readings of {self.site.name} straddle local midnight. They are "
+                f"The {format_step(self.step_seconds)} readings of {self.site.name} straddle local midnight. They are "
                 "kept whole, so a day begins with its first whole reading."
             ]
         return [
-            f"Steps of {step_text(self.step_seconds)} keep their length when the clock changes, and miss midnight "
+            f"Steps of {format_step(self.step_seconds)} keep their length when the clock changes, and miss midnight "
             f"on {len(late)} day{'s' * (len(late) > 1)} of {self.site.name}, first on {self.date(first_day + late[0])}."
         ]
 
@@ -238,21 +240,21 @@ def check_step_count(name: str, rows: int, data_seconds: int, new_seconds: int) 
     """Raise `InputError` if resampling a table to a new step length would split it into too many rows."""
     if rows * data_seconds // math.gcd(data_seconds, new_seconds) > max(_MAX_STEPS, rows):
         raise InputError(
-            f"At a step of {step_text(new_seconds)}, {name} is past the limit of {_MAX_STEPS:,} steps. "
+            f"At a step of {format_step(new_seconds)}, {name} is past the limit of {_MAX_STEPS:,} steps. "
             "Choose a longer step, or give less history."
         )
 
 
 def split_and_price(
     frame: pd.DataFrame, data_seconds: int, base_seconds: int, midnight: int, tariff: Tariff | None
-) -> Priced:
+) -> PricedFrame:
     """Split a site's readings into rows of ``base_seconds`` aligned with ``midnight``, and apply the tariff's prices.
 
     ``base_seconds`` is the longest interval that divides both the site's step and the episode's. Aligning comes before
     pricing, so that a tariff's periods stay exact where readings straddle midnight, as hourly UTC data does in India.
     """
     frame = resample(frame, data_seconds, base_seconds, midnight)
-    return priced(frame, base_seconds, tariff) if tariff else Priced(frame, np.empty(0, np.int64))
+    return apply_tariff_prices(frame, base_seconds, tariff) if tariff else PricedFrame(frame, np.empty(0, np.int64))
 
 
 def choose_step_seconds(site: Site, settings: Settings) -> int:
@@ -263,7 +265,7 @@ def choose_step_seconds(site: Site, settings: Settings) -> int:
     """
     if settings.step is not None:
         return step_seconds(settings.step)
-    peak_interval = peak_seconds(settings.tariff)
+    peak_interval = peak_interval_seconds(settings.tariff)
     if peak_interval and peak_interval % site.step_seconds == 0:
         return peak_interval
     return max(DEFAULT_STEP_SECONDS, site.step_seconds)

@@ -14,7 +14,7 @@ from ems_gym.billing.ledger import Ledger
 from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
 from ems_gym.env.copies import JsonSafeSpec, SharedDataCopy
-from ems_gym.env.episodes import Episodes, SampledEpisode
+from ems_gym.env.episodes import EpisodeSampler, SampledEpisode
 from ems_gym.env.replay import GivenSite
 from ems_gym.env.start_days import Dates, ResetOptions
 from ems_gym.env.tables import NET
@@ -129,7 +129,7 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         episodes = build_episode_sampler(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
         self._set_up(episodes, episodes.tables.ledger())
 
-    def _set_up(self, episodes: Episodes, ledger: Ledger | None) -> None:
+    def _set_up(self, episodes: EpisodeSampler, ledger: Ledger | None) -> None:
         """Initialise the environment's spaces and view from an episode sampler and a ledger, before any reset."""
         self._episodes, self._ledger = episodes, ledger
         self.observation_space, self.action_space = episodes.spaces()
@@ -282,7 +282,7 @@ class SubEnvProxy(EMSEnv):
     It shares the vector environment's ledger of monthly charges.
     """
 
-    def __init__(self, episodes: Episodes, ledger: Ledger | None) -> None:
+    def __init__(self, episodes: EpisodeSampler, ledger: Ledger | None) -> None:
         self._set_up(episodes, ledger)
 
     @property

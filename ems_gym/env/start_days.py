@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ems_gym.env.replay import Replay
+from ems_gym.env.replay import SiteReplay
 from ems_gym.errors import InputError, check_count, did_you_mean, notify
 from ems_gym.support.clock import Date, day_number
 
@@ -80,7 +80,7 @@ def date_ranges(dates: Dates | None) -> list[DateRange]:
 
 
 def start_ranges_by_site(
-    replays: Sequence[Replay], start: Date | None, days: int | None, ranges: Sequence[DateRange]
+    replays: Sequence[SiteReplay], start: Date | None, days: int | None, ranges: Sequence[DateRange]
 ) -> list[list[StartRange]]:
     """Return, for each site, the ranges of episode start days that the given date ranges allow.
 
@@ -94,7 +94,7 @@ def start_ranges_by_site(
 
 
 def start_ranges_for_reset(
-    replay: Replay, start: Date | None, days: int | None, ranges: Sequence[DateRange]
+    replay: SiteReplay, start: Date | None, days: int | None, ranges: Sequence[DateRange]
 ) -> list[StartRange]:
     """Return one site's ranges of start days that fit a reset's ``start`` and ``days``, or raise `InputError`.
 
@@ -121,7 +121,7 @@ def draw_days(choices: Sequence[StartRange], rng: np.random.Generator) -> tuple[
 
 
 def _start_range_or_error(
-    replay: Replay, start: Date | None, days: int | None, dates: DateRange
+    replay: SiteReplay, start: Date | None, days: int | None, dates: DateRange
 ) -> StartRange | InputError:
     """Return a site's allowed start days within one date range or, if no episode fits, the `InputError` unraised."""
     try:
@@ -130,7 +130,7 @@ def _start_range_or_error(
         return error
 
 
-def _start_range_within(replay: Replay, start: Date | None, days: int | None, dates: DateRange) -> StartRange:
+def _start_range_within(replay: SiteReplay, start: Date | None, days: int | None, dates: DateRange) -> StartRange:
     """Return a site's allowed start days and episode length within one date range, or raise `InputError`."""
     since, until = dates
     first = 0 if since is None else max(replay.day_index("The first date", since), 0)

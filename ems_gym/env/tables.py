@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.ledger import Ledger
 from ems_gym.billing.statement import Statement
-from ems_gym.billing.tariff import Tariff, has_charges
+from ems_gym.billing.tariff import Tariff, has_monthly_charges
 from ems_gym.support.compiled import Floats
 from ems_gym.view.observation_2 import NAMES_BY_VERSION, observation_table
 from ems_gym.view.readings import Readings
@@ -67,7 +67,7 @@ class SiteTables:
 
     def ledger(self, count: int = 1) -> Ledger | None:
         """Create a `Ledger` of peak and fixed charges for ``count`` environments, or ``None`` if none apply."""
-        return Ledger.for_episodes(self.statement, count) if has_charges(self._tariff) else None
+        return Ledger.for_episodes(self.statement, count) if has_monthly_charges(self._tariff) else None
 
 
 def _market_columns(readings: Readings) -> Floats:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ems_gym.data.site import Site
-from ems_gym.env.episodes import Episodes
+from ems_gym.env.episodes import EpisodeSampler
 from ems_gym.env.start_days import Dates, date_ranges
 from ems_gym.errors import InputError
 from ems_gym.suite.tasks import task_named
@@ -19,13 +19,13 @@ def build_episode_sampler(
     dates: Dates | None,
     observation_version: int,
     **settings: Any,
-) -> Episodes:
+) -> EpisodeSampler:
     """Build the episode sampler for an environment's arguments, or for a benchmark task's training days.
 
     A task fixes the settings, and ``site`` may then only name some of the task's sites.
     """
     if task is None:
-        return Episodes(site, Settings.of(**settings), start, days, dates, observation_version)
+        return EpisodeSampler(site, Settings.of(**settings), start, days, dates, observation_version)
     benchmark_task = task_named(task)
     benchmark_task.check_unchanged(settings)
     names = benchmark_task.all_sites if site is None else list(site) if isinstance(site, list | tuple) else [site]
@@ -38,7 +38,7 @@ def build_episode_sampler(
         for _, until in date_ranges(dates):
             benchmark_task.check_training(name, start, days, until)
     dates = (None, None) if start is None and dates is None else dates
-    return Episodes(
+    return EpisodeSampler(
         benchmark_task.training_sites(names),
         Settings.of(**benchmark_task.settings),
         start,

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 
 from ems_gym.model.battery import requested_power
 from ems_gym.model.physics import (
-    SMOOTHING,
+    SMOOTHING_MU,
     Plant,
-    above_reserve,
     applied_power,
     cost_rate,
     cost_rate_without_battery,
-    demand,
-    metered,
-    plant_in,
+    curtailed_meter_power,
+    energy_above_reserve,
+    plant_from_array,
+    uncurtailed_meter_power,
 )
 from ems_gym.support.compiled import Floats, inner_kernel, kernel
 
@@ -77,7 +77,7 @@ def _transition_one(
     plant_values: Floats, market: Floats, row: int, energy_kwh: float, action: float
 ) -> tuple[float, ...]:
     """Kernel that unpacks the plant array, simulates one step, and returns the info values and then the reward."""
-    return _transition(plant_in(plant_values), market, row, energy_kwh, action)
+    return _transition(plant_from_array(plant_values), market, row, energy_kwh, action)
 
 
 @partial(inner_kernel, inlined=True)
@@ -89,19 +89,22 @@ def _transition(plant: Plant, market: Floats, row: int, energy_kwh: float, actio
     net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
     request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
-    usable_kwh = above_reserve(plant, energy_kwh)
+    usable_kwh = energy_above_reserve(plant, energy_kwh)
     power_kw = applied_power(plant, usable_kwh, net, sell, request_kw)
     stored_kwh = hours * power_kw
     energy_after = plant.reserve_kwh + min(max(usable_kwh + stored_kwh, 0.0), plant.usable_kwh)
 
-    demand_kw, idle_kw = demand(plant, net, power_kw, 0.0), demand(plant, net, 0.0, 0.0)
-    meter_kw = metered(plant, demand_kw, sell)
+    demand_kw, idle_kw = (
+        uncurtailed_meter_power(plant, net, power_kw, 0.0),
+        uncurtailed_meter_power(plant, net, 0.0, 0.0),
+    )
+    meter_kw = curtailed_meter_power(plant, demand_kw, sell)
     curtailed_kw = meter_kw - demand_kw
     excess_kw = max(min(demand_kw, idle_kw) - plant.import_limit_kw, 0.0)  # charging never adds to the excess
 
     bill = hours * cost_rate(plant, net, power_kw, buy, sell, 0.0)
     saving = hours * cost_rate_without_battery(plant, net, buy, sell) - bill
-    reward = -hours * cost_rate(plant, net, power_kw, buy, sell, SMOOTHING)
+    reward = -hours * cost_rate(plant, net, power_kw, buy, sell, SMOOTHING_MU)
     return bill, power_kw, meter_kw, energy_after, excess_kw, curtailed_kw, saving, stored_kwh, price_level, reward
 
 
@@ -136,7 +139,7 @@ def _transition_active(
     """Kernel that steps each active environment, writing its reward, info, stored energy and next row in place."""
     for env in range(len(rows)):
         if active[env]:
-            values = _transition(plant_in(plants[env]), market, rows[env], energies[env], actions[env])
+            values = _transition(plant_from_array(plants[env]), market, rows[env], energies[env], actions[env])
             rewards[env] = values[-1]
             for key in range(len(values) - 1):
                 info[key, env] = values[key]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
 from ems_gym.env.copies import JsonSafeSpec, SharedDataCopy
-from ems_gym.env.episodes import Episodes, ResetRequest, SampledEpisode
+from ems_gym.env.episodes import EpisodeSampler, ResetRequest, SampledEpisode
 from ems_gym.env.replay import GivenSite
 from ems_gym.env.scalar import EMSEnv, SubEnvProxy
 from ems_gym.env.start_days import Dates, ResetOptions
@@ -25,8 +25,8 @@ from ems_gym.errors import InputError, check_choice, check_count, checks_keyword
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.clock import Date
-from ems_gym.view.observation import energy_entry
-from ems_gym.view.observation_2 import write_peak_entries
+from ems_gym.view.observation import energy_feature
+from ems_gym.view.observation_2 import write_peak_features
 from ems_gym.view.settings import Information, Prices, Step
 
 Observations = NDArray[np.float32]
@@ -108,7 +108,7 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         episodes = build_episode_sampler(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
         self._set_up(episodes, num_envs, mode)
 
-    def _set_up(self, episodes: Episodes, num_envs: int, mode: AutoresetMode) -> None:
+    def _set_up(self, episodes: EpisodeSampler, num_envs: int, mode: AutoresetMode) -> None:
         """Initialise the vector environment's spaces, ledger and per-environment arrays, with no episode running."""
         self.num_envs, self.autoreset_mode = num_envs, mode
         self.metadata = self.metadata | {"autoreset_mode": mode}
@@ -321,16 +321,16 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
             self._sync_proxies()
         tables, capacity_kwh = self._episodes.tables, self._episodes.battery.capacity_kwh
         observations = tables.observations.take(self._rows, axis=0)
-        observations[:, 0] = energy_entry(self._energies, capacity_kwh)
+        observations[:, 0] = energy_feature(self._energies, capacity_kwh)
         if self._ledger and self._episodes.observation_version == 2:
-            write_peak_entries(self._ledger, observations, tables.market[self._rows, PRICE_LEVEL], capacity_kwh)
+            write_peak_features(self._ledger, observations, tables.market[self._rows, PRICE_LEVEL], capacity_kwh)
         return observations
 
 
-class VectorOver(EMSVectorEnv):
+class SamplerVectorEnv(EMSVectorEnv):
     """A vector environment built from an existing episode sampler, such as one over a task's shuffled days."""
 
-    def __init__(self, episodes: Episodes, num_envs: int) -> None:
+    def __init__(self, episodes: EpisodeSampler, num_envs: int) -> None:
         self._set_up(episodes, num_envs, AutoresetMode.NEXT_STEP)
 
 

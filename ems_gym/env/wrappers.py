@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 
 from ems_gym.env.actions import as_array
 from ems_gym.env.copies import AlwaysDeepCopy
-from ems_gym.env.level_actions import PARTS, actions_of_parts
+from ems_gym.env.level_actions import LEVEL_ACTION_PARTS, level_to_power_actions
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
@@ -114,7 +114,7 @@ def _discrete_space(levels: Levels, inner_space: Any) -> Any:
             raise InputError(f"The number of levels must be odd, so that one of them is idle, not {levels}.")
         levels = (uniform * np.abs(uniform)).tolist()
     space: Any = Discrete(check_count("The number of levels", len(levels)))
-    given, has_parts = np.array(levels, object), getattr(inner_space, "names", None) == PARTS
+    given, has_parts = np.array(levels, object), getattr(inner_space, "names", None) == LEVEL_ACTION_PARTS
     if has_parts and given.shape[1:] != inner_space.shape:
         raise InputError(f"Over LevelActions, give a list of actions that each have three numbers, not {levels!r}.")
     numbers = given.flat if has_parts else levels
@@ -191,8 +191,8 @@ class VectorDiscreteActions(AlwaysDeepCopy, VectorActionWrapper):
 
 def _level_action_space() -> Any:
     """Build the ``Box`` space of (follow, hold, charge) actions, with ``names`` that a saved agent can recognise."""
-    space: Any = Box(-1.0, 1.0, (len(PARTS),), np.float32)
-    space.names = PARTS
+    space: Any = Box(-1.0, 1.0, (len(LEVEL_ACTION_PARTS),), np.float32)
+    space.names = LEVEL_ACTION_PARTS
     return space
 
 
@@ -201,7 +201,8 @@ def _check_level_actions(given: Any, space: Any) -> np.ndarray:
     parts = as_array(given)
     if parts.shape != space.shape or parts.dtype.kind not in "iuf" or not np.isfinite(parts).all():
         raise InputError(
-            f"An action has three numbers, {', '.join(PARTS)}, all finite: the shape {space.shape}, not {given!r}."
+            f"An action has three numbers, {', '.join(LEVEL_ACTION_PARTS)}, all finite: "
+            f"the shape {space.shape}, not {given!r}."
         )
     return parts
 
@@ -243,7 +244,9 @@ class LevelActions(AlwaysDeepCopy, gym.ActionWrapper[Any, Any, Any], RecordConst
             An action of ``EMS-v0``.
         """
         view = self.env.get_wrapper_attr("view")
-        plain = actions_of_parts(_check_level_actions(action, self.action_space), view.observation_2, view.battery)
+        plain = level_to_power_actions(
+            _check_level_actions(action, self.action_space), view.observation_2, view.battery
+        )
         return plain.astype(np.float32).reshape(1)
 
 
@@ -276,5 +279,5 @@ class VectorLevelActions(AlwaysDeepCopy, VectorActionWrapper):
         """
         inner: Any = self.env.unwrapped  # observe afresh, as a state may have been restored since the last step
         observations = inner.observe() if hasattr(inner, "observe") else np.stack(inner.call("observe"))
-        plain = actions_of_parts(_check_level_actions(actions, self.action_space), observations, self._battery)
+        plain = level_to_power_actions(_check_level_actions(actions, self.action_space), observations, self._battery)
         return plain.astype(np.float32)[:, None]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.billing.linear_program import Programme
+from ems_gym.billing.linear_program import LinearProgram
 from ems_gym.billing.peak_fees import FeeStepLimits
 from ems_gym.billing.statement import Statement
-from ems_gym.model.curve import Curves
+from ems_gym.model.curve import CostCurves
 from ems_gym.model.physics import Plant
 from ems_gym.support.compiled import Floats, Ints
 
@@ -47,7 +47,7 @@ class PeakProgram:
     """
 
     plant: Plant
-    curves: Curves
+    curves: CostCurves
     """The convex cost curve of each step, without the scenario axis."""
     min_meter_kw: Floats
     """Each step's meter power in kW, before curtailment, at the lowest allowed battery power."""
@@ -55,7 +55,7 @@ class PeakProgram:
 
     def part(self, first: int, end: int) -> "PeakProgram":
         """Return the battery's linear program restricted to the steps from ``first`` up to, excluding, ``end``."""
-        curves = Curves._make(values[first:end] for values in self.curves)
+        curves = CostCurves._make(values[first:end] for values in self.curves)
         return PeakProgram(self.plant, curves, self.min_meter_kw[first:end], self.statement.part(first, end))
 
     @cached_property
@@ -83,7 +83,7 @@ class PeakProgram:
         steps, widths = len(knots), np.diff(knots)
         used = widths > 0
         step_of = np.nonzero(used)[0]
-        program = Programme()
+        program = LinearProgram()
         segments = program.add_variables(hours * slopes[used], high=widths[used])
 
         energy_bounds = np.array([start, *[BoundaryEnergy(0.0, self.plant.usable_kwh)] * (steps - 1), end])

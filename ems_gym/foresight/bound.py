@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ems_gym.billing.tariff import Tariff
-from ems_gym.env.replay import GivenSite, Replay, as_site
+from ems_gym.env.replay import GivenSite, SiteReplay, as_site
 from ems_gym.errors import InputError, check_number, checks_keywords, notify
-from ems_gym.foresight.hindsight import Hindsight
+from ems_gym.foresight.hindsight import ForesightProblem
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
-from ems_gym.model.physics import above_reserve
+from ems_gym.model.physics import energy_above_reserve
 from ems_gym.support.clock import Date
 from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Information, Prices, Settings, Step
@@ -85,22 +85,24 @@ def perfect_foresight(
         (True, 6.5)
     """
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
-    replay = Replay(as_site(site), settings)
+    replay = SiteReplay(as_site(site), settings)
     first, days = replay.episode_days(start, days)
     for text in replay.notes(first, first + days):
         notify(text)
     readings, rows = replay.episode(first, days)
-    return foresee(readings, rows, Hindsight.of(readings, rows), final_kwh)
+    return solve_foresight(readings, rows, ForesightProblem.of(readings, rows), final_kwh)
 
 
-def foresee(readings: Readings, rows: slice, problem: Hindsight, final_kwh: float | None = None) -> Foresight:
+def solve_foresight(
+    readings: Readings, rows: slice, problem: ForesightProblem, final_kwh: float | None = None
+) -> Foresight:
     """Solve an episode's perfect-foresight problem, and return the plan, its bills and the bound as a `Foresight`."""
     battery, final = readings.settings.battery, math.nan
     if final_kwh is not None:
-        final = above_reserve(
+        final = energy_above_reserve(
             problem.plant, check_number("final_kwh", final_kwh, battery.reserve_kwh, battery.capacity_kwh)
         )
-    optimum = problem.free_optimum if final_kwh is None else problem.optimum(final)
+    optimum = problem.free_end_optimum if final_kwh is None else problem.optimum(final)
     if optimum is None:
         raise InputError(
             f"The battery cannot reach final_kwh={final_kwh:g} in this episode. "

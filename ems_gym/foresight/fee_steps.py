@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ems_gym.billing.peak_fees import FeeStepLimits
-from ems_gym.billing.peak_rates import TOLERANCE_KW
+from ems_gym.billing.peak_rates import FEE_STEP_TOLERANCE_KW
 from ems_gym.foresight.battery_program import BoundaryEnergy, PeakPlan, PeakProgram
 from ems_gym.support.compiled import Floats
 
@@ -40,11 +40,11 @@ def solve_with_peak_charges(program: PeakProgram, start: BoundaryEnergy, end: Bo
     """Return the optimal perfect-foresight plan under peak charges, or ``None`` if the final energy is unreachable."""
     limits, best = _prune_fee_steps(program, start, end)
     if best is None or any(len(options) > 1 for options in limits.values()):
-        best = program.solve(start, end, limits, TOLERANCE_KW)
+        best = program.solve(start, end, limits, FEE_STEP_TOLERANCE_KW)
     if best is None:
         return None
     # The tolerance is meant for rounding errors, so the plan uses it only if necessary, and then at most 99 % of it.
-    plans = (program.solve(start, end, best.limits, share * TOLERANCE_KW) for share in (0.0, 0.99) if limits)
+    plans = (program.solve(start, end, best.limits, share * FEE_STEP_TOLERANCE_KW) for share in (0.0, 0.99) if limits)
     exact = next(filter(None, plans), best)
     return Optimum(exact.power_kw, exact.bill, min(best.bill, exact.bill))
 
@@ -72,7 +72,7 @@ def _prune_fee_steps(
             for key, limit in options[cost.argmin()].items()
         }
         if best is None or best.limits != cheapest:
-            plan = program.solve(start, end, cheapest, TOLERANCE_KW)
+            plan = program.solve(start, end, cheapest, FEE_STEP_TOLERANCE_KW)
             if plan and (best is None or plan.bill < best.bill):
                 best, marginal_values = plan, plan.marginal_values[rows[:-1]]
         gap = best.bill - lower_bound + 1e-7 * (abs(best.bill) + abs(lower_bound)) if best else np.finfo(float).max
@@ -98,5 +98,5 @@ def _combination_costs(
     month: PeakProgram, start: BoundaryEnergy, end: BoundaryEnergy, choices: list[FeeStepLimits]
 ) -> Floats:
     """Return one month's minimum bill for each combination of peak fee steps, or infinity where it is infeasible."""
-    plans = (month.solve(start, end, choice, TOLERANCE_KW) for choice in choices)
+    plans = (month.solve(start, end, choice, FEE_STEP_TOLERANCE_KW) for choice in choices)
     return np.array([plan.bill if plan else math.inf for plan in plans])

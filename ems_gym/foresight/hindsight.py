@@ -11,21 +11,21 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ems_gym.billing.statement import Statement
-from ems_gym.billing.tariff import has_charges
+from ems_gym.billing.tariff import has_monthly_charges
 from ems_gym.errors import InputError, SolverError
 from ems_gym.foresight.battery_program import BoundaryEnergy, PeakProgram
 from ems_gym.foresight.fee_steps import Optimum, solve_with_peak_charges
 from ems_gym.foresight.nonconvex_plan import improve_nonconvex_plan
-from ems_gym.model.curve import Curves, cost_curves, curve_costs, true_curves
+from ems_gym.model.curve import CostCurves, convex_cost_curves, curve_costs, true_cost_curves
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import (
     Plant,
-    above_reserve,
     cost_rate,
     cost_rate_without_battery,
-    demand,
-    metered,
+    curtailed_meter_power,
+    energy_above_reserve,
     power_for_meter,
+    uncurtailed_meter_power,
 )
 from ems_gym.support.compiled import Floats, allocating_kernel, kernel
 from ems_gym.view.readings import Readings
@@ -44,7 +44,7 @@ _DEMAND, _METER, _BILL, _IDLE_BILL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Hindsight:
+class ForesightProblem:
     """The perfect-foresight problem of one episode: its known net load, prices, monthly charges and battery.
 
     Energies are in kWh above the reserve, except for arguments named ``stored_kwh``.
@@ -58,10 +58,10 @@ class Hindsight:
     statement: Statement | None
 
     @classmethod
-    def of(cls, readings: Readings, rows: slice) -> "Hindsight":
+    def of(cls, readings: Readings, rows: slice) -> "ForesightProblem":
         """Build the perfect-foresight problem for a range of rows of a site's readings."""
         plant, tariff, statement = readings.plant, readings.settings.tariff, None
-        if tariff and has_charges(tariff):
+        if tariff and has_monthly_charges(tariff):
             if tariff.peaks and rows.stop - rows.start > MAX_STEPS_WITH_PEAKS:
                 raise InputError(
                     f"Under peak charges the bound is limited to {MAX_STEPS_WITH_PEAKS:,} steps, and this episode has "
@@ -69,10 +69,10 @@ class Hindsight:
                 )
             statement = readings.statement.part(rows.start, rows.stop)
         net, buy, sell = (values[rows].copy() for values in (readings.net_kw, readings.buy_price, readings.sell_price))
-        return cls(plant, net, buy, sell, above_reserve(plant, readings.settings.battery.start_kwh), statement)
+        return cls(plant, net, buy, sell, energy_above_reserve(plant, readings.settings.battery.start_kwh), statement)
 
     @cached_property
-    def free_optimum(self) -> Optimum:
+    def free_end_optimum(self) -> Optimum:
         """The optimal perfect-foresight solution when the final stored energy is unconstrained."""
         return _require_optimum(self.optimum(math.nan))
 
@@ -85,7 +85,7 @@ class Hindsight:
         curves = self._curves
         if statement and statement.depends_on_meter:
             min_meter_kw = self._plan_outcomes(curves.knots[0, :, 0].copy())[_DEMAND]
-            program = PeakProgram(plant, Curves._make(values[0] for values in curves), min_meter_kw, statement)
+            program = PeakProgram(plant, CostCurves._make(values[0] for values in curves), min_meter_kw, statement)
             end = (
                 BoundaryEnergy(0.0, plant.usable_kwh) if math.isnan(final_kwh) else BoundaryEnergy(final_kwh, final_kwh)
             )
@@ -102,9 +102,9 @@ class Hindsight:
         ``bill`` is that run's bill. A large linear program is solved again only for its last months, unless that is
         infeasible or gives a bound above ``bill``.
         """
-        final_kwh = above_reserve(self.plant, stored_kwh)
+        final_kwh = energy_above_reserve(self.plant, stored_kwh)
         if self._tail and (optimum := self._tail[0].optimum(final_kwh)) and self._tail[1] + optimum.bill <= bill:
-            return max(self._tail[1] + optimum.bill, self.free_optimum.bill)
+            return max(self._tail[1] + optimum.bill, self.free_end_optimum.bill)
         optimum = _require_optimum(self.optimum(final_kwh) or self.optimum(self._nudge_towards_initial(final_kwh)))
         return optimum.bill if optimum.bill <= bill else optimum.tolerant_bill
 
@@ -113,7 +113,7 @@ class Hindsight:
         return final_kwh + _FINAL_ENERGY_NUDGE * (self.initial_kwh - final_kwh)
 
     @cached_property
-    def _tail(self) -> "tuple[Hindsight, float] | None":
+    def _tail(self) -> "tuple[ForesightProblem, float] | None":
         """The perfect-foresight subproblem of the episode's last months, and the bound for all steps before them.
 
         The subproblem starts from the optimal plan's stored energy at that time. The value is ``None`` if there is no
@@ -126,10 +126,10 @@ class Hindsight:
         row = max(month_rows[month_rows <= latest], default=0)
         if row == 0:
             return None
-        energy_kwh = float(self.energies(self.free_optimum.power_kw)[row - 1])
+        energy_kwh = float(self.energies(self.free_end_optimum.power_kw)[row - 1])
         data = (self.net_kw[row:], self.buy[row:], self.sell[row:])
-        tail = Hindsight(self.plant, *data, energy_kwh, self.statement.part(row, len(self.net_kw)))
-        return tail, math.fsum(self.step_bounds(self.free_optimum)[:row])
+        tail = ForesightProblem(self.plant, *data, energy_kwh, self.statement.part(row, len(self.net_kw)))
+        return tail, math.fsum(self.step_bounds(self.free_end_optimum)[:row])
 
     def energies(self, power_kw: Floats) -> Floats:
         """Return the stored energy in kWh above the reserve after each step of a plan of battery powers."""
@@ -161,7 +161,7 @@ class Hindsight:
         above_envelope = ~np.isclose(self._plan_outcomes(power_kw)[_BILL], envelope, 1e-7, 1e-10)
         if not above_envelope.any():
             return power_kw
-        curves = true_curves(plant, self.net_kw[None], self.buy, self.sell)
+        curves = true_cost_curves(plant, self.net_kw[None], self.buy, self.sell)
         if self.statement:
             highest = _powers_for_meter(plant, self.net_kw, self.statement.free_imports(self.meter_kw(power_kw)))
             curves = curves._replace(knots=np.minimum(curves.knots, np.maximum(highest, power_kw)[None, :, None]))
@@ -169,7 +169,7 @@ class Hindsight:
         return min(power_kw, candidate, key=lambda plan: self.bills(plan).sum())
 
     @property
-    def _curves(self) -> Curves:
+    def _curves(self) -> CostCurves:
         """The convex envelope of the cost curve at each step of the episode, as a single scenario."""
         return _cached_cost_curves(self)
 
@@ -202,12 +202,12 @@ def _require_optimum(optimum: Optimum | None) -> Optimum:
 
 
 @lru_cache(1)
-def _cached_cost_curves(problem: Hindsight) -> Curves:
+def _cached_cost_curves(problem: ForesightProblem) -> CostCurves:
     """Build the convex cost curves of a perfect-foresight problem, caching only the most recent problem's.
 
     A study holds many problems, so the curves are not stored on each one.
     """
-    return cost_curves(problem.plant, problem.net_kw[None], problem.buy, problem.sell)
+    return convex_cost_curves(problem.plant, problem.net_kw[None], problem.buy, problem.sell)
 
 
 @allocating_kernel
@@ -223,7 +223,7 @@ def _powers_for_meter(plant: Plant, net: Floats, meter: Floats) -> Floats:
 def _fill_plan_outcomes(plant: Plant, net: Floats, power: Floats, buy: Floats, sell: Floats, outcomes: Floats) -> None:
     """Write each step's power before curtailment, meter power, bill and no-battery bill into the rows of an array."""
     for t in range(len(net)):
-        outcomes[_DEMAND, t] = demand(plant, net[t], power[t], 0.0)
-        outcomes[_METER, t] = metered(plant, outcomes[_DEMAND, t], sell[t])
+        outcomes[_DEMAND, t] = uncurtailed_meter_power(plant, net[t], power[t], 0.0)
+        outcomes[_METER, t] = curtailed_meter_power(plant, outcomes[_DEMAND, t], sell[t])
         outcomes[_BILL, t] = plant.step_hours * cost_rate(plant, net[t], power[t], buy[t], sell[t], 0.0)
         outcomes[_IDLE_BILL, t] = plant.step_hours * cost_rate_without_battery(plant, net[t], buy[t], sell[t])

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ems_gym.model.curve import Curves
+from ems_gym.model.curve import CostCurves
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
-from ems_gym.model.value_grid import best_move, fill_costs, step_back
+from ems_gym.model.value_grid import bellman_backup, best_power_on_grid, fill_breakpoint_costs
 from ems_gym.support.compiled import Floats, allocating_kernel
 
 _REPLAN_MARGIN_HOURS = 6
@@ -27,7 +27,7 @@ _GRID_CELLS_PER_MOVE = 12
 
 
 def improve_nonconvex_plan(
-    plant: Plant, curves: Curves, power_kw: Floats, above_envelope: np.ndarray, initial_kwh: float, final_kwh: float
+    plant: Plant, curves: CostCurves, power_kw: Floats, above_envelope: np.ndarray, initial_kwh: float, final_kwh: float
 ) -> Floats:
     """Return battery powers in kW optimised for the true, non-convex bill, starting from the convex envelope's plan.
 
@@ -75,11 +75,11 @@ def _plan_on_energy_grid(
     for level in range(len(terminal_cost)):
         cost_to_go[steps, level] = terminal_cost[level]
     for t in range(steps - 1, -1, -1):
-        fill_costs(knots[t], slopes[t], costs[t])
-        step_back(plant, knots[t], costs[t], cost_to_go[t + 1], cost_to_go[t])
+        fill_breakpoint_costs(knots[t], slopes[t], costs[t])
+        bellman_backup(plant, knots[t], costs[t], cost_to_go[t + 1], cost_to_go[t])
     power_kw = np.empty(steps)
     for t in range(steps):
-        power_kw[t] = best_move(plant, energy_kwh, knots[t], costs[t], cost_to_go[t + 1])
+        power_kw[t] = best_power_on_grid(plant, energy_kwh, knots[t], costs[t], cost_to_go[t + 1])
         energy_kwh += plant.step_hours * power_kw[t]
     return power_kw
 

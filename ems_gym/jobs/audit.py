@@ -13,7 +13,7 @@ import pandas as pd
 from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
 from ems_gym.env.actions import continuous_action
-from ems_gym.env.replay import GivenSite, Replay, as_site
+from ems_gym.env.replay import GivenSite, SiteReplay, as_site
 from ems_gym.errors import InputError, check_count, checks_keywords, notify
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
@@ -26,7 +26,7 @@ from ems_gym.running.seeding import reset_with_seed
 from ems_gym.running.user_code import policy_imports
 from ems_gym.support.clock import DAY_SECONDS, Date
 from ems_gym.support.compiled import Floats
-from ems_gym.support.site_columns import MARKET
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN
 from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Information, Prices, Settings, Step
 
@@ -102,7 +102,7 @@ def audit(
     if isinstance(policy, type) or not (isinstance(policy, Policy) or callable(policy)):
         raise InputError(f"audit takes a policy, or a function from a site to a policy, not {policy!r}.")
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
-    replay = Replay(as_site(site), settings)
+    replay = SiteReplay(as_site(site), settings)
     first_day, length = replay.episode_days(start, days)
     length = days or min(length, _DEFAULT_DAYS)
     for text in replay.notes(first_day, first_day + length):
@@ -211,8 +211,8 @@ class _Auditor:
         reverse.
         """
         readings, row, frame = self._readings, self._rows.start + cut, self._spec.site.frame
-        hidden_from = dict.fromkeys(["load_kw", "pv_kw"], row + readings.revealed)
-        hidden_from |= dict.fromkeys(["buy_price", "sell_price", MARKET], int(readings.prices_end[row]))
+        hidden_from = dict.fromkeys(["load_kw", "pv_kw"], row + readings.revealed_steps)
+        hidden_from |= dict.fromkeys(["buy_price", "sell_price", MARKET_PRICE_COLUMN], int(readings.prices_end[row]))
         for name in frame:
             values, hidden = frame[name].to_numpy().copy(), frame.index >= readings.time(hidden_from[name])
             noise, peak = self._rng.random(hidden.sum()), np.abs(values).max() or 1.0

@@ -15,12 +15,12 @@ from ems_gym.jobs.reuse import find_saved_runs
 from ems_gym.policy import Policy
 from ems_gym.results import folder
 from ems_gym.results.comparison import Comparison, add_policy_note, build_comparison
-from ems_gym.results.scored_episode import Episode, EpisodeSpec
+from ems_gym.results.scored_episode import EpisodeSpec, ScoredEpisode
 from ems_gym.results.scoring import score_runs
 from ems_gym.running.run import Run, RunSpec
 from ems_gym.running.workers import ExecutorLostError, Job, run_in_this_process, run_on_executor, run_on_processes
 from ems_gym.support.clock import Date
-from ems_gym.support.spill_file import Kept, Shelf
+from ems_gym.support.spill_file import SpillFile, StoredValue
 from ems_gym.view.settings import Settings
 
 Progress = Callable[[str, float], None]
@@ -39,9 +39,9 @@ class _SiteInProgress:
     reused: int = 0
 
     @cached_property
-    def episode(self) -> Episode:
+    def episode(self) -> ScoredEpisode:
         """The site's episode with its perfect-foresight plan, which is solved on first access."""
-        return Episode.from_spec(self.episode_spec, self.site)
+        return ScoredEpisode.from_spec(self.episode_spec, self.site)
 
     def run_spec(self, seed: int) -> RunSpec:
         """Return the `RunSpec` for running a policy on this site's episode with one seed."""
@@ -60,7 +60,7 @@ class ComparisonRunner:
     ) -> None:
         self._policies, self._seeds, self.store = policies, seeds, store
         self._policy_seeds = [(name, seed) for name in policies for seed in seeds]
-        self._sites: dict[str, tuple[EpisodeSpec, Kept[Site]]] = {}
+        self._sites: dict[str, tuple[EpisodeSpec, StoredValue[Site]]] = {}
         self._resume = resume
         self._saved: set[str] = set()
         """The keys of the runs that can be reused from the result folder."""
@@ -71,7 +71,7 @@ class ComparisonRunner:
     def __len__(self) -> int:
         return len(self._sites)
 
-    def add(self, site: Kept[Site], settings: Settings, start: Date | None, days: int | None) -> None:
+    def add(self, site: StoredValue[Site], settings: Settings, start: Date | None, days: int | None) -> None:
         """Validate a site's episode and add it to the comparison, appending a number to its name if that is taken."""
         name = site.get().name
         while name in self._sites:
@@ -83,7 +83,7 @@ class ComparisonRunner:
 
         With a result folder and several sites, the traces are kept on disk.
         """
-        self._shelf = Shelf(self.store) if self.store and len(self._sites) > 1 else None
+        self._shelf = SpillFile(self.store) if self.store and len(self._sites) > 1 else None
         self._interference = InterferenceCheck(self._policies)
         if self.store:
             self._find_saved(self.store)

@@ -11,17 +11,17 @@ from ems_gym.errors import InputError, Notice, checks_keywords, notify
 from ems_gym.jobs.audit import audit
 from ems_gym.jobs.batch import Progress
 from ems_gym.jobs.compare import build_runner, prepare_result_folder, save_results_and_report
-from ems_gym.loading.open_sites import cached_path, open_site
+from ems_gym.loading.open_sites import cached_site_path, open_site
 from ems_gym.policy import Policy
-from ems_gym.results.benchmark import PUBLISHED, Benchmark
+from ems_gym.results.benchmark import PUBLISHED_SUFFIX, Benchmark
 from ems_gym.results.comparison import Comparison, training_records
 from ems_gym.results.training_rule import holds_torch_network, training_verdict
 from ems_gym.running.agent_log import TrainingRecord
-from ems_gym.running.isolation import RUNS_INTERFERE
+from ems_gym.running.isolation import RUNS_INTERFERE_NOTE
 from ems_gym.running.user_code import describe_failure
 from ems_gym.suite.published import published
 from ems_gym.suite.tasks import Task, task_named
-from ems_gym.support.spill_file import Kept
+from ems_gym.support.spill_file import StoredValue
 from ems_gym.view.settings import Settings
 
 _AUDIT_DAYS = 2
@@ -80,11 +80,11 @@ def bench(
     """
     definition = task_named(task)
     days, runner = definition.days(split), build_runner(policies, seed, seeds, out, resume, jobs, executor)
-    if reserved_names := [name for name in policies if PUBLISHED.strip() in name.casefold()]:
+    if reserved_names := [name for name in policies if PUBLISHED_SUFFIX.strip() in name.casefold()]:
         raise InputError(f"{reserved_names[0]!r} would pass for one of our baselines. Give it another name.")
     sites = [open_site(name, partial(_report_download, progress, name)) for name in days]
     for site in sites:
-        runner.add(Kept(site), Settings.of(**definition.settings), *days[site.name])
+        runner.add(StoredValue(site), Settings.of(**definition.settings), *days[site.name])
     if runner.store:
         from ems_gym.report.page import check_tables_replaceable
 
@@ -102,8 +102,8 @@ def bench(
     records = [training_records(comparison) for comparison in comparisons.values()]
     for name in audits.keys() - failed:
         notes_of_runs = comparisons[sites[0].name].table.loc[name, "notes"]
-        if RUNS_INTERFERE in notes_of_runs and audits[name]["verdict"] != "look-ahead":
-            audits[name] = _audit_entry("depends on earlier runs", RUNS_INTERFERE)
+        if RUNS_INTERFERE_NOTE in notes_of_runs and audits[name]["verdict"] != "look-ahead":
+            audits[name] = _audit_entry("depends on earlier runs", RUNS_INTERFERE_NOTE)
         agents = [record for site in records for record in site[name]]
         if not agents and holds_torch_network(policies[name]):
             agents = [TrainingRecord("a network that is not run by Agent", (), is_complete=False)]
@@ -165,6 +165,7 @@ def _load_baselines(task: Task, split: str, comparisons: Mapping[str, Comparison
         if comparisons[site].data_sha256 != record["data_sha256"]:
             return {}, [
                 f"These are not results on {task.name}: the data of {site} is not the task's, so the baselines are "
-                f"left out. Delete {cached_path(site).name} from the cache that `ems-gym data` names, and run it again."
+                f"left out. Delete {cached_site_path(site).name} from the cache that `ems-gym data` names, and "
+                "run it again."
             ]
     return stored["policies"], [] if stored["policies"] else [f"No baselines are published for the {split} split."]

@@ -11,7 +11,7 @@ import pandas as pd
 from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
 from ems_gym.env.replay import GivenSite, as_site
-from ems_gym.errors import InputError, check_count, check_switch, checks_keywords
+from ems_gym.errors import InputError, check_bool, check_count, checks_keywords
 from ems_gym.jobs.batch import ComparisonRunner, Progress
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
@@ -20,7 +20,7 @@ from ems_gym.results import folder
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study
 from ems_gym.support.clock import Date
-from ems_gym.support.spill_file import Kept, Shelf, kept
+from ems_gym.support.spill_file import SpillFile, StoredValue, store_value
 from ems_gym.view.settings import Information, Prices, Settings, Step
 
 
@@ -137,7 +137,7 @@ def build_runner(
     _check_policies(policies)
     if check_count("jobs", jobs) > 1 and executor is not None:
         raise InputError("Give either jobs or an executor (--jobs or --scheduler), not both.")
-    if check_switch("resume", resume) and out is None:
+    if check_bool("resume", resume) and out is None:
         raise InputError("Resuming needs the folder with the saved runs. Give it with --out (out= in Python).")
     seed_list = tuple(range(check_count("seed", seed, 0), seed + check_count("seeds", seeds)))
     return ComparisonRunner(policies, seed_list, None if out is None else Path(out), resume)
@@ -166,14 +166,14 @@ def _is_site_collection(site: object) -> TypeGuard[Iterable[Site]]:
     return isinstance(site, Iterable) and not isinstance(site, str | bytes | Mapping | pd.DataFrame)
 
 
-def _store_sites(site: object, on_disk: bool) -> Iterator[Kept[Site]]:
+def _store_sites(site: object, on_disk: bool) -> Iterator[StoredValue[Site]]:
     """Yield each given site in a storage wrapper, spilling those from a generator to disk if ``on_disk`` is set.
 
     The sites of a list or tuple stay in memory, because the caller holds them anyway.
     """
-    shelf = Shelf() if on_disk and _is_site_collection(site) and not isinstance(site, list | tuple) else None
+    shelf = SpillFile() if on_disk and _is_site_collection(site) and not isinstance(site, list | tuple) else None
     for given in site if _is_site_collection(site) else [site]:
-        yield kept(as_site(given), shelf)
+        yield store_value(as_site(given), shelf)
 
 
 def _check_policies(policies: Mapping[str, Policy]) -> None:

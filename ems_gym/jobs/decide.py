@@ -15,7 +15,7 @@ from ems_gym.billing.tariff import Tariff
 from ems_gym.env.live import live_view
 from ems_gym.errors import InputError, check_count, checks_keywords, notify
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.readers.site_file import read_live_table
+from ems_gym.importing.readers.site_file import read_site_frame
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.model.physics import applied_power
@@ -24,7 +24,7 @@ from ems_gym.running.seeding import reset_with_seed
 from ems_gym.running.user_code import policy_imports
 from ems_gym.support.records import field_values
 from ems_gym.view.settings import Information, Prices, Settings, Step
-from ems_gym.view.view import View, energy_for, plant_for
+from ems_gym.view.view import View, plant_for, usable_energy_for
 
 _CLOCK_TOLERANCE = pd.Timedelta(minutes=1)
 """How far ahead of the current time a live decision's step may start, to allow for clocks that differ."""
@@ -115,7 +115,7 @@ def decide(
         raise InputError(f"decide takes an instance of ems_gym.Policy, such as SDP(), not {policy!r}.")
     settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
     if isinstance(frame, str | os.PathLike):
-        frame = read_live_table(Path(frame), Hints())
+        frame = read_site_frame(Path(frame), Hints())
     view = live_view(frame, energy_kwh, settings, peaks_kw)
     _check_readings_are_current(view, now, frame.index.max())
     with policy_imports(policy), reset_with_seed(policy, view, check_count("seed", seed, 0)):
@@ -125,7 +125,7 @@ def decide(
     if policy.unconverged:
         policy.note("Its plan stopped short of its tolerance.")
     net_kw = view.load_kw[-1] - view.pv_kw[-1]
-    clipped_kw = float(applied_power(plant_for(view), energy_for(view), net_kw, view.sell_price[0], power_kw))
+    clipped_kw = float(applied_power(plant_for(view), usable_energy_for(view), net_kw, view.sell_price[0], power_kw))
     return Decision(view.time, view.step_hours, power_kw, clipped_kw, _plan_table(policy, view), notes_of(policy))
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ems_gym.policy import Policy
 from ems_gym.running.fingerprint import fingerprint
-from ems_gym.running.isolation import ISOLATION_UNCHECKED, RUNS_INTERFERE, PackedPolicy, runs_agree
+from ems_gym.running.isolation import ISOLATION_UNCHECKED_NOTE, RUNS_INTERFERE_NOTE, PackedPolicy, runs_agree
 from ems_gym.running.run import Run, RunSpec
 from ems_gym.running.workers import run_twice_in_new_process
 from ems_gym.support.clock import DAY_SECONDS, step_seconds
@@ -56,6 +56,6 @@ class InterferenceCheck:
             except Exception:
                 repeats = []
             if not repeats or repeats[0].error:
-                yield name, ISOLATION_UNCHECKED
+                yield name, ISOLATION_UNCHECKED_NOTE
             elif not runs_agree(recorded, repeats):
-                yield name, RUNS_INTERFERE
+                yield name, RUNS_INTERFERE_NOTE

@@ -9,7 +9,7 @@ from ems_gym.errors import Notice
 from ems_gym.policy import Policy
 from ems_gym.results import folder
 from ems_gym.results.scored_episode import EpisodeSpec
-from ems_gym.running.fingerprint import fingerprint, installation
+from ems_gym.running.fingerprint import fingerprint, installation_hash
 
 
 def find_saved_runs(
@@ -20,7 +20,7 @@ def find_saved_runs(
     Without ``resume``, a policy with user code starts a new attempt, which gives its runs new keys. Earlier results
     therefore stay intact, and a later ``resume`` never mixes runs from before and after an edit.
     """
-    installed, specs, attempts = installation(), list(specs), folder.load_attempts(store)
+    installed, specs, attempts = installation_hash(), list(specs), folder.load_attempts(store)
     keys: folder.RunKeys = {spec.site: {} for spec in specs}
     reusable, resumed, repeated = set[str](), list[str](), list[str]()
 

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from ems_gym.billing.tariff import Tariff
-from ems_gym.data.panels import laid_on
+from ems_gym.data.panels import align_pv_to_site
 from ems_gym.data.site import Site
-from ems_gym.env.replay import GivenSite, Replay, as_site
-from ems_gym.errors import InputError, Notice, built_from, check_count, check_number, checks_keywords, notify
-from ems_gym.foresight.hindsight import Hindsight
+from ems_gym.env.replay import GivenSite, SiteReplay, as_site
+from ems_gym.errors import InputError, Notice, build_from_dict, check_count, check_number, checks_keywords, notify
+from ems_gym.foresight.hindsight import ForesightProblem
 from ems_gym.importing.merging.combine import read_export
 from ems_gym.jobs.batch import ComparisonRunner, Progress
 from ems_gym.model.battery import Battery
@@ -24,16 +24,16 @@ from ems_gym.results.sizes import (
     CALENDAR_YEAR_DAYS,
     InvestmentCosts,
     Sizing,
+    annualise,
     lacks_seasons,
     row_for_size,
     row_without_battery,
-    yearly,
 )
 from ems_gym.running.specs import load_policy
 from ems_gym.support.clock import DAY_SECONDS
 from ems_gym.support.records import field_values
-from ems_gym.support.spill_file import Kept
-from ems_gym.support.threads import cores
+from ems_gym.support.spill_file import StoredValue
+from ems_gym.support.threads import available_threads
 from ems_gym.view.settings import Prices, Settings, Step
 
 _SIZING_POLICIES = ("timer", "sdp")
@@ -165,7 +165,9 @@ def _build_batteries(capacities: Iterable[float], given: Battery | Mapping[str, 
     if given and "capacity_kwh" in given:
         notify(f"The battery's own capacity of {given['capacity_kwh']} kWh is ignored in favour of the capacities.")
     return [
-        built_from(Battery, dict.fromkeys(_POWER_LIMIT_FIELDS, kwh / 2) | dict(given or {}) | {"capacity_kwh": kwh})
+        build_from_dict(
+            Battery, dict.fromkeys(_POWER_LIMIT_FIELDS, kwh / 2) | dict(given or {}) | {"capacity_kwh": kwh}
+        )
         for kwh in sizes
     ]
 
@@ -193,7 +195,7 @@ def _modify_pv(site: Site, scale: float, path: str | os.PathLike[str] | None) ->
         export = read_export(path, frame.index.tz, year=_TYPICAL_YEAR)
         if "pv_kw" not in export or len(export) < 2:
             raise InputError(f"{path} holds no PV. From PVGIS, download the hourly data with 'PV power' ticked.")
-        added_kw, years = laid_on(export["pv_kw"], frame.index)
+        added_kw, years = align_pv_to_site(export["pv_kw"], frame.index)
         weather = "a typical year" if years == [_TYPICAL_YEAR] else " and ".join(map(str, years))
         beside = " beside the present ones" if frame["pv_kw"].any() else ""
         changes.append(f"The panels of {Path(path).name} are added{beside}, with the sunshine of {weather}.")
@@ -212,18 +214,18 @@ def _simulate_cases(site: Site, cases: list[Settings], jobs: int | None, progres
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # the results keep the notes, and each is issued once later
         for settings in cases:
-            replay = Replay(site, settings)
-            runner.add(Kept(site), settings, replay.date(0), replay.whole_days)
+            replay = SiteReplay(site, settings)
+            runner.add(StoredValue(site), settings, replay.date(0), replay.whole_days)
             steps += replay.whole_days * DAY_SECONDS // replay.step_seconds
-        default_jobs = max(min(cores(), len(cases), steps // _MIN_STEPS_PER_PROCESS), 1)
+        default_jobs = max(min(available_threads(), len(cases), steps // _MIN_STEPS_PER_PROCESS), 1)
         return list(runner.run(default_jobs if jobs is None else check_count("jobs", jobs), None, progress).values())
 
 
 def _yearly_bill_without_battery(site: Site, settings: Settings) -> float:
     """Return a site's bill without a battery, computed over all its whole days and scaled to one year."""
-    replay = Replay(site, settings)
+    replay = SiteReplay(site, settings)
     readings, rows = replay.episode(0, replay.whole_days)
-    return yearly(pd.Series(Hindsight.of(readings, rows).bills_without_battery(), readings.times(rows)))
+    return annualise(pd.Series(ForesightProblem.of(readings, rows).bills_without_battery(), readings.times(rows)))
 
 
 def _sizing_notes(site: Site, results: list[Comparison], has_new_panels: bool) -> tuple[str, ...]:

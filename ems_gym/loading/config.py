@@ -8,7 +8,7 @@ from typing import Any
 from ems_gym.billing.tariff import Tariff, tariff_from_table
 from ems_gym.errors import InputError
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.readers.settings_files import as_list, checked_table, errors_naming, read_toml
+from ems_gym.importing.readers.settings_files import as_list, checked_table, prefix_errors_with_path, read_toml
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.records import field_names
@@ -31,24 +31,24 @@ class Config:
 def read_config(path: Path) -> Config:
     """Read and validate a TOML settings file into a `Config`, resolving its data files relative to its folder."""
     content = read_toml(path)
-    with errors_naming(path):
+    with prefix_errors_with_path(path):
         tariff = tariff_from_table(content["tariff"]) if "tariff" in content else None
         data = checked_table("data", content.get("data", {}), [*field_names(Hints), "files", "fill"])
         patterns, fill = as_list(data.pop("files", [])), data.pop("fill", False)
         if not isinstance(fill, bool):
             raise InputError(f"fill must be true or false, not {fill!r}.")
-        files = [file for pattern in patterns for file in expand(str(pattern), path.parent)]
+        files = [file for pattern in patterns for file in expand_file_pattern(str(pattern), path.parent)]
         battery = Battery(**checked_table("battery", content.get("battery", {}), field_names(Battery)))
         grid = Grid(**checked_table("grid", content.get("grid", {}), field_names(Grid)))
         return Config(battery, grid, tariff, tuple(files), Hints(**data), fill)
 
 
-def given_battery(path: Path) -> dict[str, Any]:
+def read_battery_settings(path: Path) -> dict[str, Any]:
     """Return only the battery settings that a TOML file states, without the defaults for the others."""
     return read_toml(path).get("battery", {})
 
 
-def expand(pattern: str, folder: Path = Path()) -> list[Path]:
+def expand_file_pattern(pattern: str, folder: Path = Path()) -> list[Path]:
     """Return the sorted files that a file name, a folder name or a glob pattern refers to.
 
     Hidden files in a folder are left out. If nothing matches, the path itself is returned.

@@ -18,7 +18,7 @@ from ems_gym.importing.merging import checks
 from ems_gym.importing.merging.combine import common_zone, merge_column, reconcile_exports, unused_column_notes
 from ems_gym.importing.merging.export import Export, read_exports
 from ems_gym.importing.merging.gaps import fill_gaps
-from ems_gym.support.clock import step_text
+from ems_gym.support.clock import format_step
 from ems_gym.support.compiled import Floats
 
 
@@ -48,7 +48,7 @@ def import_site(
     return _finish_import(_join_exports(read_exports(paths, hints), tariff, fill, report), tariff, name, report)
 
 
-def preview(paths: Sequence[Path], hints: Hints, tariff: Tariff | None, fill: bool) -> list[str]:
+def preview_import(paths: Sequence[Path], hints: Hints, tariff: Tariff | None, fill: bool) -> list[str]:
     """Return the lines of a dry-run import: the files' columns, then the report up to the first error, if any."""
     try:
         exports = read_exports(paths, hints)
@@ -154,7 +154,8 @@ def _finish_import(joined: JoinedExports, tariff: Tariff | None, name: str, repo
 def _price_averaging_notes(prices: list[str], exports: list[Export], step: int) -> list[str]:
     """Return a report line for each export whose prices are averaged because they are finer than the site's step."""
     return [
-        f"the prices of {export.name}, every {step_text(export.step_seconds)}, are averaged over each {step_text(step)}"
+        f"the prices of {export.name}, every {format_step(export.step_seconds)}, "
+        f"are averaged over each {format_step(step)}"
         for export in exports
         if export.step_seconds % step and set(prices) & set(export.frame)
     ]
@@ -216,7 +217,7 @@ def _summarise_site(frame: pd.DataFrame, step_seconds: int) -> list[str]:
     end = frame.index[-1] + pd.Timedelta(hours=hours)
     return [
         f"span: {frame.index[0]:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}, "
-        f"{len(frame):,} steps of {step_text(step_seconds)}",
+        f"{len(frame):,} steps of {format_step(step_seconds)}",
         f"totals: load {hours * frame['load_kw'].sum():,.1f} kWh, PV {hours * frame['pv_kw'].sum():,.1f} kWh",
         f"mean prices for a kWh: buy {frame['buy_price'].mean():.4f}, sell {frame['sell_price'].mean():.4f}",
     ]

@@ -14,16 +14,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ems_gym.billing.pricing import priced
+from ems_gym.billing.pricing import apply_tariff_prices
 from ems_gym.billing.tariff import Period, Tariff
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, check_choice
 from ems_gym.importing.inference.hints import Hints
 from ems_gym.importing.merging.export import read_exports
 from ems_gym.loading.download import DownloadError, download
-from ems_gym.support.clock import epoch_seconds, instants
+from ems_gym.support.clock import epoch_seconds, to_datetime_index
 from ems_gym.support.files import write_atomically
-from ems_gym.support.site_columns import MARKET
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN
 
 _DEFAULT_DATA_URL = "https://raw.githubusercontent.com"
 """Base URL from which the open sites' source files are downloaded, unless ``EMS_GYM_DATA_URL`` names a mirror."""
@@ -166,7 +166,9 @@ def _build_ausgrid_home(fetch: Fetch, zone: str, number: int) -> pd.DataFrame:
     slot = (index.tz_localize(None) - pd.Timestamp("2010-07-01")) // pd.Timedelta("30min")
     hours = 0.5 * np.bincount(slot)[slot]
     frame = pd.DataFrame({"load_kw": load[slot] / hours, "pv_kw": pv[slot] / hours}, index)
-    return priced(frame.assign(buy_price=0.0, sell_price=0.0), 1800, _SYDNEY_TIME_OF_USE).frame.drop(columns=MARKET)
+    return apply_tariff_prices(frame.assign(buy_price=0.0, sell_price=0.0), 1800, _SYDNEY_TIME_OF_USE).frame.drop(
+        columns=MARKET_PRICE_COLUMN
+    )
 
 
 def _build_fontana_home(fetch: Fetch, zone: str, number: int) -> pd.DataFrame:
@@ -183,7 +185,7 @@ def _build_fontana_home(fetch: Fetch, zone: str, number: int) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(pd.date_range("2016-08-01", periods=len(home), freq="h", tz=zone))
 
 
-SOURCES = (
+OPEN_DATASETS = (
     OpenDataset(
         "seattle",
         "A house with PV; 2022 at 5 min",
@@ -238,11 +240,11 @@ SOURCES = (
     ),
 )
 """The public data sets behind the open sites, each with its description, credit, time zone and build function."""
-OPEN_SITES = {site: source for source in SOURCES for site in source.sites}
+OPEN_SITES = {site: source for source in OPEN_DATASETS for site in source.sites}
 """Map from the name of each open site, such as "seattle" or "ausgrid-13", to the data set that provides it."""
 
 
-def cached_path(name: str) -> Path:
+def cached_site_path(name: str) -> Path:
     """Return the path of an open site's file in the cache, which is ``EMS_GYM_CACHE`` or the user's cache folder."""
     import pooch
 
@@ -258,7 +260,7 @@ def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, 
 
     ``EMS_GYM_CACHE`` moves the cache, and ``EMS_GYM_DATA_URL`` names a mirror.
     """
-    source, path = OPEN_SITES[check_choice("open site", name, OPEN_SITES)], cached_path(name)
+    source, path = OPEN_SITES[check_choice("open site", name, OPEN_SITES)], cached_site_path(name)
     if not path.exists():
         Site(
             source.build_frame(
@@ -268,7 +270,7 @@ def open_site(name: str, on_download: Callable[[int, int], None] = lambda done, 
     return _read_cached_site(path, name, source.zone)
 
 
-def site_named(name: str, fetch: Callable[[str], Site] = open_site, hints: Hints | None = None) -> Site:
+def load_site_by_name(name: str, fetch: Callable[[str], Site] = open_site, hints: Hints | None = None) -> Site:
     """Return the site that a name refers to: a site file if one has that path, or else "demo" or an open site."""
     if Path(name).is_file():
         hints = hints or Hints()
@@ -277,7 +279,7 @@ def site_named(name: str, fetch: Callable[[str], Site] = open_site, hints: Hints
         return Site.demo()
     if name in OPEN_SITES:
         return fetch(name)
-    known = ", ".join(_abbreviate_site_names(source.sites) for source in SOURCES)
+    known = ", ".join(_abbreviate_site_names(source.sites) for source in OPEN_DATASETS)
     raise InputError(f"There is no file {name}. Give a site file, or one of: demo, {known}.")
 
 
@@ -294,7 +296,7 @@ def _read_cached_site(path: Path, name: str, zone: str) -> Site:
     arrays = path.with_name(f"{name}-{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}.npz")
     with suppress(Exception), np.load(arrays) as saved:  # a missing or damaged copy is rebuilt below
         columns = dict(saved)
-        index = instants(columns.pop("time"), None).tz_localize("UTC").tz_convert(zone)
+        index = to_datetime_index(columns.pop("time"), None).tz_localize("UTC").tz_convert(zone)
         return Site(pd.DataFrame(columns, index), name)
     site, buffer = Site.read(path, zone), io.BytesIO()
     frame = site.frame

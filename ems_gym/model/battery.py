@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ems_gym.errors import InputError, check_number, check_switch
+from ems_gym.errors import InputError, check_bool, check_number
 from ems_gym.support.compiled import inner_kernel
 
 
@@ -53,7 +53,7 @@ class Battery:
         for name in ("wear_cost", "reserve_kwh", "standby_kw"):
             self._check_field(name, 0)
         for name in ("grid_charging", "battery_export"):
-            object.__setattr__(self, name, check_switch(f"The battery's {name}", getattr(self, name)))
+            object.__setattr__(self, name, check_bool(f"The battery's {name}", getattr(self, name)))
         if self.reserve_kwh >= self.capacity_kwh:
             raise InputError(
                 f"A reserve_kwh of {self.reserve_kwh:g} leaves none of the {self.capacity_kwh:g} kWh to use. "

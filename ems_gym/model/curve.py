@@ -10,11 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.model.physics import Plant, cost_rate, demand, export_limit, plant_in, power_for_meter, power_range
+from ems_gym.model.physics import (
+    Plant,
+    cost_rate,
+    export_limit,
+    plant_from_array,
+    power_for_meter,
+    power_range,
+    uncurtailed_meter_power,
+)
 from ems_gym.support.compiled import Floats, inner_kernel, kernel
 
 
-class Curves(NamedTuple):
+class CostCurves(NamedTuple):
     """Piecewise linear curves of cost per hour against battery power. The leading axes are scenario and step.
 
     They hold either the true cost or its convex envelope.
@@ -28,7 +36,7 @@ class Curves(NamedTuple):
     """The cost per hour at the first breakpoint."""
 
 
-class Caps(NamedTuple):
+class ImportCaps(NamedTuple):
     """A soft import cap for each step, with a penalty per kWh above it. Planners use it to model peak charges."""
 
     meter_kw: Floats
@@ -37,9 +45,9 @@ class Caps(NamedTuple):
     """The extra cost per kWh imported above the cap, at each step."""
 
 
-NO_CAPS = Caps(np.empty(0), np.empty(0))
+NO_CAPS = ImportCaps(np.empty(0), np.empty(0))
 """Empty import caps, meaning that cost curves get no peak penalty."""
-MOST_SEGMENTS = 5
+MAX_CURVE_SEGMENTS = 5
 """The maximum number of segments in a cost curve, reached with both an export limit and an import cap."""
 
 
@@ -54,7 +62,7 @@ def segment_count(plant: Plant) -> int:
 
 
 @inner_kernel
-def fill_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floats, slopes: Floats) -> None:
+def fill_cost_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floats, slopes: Floats) -> None:
     """Write the breakpoints and slopes of one step's true cost curve, for one net load, into the given arrays.
 
     Only the first `segment_count` segments are written.
@@ -70,18 +78,18 @@ def fill_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floa
         knots[2] = min(max(curtailment_ends, 0.0), highest)
     for j in range(count):
         middle = 0.5 * (knots[j] + knots[j + 1])
-        meter = demand(plant, net_kw, middle, 0.0)
+        meter = uncurtailed_meter_power(plant, net_kw, middle, 0.0)
         if meter > 0:
             price = buy
         elif meter >= -limit_kw:
             price = sell
         else:
             price = 0.0  # PV that would be curtailed is free
-        slopes[j] = slope_at(plant, middle, price)
+        slopes[j] = marginal_cost_at(plant, middle, price)
 
 
 @inner_kernel
-def slope_at(plant: Plant, power_kw: float, price: float) -> float:
+def marginal_cost_at(plant: Plant, power_kw: float, price: float) -> float:
     """Return the marginal cost per kWh of battery power, from the price at the meter, efficiency and wear cost."""
     if power_kw > 0:
         return price / plant.charge_efficiency
@@ -89,7 +97,7 @@ def slope_at(plant: Plant, power_kw: float, price: float) -> float:
 
 
 @inner_kernel
-def add_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, knots: Floats, slopes: Floats) -> float:
+def add_import_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, knots: Floats, slopes: Floats) -> float:
     """Add an import cap's breakpoint and penalty to one cost curve in place, and return the rise in its base cost.
 
     The curve's last segment must be unused. The base cost is the cost per hour at the first breakpoint.
@@ -104,7 +112,7 @@ def add_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, knots: F
     for j in range(index + 1, last + 1):
         is_charging = knots[j] + knots[j + 1] > 0
         slopes[j] += penalty / plant.charge_efficiency if is_charging else penalty * plant.discharge_efficiency
-    return penalty * max(demand(plant, net_kw, knots[0], 0.0) - cap_kw, 0.0)
+    return penalty * max(uncurtailed_meter_power(plant, net_kw, knots[0], 0.0) - cap_kw, 0.0)
 
 
 def are_convex_prices(buy: Floats, sell: Floats) -> bool:
@@ -146,7 +154,9 @@ def _convexify(knots: Floats, slopes: Floats) -> None:
         corner = next_corner
 
 
-def cost_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps = NO_CAPS) -> Curves:
+def convex_cost_curves(
+    plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: ImportCaps = NO_CAPS
+) -> CostCurves:
     """Build the convex envelope of the cost curve (cost per hour against battery power) for each scenario and step.
 
     Net loads have shape (scenarios, steps), and prices have shape (steps,).
@@ -154,7 +164,7 @@ def cost_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: C
     return _build_curves(plant, net_kw, buy, sell, caps, envelope=True)
 
 
-def true_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps = NO_CAPS) -> Curves:
+def true_cost_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: ImportCaps = NO_CAPS) -> CostCurves:
     """Build the exact, possibly non-convex, curve of cost per hour against battery power for each scenario and step.
 
     A curve may differ from its convex envelope where prices violate 0 <= sell <= buy.
@@ -162,10 +172,12 @@ def true_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: C
     return _build_curves(plant, net_kw, buy, sell, caps, envelope=False)
 
 
-def _build_curves(plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: Caps, envelope: bool) -> Curves:
+def _build_curves(
+    plant: Plant, net_kw: Floats, buy: Floats, sell: Floats, caps: ImportCaps, envelope: bool
+) -> CostCurves:
     """Allocate and fill the cost curves of all scenarios and steps, as true costs or as their convex envelopes."""
     count = segment_count(plant) + (1 if len(caps.meter_kw) else 0)
-    curves = Curves(np.empty((*net_kw.shape, count + 1)), np.empty((*net_kw.shape, count)), np.empty(net_kw.shape))
+    curves = CostCurves(np.empty((*net_kw.shape, count + 1)), np.empty((*net_kw.shape, count)), np.empty(net_kw.shape))
     _fill_curves(np.array(plant), net_kw, buy, sell, *caps, envelope, *curves)
     return curves
 
@@ -187,13 +199,13 @@ def _fill_curves(
 
     Import caps are added if there are any. With ``envelope``, each curve is replaced by its convex envelope.
     """
-    plant, (scenarios, steps, count) = plant_in(plant_values), slopes.shape
+    plant, (scenarios, steps, count) = plant_from_array(plant_values), slopes.shape
     for s in range(scenarios):
         for t in range(steps):
-            fill_curve(plant, net_kw[s, t], buy[t], sell[t], knots[s, t], slopes[s, t])
+            fill_cost_curve(plant, net_kw[s, t], buy[t], sell[t], knots[s, t], slopes[s, t])
             base[s, t] = cost_rate(plant, net_kw[s, t], knots[s, t, 0], buy[t], sell[t], 0.0)
             if len(cap_kw):
-                base[s, t] += add_cap(plant, net_kw[s, t], cap_kw[t], penalty[t], knots[s, t], slopes[s, t])
+                base[s, t] += add_import_cap(plant, net_kw[s, t], cap_kw[t], penalty[t], knots[s, t], slopes[s, t])
             slopes_ascend = True
             for j in range(1, count):
                 slopes_ascend = slopes_ascend and slopes[s, t, j] >= slopes[s, t, j - 1]
@@ -201,7 +213,7 @@ def _fill_curves(
                 _convexify(knots[s, t], slopes[s, t])
 
 
-def curve_costs(curves: Curves, power_kw: Floats) -> Floats:
+def curve_costs(curves: CostCurves, power_kw: Floats) -> Floats:
     """Evaluate cost curves at battery powers of shape (scenarios, steps), and return the costs per hour."""
     costs = curves.base.copy()
     _add_segment_costs(curves.knots, curves.slopes, power_kw, costs)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ems_gym.errors import check_number, check_switch
+from ems_gym.errors import check_bool, check_number
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Grid:
     curtail: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "curtail", check_switch("The grid's curtail", self.curtail))
+        object.__setattr__(self, "curtail", check_bool("The grid's curtail", self.curtail))
         for name in ("import_limit_kw", "export_limit_kw"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_number(f"The grid's {name}", getattr(self, name), 0))

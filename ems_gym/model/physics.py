@@ -11,7 +11,7 @@ from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.compiled import Floats, inner_kernel, to_fixed_tuple
 
-SMOOTHING = 1e-5
+SMOOTHING_MU = 1e-5
 """The parameter mu, in kW squared, with which max(x, 0) is smoothed in the bill. The value is the paper's."""
 
 
@@ -36,7 +36,7 @@ class Plant(NamedTuple):
     """The grid import in kW up to which the battery may charge; 0 if charging from the grid is not allowed."""
     discharging_limit_kw: float
     """The grid export in kW up to which the battery may discharge; 0 if the battery may not export."""
-    least_sell_price: float
+    min_sell_price: float
     """The sell price below which nothing is exported: 0 with curtailment, otherwise minus infinity."""
 
 
@@ -44,7 +44,7 @@ _PLANT_FIELD_COUNT = len(Plant._fields)
 """The number of fields in the `Plant` named tuple, which numba needs as a compile-time constant."""
 
 
-def plant_of(battery: Battery, grid: Grid, step_hours: float) -> Plant:
+def build_plant(battery: Battery, grid: Grid, step_hours: float) -> Plant:
     """Build the `Plant` parameter tuple from a battery, a grid and a step length. Absent limits become infinite."""
     import_limit_kw = math.inf if grid.import_limit_kw is None else grid.import_limit_kw
     export_limit_kw = math.inf if grid.export_limit_kw is None else grid.export_limit_kw
@@ -65,12 +65,12 @@ def plant_of(battery: Battery, grid: Grid, step_hours: float) -> Plant:
         export_limit_kw=export_limit_kw,
         charging_limit_kw=import_limit_kw if battery.grid_charging else 0.0,
         discharging_limit_kw=export_limit_kw if battery.battery_export else 0.0,
-        least_sell_price=0.0 if grid.curtail else -math.inf,
+        min_sell_price=0.0 if grid.curtail else -math.inf,
     )
 
 
 @inner_kernel
-def plant_in(values: Floats) -> Plant:
+def plant_from_array(values: Floats) -> Plant:
     """Rebuild a `Plant` named tuple from the array ``np.array(plant)``, inside a kernel.
 
     Passing the array to a kernel takes a twentieth of the time of passing the named tuple.
@@ -79,7 +79,7 @@ def plant_in(values: Floats) -> Plant:
 
 
 @inner_kernel
-def above_reserve(plant: Plant, stored_kwh: float) -> float:
+def energy_above_reserve(plant: Plant, stored_kwh: float) -> float:
     """Return the stored energy in kWh above the battery's reserve, clipped to between 0 and the usable capacity."""
     return min(max(stored_kwh - plant.reserve_kwh, 0.0), plant.usable_kwh)
 
@@ -97,7 +97,7 @@ def positive_part(x: float, mu: float) -> float:
 def power_for_meter(plant: Plant, net_kw: float, meter_kw: float) -> float:
     """Return the battery power in kW that gives a target meter reading at a given net load, ignoring all limits.
 
-    This is the inverse of `demand`.
+    This is the inverse of `uncurtailed_meter_power`.
     """
     draw_kw = meter_kw - net_kw - plant.standby_kw
     return draw_kw * plant.charge_efficiency if draw_kw > 0 else draw_kw / plant.discharge_efficiency
@@ -106,7 +106,7 @@ def power_for_meter(plant: Plant, net_kw: float, meter_kw: float) -> float:
 @inner_kernel
 def export_limit(plant: Plant, sell: float) -> float:
     """Return the maximum export in kW at a given sell price: 0 if that price triggers curtailment, else the limit."""
-    return 0.0 if sell < plant.least_sell_price else plant.export_limit_kw
+    return 0.0 if sell < plant.min_sell_price else plant.export_limit_kw
 
 
 @inner_kernel
@@ -121,7 +121,7 @@ def power_range(plant: Plant, net_kw: float, sell: float) -> tuple[float, float]
 
 
 @inner_kernel
-def demand(plant: Plant, net_kw: float, power_kw: float, mu: float) -> float:
+def uncurtailed_meter_power(plant: Plant, net_kw: float, power_kw: float, mu: float) -> float:
     """Return the meter power in kW before PV curtailment: net load, plus standby, plus battery power with losses."""
     charge = positive_part(power_kw, mu)
     site_kw = net_kw + plant.standby_kw
@@ -129,7 +129,7 @@ def demand(plant: Plant, net_kw: float, power_kw: float, mu: float) -> float:
 
 
 @inner_kernel
-def metered(plant: Plant, demand_kw: float, sell: float) -> float:
+def curtailed_meter_power(plant: Plant, demand_kw: float, sell: float) -> float:
     """Return the meter reading in kW after PV is curtailed to keep the export within the export limit."""
     return max(demand_kw, -export_limit(plant, sell)) + 0.0
 
@@ -144,14 +144,14 @@ def meter_cost(meter_kw: float, buy: float, sell: float, mu: float) -> float:
 @inner_kernel
 def cost_rate(plant: Plant, net_kw: float, power_kw: float, buy: float, sell: float, mu: float) -> float:
     """Return the energy and battery wear cost per hour at a net load and battery power, without monthly charges."""
-    meter_kw = metered(plant, demand(plant, net_kw, power_kw, mu), sell)
+    meter_kw = curtailed_meter_power(plant, uncurtailed_meter_power(plant, net_kw, power_kw, mu), sell)
     return meter_cost(meter_kw, buy, sell, mu) + plant.wear_cost * positive_part(-power_kw, mu)
 
 
 @inner_kernel
 def cost_rate_without_battery(plant: Plant, net_kw: float, buy: float, sell: float) -> float:
     """Return the energy cost per hour of a net load for a building with no battery, and so no standby power."""
-    return meter_cost(metered(plant, net_kw, sell), buy, sell, 0.0)
+    return meter_cost(curtailed_meter_power(plant, net_kw, sell), buy, sell, 0.0)
 
 
 @inner_kernel

@@ -20,7 +20,7 @@ _CONVEXITY_TOLERANCE = 1e-7
 
 
 @inner_kernel
-def fill_costs(knots: Floats, slopes: Floats, costs: Floats) -> None:
+def fill_breakpoint_costs(knots: Floats, slopes: Floats, costs: Floats) -> None:
     """Write a cost curve's cost per hour at each breakpoint into ``costs``, relative to its first breakpoint."""
     costs[0] = 0.0
     for j in range(len(slopes)):
@@ -28,7 +28,7 @@ def fill_costs(knots: Floats, slopes: Floats, costs: Floats) -> None:
 
 
 @inner_kernel
-def step_back(plant: Plant, knots: Floats, costs: Floats, next_cost_to_go: Floats, cost_to_go: Floats) -> None:
+def bellman_backup(plant: Plant, knots: Floats, costs: Floats, next_cost_to_go: Floats, cost_to_go: Floats) -> None:
     """Perform one Bellman backup: write a step's cost-to-go at each stored-energy level, given the next step's.
 
     The formula is cost_to_go(e) = min over u of h cost(u) + next_cost_to_go(e + h u), for power u and step length h.
@@ -104,7 +104,7 @@ def _exhaustive_backup(plant: Plant, knots: Floats, costs: Floats, next_values: 
 
 
 @inner_kernel
-def between_levels(plant: Plant, cost_to_go: Floats, energy_kwh: float) -> float:
+def interpolate_cost_to_go(plant: Plant, cost_to_go: Floats, energy_kwh: float) -> float:
     """Return the cost-to-go at any stored energy, by linear interpolation between evenly spaced energy levels."""
     position = energy_kwh / plant.usable_kwh * (len(cost_to_go) - 1)
     below = min(max(int(position), 0), len(cost_to_go) - 2)
@@ -112,7 +112,7 @@ def between_levels(plant: Plant, cost_to_go: Floats, energy_kwh: float) -> float
 
 
 @inner_kernel
-def best_move(plant: Plant, energy_kwh: float, knots: Floats, costs: Floats, next_cost_to_go: Floats) -> float:
+def best_power_on_grid(plant: Plant, energy_kwh: float, knots: Floats, costs: Floats, next_cost_to_go: Floats) -> float:
     """Return the feasible battery power in kW that minimises this step's cost plus the next step's cost-to-go.
 
     Ties go to the power nearest zero.
@@ -132,7 +132,7 @@ def best_move(plant: Plant, energy_kwh: float, knots: Floats, costs: Floats, nex
             for level in range(first, last + 1):
                 power = min(max((level * spacing - energy_kwh) / hours, low), high)
                 total = hours * (costs[j] + slope * (power - knots[j]))
-                total += between_levels(plant, next_cost_to_go, energy_kwh + hours * power)
+                total += interpolate_cost_to_go(plant, next_cost_to_go, energy_kwh + hours * power)
                 if total < min_cost - tolerance or (total <= min_cost + tolerance and abs(power) < abs(best_power)):
                     best_power, min_cost = power, min(total, min_cost)
     return best_power

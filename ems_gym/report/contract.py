@@ -6,7 +6,7 @@ import numpy as np
 
 from ems_gym.billing.peak_charge import PeakCharge
 from ems_gym.billing.tariff import Period, Tariff
-from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, window_of
+from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, parse_window
 from ems_gym.model.battery import Battery
 from ems_gym.view.settings import Settings
 
@@ -54,7 +54,7 @@ def describe_known_prices(settings: Settings) -> str:
     return f"Prices are known {ahead}."
 
 
-def tariff_words(tariff: Tariff | None) -> list[str]:
+def describe_tariff(tariff: Tariff | None) -> list[str]:
     """Return sentences that describe a tariff: buy and sell prices, time-of-use periods, fixed and peak charges."""
     if tariff is None:
         return ["Buying and selling are at the prices in the data, with no other charge."]
@@ -62,7 +62,7 @@ def tariff_words(tariff: Tariff | None) -> list[str]:
     buy = "the price in the data" if isinstance(tariff.buy, str) else _format_price(tariff.buy, currency)
     if prices := [tariff_period.price for tariff_period in tariff.periods if tariff_period.price is not None]:
         windows = [
-            window_of(tariff_period.hours, tariff_period.days, tariff_period.months)
+            parse_window(tariff_period.hours, tariff_period.days, tariff_period.months)
             for tariff_period in tariff.periods
             if tariff_period.price is not None
         ]

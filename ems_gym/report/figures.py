@@ -12,7 +12,7 @@ from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study, comparisons_in
 from ems_gym.support.files import write_atomically
 
-FORMATS = (".png", ".svg", ".pdf")
+IMAGE_FORMATS = (".png", ".svg", ".pdf")
 """The file extensions of the image formats in which a chart can be saved."""
 
 
@@ -32,7 +32,7 @@ def new_axes(title: str, x_label: str, y_label: str) -> Axes:
     return axes
 
 
-def save(axes: Axes, path: Path) -> None:
+def save_figure(axes: Axes, path: Path) -> None:
     """Write the Matplotlib figure that holds the axes to a file, atomically, in the format of the file's extension."""
     buffer, figure = io.BytesIO(), axes.get_figure(root=True)
     assert figure is not None
@@ -56,7 +56,7 @@ def draw_tuning(result: Comparison | Study, setting: str, values: Sequence[str],
     axes.set_xticks(range(len(values)), map(_escape_label, values))
     if 1 < len(sites) <= len(COLOURS):
         axes.legend()
-    save(axes, path)
+    save_figure(axes, path)
 
 
 def draw_learning_curve(title: str, curve: Sequence[tuple[int, float]], path: Path) -> None:
@@ -66,4 +66,4 @@ def draw_learning_curve(title: str, curve: Sequence[tuple[int, float]], path: Pa
     steps, best = max(curve, key=lambda point: point[1])
     axes.plot(steps / 1e6, best, "*", markersize=14, label=f"kept: {best:.3f}")
     axes.legend()
-    save(axes, path)
+    save_figure(axes, path)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ems_gym.report.phrases import SCORE_EXPLANATION, STUDY_EXPLANATION, format_interval, format_number, to_single_line
-from ems_gym.results.across_sites import leads_of
-from ems_gym.results.benchmark import PUBLISHED, audit_label, broken_rule
+from ems_gym.results.across_sites import differences_involving
+from ems_gym.results.benchmark import PUBLISHED_SUFFIX, audit_label, broken_rule
 from ems_gym.results.training_rule import UNVERIFIED
 
 Record = dict[str, Any]
@@ -41,7 +41,7 @@ def title(record: Record) -> str:
 
 def _user_policies(record: Record) -> list[str]:
     """Return the names of the user's policies in a benchmark, best first, without the published baselines."""
-    return [name for name in record["ranking"] if not name.endswith(PUBLISHED)]
+    return [name for name in record["ranking"] if not name.endswith(PUBLISHED_SUFFIX)]
 
 
 def answer(record: Record) -> str:
@@ -58,12 +58,11 @@ def answer(record: Record) -> str:
         return f"{sentence}, but it {violation}, so that counts for nothing."
     if audit.get("training") == UNVERIFIED:
         sentence += ", with unverified training days"
-    baseline = next((name for name in ranking if name.endswith(PUBLISHED)), None)
+    baseline = next((name for name in ranking if name.endswith(PUBLISHED_SUFFIX)), None)
     if baseline is None:
         return f"{sentence}."
-    return (
-        f"{sentence}; our best baseline, {baseline.removesuffix(PUBLISHED)}, scores {ranking[baseline]['score']:.3f}."
-    )
+    baseline_name, baseline_score = baseline.removesuffix(PUBLISHED_SUFFIX), ranking[baseline]["score"]
+    return f"{sentence}; our best baseline, {baseline_name}, scores {baseline_score:.3f}."
 
 
 def rows(record: Record) -> list[list[str]]:
@@ -96,7 +95,7 @@ def difference_rows(record: Record) -> list[list[str]]:
     """
     cells = []
     for name in _user_policies(record):
-        for lead in leads_of(name, record["differences"]):
+        for lead in differences_involving(name, record["differences"]):
             interval_text = (
                 "-" if lead["low"] is None else f"{_format_signed(lead['low'])} to {_format_signed(lead['high'])}"
             )

@@ -20,7 +20,7 @@ from ems_gym.report import leaderboard, phrases
 from ems_gym.report.colours import COLOURS
 from ems_gym.report.profile import profile
 from ems_gym.report.rendering import overwrite_error, render
-from ems_gym.results.across_sites import run_scores
+from ems_gym.results.across_sites import scores_by_site_and_seed
 from ems_gym.results.benchmark import Benchmark
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study, comparisons_in, rows_by_policy
@@ -125,7 +125,7 @@ def _render_study_page(study: Study, pages: list[str]) -> str:
         rows = rows_by_policy(study.comparisons.values())
         content = {
             "title": f"{len(study.comparisons)} sites",
-            "answer": phrases.study_answer(study),
+            "answer": phrases.study_headline(study),
             "introduction": phrases.SCORE_EXPLANATION,
             "notes": remarks,
             "headings": phrases.STUDY_HEADINGS,
@@ -139,7 +139,7 @@ def _render_study_page(study: Study, pages: list[str]) -> str:
         "study.html",
         **content,
         lead_headings=leaderboard.DIFFERENCE_HEADINGS,
-        profile=profile({name: run_scores(scored[name]) for name in finished}),
+        profile=profile({name: scores_by_site_and_seed(scored[name]) for name in finished}),
         policies=list(rows),
         scores=[
             [site, *(phrases.format_number(site_rows[index]["score"], ".3f") for site_rows in rows.values())]

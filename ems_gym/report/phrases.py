@@ -4,18 +4,18 @@ import math
 import re
 from typing import Any
 
-from ems_gym.billing.tariff import has_charges
+from ems_gym.billing.tariff import has_monthly_charges
 from ems_gym.report.contract import (
     describe_equipment,
     describe_known_prices,
     describe_peak_charge,
     describe_power_limits,
-    tariff_words,
+    describe_tariff,
 )
-from ems_gym.results.across_sites import LEAST_LEAD
+from ems_gym.results.across_sites import MIN_SCORE_LEAD
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study
-from ems_gym.support.clock import step_seconds, step_text
+from ems_gym.support.clock import format_step, step_seconds
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
 """The column headings of the table that ranks the policies on one site."""
@@ -79,7 +79,7 @@ def episode_line(result: Comparison) -> str:
     settings, seeds = result.settings, len(result.seeds)
     parts = [
         f"{_format_duration(result)} from {result.start}",
-        f"{step_text(step_seconds(settings.step))} steps",
+        f"{format_step(step_seconds(settings.step))} steps",
         f"{settings.battery.capacity_kwh:g} kWh",
         *([f"money in {result.currency}"] if result.currency else []),
         settings.information,
@@ -97,7 +97,7 @@ def advice_for_owners(result: Comparison) -> str:
     advice = "To see which battery pays, over a year and with its cost, run `ems-gym size`."
     if result.settings.information == "hazard-decision":
         return advice
-    step = step_text(step_seconds(result.settings.step))
+    step = format_step(step_seconds(result.settings.step))
     return (
         f"This battery acts on a reading that is {step} old. A real inverter follows the meter, and usually saves "
         f"more. {advice}"
@@ -112,7 +112,7 @@ def describe_setup(result: Comparison) -> list[tuple[str, str]]:
     )
     return [
         ("The battery", " ".join([size, *describe_equipment(result.settings)])),
-        ("The tariff", " ".join(tariff_words(result.settings.tariff))),
+        ("The tariff", " ".join(describe_tariff(result.settings.tariff))),
     ]
 
 
@@ -163,7 +163,7 @@ def answer(result: Comparison) -> str:
     )
 
 
-def study_answer(study: Study) -> str:
+def study_headline(study: Study) -> str:
     """Return a multi-site study's headline: which policy has the best mean score, and whether its lead is clear."""
     scored = sum(1 for comparison in study.comparisons.values() if comparison.can_save)
     table, pairs = study.table.dropna(subset="score"), study.differences
@@ -175,7 +175,7 @@ def study_answer(study: Study) -> str:
     mean = f"with a mean score of {table['score'].iloc[0]:.3f}"
     others = pairs[pairs["first"] == best]
     tied, indistinct = (
-        others["second"][others["difference"] < LEAST_LEAD],
+        others["second"][others["difference"] < MIN_SCORE_LEAD],
         others["second"][~others["distinct"].astype(bool)],
     )
     if len(table) == 1:
@@ -235,7 +235,7 @@ def bill_breakdown_rows(result: Comparison) -> list[list[str]]:
 
     The columns are `BILL_BREAKDOWN_HEADINGS`.
     """
-    if not has_charges(result.settings.tariff):
+    if not has_monthly_charges(result.settings.tariff):
         return []
     parts = [
         (name, [row[key] for key in ("energy_bill", "peak_bill", "fixed_bill")])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ems_gym.report.colours import COLOURS
-from ems_gym.results.benchmark import PUBLISHED
+from ems_gym.results.benchmark import PUBLISHED_SUFFIX
 from ems_gym.support.compiled import Floats
 
 _MAX_LINE_STEPS = 400
@@ -36,7 +36,7 @@ def profile(scores: Mapping[str, Floats]) -> dict[str, Any] | None:
         ranks = np.unique(np.linspace(1, len(ordered), _MAX_LINE_STEPS).round().astype(int))
         steps = zip(x_percent(ordered[ranks - 1]), 100 * ranks / len(ordered), strict=True)
         path = "M0 0" + "".join(f"H{x:.2f}V{y:.2f}" for x, y in steps)
-        is_published = name.endswith(PUBLISHED)  # published baselines are dashed, so they can reuse the colours
+        is_published = name.endswith(PUBLISHED_SUFFIX)  # published baselines are dashed, so they can reuse the colours
         colour = COLOURS[sum(line["is_published"] == is_published for line in lines) % len(COLOURS)]
         lines.append({"name": name, "path": path, "colour": colour, "is_published": is_published})
     ticks = np.arange(1, axis_min - 1e-9, -0.2 if axis_min > -0.5 else -0.5)

@@ -88,7 +88,7 @@ def _saving_chart(result: Sizing) -> dict[str, Any]:
     ]
     return {
         "lines": lines,
-        "break_even": [y_percent(costs.of(kwh) / costs.annuity) for kwh in (0, size_ticks[-1])]
+        "break_even": [y_percent(costs.installed_cost(kwh) / costs.annuity) for kwh in (0, size_ticks[-1])]
         if costs.are_given
         else None,
         "x_ticks": [(x_percent(tick), f"{tick:,g}") for tick in size_ticks],

@@ -3,9 +3,9 @@
 from typing import Any
 
 from ems_gym.model.battery import Battery
-from ems_gym.report.contract import describe_equipment, describe_known_prices, describe_power_limits, tariff_words
+from ems_gym.report.contract import describe_equipment, describe_known_prices, describe_power_limits, describe_tariff
 from ems_gym.results.sizes import CALENDAR_YEAR_DAYS, Row, Sizing, lacks_seasons
-from ems_gym.support.clock import step_seconds, step_text
+from ems_gym.support.clock import format_step, step_seconds
 
 _CONTROL_LABELS = {"timer": "timer", "sdp": "smart"}
 """The label that the sizing tables show for each policy: "timer" for the timer, and "smart" for SDP."""
@@ -173,7 +173,7 @@ def column_glossary(result: Sizing) -> list[tuple[str, str]]:
 def assumptions(result: Sizing) -> list[tuple[str, str]]:
     """Return (heading, text) pairs that state a sizing result's assumptions on data, battery, cost, prices, control."""
     settings, costs, rows = next(iter(result.settings.values())), result.costs, result.summary()["sizes"]
-    step = step_text(step_seconds(settings.step))
+    step = format_step(step_seconds(settings.step))
     scaled = (
         "" if result.days == CALENDAR_YEAR_DAYS else " They are scaled to one year, in which each date counts once."
     )
@@ -213,7 +213,7 @@ def assumptions(result: Sizing) -> list[tuple[str, str]]:
         *(
             (
                 f"Prices on “{name}”" if len(result.settings) > 1 else "Prices",
-                " ".join(tariff_words(tariff_settings.tariff)),
+                " ".join(describe_tariff(tariff_settings.tariff)),
             )
             for name, tariff_settings in result.settings.items()
         ),

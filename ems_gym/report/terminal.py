@@ -17,7 +17,7 @@ _MAX_SITES_IN_DETAIL = 8
 """The largest number of sites for which a study prints each site's own table before the overall ranking."""
 
 
-def text(content: str, style: str = "") -> Text:
+def plain_text(content: str, style: str = "") -> Text:
     """Return a string as one line of Rich text, with control characters blanked and no markup interpreted."""
     return Text(phrases.to_single_line(content), style)
 
@@ -25,19 +25,19 @@ def text(content: str, style: str = "") -> Text:
 def show(result: Comparison | Study, console: Console) -> None:
     """Print the tables and conclusions of a comparison, a multi-site study or a benchmark in the terminal."""
     if isinstance(result, Comparison):
-        _show_comparison(result, console, is_alone=True)
+        _show_comparison(result, console, is_only_site=True)
         return
     if isinstance(result, Benchmark):
         _show_benchmark(result, console)
         return
     if len(result.comparisons) <= _MAX_SITES_IN_DETAIL:
         for comparison in result.comparisons.values():
-            _show_comparison(comparison, console, is_alone=False)
+            _show_comparison(comparison, console, is_only_site=False)
             console.print()
     else:
         _print_lines(console, phrases.study_warnings(result), "yellow")
     _print_uncropped(console, _build_table(phrases.STUDY_HEADINGS, phrases.study_rows(result)))
-    _print_lines(console, [phrases.study_answer(result)], "bold")
+    _print_lines(console, [phrases.study_headline(result)], "bold")
     _print_lines(console, phrases.study_verdicts(result))
 
 
@@ -77,7 +77,7 @@ def _print_uncropped(console: Console, table: Table) -> None:
 def _print_lines(console: Console, lines: list[str], style: str = "") -> None:
     """Print each string on its own line in the terminal, as plain text in the given Rich style."""
     for line in lines:
-        console.print(text(line, style), soft_wrap=True)
+        console.print(plain_text(line, style), soft_wrap=True)
 
 
 def _build_table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
@@ -87,7 +87,7 @@ def _build_table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
     for heading in headings[1:]:
         table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
-        table.add_row(*map(text, row))
+        table.add_row(*map(plain_text, row))
     return table
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from ems_gym.results.bootstrap import welch_half_width
-from ems_gym.results.scoring import LEAST_LEAD, Row, difference_row
+from ems_gym.results.scoring import MIN_SCORE_LEAD, Row, difference_row
 from ems_gym.support.compiled import Floats
 
 RANKING_COLUMNS = (
@@ -45,7 +45,7 @@ PAIR_COLUMNS = (
     "trails_on",
 )
 """The column names of the table of score differences across sites, which has one row per pair of policies."""
-_RESAMPLES = 1000
+_BOOTSTRAP_RESAMPLES = 1000
 """The number of bootstrap resamples used to estimate the variance of an interquartile mean."""
 
 Interval = tuple[float, float] | None
@@ -54,7 +54,7 @@ MarginLookup = Callable[[str, str], Sequence[float]]
 """A function from two policy names to the interval half-width of their score difference on each site that has one."""
 
 
-def run_scores(rows: Sequence[Row]) -> Floats:
+def scores_by_site_and_seed(rows: Sequence[Row]) -> Floats:
     """Return a policy's scores as an array of shape (sites, seeds), given its result row on each scored site."""
     return np.array([row.get("seed_scores") or [row["score"]] for row in rows], float)
 
@@ -78,13 +78,13 @@ def across_sites(rows: Mapping[str, Sequence[Row]], can_save: Sequence[bool], ma
     )
     ranks = scores.round(9).rank(axis=1, ascending=False)
     table: dict[str, Row] = {name: dict.fromkeys(RANKING_COLUMNS) for name in rows}
-    iqms: dict[str, _Middle] = {}
+    iqms: dict[str, _BootstrappedIQM] = {}
     for name, row in table.items():
         best_other = scores.drop(columns=name).max(axis=1).fillna(-math.inf)
-        row["wins"] = int((scores[name] - best_other >= LEAST_LEAD).sum())
+        row["wins"] = int((scores[name] - best_other >= MIN_SCORE_LEAD).sum())
         row["failures"] = sum(1 for site_row in rows[name] if site_row.get("error"))
         if len(scores) and not row["failures"]:
-            iqms[name] = iqm = _Middle.of(run_scores(scored[name]))
+            iqms[name] = iqm = _BootstrappedIQM.of(scores_by_site_and_seed(scored[name]))
             row["score"], row["worst_score"] = float(scores[name].mean()), float(scores[name].min())
             row["mean_rank"], row["iqm"] = float(ranks[name].mean()), iqm.value
             site_margins = (scores[name] - lows[name]).dropna().tolist()
@@ -102,12 +102,12 @@ def across_sites(rows: Mapping[str, Sequence[Row]], can_save: Sequence[bool], ma
             {"first": first, "second": second}
             | difference_row(float(leads.mean()), _mean_interval(leads, site_margins), table[second])
             | {"iqm_difference": lead.value, "iqm_low": low, "iqm_high": high}
-            | {"leads_on": int((leads >= LEAST_LEAD).sum()), "trails_on": int((leads <= -LEAST_LEAD).sum())}
+            | {"leads_on": int((leads >= MIN_SCORE_LEAD).sum()), "trails_on": int((leads <= -MIN_SCORE_LEAD).sum())}
         )
     return {"ranking": {name: table[name] for name in ranked} | table, "differences": pairs}
 
 
-def leads_of(name: str, pairs: Sequence[Row]) -> list[Row]:
+def differences_involving(name: str, pairs: Sequence[Row]) -> list[Row]:
     """Return the pairwise score differences that involve one policy, each oriented with that policy first.
 
     A pair that has to be reversed keeps the mean difference, its interval and the site counts, but loses the
@@ -144,7 +144,7 @@ def _mean_interval(values: pd.Series, margins: Sequence[float]) -> Interval:
     return float(values.mean()) - half, float(values.mean()) + half
 
 
-class _Middle(NamedTuple):
+class _BootstrappedIQM(NamedTuple):
     """An interquartile mean of scores, or a difference of two, with its bootstrap resamples over sites and seeds."""
 
     value: float
@@ -155,7 +155,7 @@ class _Middle(NamedTuple):
     """The variance due to seeds and its degrees of freedom, for each policy whose scores vary with the seed."""
 
     @classmethod
-    def of(cls, scores: Floats) -> "_Middle":
+    def of(cls, scores: Floats) -> "_BootstrappedIQM":
         """Compute the interquartile mean of scores of shape (sites, seeds), and bootstrap it over sites and seeds.
 
         Every policy gets the same resamples of sites, so that differences are paired. A seed is drawn for all sites at
@@ -163,17 +163,19 @@ class _Middle(NamedTuple):
         """
         (sites, seeds), rng = scores.shape, np.random.default_rng(0)
         site_resamples = np.array(
-            [interquartile_mean(scores[rng.integers(sites, size=sites)]) for _ in range(_RESAMPLES)]
+            [interquartile_mean(scores[rng.integers(sites, size=sites)]) for _ in range(_BOOTSTRAP_RESAMPLES)]
         )
         variances = []
         if np.ptp(scores, axis=1).any():
-            seed_resamples = [interquartile_mean(scores[:, rng.integers(seeds, size=seeds)]) for _ in range(_RESAMPLES)]
+            seed_resamples = [
+                interquartile_mean(scores[:, rng.integers(seeds, size=seeds)]) for _ in range(_BOOTSTRAP_RESAMPLES)
+            ]
             variances.append((float(np.var(seed_resamples)) * seeds / (seeds - 1), seeds - 1))
         return cls(interquartile_mean(scores), sites, site_resamples, variances)
 
-    def minus(self, other: "_Middle") -> "_Middle":
+    def minus(self, other: "_BootstrappedIQM") -> "_BootstrappedIQM":
         """Return this interquartile mean minus another, with paired site resamples and both seed variances."""
-        return _Middle(
+        return _BootstrappedIQM(
             self.value - other.value,
             self.sites,
             self.site_resamples - other.site_resamples,

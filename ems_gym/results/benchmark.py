@@ -15,7 +15,7 @@ from ems_gym.results.training_rule import TRAINED_ON_LATER_DAYS, TRAINED_ON_SCOR
 
 FORMAT_VERSION = 1
 """The version number of the ``benchmark.json`` file format."""
-PUBLISHED = " (published)"
+PUBLISHED_SUFFIX = " (published)"
 """The suffix added to a policy's name on the leaderboard to mark it as a published baseline."""
 _SITE_RECORD_KEYS = ("data_sha256", "start", "days", "no_battery_bill", "bound", "settled_bound")
 """The keys of a site's summary that are copied into ``benchmark.json``: its data hash, dates and reference bills."""
@@ -131,7 +131,7 @@ class Benchmark(Study):
             }
             for name, rows in rows_by_policy(self.comparisons.values()).items()
         }
-        return records | {name + PUBLISHED: baseline for name, baseline in self._baselines.items()}
+        return records | {name + PUBLISHED_SUFFIX: baseline for name, baseline in self._baselines.items()}
 
     @cached_property
     def _leaderboard_statistics(self) -> dict[str, Any]:

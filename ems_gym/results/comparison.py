@@ -10,10 +10,10 @@ import pandas as pd
 from ems_gym.errors import InputError, check_choice
 from ems_gym.results import scoring
 from ems_gym.results.bootstrap import describe_interval_scope
-from ems_gym.results.scored_episode import Episode
+from ems_gym.results.scored_episode import ScoredEpisode
 from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.running.run import TRACE_COLUMNS
-from ems_gym.support.spill_file import Kept, Shelf, kept
+from ems_gym.support.spill_file import SpillFile, StoredValue, store_value
 from ems_gym.view.settings import Settings
 
 
@@ -60,13 +60,13 @@ class Comparison:
     start: str
     days: int
     seeds: tuple[int, ...]
-    _traces: Kept[tuple[Episode, scoring.RunsByPolicy]]
+    _traces: StoredValue[tuple[ScoredEpisode, scoring.RunsByPolicy]]
     _totals: _EpisodeTotals
     _figures: scoring.EpisodeScores
     reused_runs: int = 0
 
     @property
-    def _episode(self) -> Episode:
+    def _episode(self) -> ScoredEpisode:
         """The scored episode with its perfect-foresight plan, read back from disk if it was stored there."""
         return self._traces.get()[0]
 
@@ -213,16 +213,16 @@ def add_policy_note(comparison: Comparison, policy: str, text: str) -> None:
 
 
 def build_comparison(
-    episode: Episode,
+    episode: ScoredEpisode,
     seeds: tuple[int, ...],
     runs: scoring.RunsByPolicy,
     figures: scoring.EpisodeScores,
     reused_runs: int = 0,
-    shelf: Shelf | None = None,
+    shelf: SpillFile | None = None,
 ) -> Comparison:
     """Build a `Comparison` from an episode, its runs and their scores, moving the traces to a spill file if given."""
     identity = (episode.site, episode.data_sha256, episode.settings, episode.start, episode.days)
     plan = episode.foresight
     totals = _EpisodeTotals(plan.no_battery_bill, plan.plan_bill, episode.can_save(figures.settled_bound))
-    traces = kept((replace(episode, hindsight=None), runs), shelf)
+    traces = store_value((replace(episode, hindsight=None), runs), shelf)
     return Comparison(*identity, seeds, traces, totals, figures, reused_runs)

@@ -26,15 +26,15 @@ from ems_gym.errors import InputError, Notice, notify
 from ems_gym.foresight.bound import Foresight
 from ems_gym.results.bill_parts import BILL_PARTS, itemise_bill
 from ems_gym.results.comparison import Comparison, build_comparison
-from ems_gym.results.scored_episode import Episode
+from ems_gym.results.scored_episode import ScoredEpisode
 from ems_gym.results.scoring import EpisodeScores, Row
 from ems_gym.results.study import Study, comparisons_in, restore_study
 from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.running.run import TRACE_COLUMNS, Run
-from ems_gym.support.clock import epoch_seconds, instants, local_seconds, zone_with_offsets
+from ems_gym.support.clock import epoch_seconds, local_seconds, to_datetime_index, zone_with_offsets
 from ems_gym.support.files import write_atomically
 from ems_gym.support.records import field_values
-from ems_gym.support.spill_file import Shelf
+from ems_gym.support.spill_file import SpillFile
 from ems_gym.view.settings import Settings
 
 FORMAT_VERSION = 3
@@ -214,7 +214,7 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison | Study:
     try:
         if "sites" not in content:
             return _load_comparison(index.parent, content, content["files"][content["site"]])
-        shelf = Shelf() if len(content["sites"]) > _MOST_SITES_IN_MEMORY else None
+        shelf = SpillFile() if len(content["sites"]) > _MOST_SITES_IN_MEMORY else None
         sites = {
             site: _load_comparison(index.parent, summary, content["files"][site], shelf)
             for site, summary in content["sites"].items()
@@ -274,15 +274,17 @@ def _figures_from_summary(summary: dict[str, Any]) -> EpisodeScores:
 
 
 def _load_comparison(
-    folder: Path, summary: dict[str, Any], files: dict[str, Any], shelf: Shelf | None = None
+    folder: Path, summary: dict[str, Any], files: dict[str, Any], shelf: SpillFile | None = None
 ) -> Comparison:
     """Rebuild one site's `Comparison` from its saved summary and the episode and run files in a result folder."""
     with np.load(folder / "episodes" / f"{Path(files['episode']).name}.npz") as arrays:
         columns = dict(arrays)
     seconds = columns.pop("time")
-    index = instants(seconds, zone_with_offsets(seconds, columns.pop("utc_offset")))
+    index = to_datetime_index(seconds, zone_with_offsets(seconds, columns.pop("utc_offset")))
     settings = Settings(**summary["settings"])
     foresight = Foresight(pd.DataFrame(columns, index))
-    episode = Episode(summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight)
+    episode = ScoredEpisode(
+        summary["site"], summary["data_sha256"], settings, summary["start"], summary["days"], foresight
+    )
     runs = {name: [_load_run(folder, key) for key in keys] for name, keys in files["runs"].items()}
     return build_comparison(episode, tuple(summary["seeds"]), runs, _figures_from_summary(summary), shelf=shelf)

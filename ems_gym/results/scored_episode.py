@@ -10,10 +10,10 @@ import numpy as np
 from ems_gym.billing.pricing import priced_site
 from ems_gym.billing.statement import Statement
 from ems_gym.data.site import Site
-from ems_gym.env.replay import Replay
+from ems_gym.env.replay import SiteReplay
 from ems_gym.errors import notify
-from ems_gym.foresight.bound import Foresight, foresee
-from ems_gym.foresight.hindsight import Hindsight
+from ems_gym.foresight.bound import Foresight, solve_foresight
+from ems_gym.foresight.hindsight import ForesightProblem
 from ems_gym.support.clock import Date, clock_at, epoch_seconds, step_seconds
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view.settings import Settings
@@ -35,7 +35,7 @@ class EpisodeSpec(NamedTuple):
 
         Days that the site lacks raise `InputError`. A notice reports how the step length affects the data.
         """
-        replay = Replay(site, settings)
+        replay = SiteReplay(site, settings)
         first, days = replay.episode_days(start, days)
         replay.check_size(first + days)
         notes = (*replay.notes(first, first + days), *replay.midnight_notes(first, first + days))
@@ -47,7 +47,7 @@ class EpisodeSpec(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Episode:
+class ScoredEpisode:
     """An episode to score policies on: its site, dates and settings, with the solved perfect-foresight plan."""
 
     site: str
@@ -56,23 +56,23 @@ class Episode:
     start: str
     days: int
     foresight: Foresight
-    hindsight: Hindsight | None = None
+    hindsight: ForesightProblem | None = None
     """The perfect-foresight problem, which scoring needs. It is ``None`` for a saved episode, already scored."""
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "Episode":
+    def of(cls, name: str, site: Site, settings: Settings, start: Date | None, days: int | None) -> "ScoredEpisode":
         """Build an episode for scoring from a site, settings and dates, and solve its perfect-foresight plan."""
         return cls.from_spec(EpisodeSpec.of(name, site, settings, start, days), site)
 
     @classmethod
-    def from_spec(cls, spec: EpisodeSpec, site: Site) -> "Episode":
+    def from_spec(cls, spec: EpisodeSpec, site: Site) -> "ScoredEpisode":
         """Build an episode for scoring from an `EpisodeSpec` and its site, and solve its perfect-foresight plan."""
-        replay = Replay(site, spec.settings)
+        replay = SiteReplay(site, spec.settings)
         readings, rows = replay.episode(*replay.episode_days(spec.start, spec.days))
-        hindsight = Hindsight.of(readings, rows)
+        hindsight = ForesightProblem.of(readings, rows)
         identity = (spec.site, spec.data_sha256, spec.settings, spec.start, spec.days)
-        return cls(*identity, foresee(readings, rows, hindsight), hindsight, spec.notes)
+        return cls(*identity, solve_foresight(readings, rows, hindsight), hindsight, spec.notes)
 
     @property
     def step_hours(self) -> float:
@@ -99,7 +99,7 @@ class Episode:
         assert self.hindsight is not None
         return self.hindsight.bound_ending_with(energy_kwh, bill)
 
-    def most_credit(self, energy_kwh: float) -> float:
+    def max_energy_credit(self, energy_kwh: float) -> float:
         """Return the most money that a run may be credited for its final stored energy; infinite without fee steps.
 
         Under a stepped peak fee, the bound B(e) jumps where perfect foresight would need a higher fee step to end with

@@ -16,7 +16,7 @@ import numpy as np
 from ems_gym.env.actions import out_of_range_note
 from ems_gym.results.bill_parts import BILL_PARTS, fee_step_notes, itemise_bill
 from ems_gym.results.bootstrap import ratio_interval
-from ems_gym.results.scored_episode import Episode
+from ems_gym.results.scored_episode import ScoredEpisode
 from ems_gym.running.run import Run
 from ems_gym.support.compiled import Floats
 
@@ -36,7 +36,7 @@ NUMERIC_COLUMNS = (
     *BILL_PARTS,
 )
 """The names of the floating-point columns in a comparison's table of policies."""
-LEAST_LEAD = 0.001
+MIN_SCORE_LEAD = 0.001
 """The smallest score difference that counts as one policy beating another: the precision that tables show."""
 _MIN_MONEY_DIFFERENCE = 0.01
 """The smallest difference in savings, in currency units, that is treated as real: the precision that tables show."""
@@ -74,7 +74,7 @@ def ranking(rows: Mapping[str, Row]) -> list[str]:
     return sorted(rows, key=lambda name: math.inf if rows[name]["error"] else -rows[name]["saving"])
 
 
-def score_runs(episode: Episode, runs: RunsByPolicy) -> EpisodeScores:
+def score_runs(episode: ScoredEpisode, runs: RunsByPolicy) -> EpisodeScores:
     """Compute every policy's settlement, saving, score and confidence interval on an episode, and compare each pair."""
     finished = {name: policy_runs for name, policy_runs in runs.items() if not any(run.error for run in policy_runs)}
     bounds = _bounds_by_final_energy(episode, [run for policy_runs in finished.values() for run in policy_runs])
@@ -85,7 +85,7 @@ def score_runs(episode: Episode, runs: RunsByPolicy) -> EpisodeScores:
     for name, policy_runs in finished.items():
         bound_increases = [bounds[run.final_kwh] - settled_bound for run in policy_runs]
         settlements = [
-            min(increase, episode.most_credit(run.final_kwh))
+            min(increase, episode.max_energy_credit(run.final_kwh))
             for run, increase in zip(policy_runs, bound_increases, strict=True)
         ]
         if sum(bound_increases) - sum(settlements) >= _MIN_MONEY_DIFFERENCE:
@@ -113,11 +113,11 @@ def score_runs(episode: Episode, runs: RunsByPolicy) -> EpisodeScores:
     notes = [*episode.notes, *(f"No battery: {text}" for text in fee_step_notes(reference_bills["no_battery"]))]
     assert episode.hindsight is not None
     is_undercut = any(run.column("bill").sum() < plan.bill for policy_runs in finished.values() for run in policy_runs)
-    bound = episode.hindsight.free_optimum.tolerant_bill if is_undercut else plan.bill
+    bound = episode.hindsight.free_end_optimum.tolerant_bill if is_undercut else plan.bill
     return EpisodeScores(bound, settled_bound, rows, pairs, notes, reference_bills)
 
 
-def _bounds_by_final_energy(episode: Episode, runs: Sequence[Run]) -> dict[float, float]:
+def _bounds_by_final_energy(episode: ScoredEpisode, runs: Sequence[Run]) -> dict[float, float]:
     """Return the perfect-foresight bound by final stored energy (kWh), for the initial energy and each run's last."""
     bounds = {episode.settings.battery.start_kwh: episode.settled_bound}
     for run in runs:
@@ -142,7 +142,7 @@ def _base_row(runs: Sequence[Run]) -> Row:
 
 
 def _scored_row(
-    episode: Episode, runs: Sequence[Run], settlement: float, savings: Floats, possible: Floats | None
+    episode: ScoredEpisode, runs: Sequence[Run], settlement: float, savings: Floats, possible: Floats | None
 ) -> Row:
     """Compute the bill, saving, score and energy totals for the result row of a policy whose runs all succeeded."""
 
@@ -195,7 +195,7 @@ def _clipping_notes(runs: Sequence[Run]) -> list[str]:
     return [out_of_range_note(share)] if share else []
 
 
-def _curbed_power_notes(episode: Episode, share: float) -> list[str]:
+def _curbed_power_notes(episode: ScoredEpisode, share: float) -> list[str]:
     """Return a note, in a list, if grid restrictions changed a policy's power in a decision-hazard episode.
 
     The correction uses the step's load, which the policy had not seen, so it can raise the score.
@@ -225,4 +225,4 @@ def difference_row(difference: float | None, interval: tuple[float, float] | Non
     if difference is None or interval is None:
         return {"difference": difference, "low": None, "high": None, "distinct": False}
     low, high = interval[0], max(min(interval[1], 1 - second["score_low"]), difference)
-    return {"difference": difference, "low": low, "high": high, "distinct": low > 0 and difference >= LEAST_LEAD}
+    return {"difference": difference, "low": low, "high": high, "distinct": low > 0 and difference >= MIN_SCORE_LEAD}

@@ -125,7 +125,7 @@ def lacks_seasons(days: int) -> bool:
     return days < CALENDAR_YEAR_DAYS - _MAX_MISSING_DAYS
 
 
-def yearly(values: pd.Series) -> float:
+def annualise(values: pd.Series) -> float:
     """Scale a time series of per-step or daily amounts to a 365-day total.
 
     A calendar date that occurs in several years counts once, with its mean. 29 February is merged with 28 February.
@@ -138,8 +138,8 @@ def yearly(values: pd.Series) -> float:
 
 def _self_sufficiency(load_kw: pd.Series, meter_kw: pd.Series) -> float | None:
     """Return the share of the yearly load not met by grid import, from 0 to 1, or ``None`` if there is no load."""
-    yearly_load = yearly(load_kw)
-    return max(1 - yearly(meter_kw.clip(lower=0)) / yearly_load, 0.0) if yearly_load > 0 else None
+    yearly_load = annualise(load_kw)
+    return max(1 - annualise(meter_kw.clip(lower=0)) / yearly_load, 0.0) if yearly_load > 0 else None
 
 
 def row_without_battery(tariff: str, result: Comparison) -> Row:
@@ -147,21 +147,21 @@ def row_without_battery(tariff: str, result: Comparison) -> Row:
     plan = result.trace()
     return {
         "tariff": tariff,
-        "yearly_bill": yearly(plan["idle_bill"]),
+        "yearly_bill": annualise(plan["idle_bill"]),
         "self_sufficiency": _self_sufficiency(plan["load_kw"], plan["load_kw"] - plan["pv_kw"]),
     }
 
 
 def row_for_size(tariff: str, result: Comparison, costs: InvestmentCosts) -> Row:
     """Build the result row for one battery size and tariff, using the policy with the largest yearly saving."""
-    savings = {name: yearly(daily) for name, daily in result.daily_savings.items()}
+    savings = {name: annualise(daily) for name, daily in result.daily_savings.items()}
     if not savings:
         raise InputError(
             f"No control could be run, since every policy failed. The first error was: {result.table['error'].iloc[0]}"
         )
     policy, battery = max(savings, key=lambda name: round(savings[name], 4)), result.settings.battery
     saving, cost, trace = savings[policy], costs.installed_cost(battery.capacity_kwh), result.trace(policy)
-    discharged_kwh = yearly(-trace["power_kw"].clip(upper=0)) * step_seconds(result.settings.step) / 3600
+    discharged_kwh = annualise(-trace["power_kw"].clip(upper=0)) * step_seconds(result.settings.step) / 3600
     return {
         "tariff": tariff,
         "capacity_kwh": battery.capacity_kwh,
@@ -171,7 +171,7 @@ def row_for_size(tariff: str, result: Comparison, costs: InvestmentCosts) -> Row
         "npv": costs.annuity * saving - cost,
         "cycles": discharged_kwh / battery.capacity_kwh,
         "self_sufficiency": _self_sufficiency(trace["load_kw"], trace["meter_kw"]),
-        "yearly_bill": yearly(result.trace()["idle_bill"]) - saving,
+        "yearly_bill": annualise(result.trace()["idle_bill"]) - saving,
         "policy": policy,
         "max_charge_kw": battery.max_charge_kw,
         "max_discharge_kw": battery.max_discharge_kw,

@@ -7,7 +7,7 @@ from ems_gym.policy import Policy
 from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.running.pickling import reachable_objects
 from ems_gym.suite.tasks import Task
-from ems_gym.support.clock import day_number, day_text
+from ems_gym.support.clock import day_number, format_day
 
 TRAINED_ON_SCORED_DAYS = "trained on scored days"
 """The audit verdict for an agent whose training days overlap the days on which the benchmark scores it."""
@@ -27,7 +27,7 @@ def training_verdict(task: Task, records: Sequence[TrainingRecord]) -> tuple[str
     for span in (span for record in records for span in record.spans):
         start, days = scored.get(span.site) or min(scored.values())
         if span.last >= start:
-            is_later = span.first >= day_text(day_number("start", start) + days)
+            is_later = span.first >= format_day(day_number("start", start) + days)
             verdict = TRAINED_ON_LATER_DAYS if is_later else TRAINED_ON_SCORED_DAYS
             violations.setdefault(
                 verdict,

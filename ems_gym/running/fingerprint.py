@@ -28,7 +28,7 @@ These are the packages that built-in policies and saved agents use.
 """
 
 
-def installation() -> str:
+def installation_hash() -> str:
     """Return a hash of the Python version, all installed package versions and the ems-gym source code.
 
     Every package counts, because a solver that is chosen by name may come from any of them. If a source file or package

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.errors import said_already
+from ems_gym.errors import suppress_notices
 from ems_gym.policy import Policy
 from ems_gym.running.copying import copy_policy
 from ems_gym.running.fingerprint import fingerprint
@@ -23,12 +23,12 @@ from ems_gym.running.seeding import seeded
 from ems_gym.running.specs import PolicySource, source_of
 from ems_gym.running.user_code import ImportScope, import_scope_of, policy_imports, set_import_scope
 
-RUNS_INTERFERE = (
+RUNS_INTERFERE_NOTE = (
     "Its result depends on earlier runs, because it keeps state in a class attribute or a module-level variable. So "
     "the result can change with jobs, and with the order of sites and seeds. Set up all state in reset(), on self."
 )
 """The note shown for a policy whose decisions changed when one of its runs was repeated in a new process."""
-ISOLATION_UNCHECKED = (
+ISOLATION_UNCHECKED_NOTE = (
     "It changes a class attribute or a module-level variable, and could not be run again in a new process to check "
     "whether its result depends on earlier runs. Set up all state in reset(), on self."
 )
@@ -63,7 +63,7 @@ def run_isolated(spec: RunSpec, policy: Policy, progress: Callable[[float], None
 
 def _load_seeded(source: PolicySource, seed: int) -> Policy:
     """Reload a policy from its source files with the global random generators seeded and repeated notices muted."""
-    with said_already(), seeded(seed, source.load) as policy:
+    with suppress_notices(), seeded(seed, source.load) as policy:
         return policy
 
 

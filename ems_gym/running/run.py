@@ -11,12 +11,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ems_gym.data.site import Site
-from ems_gym.env.actions import OUT_OF_RANGE, continuous_action, is_out_of_range
+from ems_gym.env.actions import ACTION_CLIPPED_NOTE, continuous_action, is_out_of_range
 from ems_gym.env.scalar import EMSEnv
-from ems_gym.errors import said_already
+from ems_gym.errors import suppress_notices
 from ems_gym.model.battery import requested_power
 from ems_gym.model.grid import Grid
-from ems_gym.model.physics import Plant, above_reserve, applied_power, plant_of
+from ems_gym.model.physics import Plant, applied_power, build_plant, energy_above_reserve
 from ems_gym.policy import Policy, notes_of
 from ems_gym.running.agent_log import TrainingRecord, collect_agent_logs
 from ems_gym.running.seeding import reset_with_seed
@@ -50,7 +50,7 @@ class RunSpec:
 
     def build_env(self) -> EMSEnv:
         """Build the `EMSEnv` for this run's site, dates and settings, seeded and positioned at the first step."""
-        with said_already():
+        with suppress_notices():
             env = EMSEnv(self.site, start=self.start, days=self.days, **field_values(self.settings))
         env.begin(self.seed)
         return env
@@ -123,7 +123,7 @@ def run(spec: RunSpec, policy: Policy, progress: Callable[[float], None] = lambd
         note
         for participant in (policy, *(log.agent for log in logs))
         for note in notes_of(participant)
-        if note != OUT_OF_RANGE
+        if note != ACTION_CLIPPED_NOTE
     ]
     directly_clipped = int(is_out_of_range(np.array(actions)).sum())  # only a policy that overrides `act` has any
     return Run(
@@ -142,7 +142,7 @@ def _count_curbed_steps(settings: Settings, actions: Floats, trace: Floats) -> i
     battery = replace(settings.battery, grid_charging=True, battery_export=True)
     if (battery, Grid()) == (settings.battery, settings.grid):
         return 0
-    unlimited = plant_of(battery, Grid(), step_seconds(settings.step) / 3600)
+    unlimited = build_plant(battery, Grid(), step_seconds(settings.step) / 3600)
     energies = np.r_[battery.start_kwh, trace[:-1, TRACE_COLUMNS.index("energy_kwh")]]
     differences_kw = np.abs(
         _battery_limited_powers(unlimited, energies, actions) - trace[:, TRACE_COLUMNS.index("power_kw")]
@@ -158,5 +158,5 @@ def _battery_limited_powers(plant: Plant, energies_kwh: Floats, actions: Floats)
     powers = np.empty(len(actions))
     for t, action in enumerate(actions):
         request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
-        powers[t] = applied_power(plant, above_reserve(plant, energies_kwh[t]), 0.0, 0.0, request_kw)
+        powers[t] = applied_power(plant, energy_above_reserve(plant, energies_kwh[t]), 0.0, 0.0, request_kw)
     return powers

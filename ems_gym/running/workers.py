@@ -17,7 +17,7 @@ from ems_gym.policy import Policy
 from ems_gym.running.isolation import PackedPolicy, run_isolated
 from ems_gym.running.run import Run, RunSpec
 from ems_gym.support.garbage_collection import collect_less_often
-from ems_gym.support.threads import cores, thread_limit
+from ems_gym.support.threads import available_threads, thread_limit
 
 Tag = TypeVar("Tag")
 Job = tuple[Tag, RunSpec, Policy]
@@ -135,7 +135,7 @@ def _process_pool(processes: int) -> Iterator[tuple[Executor, int]]:
     """
     import loky
 
-    threads = max(1, cores() // processes)
+    threads = max(1, available_threads() // processes)
     limits = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads))
     pool = loky.ProcessPoolExecutor(processes, initializer=_initialise_worker, initargs=(os.getpid(),), env=limits)
     try:

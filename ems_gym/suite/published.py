@@ -12,7 +12,7 @@ RESULTS_FOLDER = Path(__file__).with_name("results")
 """The folder within the package that holds the published baseline results, as a JSON file per task and split."""
 
 
-def path_of(task: Task, split: str) -> Path:
+def published_results_path(task: Task, split: str) -> Path:
     """Return the path of the JSON file with the published baseline results for a benchmark task and split."""
     return RESULTS_FOLDER / f"{task.name}-{'test' if task.is_in_sample else split}.json"
 
@@ -22,5 +22,5 @@ def published(task: Task, split: str) -> dict[str, Any]:
 
     ``sites`` holds each site's hash and bounds. ``policies`` holds how each policy was run and its results per site.
     """
-    path = path_of(task, split)
+    path = published_results_path(task, split)
     return json.loads(path.read_bytes()) if path.exists() else {"sites": {}, "policies": {}}

@@ -51,7 +51,7 @@ def epoch_seconds(index: pd.DatetimeIndex) -> Ints:
     return index.as_unit("s").asi8
 
 
-def instants(seconds: Ints, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
+def to_datetime_index(seconds: Ints, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
     """Convert seconds since 1970-01-01 UTC to a ``DatetimeIndex`` in a time zone (naive if the zone is None)."""
     index = pd.DatetimeIndex(np.asarray(seconds).astype("datetime64[s]"), name="time").as_unit("us")
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
@@ -59,7 +59,7 @@ def instants(seconds: Ints, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
 
 def local_seconds(seconds: Ints, zone: dt.tzinfo | None) -> Ints:
     """Convert UTC seconds since 1970 to local clock seconds since 1970, by adding the time zone's UTC offset."""
-    return epoch_seconds(instants(seconds, zone).tz_localize(None))
+    return epoch_seconds(to_datetime_index(seconds, zone).tz_localize(None))
 
 
 def clock_at(seconds: Ints, zone: dt.tzinfo | None) -> Clock:
@@ -69,7 +69,7 @@ def clock_at(seconds: Ints, zone: dt.tzinfo | None) -> Clock:
 
 def midnight_seconds(days: Ints, zone: dt.tzinfo | None) -> Ints:
     """Return the start of each local day in UTC seconds since 1970, even if the clock skips or repeats midnight."""
-    naive = instants(days * DAY_SECONDS, None)
+    naive = to_datetime_index(days * DAY_SECONDS, None)
     candidates = [
         epoch_seconds(naive.tz_localize(zone, ambiguous=np.full(len(days), summer), nonexistent="shift_forward"))
         for summer in (True, False)
@@ -91,12 +91,12 @@ def day_number(name: str, date: Date) -> int:
     return (moment.date() - dt.date(1970, 1, 1)).days
 
 
-def day_text(day: int) -> str:
+def format_day(day: int) -> str:
     """Format a number of days since 1970-01-01 as an ISO date such as ``2022-03-01``."""
     return str(np.datetime64(int(day), "D"))
 
 
-def step_text(seconds: int) -> str:
+def format_step(seconds: int) -> str:
     """Format a step length in seconds as text such as ``10 min``, or ``90 s`` if it is not whole minutes."""
     return f"{seconds // 60} min" if seconds % 60 == 0 else f"{seconds} s"
 
@@ -127,7 +127,7 @@ def _to_pandas_zone(zone: zoneinfo.ZoneInfo) -> dt.tzinfo:
     return zone if isinstance(pandas_zone, dt.timezone) else pandas_zone  # pandas turns "UTC" into a fixed offset
 
 
-def zone_named(name: str | dt.tzinfo) -> dt.tzinfo:
+def parse_time_zone(name: str | dt.tzinfo) -> dt.tzinfo:
     """Return the time zone for an IANA name or a fixed offset such as ``+01:00``, or raise an `InputError`."""
     if isinstance(name, dt.tzinfo):
         return name

@@ -28,7 +28,7 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes | bytear
         raise InputError(f"Cannot write {target}: {error.strerror}. Choose another location.") from error
 
 
-def readable(name: str) -> str:
+def decode_file_name(name: str) -> str:
     """Return a file name as printable text, decoding it as Windows-1252 if its bytes are not valid UTF-8.
 
     Such a name was most likely written in a Windows code page.

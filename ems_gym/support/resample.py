@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ems_gym.support.clock import epoch_seconds, instants, local_seconds
+from ems_gym.support.clock import epoch_seconds, local_seconds, to_datetime_index
 
 
 def resample(frame: pd.DataFrame, old_seconds: int, new_seconds: int, aligned_on: int | None = None) -> pd.DataFrame:
@@ -32,4 +32,6 @@ def resample(frame: pd.DataFrame, old_seconds: int, new_seconds: int, aligned_on
             .reshape(count, new_seconds // substep_seconds)
             .mean(axis=1)
         )
-    return pd.DataFrame(columns, instants(first[0] + skipped_seconds + new_seconds * np.arange(count), frame.index.tz))
+    return pd.DataFrame(
+        columns, to_datetime_index(first[0] + skipped_seconds + new_seconds * np.arange(count), frame.index.tz)
+    )

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 Value = TypeVar("Value")
 
 
-class Kept(Generic[Value]):
+class StoredValue(Generic[Value]):
     """A handle whose ``get`` method returns a stored value; this base class holds the value in memory."""
 
     def __init__(self, value: Value) -> None:
@@ -23,7 +23,7 @@ class Kept(Generic[Value]):
         return self._value
 
 
-class Shelf:
+class SpillFile:
     """An anonymous temporary file that stores pickled values on disk to save memory.
 
     The file is deleted once nothing refers to it or to its values. The values remain readable if the folder is deleted
@@ -37,7 +37,7 @@ class Shelf:
         self._lock = threading.Lock()
         self._last_read: tuple[int, Any] = (-1, None)
 
-    def put(self, value: Value) -> Kept[Value]:
+    def put(self, value: Value) -> StoredValue[Value]:
         """Pickle a value, append it to the temporary file, and return a handle that reads it back on demand."""
         content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         with self._lock:
@@ -62,10 +62,10 @@ class Shelf:
             return self._file.read(size)
 
 
-class _SpilledValue(Kept[Value]):
+class _SpilledValue(StoredValue[Value]):
     """A handle to a value that is pickled in a temporary file, and is loaded from disk on demand."""
 
-    def __init__(self, spill_file: Shelf, offset: int, size: int) -> None:
+    def __init__(self, spill_file: SpillFile, offset: int, size: int) -> None:
         """Record the temporary file, and the value's offset and size in bytes."""
         self._spill_file, self._offset, self._size = spill_file, offset, size
 
@@ -75,9 +75,9 @@ class _SpilledValue(Kept[Value]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle this handle as an in-memory handle with the loaded value, since the file cannot be pickled."""
-        return Kept, (self.get(),)
+        return StoredValue, (self.get(),)
 
 
-def kept(value: Value, spill_file: Shelf | None) -> Kept[Value]:
+def store_value(value: Value, spill_file: SpillFile | None) -> StoredValue[Value]:
     """Store a value in the temporary file if one is given, or else in memory, and return a handle to the value."""
-    return spill_file.put(value) if spill_file else Kept(value)
+    return spill_file.put(value) if spill_file else StoredValue(value)

@@ -23,7 +23,7 @@ def thread_limit(threads: int) -> Iterator[None]:
         _threads.reset(token)
 
 
-def cores() -> int:
+def available_threads() -> int:
     """Return the number of threads that parallel work may use, as set by `thread_limit` or ``NUMBA_NUM_THREADS``."""
     return _threads.get()
 
@@ -35,12 +35,12 @@ def _thread_pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(THREAD_COUNT)
 
 
-def on_every_core(work: Callable[[int, int], object], items: int, min_items: int = 1) -> None:
+def run_in_threads(work: Callable[[int, int], object], items: int, min_items: int = 1) -> None:
     """Split ``range(items)`` into slices, call ``work(first, end)`` on each in parallel threads, and wait for all.
 
     Work is only split into slices of at least ``min_items`` items.
     """
-    parts = min(cores(), items // min_items)
+    parts = min(available_threads(), items // min_items)
     if parts < 2:
         work(0, items)
         return

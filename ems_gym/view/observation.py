@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.errors import InputError
-from ems_gym.model.physics import demand
+from ems_gym.model.physics import uncurtailed_meter_power
 from ems_gym.support.clock import DAY_SECONDS, Clock
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel, kernel
 
 if TYPE_CHECKING:
     from ems_gym.view.readings import Readings
 
-LIMIT = 5.0
+OBSERVATION_LIMIT = 5.0
 """The bound on observation features: each is clipped to between minus and plus this value."""
 
 _MAX_PRICE_READS = 20_000_000_000
@@ -85,11 +85,11 @@ def build_feature_table(entries: dict[str, Any], names: tuple[str, ...], rows: i
     """Build a float32 table with one clipped column per feature name. A feature that is not given is 0."""
     table = np.zeros((rows, len(names)), np.float32)
     for name, values in entries.items():
-        table[:, names.index(name)] = np.clip(values, -LIMIT, LIMIT)
+        table[:, names.index(name)] = np.clip(values, -OBSERVATION_LIMIT, OBSERVATION_LIMIT)
     return table
 
 
-def energy_entry(energy_kwh: Any, capacity_kwh: float) -> Any:
+def energy_feature(energy_kwh: Any, capacity_kwh: float) -> Any:
     """Scale a stored energy in kWh, or an array of them, to the observation feature: -1 when empty, 1 when full."""
     return 2 * energy_kwh / capacity_kwh - 1
 
@@ -120,7 +120,7 @@ def _calendar_features(readings: "Readings") -> dict[str, Any]:
 def _load_features(readings: "Readings") -> dict[str, Floats]:
     """Return the observation's features of recent and usual net load and PV, battery size and balancing action."""
     now = np.arange(readings.rows + 1)
-    known_count = np.minimum(now + readings.revealed, readings.rows)
+    known_count = np.minimum(now + readings.revealed_steps, readings.rows)
     day, plant, capacity_kwh = readings.day_steps, readings.plant, readings.settings.battery.capacity_kwh
 
     def cumulative_sums(values: Floats) -> Floats:
@@ -144,7 +144,9 @@ def _load_features(readings: "Readings") -> dict[str, Floats]:
     net, pv = cumulative_sums(readings.net_kw), cumulative_sums(readings.pv_kw)
     scale = np.maximum(recent_mean(cumulative_sums(np.abs(readings.net_kw)), _SCALE_DAYS * day), 1e-3 * capacity_kwh)
     last = recent_mean(net, 1)
-    battery_meter_kw = [demand(plant, 0.0, power, 0.0) for power in (-plant.max_discharge_kw, 0.0, plant.max_charge_kw)]
+    battery_meter_kw = [
+        uncurtailed_meter_power(plant, 0.0, power, 0.0) for power in (-plant.max_discharge_kw, 0.0, plant.max_charge_kw)
+    ]
     one_hour, three_hours = math.ceil(day / 24), math.ceil(3 * day / 24)
     return {
         "balancing_action": np.interp(-last, battery_meter_kw, [-1, 0, 1]),
@@ -180,7 +182,7 @@ def price_outlook_features(readings: "Readings", prices: Floats, prefix: str, sp
 
 
 @kernel
-def fill_outlook(prices: Floats, now: int, known_end: int, day_steps: int, outlook: Floats) -> None:
+def fill_price_outlook(prices: Floats, now: int, known_end: int, day_steps: int, outlook: Floats) -> None:
     """Write the prices from step ``now`` onward into an array, using the previous day's for any not yet known."""
     for ahead in range(len(outlook)):
         if now + ahead < known_end:
@@ -222,7 +224,7 @@ def _price_outlook_table(prices: Floats, known_end: Ints, levels: Floats, spans:
     day = horizons[-1]
     entries, outlook = np.empty((len(known_end), len(spans) + 3 * len(horizons))), np.empty(day)
     for now in range(len(known_end)):
-        fill_outlook(prices, now, known_end[now], day, outlook)
+        fill_price_outlook(prices, now, known_end[now], day, outlook)
         level = levels[now]
         column = 0
         for first, end in spans:

@@ -12,15 +12,21 @@ from numpy.typing import NDArray
 from ems_gym.billing.calendar import billed_days
 from ems_gym.billing.ledger import Ledger
 from ems_gym.billing.peak_fees import PeakStepArrays
-from ems_gym.billing.peak_rates import MAX_MONTH_DAYS, Fees, fee, highest_peak_at_same_fee, monthly_peak
+from ems_gym.billing.peak_rates import (
+    MAX_MONTH_DAYS,
+    PeakRates,
+    highest_peak_at_same_fee,
+    monthly_peak,
+    monthly_peak_fee,
+)
 from ems_gym.billing.windows import is_holiday
 from ems_gym.errors import InputError
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel
 from ems_gym.view import observation
 from ems_gym.view import recent_readings as recent
 from ems_gym.view.observation import (
-    LIMIT,
     NET_HOURS,
+    OBSERVATION_LIMIT,
     build_feature_table,
     power_scale,
     price_outlook_features,
@@ -51,7 +57,7 @@ _PEAK_COUNTS_INDEX, _PEAK_INDEX, _FREE_PEAK_INDEX, _PEAK_FEE_INDEX, _DAYS_LEFT_I
 """The indices of the five peak-charge features in the version 2 observation vector."""
 
 
-def check_version(version: object) -> int:
+def check_observation_version(version: object) -> int:
     """Return an observation version as an integer, or raise `InputError` if it is not 1 or 2."""
     if isinstance(version, bool) or version not in list(NAMES_BY_VERSION):
         raise InputError(f"There is no observation version {version!r}, only 1 and 2.")
@@ -68,10 +74,10 @@ def observation_table(readings: "Readings", version: int) -> NDArray[np.float32]
         return version_1
     tariff, rows = readings.settings.tariff, len(version_1)
     day, holidays = readings.clock.day[:rows], tariff.holidays if tariff else None
-    known_count = np.minimum(np.arange(rows) + readings.revealed, readings.rows)
+    known_count = np.minimum(np.arange(rows) + readings.revealed_steps, readings.rows)
     scales = power_scale(version_1[:, _BATTERY_SIZE_INDEX].astype(float), readings.settings.battery.capacity_kwh)
     entries = {
-        **recent.recent_entries(readings.load_kw, readings.pv_kw, known_count, scales, readings.day_steps),
+        **recent.recent_reading_features(readings.load_kw, readings.pv_kw, known_count, scales, readings.day_steps),
         **price_outlook_features(readings, readings.sell_price, "sell", NET_HOURS),
         "holiday": is_holiday(day, holidays),
         "holiday_tomorrow": is_holiday(day + 1, holidays),
@@ -80,7 +86,7 @@ def observation_table(readings: "Readings", version: int) -> NDArray[np.float32]
     return np.concatenate([version_1, build_feature_table(entries, _VERSION_2_EXTRA_NAMES, rows)], axis=1)
 
 
-def write_peak_entries(
+def write_peak_features(
     ledger: Ledger, observations: NDArray[np.float32], price_levels: Any, capacity_kwh: float, rows: Any = None
 ) -> None:
     """Write the peak-charge features from a billing ledger into each episode's version 2 observation, in place.
@@ -114,7 +120,7 @@ def _fill_peak_features(
     The features describe a single charge: the one whose fee starts to rise at the lowest peak. It is chosen among the
     charges that the step counts towards or, if there are none, among those billed in the step's month.
     """
-    fees, billing = Fees(*fee_values), PeakStepArrays(*billing_values)
+    fees, billing = PeakRates(*fee_values), PeakStepArrays(*billing_values)
     peaks_kw, free_kw = np.empty(len(fees.per_kw)), np.empty(len(fees.per_kw))
     for episode in range(len(rows)):
         for charge in range(len(peaks_kw)):
@@ -131,10 +137,12 @@ def _fill_peak_features(
             scale_kw = power_scale(float(entries[_BATTERY_SIZE_INDEX]), capacity_kwh)
             first, end = billed_days(billing, row, days[episode, 0], days[episode, 1])
             reached_kw = free_kw[shown] if free_kw[shown] < np.inf else peaks_kw[shown]
-            rise = fee(fees, shown, reached_kw + scale_kw) - fee(fees, shown, reached_kw)
+            rise = monthly_peak_fee(fees, shown, reached_kw + scale_kw) - monthly_peak_fee(fees, shown, reached_kw)
             rise *= max(end - first, 0) / billing.month_days[row]
             entries[_PEAK_COUNTS_INDEX] = counts
-            entries[_PEAK_INDEX] = min(math.asinh(peaks_kw[shown] / scale_kw), LIMIT)
-            entries[_FREE_PEAK_INDEX] = min(math.asinh(free_kw[shown] / scale_kw), LIMIT)
-            entries[_PEAK_FEE_INDEX] = min(math.log1p(rise / (24 * scale_kw * price_levels[episode, step])), LIMIT)
+            entries[_PEAK_INDEX] = min(math.asinh(peaks_kw[shown] / scale_kw), OBSERVATION_LIMIT)
+            entries[_FREE_PEAK_INDEX] = min(math.asinh(free_kw[shown] / scale_kw), OBSERVATION_LIMIT)
+            entries[_PEAK_FEE_INDEX] = min(
+                math.log1p(rise / (24 * scale_kw * price_levels[episode, step])), OBSERVATION_LIMIT
+            )
             entries[_DAYS_LEFT_INDEX] = max(end - billing.day[row], 0) / MAX_MONTH_DAYS

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.statement import Statement
 from ems_gym.billing.tariff import Tariff
-from ems_gym.model.physics import plant_of
-from ems_gym.support.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds, instants
+from ems_gym.model.physics import build_plant
+from ems_gym.support.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds, to_datetime_index
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view import observation
 from ems_gym.view.observation_2 import observation_table
@@ -30,7 +30,7 @@ class Readings:
 
     def __init__(self, frame: pd.DataFrame, step_seconds: int, settings: Settings, *, live: bool = False) -> None:
         self.settings = settings
-        self.plant = plant_of(settings.battery, settings.grid, step_seconds / 3600)
+        self.plant = build_plant(settings.battery, settings.grid, step_seconds / 3600)
         self.plant_values = np.array(self.plant)
         self.step_seconds = step_seconds
         self.day_steps = DAY_SECONDS // step_seconds
@@ -38,7 +38,7 @@ class Readings:
         self.zone = frame.index.tz
         self.rows = int(frame["load_kw"].count())
         """The number of steps with measured load and PV."""
-        self.revealed = 1 if settings.information == "hazard-decision" else 0
+        self.revealed_steps = 1 if settings.information == "hazard-decision" else 0
         """The number of steps of load and PV known beyond the past: 1 under hazard-decision, otherwise 0."""
 
         self.load_kw = _read_only_copy(frame["load_kw"].to_numpy()[: self.rows])
@@ -71,7 +71,7 @@ class Readings:
 
     def times(self, rows: slice) -> pd.DatetimeIndex:
         """Return the start timestamps of a range of steps, in the site's time zone."""
-        return instants(self.first_second + self.step_seconds * np.arange(rows.start, rows.stop), self.zone)
+        return to_datetime_index(self.first_second + self.step_seconds * np.arange(rows.start, rows.stop), self.zone)
 
     @cached_property
     def price_level(self) -> Floats:

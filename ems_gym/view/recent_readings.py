@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ems_gym.support.compiled import Floats, allocating_kernel, inner_kernel
 
-SMALL_SHARE = 0.05
+LOG_LINEAR_SHARE = 0.05
 """The fraction of the observation's power scale below which the log transform of a power is roughly linear.
 
 Powers are transformed as log(1 + power / small), where small is this fraction of the scale.
@@ -68,7 +68,7 @@ _SIMILAR_MOMENTS_COLUMN, _LAST_WEEK_COLUMN, _USUAL_PV_COLUMN, _CLEAR_PV_COLUMN, 
 """The column indices of the last six features in the table of recent load and PV features."""
 
 
-def recent_entries(
+def recent_reading_features(
     load_kw: Floats, pv_kw: Floats, known_count: np.ndarray, scales: Floats, day_steps: int
 ) -> dict[str, Floats]:
     """Return the observation's recent load and PV features by name, using only the readings known at each step.
@@ -92,7 +92,7 @@ def _recent_feature_table(
     table, scratch = np.zeros((len(known_count), len(NAMES)), np.float32), np.empty((2, _SIMILARITY_SEARCH_STEPS + 2))
     for row, end in enumerate(known_count):
         if end:
-            small_kw = SMALL_SHARE * scales[row]
+            small_kw = LOG_LINEAR_SHARE * scales[row]
             _fill_last_load_features(load_kw[:end], small_kw, scratch[0], table[row])
             _fill_usual_load_features(load_kw[:end], small_kw, day_steps, scratch, table[row])
             _fill_pv_features(pv_kw[:end], small_kw, day_steps, table[row])

@@ -4,8 +4,8 @@ import datetime as dt
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
-from ems_gym.billing.tariff import Tariff, tariff_from
-from ems_gym.errors import InputError, built_from, check_choice
+from ems_gym.billing.tariff import Tariff, tariff_from_dict
+from ems_gym.errors import InputError, build_from_dict, check_choice
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.clock import step_seconds
@@ -34,12 +34,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, kind in (("battery", Battery), ("grid", Grid)):
-            object.__setattr__(self, name, value := built_from(kind, getattr(self, name)))
+            object.__setattr__(self, name, value := build_from_dict(kind, getattr(self, name)))
             if not isinstance(value, kind):
                 raise InputError(
                     f"{name} must be an ems_gym.{kind.__name__} or a dict of its arguments, not {value!r}."
                 )
-        object.__setattr__(self, "tariff", tariff_from(self.tariff))
+        object.__setattr__(self, "tariff", tariff_from_dict(self.tariff))
         if not isinstance(self.tariff, Tariff | None):
             raise InputError(
                 f"tariff must be an ems_gym.Tariff or a dict of its arguments, not {self.tariff!r}. "

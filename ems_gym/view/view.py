@@ -8,16 +8,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ems_gym.billing.ledger import Ledger
-from ems_gym.model.physics import Plant, plant_of
+from ems_gym.model.physics import Plant, build_plant
 from ems_gym.support.clock import epoch_seconds
 from ems_gym.support.compiled import Floats
-from ems_gym.view.observation import NAMES, energy_entry
-from ems_gym.view.observation_2 import write_peak_entries
+from ems_gym.view.observation import NAMES, energy_feature
+from ems_gym.view.observation_2 import write_peak_features
 from ems_gym.view.readings import Readings
 from ems_gym.view.settings import Settings
 
-_cached_plant = lru_cache(plant_of)
-"""A cached version of `plant_of`, which builds the kernels' parameters from a battery, a grid and a step length."""
+_cached_plant = lru_cache(build_plant)
+"""A cached version of `build_plant`, which builds the kernels' parameters from a battery, a grid and a step length."""
 
 
 class View:
@@ -102,16 +102,16 @@ class View:
         if self._observation_version == 2:
             return self.observation_2
         observation = self._readings.observations[self._row].copy()
-        observation[0] = energy_entry(self._energy_kwh, self.battery.capacity_kwh)
+        observation[0] = energy_feature(self._energy_kwh, self.battery.capacity_kwh)
         return observation
 
     @property
     def observation_2(self) -> NDArray[np.float32]:
         """The version 2 observation vector of the current step, whichever version the environment uses."""
         observation = self._readings.observations_2[self._row].copy()
-        observation[0] = energy_entry(self._energy_kwh, self.battery.capacity_kwh)
+        observation[0] = energy_feature(self._energy_kwh, self.battery.capacity_kwh)
         if self._ledger:
-            write_peak_entries(self._ledger, observation, self.price_level, self.battery.capacity_kwh)
+            write_peak_features(self._ledger, observation, self.price_level, self.battery.capacity_kwh)
         return observation
 
     @property
@@ -122,12 +122,12 @@ class View:
     @property
     def load_kw(self) -> Floats:
         """All load measured so far, in kW, up to the previous step, or up to the current step under hazard-decision."""
-        return self._readings.load_kw[: self._row + self._readings.revealed]
+        return self._readings.load_kw[: self._row + self._readings.revealed_steps]
 
     @property
     def pv_kw(self) -> Floats:
         """All PV generation measured so far, in kW, aligned with `load_kw`."""
-        return self._readings.pv_kw[: self._row + self._readings.revealed]
+        return self._readings.pv_kw[: self._row + self._readings.revealed_steps]
 
     @property
     def past_buy_price(self) -> Floats:
@@ -188,7 +188,7 @@ def earlier_view(view: View, steps: int) -> View:
     return View(view._readings, view._row - steps, view.energy_kwh, None, view._observation_version)
 
 
-def energy_for(view: View) -> float:
+def usable_energy_for(view: View) -> float:
     """Return a View's stored energy in kWh above the battery's reserve, which is the energy that kernels use."""
     return max(view.energy_kwh - view.battery.reserve_kwh, 0.0)
 
@@ -204,7 +204,9 @@ def plant_for(view: View) -> Plant:
     return _cached_plant(view.battery, view.grid, view.step_hours)
 
 
-def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings, daily_peaks_kw: Floats | None = None) -> View:
+def build_live_view(
+    frame: pd.DataFrame, energy_kwh: float, settings: Settings, daily_peaks_kw: Floats | None = None
+) -> View:
     """Build the View for a live decision from a regularly spaced table whose last rows have prices but no load or PV.
 
     The current step is the first of those rows or, under hazard-decision, the last measured row. Months are billed in
@@ -212,7 +214,7 @@ def view_of(frame: pd.DataFrame, energy_kwh: float, settings: Settings, daily_pe
     """
     first, second = epoch_seconds(frame.index[:2])
     readings = Readings(frame, int(second - first), settings, live=True)
-    row, ledger = readings.rows - readings.revealed, None
+    row, ledger = readings.rows - readings.revealed_steps, None
     if settings.tariff and settings.tariff.peaks:
         ledger = Ledger.for_episodes(readings.statement)
         ledger.begin_whole_months(row)

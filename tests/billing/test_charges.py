@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Tariff, compare
 from ems_gym.view.settings import Settings
-from ems_gym.view.view import view_of
+from ems_gym.view.view import build_live_view
 from tests import by_hand
 from tests.helpers import Steady, flat_site, house, known_table, play, started
 from tests.strategies import contracts, real_batteries, real_grids
@@ -94,7 +94,7 @@ def test_a_view_without_charges_or_without_an_environment_has_no_peak():
         (0, 20),
         range(1, 32),
     )
-    live = view_of(known_table(view), 1.0, Settings(tariff=Tariff(peaks=[PeakCharge(1)])))
+    live = build_live_view(known_table(view), 1.0, Settings(tariff=Tariff(peaks=[PeakCharge(1)])))
     assert (live.peaks_kw, live.daily_peaks_kw.shape, live.billed_days) == ((0,), (1, 20), range(1, 32))
 
 

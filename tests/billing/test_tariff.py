@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff
-from ems_gym.billing.tariff import tariff_from
+from ems_gym.billing.tariff import tariff_from_dict
 from ems_gym.loading.config import read_config
 from tests.helpers import flat_site
 
@@ -166,7 +166,7 @@ def test_a_tariff_is_read_from_toml_and_survives_json(tmp_path):
         tariff = Tariff.read(tmp_path / "t.toml")
     peaks = [PeakCharge(steps=[(2, 83), (math.inf, 147)], top_days=3)]
     assert tariff == Tariff(periods=[Period(add=0.1, months=range(1, 3))], peaks=peaks, holidays="NO")
-    assert tariff_from(json.loads(json.dumps(dataclasses.asdict(tariff), allow_nan=False))) == tariff
+    assert tariff_from_dict(json.loads(json.dumps(dataclasses.asdict(tariff), allow_nan=False))) == tariff
     (tmp_path / "t.toml").write_text("[battery]")
     with pytest.raises(InputError, match=r"no \[tariff\]"):
         Tariff.read(tmp_path / "t.toml")

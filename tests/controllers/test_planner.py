@@ -9,9 +9,9 @@ from controllers import MPC, PHA, VPPHA
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.battery.planning import plan_alone, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.planner import costs_to_go
+from controllers.planner import plan_cost_to_go
 from ems_gym import Battery, Grid, InputError
-from ems_gym.model.physics import plant_of
+from ems_gym.model.physics import build_plant
 from tests.by_hand import worth
 from tests.helpers import flat_site, house, started
 
@@ -72,7 +72,7 @@ def test_a_plan_is_followed_step_by_step_until_the_next(replan_hours, plans):
         made.append(plan_alone(problem, solver))
         return made[-1]
 
-    with mock.patch("controllers.mpc.plan_alone", watched):
+    with mock.patch("controllers.mpc.plan_single_scenario", watched):
         followed = powers(MPC(replan_hours=replan_hours), started(house("30min"), start="2023-03-20"), 12)
     assert len(made) == plans
     np.testing.assert_allclose(followed, np.ravel([plan.solution.plan[0, : 12 // plans] for plan in made]), atol=1e-5)
@@ -82,14 +82,14 @@ def test_a_plan_is_followed_step_by_step_until_the_next(replan_hours, plans):
 def test_mpc_plans_on_the_mean_of_its_paths(forecast, paths):
     env = started(house(), start="2023-03-20")
     load, pv = ScenarioModel(3).draw(env.view, paths)
-    with mock.patch("controllers.mpc.plan_alone", wraps=plan_alone) as plan:
+    with mock.patch("controllers.mpc.plan_single_scenario", wraps=plan_alone) as plan:
         powers(MPC(forecast=forecast), env, 1, seed=3)
     np.testing.assert_allclose(plan.call_args.args[0].net_kw, [(load - pv).mean(axis=0)])
 
 
 def test_feedback_values_energy_under_half_the_multipliers():
-    problem = BatteryProblem(plant_of(IDEAL, Grid(), 1.0), 5.0, np.full((1, 2), 9.0), np.full(2, 0.3), np.zeros(2))
-    first, second = (worth(problem.plant, step[0]) for step in costs_to_go(problem, np.full((1, 2), 0.1)))
+    problem = BatteryProblem(build_plant(IDEAL, Grid(), 1.0), 5.0, np.full((1, 2), 9.0), np.full(2, 0.3), np.zeros(2))
+    first, second = (worth(problem.plant, step[0]) for step in plan_cost_to_go(problem, np.full((1, 2), 0.1)))
     assert [first[0], first[-1], second[0]] == pytest.approx([0.35, 0.15, 0.15])
 
 

@@ -9,7 +9,7 @@ from controllers import MPC, PHA, SDP, VPPHA, Rule
 from ems_gym import Battery, Grid, Notice, Site, audit, compare
 from ems_gym.running.specs import load_policy
 from ems_gym.view.settings import Settings
-from ems_gym.view.view import view_of
+from ems_gym.view.view import build_live_view
 from tests.helpers import flat_site, house, known_table, measured, needs_data, started
 from tests.strategies import batteries, grids
 
@@ -147,7 +147,7 @@ def test_policies_keep_time_by_the_clock_and_so_can_follow_a_view_that_drops_old
     for policy in (on_all, on_window):
         policy.reset(env.view, seed=0)
     for step in range(6):
-        window = view_of(known_table(env.view)[24 * step :], env.view.energy_kwh, Settings())
+        window = build_live_view(known_table(env.view)[24 * step :], env.view.energy_kwh, Settings())
         power = on_all.power(env.view)
         assert on_window.power(window) == pytest.approx(power)
         env.step([env.view.battery.action(power)])

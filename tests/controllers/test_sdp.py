@@ -22,14 +22,14 @@ def hours_of_calls(name, policy, steps, **settings):
     [({}, "24h", [0, 6, 12, 18]), ({}, "day-ahead", [0, 6, 12, 13, 19]), ({"replan_hours": 10}, "24h", [0, 10, 20])],
 )
 def test_values_for_36_hours_are_renewed_in_time_and_when_prices_are_published(settings, prices, hours):
-    found, call = hours_of_calls("on_chain", SDP(**settings), 24, start="2023-03-20", prices=prices)
+    found, call = hours_of_calls("cost_to_go_on_chain", SDP(**settings), 24, start="2023-03-20", prices=prices)
     assert (found, len(call.args[2])) == (hours, 36)
 
 
 @pytest.mark.filterwarnings("ignore::ems_gym.Notice")
 @pytest.mark.parametrize(("start", "hours"), [("2023-03-20", [0, 24, 48]), ("2023-03-01", [1, 2, 4, 8, 20, 44])])
 def test_the_chain_is_refitted_daily_and_sooner_while_history_is_short(start, hours):
-    assert hours_of_calls("Chain", SDP(), 60, start=start)[0] == hours
+    assert hours_of_calls("NetLoadChain", SDP(), 60, start=start)[0] == hours
 
 
 @pytest.mark.parametrize("hours", [0, 24.5])

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ems_gym import Battery, Grid, InputError, PeakCharge, Period, Site, Tariff, compare, perfect_foresight
-from ems_gym.billing.linear_program import Programme
-from ems_gym.results.scored_episode import Episode
+from ems_gym.billing.linear_program import LinearProgram
+from ems_gym.results.scored_episode import ScoredEpisode
 from ems_gym.suite.tasks import TASKS
 from ems_gym.view.settings import Settings
 from tests import by_hand
@@ -110,10 +110,10 @@ def test_a_load_within_the_tolerance_is_in_its_step_for_the_bound_too():
 @pytest.mark.parametrize("charge", [PeakCharge(8), PeakCharge(steps=[(0.5, 3), (1, 8), (2, 14), (9, 30)], top_days=2)])
 def test_settling_on_the_last_months_alone_agrees_with_the_whole(charge):
     site, tariff = house("2h", "2023-01-01", "2023-03-20"), Tariff(peaks=[charge])
-    episode = Episode.of("house", site, Settings(tariff=tariff), "2023-01-10", None)
+    episode = ScoredEpisode.of("house", site, Settings(tariff=tariff), "2023-01-10", None)
     for energy_kwh in (0.0, 13.0):
         whole = perfect_foresight(site, start="2023-01-10", tariff=tariff, final_kwh=energy_kwh).bill
-        with mock.patch.object(Programme, "solve", autospec=True, side_effect=Programme.solve) as solve:
+        with mock.patch.object(LinearProgram, "solve", autospec=True, side_effect=LinearProgram.solve) as solve:
             assert episode.bound_ending_with(energy_kwh, 1e9) == pytest.approx(whole, abs=1e-5)
         assert max(len(call.args[0]._variables[1][0]) for call in solve.call_args_list) == 12 * 48 + 1
 

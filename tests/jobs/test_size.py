@@ -6,9 +6,9 @@ import pytest
 
 from controllers import SDP
 from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Site, Tariff, compare, size
-from ems_gym.data.panels import laid_on
+from ems_gym.data.panels import align_pv_to_site
 from ems_gym.report.sizes_words import answer, assumptions
-from ems_gym.results.sizes import yearly
+from ems_gym.results.sizes import annualise
 from tests.helpers import ASYMMETRIC_BATTERY, STEP, cli, flat_site, house
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data holds only")
@@ -76,7 +76,7 @@ def test_the_assumptions_say_how_far_ahead_prices_are_known(prices, said):
 
 def test_a_season_that_the_data_holds_twice_counts_once():
     days = pd.date_range("2023-01-01", "2024-06-30")
-    assert yearly(pd.Series(1.0 * (days.month <= 6), days)) == pytest.approx(181)
+    assert annualise(pd.Series(1.0 * (days.month <= 6), days)) == pytest.approx(181)
 
 
 @pytest.mark.parametrize(
@@ -117,12 +117,12 @@ def test_panels_keep_their_own_year_where_they_have_it_and_else_the_latest():
     hours = pd.date_range("2021-01-01", "2023-12-31 23:00", freq="1h", tz="UTC")
     pv_kw = pd.Series(hours.year + hours.hour / 100, hours)
     for day, year in (("2021-05-01", 2021), ("2024-12-31", 2023)):
-        laid, years = laid_on(pv_kw, pd.date_range(f"{day} 12:00", periods=2, freq="1h", tz="Asia/Kolkata"))
+        laid, years = align_pv_to_site(pv_kw, pd.date_range(f"{day} 12:00", periods=2, freq="1h", tz="Asia/Kolkata"))
         assert (laid.tolist(), years) == (pytest.approx([year + 0.065, year + 0.075]), [year])
     by_day = pd.Series(hours.day, hours)
-    assert laid_on(by_day, pd.date_range("2024-06-15", periods=2, freq="1h", tz="UTC"))[0].tolist() == [15, 15]
+    assert align_pv_to_site(by_day, pd.date_range("2024-06-15", periods=2, freq="1h", tz="UTC"))[0].tolist() == [15, 15]
     with pytest.raises(InputError, match="no year with 01 May"):
-        laid_on(pv_kw[:"2021-03-01"], pd.date_range("2024-05-01", periods=2, freq="1h", tz="UTC"))
+        align_pv_to_site(pv_kw[:"2021-03-01"], pd.date_range("2024-05-01", periods=2, freq="1h", tz="UTC"))
 
 
 def test_data_of_a_net_meter_is_flagged():
@@ -206,7 +206,7 @@ def test_every_figure_of_a_lossy_battery_with_a_reserve_by_hand():
 
 def test_a_leap_day_shares_its_place_in_the_year_with_the_day_before():
     days = pd.date_range("2024-02-27", "2024-03-01")
-    assert yearly(pd.Series([1.0, 2, 4, 8], days)) == pytest.approx(365 * (1 + 3 + 8) / 3)
+    assert annualise(pd.Series([1.0, 2, 4, 8], days)) == pytest.approx(365 * (1 + 3 + 8) / 3)
 
 
 def test_the_bill_with_the_present_panels_is_at_the_chosen_step_and_tariff():

@@ -13,7 +13,7 @@ import pytest
 
 from ems_gym import Site
 from ems_gym.loading.download import download
-from ems_gym.loading.open_sites import OPEN_SITES, cached_path, open_site
+from ems_gym.loading.open_sites import OPEN_SITES, cached_site_path, open_site
 from tests.helpers import ROOT, ausgrid, cli, measured, needs_data, unpacked
 from tests.mirror import serving, sources
 
@@ -123,7 +123,9 @@ def test_a_task_is_fetched_ahead_and_no_other_file_with_it(mirror, tmp_path):
     source = pd.read_csv(tmp_path / "sources" / "Building_4.csv")
     assert (str(first.frame.index[0]), len(first.frame)) == ("2016-08-01 00:00:00-07:00", 8760)
     assert first.frame["pv_kw"].to_numpy() == pytest.approx(source["solar_generation"] * 5 / 1000, abs=1e-6)
-    pd.testing.assert_frame_equal(again.frame, Site.read(cached_path("fontana-4"), "-07:00").frame, check_exact=True)
+    pd.testing.assert_frame_equal(
+        again.frame, Site.read(cached_site_path("fontana-4"), "-07:00").frame, check_exact=True
+    )
     for arrays in tmp_path.rglob("fontana-4-*.npz"):
         arrays.write_bytes(b"damaged")
     assert open_site("fontana-4").digest == first.digest

@@ -7,9 +7,9 @@ from scipy.optimize import linprog
 
 from ems_gym import Battery, Grid, InputError
 from ems_gym.model.battery import requested_power
-from ems_gym.model.curve import cost_curves, curve_costs
+from ems_gym.model.curve import convex_cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
-from ems_gym.model.physics import cost_rate, plant_of
+from ems_gym.model.physics import build_plant, cost_rate
 from tests.strategies import plants
 
 prices = st.floats(-0.5, 0.5).map(lambda price: round(price, 3))
@@ -34,14 +34,14 @@ def test_an_impossible_battery_is_refused_by_name(wrong):
 
 
 def test_the_bill_by_hand():
-    plant = plant_of(Battery(wear_cost=0.05), Grid(), 1.0)
+    plant = build_plant(Battery(wear_cost=0.05), Grid(), 1.0)
     assert cost_rate(plant, 1.0, 0.9, 0.3, 0.1, 0.0) == pytest.approx(0.3 * 2)
     assert cost_rate(plant, 1.0, -2.0, 0.3, 0.1, 0.0) == pytest.approx(0.1 * (1 - 1.8) + 0.05 * 2)
 
 
 @given(plants(), st.floats(-12, 12), prices, prices)
 def test_the_curve_is_the_convex_envelope_of_the_bill(plant, net, buy, sell):
-    curves = cost_curves(plant, np.array([[net]]), np.array([buy]), np.array([sell]))
+    curves = convex_cost_curves(plant, np.array([[net]]), np.array([buy]), np.array([sell]))
     knots = curves.knots[0, 0]
     powers = np.unique(np.r_[knots, np.linspace(knots[0], knots[-1], 25)])
     bills = np.array([cost_rate(plant, net, power, buy, sell, 0.0) for power in powers])
@@ -53,7 +53,7 @@ def test_the_curve_is_the_convex_envelope_of_the_bill(plant, net, buy, sell):
 @given(plants(), st.integers(0, 10**6), st.sampled_from([0, 0.4, 1]), st.booleans())
 def test_dispatch_matches_highs(plant, seed, share, free_end):
     rng, steps, energy = np.random.default_rng(seed), 60, share * plant.usable_kwh
-    curves = cost_curves(
+    curves = convex_cost_curves(
         plant, rng.normal(0, 3, (1, steps)), rng.normal(0.1, 0.1, steps), rng.normal(0.03, 0.05, steps)
     )
     knots, slopes = curves.knots[0], curves.slopes[0]

@@ -16,7 +16,7 @@ from interface import interface
 from stable_baselines3 import PPO
 
 from ems_gym import DiscreteActions, LevelActions, ShapedReward, Site, Tariff, load_results
-from ems_gym.loading.open_sites import cached_path
+from ems_gym.loading.open_sites import cached_site_path
 
 TOML = """\
 version = 1
@@ -128,7 +128,7 @@ def write_cache():
     os.environ.update(EMS_GYM_CACHE="cache", EMS_GYM_DATA_URL="unset://nothing-is-downloaded")
     index = pd.date_range("2011-11-22", "2011-12-30", freq="1h", tz="Australia/Sydney", inclusive="left")
     frame = Site.demo().frame.resample("1h").mean().round(3).head(len(index))
-    Site(frame.set_axis(index)).write(cached_path("sydney"))
+    Site(frame.set_axis(index)).write(cached_site_path("sydney"))
 
 
 def stored_figures(folder):

@@ -1,7 +1,7 @@
 import pytest
 
 from ems_gym import Period, Tariff
-from ems_gym.report.contract import tariff_words
+from ems_gym.report.contract import describe_tariff
 
 NIGHT = Period(0.1, "00:00-06:00")
 
@@ -14,6 +14,6 @@ NIGHT = Period(0.1, "00:00-06:00")
     ],
 )
 def test_a_base_price_that_never_counts_is_not_named(periods, said):
-    sentences = tariff_words(Tariff(0.3, "buy", tax=0.2, periods=periods, currency="EUR"))
+    sentences = describe_tariff(Tariff(0.3, "buy", tax=0.2, periods=periods, currency="EUR"))
     assert sentences[0] == f"A kWh that is bought {said} One that is sold earns the buying price."
     assert sentences[1] == "Within 00:00-06:00, the price is 0.1 EUR."

@@ -6,7 +6,7 @@ from scipy.stats import trim_mean
 
 from ems_gym.report.profile import profile
 from ems_gym.results import across_sites as across
-from ems_gym.results.across_sites import across_sites, interquartile_mean, leads_of
+from ems_gym.results.across_sites import across_sites, differences_involving, interquartile_mean
 
 
 def figures(**policies):
@@ -34,11 +34,11 @@ def test_one_site_that_goes_wrong_moves_the_mean_and_not_the_interquartile_mean(
 def test_its_interval_covers_about_95_in_100_also_where_a_seed_is_lucky_everywhere(
     sites, seeds, seed_spread, monkeypatch
 ):
-    monkeypatch.setattr(across, "_RESAMPLES", 60)
+    monkeypatch.setattr(across, "_BOOTSTRAP_RESAMPLES", 60)
     rng, covered = np.random.default_rng(0), []
     for _ in range(250):
         scores = 0.5 + rng.normal(0, 0.06, (sites, 1)) + rng.normal(0, seed_spread, seeds)
-        low, high = across._Middle.of(scores).interval([])
+        low, high = across._BootstrappedIQM.of(scores).interval([])
         covered.append(low <= 0.5 <= high)
     assert 0.91 <= np.mean(covered) <= 0.985
 
@@ -62,4 +62,4 @@ def test_a_profile_falls_by_each_runs_share_at_its_score():
 def test_a_pair_is_turned_round_for_its_second_policy():
     pair = {"first": "a", "second": "b", "difference": 0.2, "low": 0.1, "high": 0.4, "leads_on": 5, "trails_on": 1}
     turned = {"first": "b", "second": "a", "difference": -0.2, "low": -0.4, "high": -0.1, "leads_on": 1, "trails_on": 5}
-    assert [leads_of(name, [pair]) for name in "abc"] == [[pair], [turned], []]
+    assert [differences_involving(name, [pair]) for name in "abc"] == [[pair], [turned], []]

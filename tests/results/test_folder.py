@@ -4,7 +4,7 @@ import pytest
 
 from controllers import MPC, Rule
 from ems_gym import InputError, Notice, Policy, compare, load_results
-from ems_gym.running.fingerprint import installation
+from ems_gym.running.fingerprint import installation_hash
 from tests.helpers import house
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Reused|held other results)")
@@ -22,11 +22,11 @@ def test_the_version_of_any_installed_package_counts(tmp_path, monkeypatch):
     record, seen = tmp_path / "some_solver-1.dist-info", []
     record.mkdir()
     monkeypatch.syspath_prepend(tmp_path)
-    assert installation() != installation()  # it was installed after this process began
+    assert installation_hash() != installation_hash()  # it was installed after this process began
     monkeypatch.setattr("ems_gym.running.fingerprint.IMPORTED_AT", float("inf"))
     for version in (1, 1, 2):
         (record / "METADATA").write_text(f"Name: some-solver\nVersion: {version}\n")
-        seen.append(installation())
+        seen.append(installation_hash())
     assert seen[0] == seen[1] != seen[2]
 
 

@@ -6,7 +6,7 @@ from scipy.stats import ttest_1samp, ttest_rel
 
 from controllers import Rule
 from ems_gym import Battery, Policy, Site, compare
-from ems_gym.report.phrases import study_answer
+from ems_gym.report.phrases import study_headline
 from tests.helpers import Steady, flat_site, house
 
 EPISODE = {"start": "2024-01-08", "battery": Battery(12, 5, 5, 1, 1, initial_kwh=0)}
@@ -63,12 +63,12 @@ def test_sites_that_share_a_name_are_told_apart():
 def test_a_site_on_which_every_policy_failed_still_counts():
     study = study_of({"fragile": Scoring(0.9, None, 0.9), "frail": Scoring(0.5, None, 0.5)})
     assert study.table["score"].isna().all()
-    assert study_answer(study) == "Every policy failed on some site, so none has a mean score."
+    assert study_headline(study) == "Every policy failed on some site, so none has a mean score."
 
 
 def test_a_failure_counts_even_where_there_was_nothing_to_save():
     study = study_of({"fragile": Scoring(0.9, None), "sound": Scoring(0.4, 0.4)}, [site(0), site(1, buy=0.2)])
-    assert study_answer(study) == (
+    assert study_headline(study) == (
         "Only sound finished on every site, with a mean score of 0.400 over 1 site. "
         "That leaves out 1 with nothing to save."
     )
@@ -88,7 +88,7 @@ def test_a_failure_counts_even_where_there_was_nothing_to_save():
 )
 def test_a_lead_is_claimed_only_as_far_as_it_holds(other, answer, wins):
     study = study_of({"one": Scoring(0.5, 0.6, 0.7), "other": Scoring(*other)})
-    assert (study_answer(study), study.table.loc["one", "wins"]) == (answer, wins)
+    assert (study_headline(study), study.table.loc["one", "wins"]) == (answer, wins)
 
 
 def test_intervals_across_sites_are_students_and_stop_at_1():

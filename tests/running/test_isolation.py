@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ems_gym import Notice, Policy, audit, compare
-from ems_gym.running.isolation import ISOLATION_UNCHECKED, RUNS_INTERFERE
+from ems_gym.running.isolation import ISOLATION_UNCHECKED_NOTE, RUNS_INTERFERE_NOTE
 from ems_gym.running.specs import load_policy
 from tests.helpers import Steady, cli, flat_site, house
 
@@ -111,7 +111,7 @@ def test_an_object_whose_shared_state_changes_its_decisions_is_flagged_on_every_
     with pytest.warns(Notice, match="depends on earlier runs"):
         study = compare(sites, {"leaky": build(), "steady": Steady(0.1)}, jobs=jobs)
     for one in study.comparisons.values():
-        assert one.table["notes"].tolist() == [[RUNS_INTERFERE], []]
+        assert one.table["notes"].tolist() == [[RUNS_INTERFERE_NOTE], []]
 
 
 def test_shared_state_that_changes_no_decision_is_not_flagged():
@@ -135,7 +135,7 @@ def test_a_policy_that_changes_shared_state_and_cannot_be_sent_to_a_process_says
             return 0.1
 
     with pytest.warns(Notice, match="could not be run again"):
-        assert compare(SITES[0], {"own": Unpicklable()}).table["notes"].item() == [ISOLATION_UNCHECKED]
+        assert compare(SITES[0], {"own": Unpicklable()}).table["notes"].item() == [ISOLATION_UNCHECKED_NOTE]
 
 
 class GlobalGenerators(Policy):

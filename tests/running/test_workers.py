@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from controllers import MPC, VPPHA
 from ems_gym import Battery, InputError, Policy, compare
 from ems_gym.running.specs import load_policy
-from ems_gym.support.threads import cores, thread_limit
+from ems_gym.support.threads import available_threads, thread_limit
 from tests.helpers import cli, house
 
 MINE = """
@@ -183,7 +183,7 @@ def test_a_run_is_resumed_only_for_the_same_data_settings_and_policy_file(mine, 
 def test_a_run_on_an_executor_gets_one_thread_and_processes_share_the_cores():
     class Counting(Policy):
         def power(self, view):
-            return cores() / 100
+            return available_threads() / 100
 
     def threads(**where):
         return round(100 * compare(house(), {"one": Counting()}, days=1, **where).trace("one")["power_kw"].iloc[0])

@@ -11,7 +11,7 @@ import pytest
 
 from controllers import Rule
 from ems_gym import Battery, InputError, Notice, Policy, Site, bench, compare, load_results
-from ems_gym.loading.open_sites import cached_path, open_site
+from ems_gym.loading.open_sites import cached_site_path, open_site
 from ems_gym.report import leaderboard
 from ems_gym.running.specs import load_policy
 from ems_gym.suite.published import published
@@ -183,7 +183,7 @@ def test_names_stay_text_and_an_edited_table_is_not_replaced(mirror, tmp_path):
 def test_on_other_data_the_baselines_are_left_out(mirror, tmp_path, monkeypatch):
     frame = open_site("sydney").frame
     monkeypatch.setenv("EMS_GYM_CACHE", str(tmp_path))
-    Site(frame.assign(pv_kw=2 * frame["pv_kw"])).write(cached_path("sydney"))
+    Site(frame.assign(pv_kw=2 * frame["pv_kw"])).write(cached_site_path("sydney"))
     with pytest.warns(Notice, match="not results on solar-home-v1"):
         assert list(bench("solar-home-v1", {"rule": Rule()}).leaderboard.index) == ["rule"]
 

@@ -13,7 +13,7 @@ from controllers import Agent, Rule
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import Policy, Site, bench
-from ems_gym.loading.open_sites import cached_path
+from ems_gym.loading.open_sites import cached_site_path
 from ems_gym.results.training_rule import training_verdict
 from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.suite.tasks import TASKS
@@ -29,8 +29,8 @@ BEFORE, SCORED, LATER = ("2011-11-10", "2011-11-29"), ("2011-11-20", "2011-11-30
 @pytest.fixture(autouse=True)
 def made_up_data(tmp_path, monkeypatch):
     monkeypatch.setenv("EMS_GYM_CACHE", str(tmp_path / "cache"))
-    cached_path("sydney").parent.mkdir(parents=True, exist_ok=True)
-    SITE.write(cached_path("sydney"))
+    cached_site_path("sydney").parent.mkdir(parents=True, exist_ok=True)
+    SITE.write(cached_site_path("sydney"))
 
 
 def environment(dates):

@@ -7,7 +7,7 @@ import pytest
 from ems_gym import Battery, InputError, LevelActions, PeakCharge, Site, Tariff, VectorLevelActions
 from ems_gym.view.observation_2 import NAMES
 from ems_gym.view.settings import Settings
-from ems_gym.view.view import view_of
+from ems_gym.view.view import build_live_view
 from tests.helpers import ASYMMETRIC, STEP, STEP_HOURS, flat_site, house, known_table, play, started
 
 
@@ -68,7 +68,7 @@ def test_it_begins_with_version_1_and_each_entry_is_what_its_name_says(informati
 def test_it_holds_nothing_that_the_view_does_not(start, settings):
     env = started(house(), start=start, days=2, **settings)
     while env.steps_left > 7:
-        live = view_of(known_table(env.view), env.view.energy_kwh, Settings.of(**settings))
+        live = build_live_view(known_table(env.view), env.view.energy_kwh, Settings.of(**settings))
         np.testing.assert_allclose(live.observation_2, env.view.observation_2, atol=1e-6)
         play(env, [0.02] * 7)
 

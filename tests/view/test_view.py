@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ems_gym.view.settings import Settings
-from ems_gym.view.view import view_of
+from ems_gym.view.view import build_live_view
 from tests.helpers import house, known_table, play, started
 
 ARRAYS = ["load_kw", "pv_kw", "past_buy_price", "past_sell_price", "buy_price", "sell_price", "observation"]
@@ -14,7 +14,9 @@ ARRAYS = ["load_kw", "pv_kw", "past_buy_price", "past_sell_price", "buy_price", 
 def test_a_view_built_from_what_is_known_equals_the_environments(information, prices, steps):
     env = started(house(), start="2023-03-25", information=information, prices=prices)
     play(env, [0.05] * steps)
-    built = view_of(known_table(env.view), env.view.energy_kwh, Settings(information=information, prices=prices))
+    built = build_live_view(
+        known_table(env.view), env.view.energy_kwh, Settings(information=information, prices=prices)
+    )
     assert (built.time, built.step_number, built.step_hours) == (env.view.time, env.view.step_number, 1)
     for name in ARRAYS:
         np.testing.assert_array_equal(getattr(built, name), getattr(env.view, name), name)
@@ -22,7 +24,7 @@ def test_a_view_built_from_what_is_known_equals_the_environments(information, pr
 
 def test_a_table_shows_no_price_past_its_end():
     table = known_table(started(house(), start="2023-03-25").view)
-    assert len(view_of(table[:-19], 1.0, Settings()).buy_price) == 5
+    assert len(build_live_view(table[:-19], 1.0, Settings()).buy_price) == 5
 
 
 def test_the_step_number_follows_the_clock_and_not_the_data():

@@ -7,12 +7,12 @@ with perfect foresight, but pays progressive hedging's multipliers on its batter
 import numpy as np
 
 from controllers.optimization.battery.problem import BatteryProblem
-from controllers.optimization.tree import Tree, inner, mean, project, variance
+from controllers.optimization.tree import ScenarioTree, inner, mean, project, variance
 from ems_gym.model.curve import curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, kernel
-from ems_gym.support.threads import on_every_core
+from ems_gym.support.threads import run_in_threads
 
 _MIN_POWER_INDEX = 0
 """The position of the minimum battery power on the last axis of the array of feasible limits."""
@@ -29,7 +29,7 @@ _MIN_SCENARIOS_PER_THREAD = 24
 class FeasibleSet:
     """The set of non-anticipative battery plans that meet the limits in all scenarios and end at the initial energy."""
 
-    def __init__(self, problem: BatteryProblem, tree: Tree) -> None:
+    def __init__(self, problem: BatteryProblem, tree: ScenarioTree) -> None:
         """Compute the feasible ranges of power and stored energy for each node of the scenario tree."""
         self._energy = problem.energy_kwh / problem.plant.step_hours
         capacity = problem.plant.usable_kwh / problem.plant.step_hours
@@ -88,12 +88,12 @@ def _clip_to_limits(plan: Floats, limits: Floats, energy: float, clipped: Floats
             stored += clipped[s, t]
 
 
-def expected_cost(problem: BatteryProblem, tree: Tree, plan: Floats) -> float:
+def expected_cost(problem: BatteryProblem, tree: ScenarioTree, plan: Floats) -> float:
     """Return a battery plan's cost per hour, summed over steps and averaged over scenarios by probability."""
     return float(tree.weights @ curve_costs(problem.curves, plan).sum(axis=1))
 
 
-def least_cost(problem: BatteryProblem, tree: Tree, multipliers: Floats) -> float:
+def lagrangian_dual_cost(problem: BatteryProblem, tree: ScenarioTree, multipliers: Floats) -> float:
     """Return the minimum expected cost if each scenario has perfect foresight but pays ``multipliers`` on its powers.
 
     This is the Lagrangian dual function. The cost is per hour, summed over steps, and includes the multiplier payments.
@@ -105,18 +105,20 @@ def least_cost(problem: BatteryProblem, tree: Tree, multipliers: Floats) -> floa
         """Write the cheapest battery plan for each scenario from ``first`` up to ``end``."""
         _fill_cheapest_plans(first, end, problem.plant, problem.energy_kwh, *arrays)
 
-    on_every_core(solve, len(plan), _MIN_SCENARIOS_PER_THREAD)
+    run_in_threads(solve, len(plan), _MIN_SCENARIOS_PER_THREAD)
     return expected_cost(problem, tree, plan) + inner(tree, multipliers, plan)
 
 
-def least_objective(problem: BatteryProblem, tree: Tree, alpha: float, plan: Floats, multipliers: Floats) -> float:
+def objective_lower_bound(
+    problem: BatteryProblem, tree: ScenarioTree, alpha: float, plan: Floats, multipliers: Floats
+) -> float:
     """Return a dual lower bound on a battery problem's expected cost plus alpha/2 times the variance of its powers.
 
     ``plan`` and ``multipliers`` are progressive hedging's y and multipliers. Each scenario's powers sum to 0, so a
     multiplier that is constant over its steps costs nothing. That constant part, which progressive hedging is slowest
     to remove, is therefore left out of the dual penalty on the multipliers.
     """
-    bound = least_cost(problem, tree, multipliers)
+    bound = lagrangian_dual_cost(problem, tree, multipliers)
     if alpha == 0:
         return bound
     deviation = plan - mean(tree, plan)

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import WarmStartSolver
 from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel, signed, summing_kernel, unsigned
-from ems_gym.support.threads import on_every_core
+from ems_gym.support.threads import run_in_threads
 
 Contacts = NDArray[np.int8]
 """For each step, 1 if the battery ends it full, -1 if empty, and 0 if the costate stays constant after it."""
@@ -62,7 +62,7 @@ class ExactSolver(WarmStartSolver):
             """Solve the scenarios from ``first`` up to ``end``, and write their battery powers."""
             _solve_all(first, end, *scalars, self._segments, np.empty(steps + 1, np.int64), *arrays)
 
-        on_every_core(solve, scenarios, -(-_STEPS_FOR_A_THREAD // steps))
+        run_in_threads(solve, scenarios, -(-_STEPS_FOR_A_THREAD // steps))
         return power
 
     def _set_penalty(self, r: float) -> None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_objective
+from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, objective_lower_bound
 from controllers.optimization.battery.exact import ExactSolver
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import QpsolversSolver
@@ -18,7 +18,7 @@ from controllers.optimization.battery.smoothed import InteriorSolver
 from controllers.optimization.battery.solver import Solver
 from controllers.optimization.battery.working_set import ProxsuiteSolver
 from controllers.optimization.hedging import Hedging, Solution
-from controllers.optimization.tree import Tree, variance
+from controllers.optimization.tree import ScenarioTree, variance
 from ems_gym.model.curve import curve_costs
 from ems_gym.support.compiled import Floats
 
@@ -79,7 +79,7 @@ def plan_alone(problem: BatteryProblem, solver: str) -> Plan:
 
 def plan_on_tree(
     problem: BatteryProblem,
-    tree: Tree,
+    tree: ScenarioTree,
     alpha: float,
     solver: str,
     tolerance: float = TOLERANCE,
@@ -106,7 +106,7 @@ def plan_on_tree(
         objective = expected_cost(problem, tree, power) + alpha / 2 * variance(tree, power)
         if objective < upper:
             upper, best = objective, power
-        lower = max(lower, least_objective(problem, tree, alpha, hedging.y, hedging.multipliers))
+        lower = max(lower, objective_lower_bound(problem, tree, alpha, hedging.y, hedging.multipliers))
         gap = (upper - lower) / (tolerance * (idle_cost - upper + floor))
         primal, dual = hedging.residuals
         converged = bool(gap <= 1) or subproblem_solver.has_settled(primal, tolerance)

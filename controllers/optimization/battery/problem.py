@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ems_gym.model.curve import NO_CAPS, Caps, Curves, are_convex_prices, cost_curves, true_curves
+from ems_gym.model.curve import NO_CAPS, CostCurves, ImportCaps, are_convex_prices, convex_cost_curves, true_cost_curves
 from ems_gym.model.physics import Plant
 from ems_gym.support.compiled import Floats
 
@@ -24,24 +24,24 @@ class BatteryProblem:
     """The net load (load minus PV) in kW, of shape (scenarios, steps)."""
     buy_price: Floats
     sell_price: Floats
-    caps: Caps = NO_CAPS
+    caps: ImportCaps = NO_CAPS
 
     def __post_init__(self) -> None:
         """Clip the initial stored energy to the battery's usable range."""
         object.__setattr__(self, "energy_kwh", min(max(float(self.energy_kwh), 0.0), self.plant.usable_kwh))
 
     @cached_property
-    def curves(self) -> Curves:
+    def curves(self) -> CostCurves:
         """The convex envelope of the cost per hour as a function of battery power, for each scenario and step.
 
         Every solver plans on these piecewise linear curves.
         """
-        return cost_curves(self.plant, self.net_kw, self.buy_price, self.sell_price, self.caps)
+        return convex_cost_curves(self.plant, self.net_kw, self.buy_price, self.sell_price, self.caps)
 
     @cached_property
-    def true_curves(self) -> Curves:
+    def true_curves(self) -> CostCurves:
         """The exact, possibly non-convex, cost per hour as a function of battery power, for each scenario and step."""
-        return true_curves(self.plant, self.net_kw, self.buy_price, self.sell_price, self.caps)
+        return true_cost_curves(self.plant, self.net_kw, self.buy_price, self.sell_price, self.caps)
 
     @property
     def is_convex(self) -> bool:

@@ -10,8 +10,8 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import Solver
 from controllers.optimization.general.costs import Derivatives
 from controllers.optimization.general.interior import InteriorProx, LinearSystem
-from ems_gym.model.curve import Curves
-from ems_gym.model.physics import SMOOTHING, Plant, cost_rate, demand, positive_part
+from ems_gym.model.curve import CostCurves
+from ems_gym.model.physics import SMOOTHING_MU, Plant, cost_rate, positive_part, uncurtailed_meter_power
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
 
 
@@ -25,7 +25,7 @@ class InteriorSolver(InteriorProx, Solver):
 
         def cost(points: Floats, active: Ints, eps: Floats) -> Derivatives:
             """Return the smoothed cost per hour and its derivatives, with more smoothing for a larger eps."""
-            return smoothed_costs(*data, points[..., 1].copy(), active, SMOOTHING + 10 * size**2 * eps)
+            return smoothed_costs(*data, points[..., 1].copy(), active, SMOOTHING_MU + 10 * size**2 * eps)
 
         def final_cost(points: Floats, active: Ints, eps: Floats) -> Derivatives:
             """Return a terminal cost of zero, with zero derivatives."""
@@ -73,7 +73,14 @@ def _positive_part_derivatives(x: float, mu: float) -> tuple[float, float]:
 
 @allocating_kernel
 def smoothed_costs(
-    plant: Plant, curves: Curves, net: Floats, buy: Floats, sell: Floats, power: Floats, active: Ints, smoothing: Floats
+    plant: Plant,
+    curves: CostCurves,
+    net: Floats,
+    buy: Floats,
+    sell: Floats,
+    power: Floats,
+    active: Ints,
+    smoothing: Floats,
 ) -> Derivatives:
     """Return the battery's smoothed cost per hour, with gradients and Hessians in (energy, power), per scenario."""
     shape = (len(active), power.shape[1])
@@ -84,7 +91,9 @@ def smoothed_costs(
             u, mu = power[i, t], smoothing[i]
             if 0 <= sell[t] <= buy[t] and curves.slopes.shape[2] == 3:  # no export limit and no cap
                 charging, curvature = _positive_part_derivatives(u, mu)
-                buying, meter_curvature = _positive_part_derivatives(demand(plant, net[s, t], u, mu), mu)
+                buying, meter_curvature = _positive_part_derivatives(
+                    uncurtailed_meter_power(plant, net[s, t], u, mu), mu
+                )
                 price, flow = sell[t] + (buy[t] - sell[t]) * buying, plant.discharge_efficiency + loss * charging
                 value = cost_rate(plant, net[s, t], u, buy[t], sell[t], mu)
                 first = price * flow - plant.wear_cost * (1 - charging)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from controllers.optimization.general.costs import FullQuadratic, Quadratic, SmoothCost
 from controllers.optimization.general.interior import LinearSystem
-from controllers.optimization.tree import Tree, tree_of
+from controllers.optimization.tree import ScenarioTree, build_scenario_tree
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.support.compiled import Floats
 
@@ -18,7 +18,7 @@ class ExpandedProblem(NamedTuple):
     """A validated control problem in the form that the solvers take, with every array broadcast to its full shape."""
 
     system: LinearSystem
-    tree: Tree
+    tree: ScenarioTree
     cost: SmoothCost
     final_cost: SmoothCost
 
@@ -110,7 +110,7 @@ class ControlProblem:
             terminal=broadcast("F", (S,), q, n),
             terminal_offsets=broadcast("G", (S,), q),
         )
-        tree = tree_of(
+        tree = build_scenario_tree(
             observed.reshape(S, T, -1), _check_weights(self.weights, S), check_count("delay", self.delay, 0), m
         )
         running = np.broadcast_to(np.r_[start, np.zeros(m)], (S, T, n + m))

@@ -11,8 +11,8 @@ from controllers.optimization.general.interior import InteriorProx
 from controllers.optimization.general.problem import ControlProblem
 from controllers.optimization.general.quadratic import scenario_qps
 from controllers.optimization.hedging import Hedging, Prox, Solution
+from controllers.optimization.qp.extensive_form import is_feasible, solve_whole, whole_qp
 from controllers.optimization.qp.problem import ScenarioQP
-from controllers.optimization.qp.whole import is_feasible, solve_whole, whole_qp
 from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
 from controllers.optimization.qp.with_qpsolvers import QpsolversProx, check_solver
 from controllers.optimization.tree import variance
@@ -76,7 +76,7 @@ def solve(
     _check_feasible(problem, qps)
     if whole:
         plan = solve_whole(qps, tree, alpha, solver)
-        objective, violation, _ = _judge(problem, plan, alpha)
+        objective, violation, _ = _evaluate_plan(problem, plan, alpha)
         return Solution(_unflatten_plan(problem, plan), objective, 0.0, 0.0, violation, 1, converged=True)
 
     hedging = Hedging(_make_prox(problem, qps, solver, tolerance), tree, alpha, r=1.0)
@@ -93,8 +93,8 @@ def _run_hedging(
     largest_size = largest_slope = 0.0
     while True:
         hedging.advance(min(_ITERATIONS_PER_CHECK, max_iterations - hedging.iterations))
-        objective, violation, slope = _judge(problem, hedging.y, alpha)
-        size, slope = hedging.size(hedging.y), max(slope, hedging.rms(hedging.multipliers))
+        objective, violation, slope = _evaluate_plan(problem, hedging.y, alpha)
+        size, slope = hedging.size(hedging.y), max(slope, hedging.size(hedging.multipliers))
         # If the optimal plan or its gradient is zero, the tolerance is relative to the largest values seen so far.
         largest_size, largest_slope = max(largest_size, size), max(largest_slope, slope)
         size, slope = max(size, 0.01 * largest_size, 1e-4), max(slope, 0.01 * largest_slope, 1e-4)
@@ -144,7 +144,7 @@ def _unflatten_plan(problem: ControlProblem, plan: Floats) -> Floats:
     return plan.reshape(*problem.expanded.system.dynamics.shape[:2], -1)
 
 
-def _judge(problem: ControlProblem, plan: Floats, alpha: float) -> tuple[float, float, float]:
+def _evaluate_plan(problem: ControlProblem, plan: Floats, alpha: float) -> tuple[float, float, float]:
     """Return a plan's objective value, its largest constraint violation, and the root mean square cost gradient."""
     system, tree, cost, final_cost = problem.expanded
     states, all_scenarios = problem.states(_unflatten_plan(problem, plan)), np.arange(len(plan))

@@ -9,7 +9,7 @@ import proxsuite
 from controllers.optimization.hedging import SubproblemError
 from controllers.optimization.qp.problem import ScenarioQP
 from ems_gym.support.compiled import Floats
-from ems_gym.support.threads import cores
+from ems_gym.support.threads import available_threads
 
 _MAX_DUALITY_GAP = 1e-4
 """The largest duality gap, relative to 1 + |objective|, at which a ProxQP solution is accepted without a re-solve."""
@@ -156,7 +156,7 @@ def _make_batch(solvers: Iterable[Any], count: int) -> Any:
 
 def _solve_batch(batch: Any) -> None:
     """Solve every quadratic program in a ProxQP batch, in parallel threads if possible."""
-    threads = min(cores(), batch.size())
+    threads = min(available_threads(), batch.size())
     if threads > 1 and hasattr(proxsuite.proxqp.dense, "solve_in_parallel"):  # builds without OpenMP lack it
         proxsuite.proxqp.dense.solve_in_parallel(batch, threads)
     else:

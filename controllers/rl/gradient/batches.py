@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from controllers.rl.gradient.physics import Market
-from ems_gym.billing.peak_rates import Fees
-from ems_gym.env.episodes import Episodes
+from ems_gym.billing.peak_rates import PeakRates
+from ems_gym.env.episodes import EpisodeSampler
 from ems_gym.env.tables import BUY, NET, PRICE_LEVEL, SELL
 from ems_gym.model.physics import Plant
 from ems_gym.view.observation import power_scale
-from ems_gym.view.observation_2 import NAMES, write_peak_entries
+from ems_gym.view.observation_2 import NAMES, write_peak_features
 
 _EPISODE_DAYS = 4
 """The length in days of one training episode of the gradient learner, unless the data is too short."""
@@ -37,7 +37,7 @@ _BATTERY_SIZE_INDEX, _USUAL_PEAK_INDEX = NAMES.index("battery_size"), NAMES.inde
 class BatchPeakData(NamedTuple):
     """The peak-charge data of a training batch, as the arguments that `physics.peak_fees` takes."""
 
-    fees: Fees
+    fees: PeakRates
     covered: Tensor
     day: Tensor
     other_kw: Tensor
@@ -60,7 +60,7 @@ class TrainingBatchSampler:
     All episodes of one batch have the same step length.
     """
 
-    def __init__(self, episodes: Episodes, rng: np.random.Generator) -> None:
+    def __init__(self, episodes: EpisodeSampler, rng: np.random.Generator) -> None:
         self._tables, self._settings, self._rng = episodes.tables, episodes.settings, rng
         self._market = self._tables.market.astype(np.float32)
 
@@ -109,7 +109,7 @@ class TrainingBatchSampler:
         other_kw = usual_kw[:, None] * self._rng.uniform(*_OTHER_DAYS_PEAK_RANGE, (count, len(tariff.peaks)))
         ledger.begin_whole_months(rows[0], other_kw * np.minimum(self._rng.uniform(0, 2, (count, 1)), 1))
         by_episode = np.ascontiguousarray(observations.swapaxes(0, 1))
-        write_peak_entries(
+        write_peak_features(
             ledger, by_episode, self._tables.market[rows.T, PRICE_LEVEL].copy(), capacity_kwh, rows.T.copy()
         )
         observations[:] = by_episode.swapaxes(0, 1)

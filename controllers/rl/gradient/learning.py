@@ -16,11 +16,17 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor, nn
 
 from controllers.rl.gradient import physics
-from controllers.rl.gradient.aims import EnergyTargets, PolicyOutputs, energy_targets, free_peak_kw, target_energy_kwh
 from controllers.rl.gradient.batches import EpisodeBatch, TrainingBatchSampler
 from controllers.rl.gradient.network import PolicyNetwork
+from controllers.rl.gradient.targets import (
+    EnergyTargets,
+    PolicyOutputs,
+    energy_targets,
+    free_peak_kw,
+    target_energy_kwh,
+)
 from controllers.rl.learner import TrainingData
-from ems_gym.env.level_actions import Moment
+from ems_gym.env.level_actions import DecodedObservation
 from ems_gym.view.observation_2 import NAMES
 
 _DEFAULT_TRAINING_STEPS = 14_000_000
@@ -141,19 +147,22 @@ class GradientLearner:
         The cost is divided by the price level, the power scale, and the number of hours that receive gradients.
         """
         plant, market, battery = batch.plant, batch.market, self._settings.battery
-        moment = Moment.of(batch.observations, battery)
+        moment = DecodedObservation.of(batch.observations, battery)
         free_kw = torch.from_numpy(free_peak_kw(batch.observations, moment))
-        moment, is_measured = Moment(*map(torch.from_numpy, moment)), self._settings.information == "hazard-decision"
+        moment, is_measured = (
+            DecodedObservation(*map(torch.from_numpy, moment)),
+            self._settings.information == "hazard-decision",
+        )
         targets = energy_targets(outputs, moment, free_kw, battery, is_measured, torch)
 
         def step(terms: Any, energy_kwh: Any, xp: Any) -> Any:
             """Return the stored energy in kWh after one step of the policy, within the battery and grid limits."""
             *step_targets, min_change_kwh, max_change_kwh = terms
             target = target_energy_kwh(EnergyTargets(*step_targets), energy_kwh, xp)
-            return physics.reached_kwh(plant, energy_kwh, target, min_change_kwh, max_change_kwh, xp)
+            return physics.next_energy_kwh(plant, energy_kwh, target, min_change_kwh, max_change_kwh, xp)
 
-        terms = torch.stack([*targets, *physics.storing_range(plant, market)], dim=1)
-        energies_kwh = physics.energies_of(step, terms, batch.start_kwh)
+        terms = torch.stack([*targets, *physics.energy_change_limits(plant, market)], dim=1)
+        energies_kwh = physics.simulate_energies(step, terms, batch.start_kwh)
         power_kw = energies_kwh.diff(dim=0) / plant.step_hours
         meter_kw, scale_kw = physics.meter_kw(plant, market, power_kw), moment.scale_kw[0]
         bill = physics.bills(plant, market, power_kw, meter_kw).sum(dim=0)

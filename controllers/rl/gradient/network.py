@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.rl.gradient.aims import PolicyOutputs, energy_targets, free_peak_kw, target_energy_kwh
-from ems_gym.env.level_actions import Moment, energy_in, plain_action
+from controllers.rl.gradient.targets import PolicyOutputs, energy_targets, free_peak_kw, target_energy_kwh
+from ems_gym.env.level_actions import DecodedObservation, decode_usable_energy, power_to_action
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
@@ -38,10 +38,10 @@ class PolicyNetwork(NamedTuple):
             values = (values @ weights + biases) / 2
             values = values + values * np.tanh(values)
         outputs = PolicyOutputs(*(values @ self.layers[-1][0] + self.layers[-1][1]).T)
-        moment, energy_kwh = Moment.of(observations, battery), energy_in(observations, battery)
+        moment, energy_kwh = DecodedObservation.of(observations, battery), decode_usable_energy(observations, battery)
         is_measured = self.provenance["information"] == "hazard-decision"
         targets = energy_targets(outputs, moment, free_peak_kw(observations, moment), battery, is_measured, np)
-        return plain_action((target_energy_kwh(targets, energy_kwh, np) - energy_kwh) / moment.step_hours, battery)
+        return power_to_action((target_energy_kwh(targets, energy_kwh, np) - energy_kwh) / moment.step_hours, battery)
 
     def archive(self) -> bytes:
         """Serialise the policy network and its provenance, and return the bytes of a NumPy ``.npz`` archive."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ems_gym.billing.peak_rates import Fees, blurred_fee
+from ems_gym.billing.peak_rates import PeakRates, smoothed_peak_fee
 from ems_gym.model.physics import Plant
 
 StepFunction = Callable[[Any, Any, Any], Any]
@@ -28,10 +28,10 @@ class Market(NamedTuple):
 
 def _export_limit(plant: Plant, market: Market) -> Tensor:
     """Return each step's export limit in kW, which is zero where the sell price is too low to allow export."""
-    return torch.where(market.sell < plant.least_sell_price, 0.0, plant.export_limit_kw).to(market.sell.dtype)
+    return torch.where(market.sell < plant.min_sell_price, 0.0, plant.export_limit_kw).to(market.sell.dtype)
 
 
-def storing_range(plant: Plant, market: Market) -> tuple[Tensor, Tensor]:
+def energy_change_limits(plant: Plant, market: Market) -> tuple[Tensor, Tensor]:
     """Return the lowest and highest change in stored energy, in kWh, that the inverter and grid allow at each step."""
     site_kw = market.net_kw + plant.standby_kw
     max_output_kw = site_kw + _export_limit(plant, market).clamp(max=plant.discharging_limit_kw)
@@ -40,7 +40,7 @@ def storing_range(plant: Plant, market: Market) -> tuple[Tensor, Tensor]:
     return plant.step_hours * lowest_kw, plant.step_hours * highest_kw
 
 
-def reached_kwh(
+def next_energy_kwh(
     plant: Plant, energy_kwh: Any, target_kwh: Any, min_change_kwh: Any, max_change_kwh: Any, xp: Any
 ) -> Any:
     """Return the stored energy in kWh after a step: the target, clipped to the step's limits and usable capacity."""
@@ -48,7 +48,7 @@ def reached_kwh(
     return within.clip(0, plant.usable_kwh)
 
 
-def energies_of(step: StepFunction, terms: Tensor, start_kwh: np.ndarray) -> Tensor:
+def simulate_energies(step: StepFunction, terms: Tensor, start_kwh: np.ndarray) -> Tensor:
     """Simulate episodes differentiably, and return the stored energy in kWh before each step and after the last.
 
     ``terms`` has the shape (steps, terms, episodes), and holds the parameters that ``step`` takes.
@@ -98,7 +98,9 @@ def bills(plant: Plant, market: Market, power_kw: Tensor, meter_kw: Tensor) -> T
     return plant.step_hours * (energy_cost + plant.wear_cost * (-power_kw).relu())
 
 
-def peak_fees(fees: Fees, meter_kw: Tensor, covered: Tensor, day: Tensor, other_kw: Tensor, blur_kw: Any) -> Tensor:
+def peak_fees(
+    fees: PeakRates, meter_kw: Tensor, covered: Tensor, day: Tensor, other_kw: Tensor, blur_kw: Any
+) -> Tensor:
     """Return each episode's peak charges for a whole month, differentiably, given the peak of the month's other days.
 
     ``other_kw`` holds that peak, with the shape (episodes, charges). ``covered`` has the shape (steps, episodes,
@@ -109,5 +111,5 @@ def peak_fees(fees: Fees, meter_kw: Tensor, covered: Tensor, day: Tensor, other_
         daily_kw = meter_kw.new_zeros(int(day.max()) + 1, len(total))
         daily_kw = daily_kw.scatter_reduce(0, day, meter_kw * covered[..., charge], "amax")
         all_days_kw = torch.cat([daily_kw, other_kw[:, charge].expand(top_days, -1)])
-        total = total + blurred_fee(fees, charge, all_days_kw.topk(top_days, dim=0).values.mean(dim=0), blur_kw)
+        total = total + smoothed_peak_fee(fees, charge, all_days_kw.topk(top_days, dim=0).values.mean(dim=0), blur_kw)
     return total

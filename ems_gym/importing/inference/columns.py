@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ems_gym.errors import InputError, Question
+from ems_gym.errors import AmbiguousFileError, InputError
 from ems_gym.importing.inference.hints import PRICES, Hints
 from ems_gym.importing.inference.layouts import Layout, match_layout
 from ems_gym.importing.inference.timeline import find_stated_zone
@@ -63,7 +63,7 @@ class TablePlan(NamedTuple):
 
 def detect_layout(table: Table) -> Layout:
     """Return the known vendor layout that matches a table's header and preamble, or an empty layout if none does."""
-    return match_layout(vocabulary.plain(" ".join([*table.preamble, *table.header])))
+    return match_layout(vocabulary.normalise_text(" ".join([*table.preamble, *table.header])))
 
 
 def plan_table(table: Table, hints: Hints) -> TablePlan:
@@ -133,7 +133,9 @@ def _select_value_columns(table: Table, hints: Hints, layout: Layout, numeric: l
     """Return the columns to read: those the user names, then the vendor layout's, then those with a known heading."""
     sources = {source.column: source for source in _user_named_columns(table, hints, numeric)}
     for quantity, start in layout.columns.items():
-        matches = [index for index in numeric if f"{vocabulary.plain(table.header[index])} ".startswith(f"{start} ")]
+        matches = [
+            index for index in numeric if f"{vocabulary.normalise_text(table.header[index])} ".startswith(f"{start} ")
+        ]
         if matches and quantity not in hints.columns:
             sources.setdefault(matches[0], ColumnSource(matches[0], quantity))
     # A flag rules out other columns for its quantity, in other files too. It may name a row label in this table.
@@ -195,7 +197,7 @@ def _may_be_label_column(table: Table, column: int, hints: Hints, is_text: bool)
             len(cell) >= _MIN_LONG_LABEL_LENGTH and find_flag_for_label(cell, hints)
             for cell in set(table.cells(column))
         )
-    is_status = vocabulary.STATUS.search(vocabulary.plain(table.header[column]))
+    is_status = vocabulary.STATUS.search(vocabulary.normalise_text(table.header[column]))
     return not is_status and any(label_quantity(cell, hints) for cell in set(table.cells(column)))
 
 
@@ -208,7 +210,7 @@ def _may_hold_readings(table: Table, column: int) -> bool:
     if vocabulary.unit_in(heading) or vocabulary.quantity_in(heading) or vocabulary.may_be_export(heading):
         return True
     has_decimals = any(re.search(r"\d[.,]\d", cell) for cell in table.cells(column))
-    return has_decimals and not vocabulary.is_something_else(heading)
+    return has_decimals and not vocabulary.is_unrelated_quantity(heading)
 
 
 def find_flag_for_label(label: str, hints: Hints) -> tuple[str, str] | None:
@@ -216,9 +218,9 @@ def find_flag_for_label(label: str, hints: Hints) -> tuple[str, str] | None:
 
     The flag value is the label, optionally followed by the heading of the value column.
     """
-    words = vocabulary.plain(label)
+    words = vocabulary.normalise_text(label)
     for quantity, flags in hints.columns.items():
-        for flag, flag_words in zip(flags, map(vocabulary.plain, flags), strict=True):
+        for flag, flag_words in zip(flags, map(vocabulary.normalise_text, flags), strict=True):
             if words and (
                 flag_words == words or (len(words) >= _MIN_LONG_LABEL_LENGTH and flag_words.startswith(f"{words} "))
             ):
@@ -233,7 +235,7 @@ def label_quantity(label: str, hints: Hints) -> str | None:
 
 
 def resolve_unit(name: str, heading: str, quantity: str, fallbacks: list[Unit | None], hints: Hints) -> Unit:
-    """Return the unit of a column, or raise a `Question` that asks for --unit if nothing states it.
+    """Return the unit of a column, or raise an `AmbiguousFileError` that asks for --unit if nothing states it.
 
     The order of priority is the user's unit for this quantity, the heading's unit, the user's unit for all quantities,
     and then the fallbacks. A price takes only a price unit, and any other quantity only an energy or power unit.
@@ -243,7 +245,7 @@ def resolve_unit(name: str, heading: str, quantity: str, fallbacks: list[Unit | 
         heading_unit = vocabulary.unit_in(re.sub(r"(?i)([km]wh)", r" /\1", heading))
     candidates = [
         *(unit for target, unit in user_units if target == quantity),
-        vocabulary.PER_KWH if vocabulary.plain(heading) in _SITE_PRICE_HEADINGS else heading_unit,
+        vocabulary.PER_KWH if vocabulary.normalise_text(heading) in _SITE_PRICE_HEADINGS else heading_unit,
         *(unit for target, unit in user_units if not target),
         *fallbacks,
     ]
@@ -251,7 +253,7 @@ def resolve_unit(name: str, heading: str, quantity: str, fallbacks: list[Unit | 
         if unit and (unit.kind == "price") == (quantity in PRICES):
             return unit
     options = "/kWh, ct/kWh or /MWh" if quantity in PRICES else "W, kW, Wh or kWh"
-    raise Question(
+    raise AmbiguousFileError(
         f"{name}: the unit of {heading!r} is not stated. Give it with --unit: {options}.",
         unit="/kWh" if quantity in PRICES else "kWh",
     )
@@ -259,7 +261,7 @@ def resolve_unit(name: str, heading: str, quantity: str, fallbacks: list[Unit | 
 
 def unknown_columns_error(table: Table) -> InputError:
     """Build the error that asks the user to name a table's columns, because their quantities cannot be inferred."""
-    return Question(
+    return AmbiguousFileError(
         f"{table.name}: cannot tell what its columns hold. Name them by number with --load, --pv, --import, "
         f"--export, --grid or --price.",
         columns={"load": _guess_load_column(table)},
@@ -290,7 +292,7 @@ def _user_named_columns(table: Table, hints: Hints, numeric: list[int]) -> Itera
 
 
 def _find_value_column(table: Table, numeric: list[int]) -> int:
-    """Return the index of a table's only column of values, or raise a `Question` if it is ambiguous.
+    """Return the index of a table's only column of values, or raise an `AmbiguousFileError` if it is ambiguous.
 
     Among several numeric columns, the only one whose heading has a unit or a word such as "value" is chosen.
     """
@@ -298,7 +300,7 @@ def _find_value_column(table: Table, numeric: list[int]) -> int:
     likely = [
         index
         for index in filled
-        if _VALUE_HEADING_PATTERN.search(vocabulary.plain(table.header[index]))
+        if _VALUE_HEADING_PATTERN.search(vocabulary.normalise_text(table.header[index]))
         or vocabulary.unit_in(table.header[index])
     ]
     for candidates in (filled, likely):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ems_gym.errors import InputError, check_choice, check_count, check_number
-from ems_gym.importing.parsing.vocabulary import Unit, plain, unit_in
-from ems_gym.support.clock import zone_named
+from ems_gym.importing.parsing.vocabulary import Unit, normalise_text, unit_in
+from ems_gym.support.clock import parse_time_zone
 
 QUANTITIES = ("load", "pv", "import", "export", "grid", "price", "sell_price")
 """Names of the quantities that an imported column can hold. "grid" is the signed power at the meter."""
@@ -47,7 +47,7 @@ class Hints:
             if not isinstance(getattr(self, name), kind):
                 raise InputError(f"{name} cannot be {getattr(self, name)!r}, which has the wrong type.")
         if self.tz is not None:
-            zone_named(self.tz)
+            parse_time_zone(self.tz)
         for name, choices in (
             ("stamps", ["start", "end"]),
             ("dates", ["day-first", "month-first"]),
@@ -70,7 +70,8 @@ class Hints:
     def skips(self, *names: str) -> bool:
         """Return whether --skip lists any of the given column names or row labels, ignoring case and punctuation."""
         return bool(
-            {plain(skipped) for skipped in _as_unique_strings(self.skip)} & {plain(name) for name in names if name}
+            {normalise_text(skipped) for skipped in _as_unique_strings(self.skip)}
+            & {normalise_text(name) for name in names if name}
         )
 
     def units(self) -> list[tuple[str, Unit]]:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.errors import InputError, Question
+from ems_gym.errors import AmbiguousFileError, InputError
 from ems_gym.importing.inference.timeline import most_common_step
 from ems_gym.importing.parsing import vocabulary
-from ems_gym.importing.parsing.sheets import MOST_ROWS
-from ems_gym.support.clock import DAY_SECONDS, LONGEST_STEP_SECONDS, step_text
+from ems_gym.importing.parsing.sheets import MAX_FILE_ROWS
+from ems_gym.support.clock import DAY_SECONDS, LONGEST_STEP_SECONDS, format_step
 from ems_gym.support.compiled import Floats, Ints
 
 _MIN_EVIDENCE_READINGS = 8
@@ -46,7 +46,7 @@ def infer_spacing(name: str, seconds: Ints) -> Spacing:
         raise InputError(f"{name} holds fewer than two readings.")
     if step > LONGEST_STEP_SECONDS or DAY_SECONDS % step:
         raise InputError(
-            f"{name} has a reading every {step_text(step)}. The step must divide a day and be at most 6 hours."
+            f"{name} has a reading every {format_step(step)}. The step must divide a day and be at most 6 hours."
         )
     lengths = np.diff(seconds)
     edges = np.flatnonzero(np.diff(lengths, prepend=0, append=0))
@@ -61,12 +61,12 @@ def infer_spacing(name: str, seconds: Ints) -> Spacing:
     if (lengths % finest).any():
         off_step = np.datetime64(int(seconds[1:][(lengths % finest) > 0][0]), "s")
         raise InputError(
-            f"{name}: the reading at {off_step} UTC is off the step of {step_text(step)}. Export at a regular step."
+            f"{name}: the reading at {off_step} UTC is off the step of {format_step(step)}. Export at a regular step."
         )
-    if (seconds[-1] - seconds[0]) // finest > MOST_ROWS:
+    if (seconds[-1] - seconds[0]) // finest > MAX_FILE_ROWS:
         first, last = (np.datetime64(int(second), "s") for second in seconds[[0, -1]])
         raise InputError(
-            f"{name} runs from {first} to {last}, past the limit of {MOST_ROWS:,} steps. Remove any stray date."
+            f"{name} runs from {first} to {last}, past the limit of {MAX_FILE_ROWS:,} steps. Remove any stray date."
         )
     return Spacing(np.r_[steps[0], steps], np.r_[steps, steps[-1]], finest, coarsest)
 
@@ -82,7 +82,7 @@ def infer_timestamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
             return "start"
         if first == steps.before[0] or last == 0:
             return "end"
-    raise Question(
+    raise AmbiguousFileError(
         f"{name}: cannot tell whether a time is the start or the end of its reading. "
         "Give --stamps start or --stamps end.",
         stamps="start",
@@ -91,7 +91,7 @@ def infer_timestamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
 
 def is_cumulative_counter(heading: str, values: Floats, among_counters: bool = False) -> bool:
     """Return whether energy readings are a running total, judging by their heading and how rarely they fall."""
-    changes, name = np.diff(values[~np.isnan(values)]), vocabulary.plain(heading)
+    changes, name = np.diff(values[~np.isnan(values)]), vocabulary.normalise_text(heading)
     rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
     if vocabulary.DAILY_COUNTER.search(name):
         return rises > 3 * falls
@@ -109,7 +109,7 @@ def difference_counter(heading: str, values: Floats, seconds: Ints, steps: Spaci
     heading calls daily may restart from zero.
     """
     changes = np.diff(values, append=np.nan)
-    if vocabulary.DAILY_COUNTER.search(vocabulary.plain(heading)):
+    if vocabulary.DAILY_COUNTER.search(vocabulary.normalise_text(heading)):
         changes = np.where(changes < 0, np.roll(values, -1), changes)
     fell = changes < 0
     recovered = np.roll(fell, 1) & (np.roll(values, -1) >= np.roll(values, 1))  # the rebound after a dropout

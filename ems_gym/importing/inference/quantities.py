@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ems_gym.errors import Question
+from ems_gym.errors import AmbiguousFileError
 from ems_gym.importing.inference.hints import PRICES, QUANTITIES
 from ems_gym.importing.parsing import vocabulary
 from ems_gym.support.compiled import Floats
@@ -54,17 +54,19 @@ def sum_parts(parts: list[Floats]) -> Floats:
 
 def register_or_phase_in(heading: str) -> str:
     """Return the words of a heading that name a meter's tariff register or phase, or "" if there are none."""
-    return " ".join(found[0].strip() for found in vocabulary.REGISTER.finditer(vocabulary.plain(heading)))
+    return " ".join(found[0].strip() for found in vocabulary.REGISTER.finditer(vocabulary.normalise_text(heading)))
 
 
 def _select_total_or_parts(name: str, quantity: str, candidates: list[ReadingSeries]) -> list[ReadingSeries]:
     """Among several series of one quantity, return the total, or all of them if they are registers or phases to sum.
 
-    Series that the user named are all kept. If the choice is ambiguous, a `Question` asks the user to make it.
+    Series that the user named are all kept. If the choice is ambiguous, an `AmbiguousFileError` asks the user.
     """
     if len({item.flag for item in candidates if item.flag}) == len(candidates):
         return candidates
-    if quantity not in PRICES and len({vocabulary.plain(item.heading) for item in candidates}) == len(candidates):
+    if quantity not in PRICES and len({vocabulary.normalise_text(item.heading) for item in candidates}) == len(
+        candidates
+    ):
         energies = [item for item in candidates if item.unit.kind == "energy"]
         powers = [item for item in candidates if item.unit.kind == "power"]
         if (
@@ -76,7 +78,10 @@ def _select_total_or_parts(name: str, quantity: str, candidates: list[ReadingSer
             return _select_total_or_parts(name, quantity, energies) if len(energies) > 1 else energies
         totals = [item for item in candidates if not register_or_phase_in(item.heading)]
         parts = [item for item in candidates if register_or_phase_in(item.heading)]
-        stems = {" ".join(vocabulary.REGISTER.sub(" ", vocabulary.plain(item.heading)).split()) for item in candidates}
+        stems = {
+            " ".join(vocabulary.REGISTER.sub(" ", vocabulary.normalise_text(item.heading)).split())
+            for item in candidates
+        }
         if len(totals) == 1 and _is_sum_of_parts(totals[0], parts):
             return totals
         if not totals and len(stems) == 1:
@@ -84,7 +89,7 @@ def _select_total_or_parts(name: str, quantity: str, candidates: list[ReadingSer
     flag = f"--{quantity.replace('_', '-')}"
     listed = ", ".join(f"{item.heading!r} (column {item.column + 1})" for item in candidates[:20])
     adding = "" if quantity in PRICES else ", or give it for each of those that add up"
-    raise Question(
+    raise AmbiguousFileError(
         f"{name}: several columns may hold the {quantity.replace('_', ' ')}: {listed}. Choose one with {flag}{adding}.",
         columns={quantity: candidates[-1].column + 1},
     )

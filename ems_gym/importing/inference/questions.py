@@ -11,9 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from ems_gym.errors import InputError, Question, said_already
+from ems_gym.errors import AmbiguousFileError, InputError, suppress_notices
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.parsing.table import tables
+from ems_gym.importing.parsing.table import find_tables
 
 Result = TypeVar("Result")
 _MAX_QUESTIONS = 8
@@ -23,28 +23,28 @@ _MAX_RETRY_BYTES = 20_000_000
 
 
 def read_or_ask_all(read: Callable[[Hints], Result], paths: list[Path], hints: Hints) -> Result:
-    """Return the result of reading files or, if they are ambiguous, raise one `Question` that lists every ambiguity.
+    """Return the result of reading files, or raise one `AmbiguousFileError` that lists all of their ambiguities.
 
     The error also shows the columns of the files.
     """
     try:
         return read(hints)
-    except Question as first:
+    except AmbiguousFileError as first:
         questions = [first]
-    with said_already(), suppress(InputError):
+    with suppress_notices(), suppress(InputError):
         is_small = sum(path.stat().st_size for path in paths) <= _MAX_RETRY_BYTES
         while is_small and len(questions) < _MAX_QUESTIONS:
             try:
                 read(hints := _add_likely_answer(hints, questions[-1]))
                 break
-            except Question as following:
+            except AmbiguousFileError as following:
                 if str(following) in map(str, questions):
                     break
                 questions.append(following)
     lines = [str(question) for question in questions]
     if len(lines) > 1:
         lines = [f"There are {len(lines)} questions to answer:", *(f"- {line}" for line in lines)]
-    raise Question("\n".join([*lines, *describe_tables(paths, hints)]))
+    raise AmbiguousFileError("\n".join([*lines, *describe_tables(paths, hints)]))
 
 
 def describe_tables(paths: list[Path], hints: Hints) -> list[str]:
@@ -52,12 +52,12 @@ def describe_tables(paths: list[Path], hints: Hints) -> list[str]:
     by_header: dict[tuple[str, ...], str] = {}
     for path in paths:
         with suppress(InputError):
-            for table in tables(path, hints.year or 2001):
+            for table in find_tables(path, hints.year or 2001):
                 by_header.setdefault(tuple(re.sub(r"\d", "", heading) for heading in table.header), table.view)
     return list(by_header.values())[:_MAX_QUESTIONS]
 
 
-def _add_likely_answer(hints: Hints, question: Question) -> Hints:
+def _add_likely_answer(hints: Hints, question: AmbiguousFileError) -> Hints:
     """Return a copy of the user's import options with a question's likely answer added, for a trial read."""
     answer = dict(question.likely)
     if "columns" in answer:

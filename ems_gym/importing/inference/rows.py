@@ -18,9 +18,9 @@ from ems_gym.importing.inference.columns import (
 from ems_gym.importing.inference.hints import PRICES, Hints
 from ems_gym.importing.inference.quantities import ReadingSeries
 from ems_gym.importing.parsing import vocabulary
-from ems_gym.importing.parsing.cells import Cells, Coded
+from ems_gym.importing.parsing.cells import CategoricalColumn, Cells
 from ems_gym.importing.parsing.numbers import parse_columns, units_in
-from ems_gym.importing.parsing.stamps import Stamps
+from ems_gym.importing.parsing.stamps import ParsedTimestamps
 from ems_gym.importing.parsing.table import Table, group_name, read_columns
 from ems_gym.importing.parsing.vocabulary import Unit
 from ems_gym.support.clock import LONGEST_STEP_SECONDS
@@ -35,7 +35,7 @@ _MAX_LABEL_COLUMNS_TRIED = 12
 class ParsedRows(NamedTuple):
     """The parsed rows of a table: timestamps, row label codes, series of readings, and the headings left unused."""
 
-    stamps: Stamps
+    stamps: ParsedTimestamps
     labels: Ints
     """An integer for each row. Rows that legitimately share a timestamp have different integers."""
     series: list[ReadingSeries]
@@ -49,7 +49,8 @@ def read_rows(parts: list[Table], plan: TablePlan, hints: Hints, inferred: list[
     """
     name, header = group_name(parts), plan.header
     status = next(
-        (index for index, heading in enumerate(header) if vocabulary.STATUS.search(vocabulary.plain(heading))), None
+        (index for index, heading in enumerate(header) if vocabulary.STATUS.search(vocabulary.normalise_text(heading))),
+        None,
     )
     extras = list({plan.label, status, *(source.unit_column for source in plan.sources)} - {None})
     wanted = [source.column for source in plan.sources]
@@ -98,12 +99,12 @@ def read_rows(parts: list[Table], plan: TablePlan, hints: Hints, inferred: list[
         raise unknown_columns_error(parts[0])
     codes = labels.codes.astype(np.int64) * len(blocks[0].texts) + blocks[0].codes
     if not kept.all():
-        stamps, codes = Stamps(stamps.seconds[kept], stamps.offsets[kept], stamps.marks), codes[kept]
+        stamps, codes = ParsedTimestamps(stamps.seconds[kept], stamps.offsets[kept], stamps.marks), codes[kept]
     return ParsedRows(stamps, codes, series, unused)
 
 
 def _split_column(
-    table: Table, source: ColumnSource, labels: Coded, blocks: Coded, hints: Hints
+    table: Table, source: ColumnSource, labels: CategoricalColumn, blocks: CategoricalColumn, hints: Hints
 ) -> Iterator[tuple[str, str | None, str, np.ndarray | None]]:
     """Yield (heading, quantity, flag, row mask) for each series in one column, split by row label and stacked block.
 
@@ -115,9 +116,9 @@ def _split_column(
         for code, label in enumerate(labels.texts):
             words = label if is_first_heading else f"{label} {block_heading}".strip()
             quantity, flag = find_flag_for_label(words, hints) or (vocabulary.quantity_in(words), "")
-            if not flag and quantity in (None, source.quantity) and not vocabulary.is_something_else(words):
+            if not flag and quantity in (None, source.quantity) and not vocabulary.is_unrelated_quantity(words):
                 quantity, flag = source.quantity, source.flag
-            is_skipped = skipped_label and f" {skipped_label} " in f" {vocabulary.plain(label)} " and not flag
+            is_skipped = skipped_label and f" {skipped_label} " in f" {vocabulary.normalise_text(label)} " and not flag
             if is_skipped or hints.skips(words) or (quantity in hints.columns and not flag):
                 quantity = None
             is_whole_column = len(labels.texts) == len(blocks.texts) == 1
@@ -125,35 +126,40 @@ def _split_column(
             yield f"{label} {column_heading}".strip() if is_first_heading else words, quantity, flag, row_mask
 
 
-def _encode_cells(cells: Cells) -> Coded:
+def _encode_cells(cells: Cells) -> CategoricalColumn:
     """Return an integer code for each cell and the text of each code, ignoring case, spacing and punctuation."""
-    codes, texts = cells.grouped(vocabulary.plain)
-    return Coded(codes, [text.strip() for text in texts])
+    codes, texts = cells.grouped(vocabulary.normalise_text)
+    return CategoricalColumn(codes, [text.strip() for text in texts])
 
 
-def _encode_block_headings(first: str, headings: dict[int, str], count: int) -> Coded:
+def _encode_block_headings(first: str, headings: dict[int, str], count: int) -> CategoricalColumn:
     """Return a code for the heading that each row stands under, in a table of vertically stacked blocks.
 
     The text of the first heading is replaced by "".
     """
     if not headings:
-        return Coded(np.zeros(count, np.int8), [""])
+        return CategoricalColumn(np.zeros(count, np.int8), [""])
     codes, texts = _encode_cells(
-        Cells.of(["" if vocabulary.plain(text) == vocabulary.plain(first) else text for text in headings.values()])
+        Cells.of(
+            [
+                "" if vocabulary.normalise_text(text) == vocabulary.normalise_text(first) else text
+                for text in headings.values()
+            ]
+        )
     )
-    return Coded(codes.repeat(np.diff([*headings, count])), texts)
+    return CategoricalColumn(codes.repeat(np.diff([*headings, count])), texts)
 
 
 def _find_disambiguating_labels(
-    parts: list[Table], plan: TablePlan, hints: Hints, stamps: Stamps, blocks: Coded
-) -> Coded:
+    parts: list[Table], plan: TablePlan, hints: Hints, stamps: ParsedTimestamps, blocks: CategoricalColumn
+) -> CategoricalColumn:
     """Return the coded column that best tells apart rows with the same timestamp, or one blank label if few repeat.
 
     Whole columns are read, because a column's second value may first appear late in the file.
     """
-    best = Coded(np.zeros(len(stamps.seconds), np.int8), [""])
+    best = CategoricalColumn(np.zeros(len(stamps.seconds), np.int8), [""])
 
-    def rows_told_apart(labels: Coded) -> int:
+    def rows_told_apart(labels: CategoricalColumn) -> int:
         """Return the number of distinct (timestamp, block, label) combinations that a candidate label column gives."""
         return len(np.unique((stamps.seconds * len(blocks.texts) + blocks.codes) * _MAX_ROW_LABELS + labels.codes))
 
@@ -171,7 +177,7 @@ def _find_disambiguating_labels(
 
 
 def _mask_of_readings(
-    parts: list[Table], plan: TablePlan, hints: Hints, stamps: Stamps, inferred: list[str]
+    parts: list[Table], plan: TablePlan, hints: Hints, stamps: ParsedTimestamps, inferred: list[str]
 ) -> np.ndarray:
     """Return a mask that is true for rows of readings, and false for rows of totals, which span more than 6 hours."""
     kept, end = np.ones(len(stamps.seconds), bool), parts[0].end_column(list(plan.time))
@@ -185,10 +191,10 @@ def _mask_of_readings(
     return kept
 
 
-def _zero_blanks_by_status(values: list[Floats], status: Coded, inferred: list[str]) -> None:
+def _zero_blanks_by_status(values: list[Floats], status: CategoricalColumn, inferred: list[str]) -> None:
     """Set missing readings to 0, in place, in the rows whose status column says that there was no consumption."""
     means_no_consumption = np.array(
-        [bool(vocabulary.NO_CONSUMPTION.search(vocabulary.plain(text))) for text in status.texts]
+        [bool(vocabulary.NO_CONSUMPTION.search(vocabulary.normalise_text(text))) for text in status.texts]
     )
     for column in values:
         if (blank := means_no_consumption[status.codes] & np.isnan(column)).any():
@@ -196,7 +202,9 @@ def _zero_blanks_by_status(values: list[Floats], status: Coded, inferred: list[s
             inferred.append(f"took {blank.sum()} blanks to be 0, as their status says")
 
 
-def _units_from_unit_column(name: str, heading: str, units: Coded | None, values: Floats) -> list[Unit | None]:
+def _units_from_unit_column(
+    name: str, heading: str, units: CategoricalColumn | None, values: Floats
+) -> list[Unit | None]:
     """Return the unit that a separate unit column states for a series, as a list of at most one; raise if it varies."""
     if units is None:
         return []
@@ -207,7 +215,7 @@ def _units_from_unit_column(name: str, heading: str, units: Coded | None, values
 
 
 def _convert_to_one_unit(
-    name: str, heading: str, default_unit: Unit, values: Floats, cells: Coded
+    name: str, heading: str, default_unit: Unit, values: Floats, cells: CategoricalColumn
 ) -> tuple[Unit, Floats]:
     """Convert values whose cells carry their own units to one common unit, and return that unit and the values.
 

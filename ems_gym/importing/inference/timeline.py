@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ems_gym.errors import InputError, Question
+from ems_gym.errors import AmbiguousFileError, InputError
 from ems_gym.importing.inference.layouts import STANDARD_TIME
-from ems_gym.importing.parsing.stamps import NONE, Stamps
-from ems_gym.support.clock import DAY_SECONDS, midnight_seconds, zone_named, zone_with_offsets
+from ems_gym.importing.parsing.stamps import MISSING_TIME, ParsedTimestamps
+from ems_gym.support.clock import DAY_SECONDS, midnight_seconds, parse_time_zone, zone_with_offsets
 from ems_gym.support.compiled import Ints
 
 MAX_SPAN_YEARS = 30
@@ -47,7 +47,7 @@ class Timeline(NamedTuple):
     """The UTC instants of a table's rows, with the site's time zone and notes on any timestamps that were repaired."""
 
     seconds: Ints
-    """Each row's instant in seconds since 1970 UTC, or `NONE` for a row to drop, at a time that the clock skipped."""
+    """Each row's time in seconds since 1970 UTC, or `MISSING_TIME` to drop a row at a time that the clock skipped."""
     zone: dt.tzinfo
     are_ends: bool
     """Whether the clock changes prove that the timestamps mark the ends of their intervals."""
@@ -82,7 +82,13 @@ def find_stated_zone(heading: str, preamble: list[str]) -> str | None:
 
 
 def build_timeline(
-    name: str, stamps: Stamps, clock: str | None, tz: str | None, series: Ints, empty: np.ndarray, may_be_ends: bool
+    name: str,
+    stamps: ParsedTimestamps,
+    clock: str | None,
+    tz: str | None,
+    series: Ints,
+    empty: np.ndarray,
+    may_be_ends: bool,
 ) -> Timeline:
     """Convert a table's timestamps to UTC instants, resolving the time zone, summer time changes and logger drift.
 
@@ -97,41 +103,41 @@ def build_timeline(
             "Remove the stray date."
         )
     wall_clock, notes = _round_logger_times(wall_clock)
-    if np.abs(offsets[offsets != NONE]).max(initial=0) > 14 * 3600:
+    if np.abs(offsets[offsets != MISSING_TIME]).max(initial=0) > 14 * 3600:
         raise InputError(f"{name}: a time has an impossible UTC offset. Correct it.")
-    if (offsets != NONE).all():
+    if (offsets != MISSING_TIME).all():
         seconds = wall_clock - offsets
         order = np.argsort(seconds, kind="stable")
         return Timeline(
-            seconds, zone_named(tz) if tz else zone_with_offsets(seconds[order], offsets[order]), False, notes
+            seconds, parse_time_zone(tz) if tz else zone_with_offsets(seconds[order], offsets[order]), False, notes
         )
 
     written_in = tz if clock in (None, STANDARD_TIME) else clock
     if written_in is None:
-        raise Question(
+        raise AmbiguousFileError(
             f"{name}: the times have no UTC offset. Name their time zone, as in --tz Europe/Paris (tz= in Python).",
             tz="Europe/Paris",
         )
-    clock_zone, step = zone_named(written_in), most_common_step(wall_clock)
+    clock_zone, step = parse_time_zone(written_in), most_common_step(wall_clock)
     if clock == STANDARD_TIME:
         clock_zone = _standard_time_zone(clock_zone)
     if (
         stamps.hour_numbers is not None
         and (counted := _ends_of_numbered_hours(wall_clock, stamps.hour_numbers, clock_zone, series)) is not None
     ):
-        return Timeline(counted, zone_named(tz or clock_zone), True, notes)
+        return Timeline(counted, parse_time_zone(tz or clock_zone), True, notes)
     seconds, faults = _localise(wall_clock, clock_zone, series, empty)
     if faults and tz and clock and clock[0] in "+-":  # the stated offset may apply only in winter
-        clock_zone = zone_named(tz)
+        clock_zone = parse_time_zone(tz)
         seconds, faults = _localise(wall_clock, clock_zone, series, empty)
     are_ends = False
     if may_be_ends and faults:  # some meters write an interval's end with the UTC offset of its start
         shifted, shifted_faults = _localise(wall_clock - step, clock_zone, series, empty)
         if not shifted_faults:
-            seconds, are_ends = np.where(shifted == NONE, NONE, shifted + step), True
-    seconds = np.where(offsets == NONE, seconds, wall_clock - offsets)
+            seconds, are_ends = np.where(shifted == MISSING_TIME, MISSING_TIME, shifted + step), True
+    seconds = np.where(offsets == MISSING_TIME, seconds, wall_clock - offsets)
     notes += _repair_skipped_hour(name, wall_clock, seconds, clock_zone, series, empty)
-    return Timeline(seconds, zone_named(tz or clock_zone), are_ends, notes)
+    return Timeline(seconds, parse_time_zone(tz or clock_zone), are_ends, notes)
 
 
 def _ends_of_numbered_hours(wall_clock: Ints, numbers: Ints, zone: dt.tzinfo, series: Ints) -> Ints | None:
@@ -153,17 +159,19 @@ def _repair_skipped_hour(
     They are moved to the next hour, in ``seconds``, if that hour has none. Otherwise a single stray reading is dropped,
     and anything more raises `InputError`.
     """
-    skipped = np.flatnonzero((seconds == NONE) & ~empty)
+    skipped = np.flatnonzero((seconds == MISSING_TIME) & ~empty)
     if not len(skipped):
         return []
     first, width = np.datetime64(int(wall_clock[skipped[0]]), "s"), series.max() + 1
     later = _localise(wall_clock[skipped] + 3600, zone, series[skipped], empty[skipped])[0]
-    is_free = ~np.isin(later * width + series[skipped], (seconds * width + series)[~empty]) & (later != NONE)
+    is_free = ~np.isin(later * width + series[skipped], (seconds * width + series)[~empty]) & (later != MISSING_TIME)
     if is_free.all():
         seconds[skipped] = later
         return [f"{first} does not exist in {zone}, and the next hour lacks that reading, so it was moved there"]
     is_lone = len(np.unique(wall_clock[skipped] // DAY_SECONDS)) == len(np.unique(wall_clock[skipped]))
-    hour_is_doubled = len(np.unique(seconds[seconds != NONE])) > len(np.unique(wall_clock[seconds != NONE]))
+    hour_is_doubled = len(np.unique(seconds[seconds != MISSING_TIME])) > len(
+        np.unique(wall_clock[seconds != MISSING_TIME])
+    )
     if is_lone and (most_common_step(wall_clock) < 3600 or hour_is_doubled):
         return [f"dropped the stray reading at {first}, which does not exist in {zone}"]
     offset = dt.datetime(2000, 1, 1, tzinfo=_standard_time_zone(zone)).isoformat()[19:]
@@ -206,7 +214,7 @@ def _localise(wall_clock: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray
         naive.tz_localize(zone, ambiguous=np.full(len(wall_clock), summer), nonexistent="NaT").asi8
         for summer in (True, False)
     )
-    seconds, late = np.where(first == pd.NaT.value, NONE, np.minimum(first, second)), np.maximum(first, second)
+    seconds, late = np.where(first == pd.NaT.value, MISSING_TIME, np.minimum(first, second)), np.maximum(first, second)
     changes = np.diff(wall_clock)
     repeated = np.flatnonzero(first != second)
     del first, second
@@ -217,5 +225,5 @@ def _localise(wall_clock: Ints, zone: dt.tzinfo, series: Ints, empty: np.ndarray
     )
     second_occurrences = repeated[occurrence.to_numpy() % 2 == 1]
     seconds[second_occurrences] = late[second_occurrences]
-    keys = np.sort((seconds * (series.max() + 1) + series)[seconds != NONE], kind="stable")
-    return seconds, int(((seconds == NONE) & ~empty).sum() + (np.diff(keys) == 0).sum())
+    keys = np.sort((seconds * (series.max() + 1) + series)[seconds != MISSING_TIME], kind="stable")
+    return seconds, int(((seconds == MISSING_TIME) & ~empty).sum() + (np.diff(keys) == 0).sum())

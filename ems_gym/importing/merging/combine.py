@@ -15,8 +15,8 @@ import pandas as pd
 from ems_gym.errors import InputError, checks_keywords, notify
 from ems_gym.importing.inference.hints import PRICES, Hints
 from ems_gym.importing.merging.export import Export, read_exports
-from ems_gym.importing.parsing.sheets import MOST_ROWS
-from ems_gym.support.clock import epoch_seconds, instants, step_text
+from ems_gym.importing.parsing.sheets import MAX_FILE_ROWS
+from ems_gym.support.clock import epoch_seconds, format_step, to_datetime_index
 from ems_gym.support.resample import resample
 
 
@@ -149,7 +149,7 @@ def _concatenate_spans(column: str, exports: list[Export], step: int, zone: dt.t
     ]
     joined = pd.concat(parts).sort_index(kind="stable")
     if joined.empty:
-        raise InputError(f"{column} covers no whole step of {step_text(step)}.")
+        raise InputError(f"{column} covers no whole step of {format_step(step)}.")
     duplicates = np.flatnonzero(joined.index.duplicated())
     clashes = duplicates[
         ~np.isclose(joined.to_numpy()[duplicates], joined.to_numpy()[duplicates - 1], rtol=1e-3, atol=1e-6)
@@ -162,10 +162,10 @@ def _concatenate_spans(column: str, exports: list[Export], step: int, zone: dt.t
         )
     seconds = epoch_seconds(joined.index)
     places = (seconds - seconds[0]) // step
-    if places[-1] > MOST_ROWS:
+    if places[-1] > MAX_FILE_ROWS:
         raise InputError(
-            f"{column} runs from {joined.index[0]} to {joined.index[-1]}, past the limit of {MOST_ROWS:,} steps."
+            f"{column} runs from {joined.index[0]} to {joined.index[-1]}, past the limit of {MAX_FILE_ROWS:,} steps."
         )
     values = np.full(places[-1] + 1, np.nan)
     values[places] = joined.to_numpy()
-    return pd.Series(values, instants(seconds[0] + step * np.arange(len(values)), zone))
+    return pd.Series(values, to_datetime_index(seconds[0] + step * np.arange(len(values)), zone))

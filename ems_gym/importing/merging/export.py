@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ems_gym.errors import InputError, Question
+from ems_gym.errors import AmbiguousFileError, InputError
 from ems_gym.importing.inference import intervals
 from ems_gym.importing.inference.columns import TablePlan, column_aliases, detect_layout, plan_table
 from ems_gym.importing.inference.hints import PRICES, Hints
@@ -33,9 +33,9 @@ from ems_gym.importing.inference.rows import read_rows
 from ems_gym.importing.inference.timeline import build_timeline
 from ems_gym.importing.merging.gaps import fill_nights
 from ems_gym.importing.parsing import vocabulary
-from ems_gym.importing.parsing.stamps import NONE
-from ems_gym.importing.parsing.table import Table, group_name, tables
-from ems_gym.support.clock import instants, local_seconds, step_text
+from ems_gym.importing.parsing.stamps import MISSING_TIME
+from ems_gym.importing.parsing.table import Table, find_tables, group_name
+from ems_gym.support.clock import format_step, local_seconds, to_datetime_index
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.support.resample import resample
 
@@ -80,22 +80,22 @@ def _read_all_groups(paths: Sequence[Path], hints: Hints) -> list[Export]:
     """
     groups: dict[TablePlan, list[Table]] = defaultdict(list)
     for path in paths:
-        for table in tables(path, hints.year):
+        for table in find_tables(path, hints.year):
             groups[plan_table(table, hints)].append(table)
     if hints.time and all(parts[0].find(re.split("[+,]", hints.time)[0]) is None for parts in groups.values()):
-        raise Question(f"--time {hints.time!r} names no column.")
+        raise AmbiguousFileError(f"--time {hints.time!r} names no column.")
     flags: set[str] = set()
     exports = [_read_table_group(parts, plan, hints, flags) for plan, parts in groups.items()]
     for quantity, wanted in hints.columns.items():
         if unknown := [flag for flag in wanted if flag not in flags]:
-            raise Question(f"--{quantity.replace('_', '-')} {unknown[0]!r} names no column.")
+            raise AmbiguousFileError(f"--{quantity.replace('_', '-')} {unknown[0]!r} names no column.")
     if hints.skip:
         _check_skip_flags([table for parts in groups.values() for table in parts], exports, hints)
     return exports
 
 
 def _check_skip_flags(all_tables: list[Table], exports: list[Export], hints: Hints) -> None:
-    """Raise a `Question` if a --skip value names neither a column nor a row label.
+    """Raise an `AmbiguousFileError` if a --skip value names neither a column nor a row label.
 
     Row labels are recovered from the unused headings, where each label precedes its column's heading.
     """
@@ -106,7 +106,7 @@ def _check_skip_flags(all_tables: list[Table], exports: list[Export], hints: Hin
     names += [text.removesuffix(heading) for export in exports for text in export.unused for heading in headings]
     for skipped in hints.skip:  # type: ignore[union-attr]
         if not replace(hints, skip=skipped).skips(*names):
-            raise Question(f"--skip {skipped!r} names no column and no label.")
+            raise AmbiguousFileError(f"--skip {skipped!r} names no column and no label.")
 
 
 def _read_table_group(parts: list[Table], plan: TablePlan, hints: Hints, matched_flags: set[str]) -> Export:
@@ -158,21 +158,23 @@ def _read_table_group(parts: list[Table], plan: TablePlan, hints: Hints, matched
         unit = f"{item.unit.name}, a counter" if item.heading in counted else item.unit.name
         understood.append(f"{item.quantity.replace('_', ' ')}: {item.heading!r} in {unit}")
 
-    index = instants(first_second + steps.finest * np.arange(len(means[0].values)), zone)
+    index = to_datetime_index(first_second + steps.finest * np.arange(len(means[0].values)), zone)
     if len(columns) > 1 and "pv_kw" in columns and (nights := fill_nights(columns["pv_kw"], index.hour, steps.finest)):
         inferred.append(f"took PV to be 0 on {nights} nights that have no readings")
     frame, step = normalise_power_columns(pd.DataFrame(columns, index, copy=False), inferred), steps.finest
     _check_no_export_is_lost(parts[0], frame, unused, hints)
     if steps.coarsest > step and set(frame) - set(PRICES):  # splitting a long reading would leak the future
         frame, step = resample(frame, step, steps.coarsest), steps.coarsest
-        inferred.append(f"the step changes within the file, so all is averaged to {step_text(step)}")
+        inferred.append(f"the step changes within the file, so all is averaged to {format_step(step)}")
     present = np.flatnonzero(frame.notna().any(axis=1))
     if not len(present):
         raise InputError(f"{name} holds no usable reading.")
     inferred += _mismatched_total_notes(parts, frame, step)
     meaning = "the moments of the readings" if all(counters) else f"the {side}s of their intervals"
     written_in = f", written in {plan.clock}" if plan.clock else ""
-    understood.append(f"time: {heading!r}{written_in}, every {step_text(step)}, zone {zone}; the stamps are {meaning}")
+    understood.append(
+        f"time: {heading!r}{written_in}, every {format_step(step)}, zone {zone}; the stamps are {meaning}"
+    )
     return Export(name, frame.iloc[present[0] : present[-1] + 1], step, understood, inferred, unused, part_names)
 
 
@@ -218,7 +220,7 @@ def _drop_redundant_counters(
 
 
 def _check_no_export_is_lost(table: Table, frame: pd.DataFrame, unused: list[str], hints: Hints) -> None:
-    """Raise a `Question` if an unused column may hold the energy exported to the grid, and no other column gives it."""
+    """Raise an `AmbiguousFileError` if an unused column may hold the grid export, and no other column does."""
     if "export_kw" in frame or {"load_kw", "pv_kw"} <= set(frame) or "export" in hints.columns:
         return
     for heading in unused:
@@ -227,7 +229,7 @@ def _check_no_export_is_lost(table: Table, frame: pd.DataFrame, unused: list[str
             column_aliases(table, table.header.index(heading)) if is_column else map(heading.removesuffix, table.header)
         )
         if set(frame) - set(PRICES) and vocabulary.may_be_export(heading) and not hints.skips(heading, *names):
-            raise Question(
+            raise AmbiguousFileError(
                 f"{table.name}: {heading!r} may be an export, and would be left out. "
                 f"Name it with --export, or leave it out with --skip.",
                 skip=heading,
@@ -253,7 +255,7 @@ def _mismatched_total_notes(parts: list[Table], frame: pd.DataFrame, step: int) 
 
 def _timestamp_side_from_heading(plan: TablePlan) -> str | None:
     """Return "start" or "end" if the time heading says which end of an interval a timestamp marks, or else ``None``."""
-    words = vocabulary.plain(" ".join(plan.header[index] for index in plan.time))
+    words = vocabulary.normalise_text(" ".join(plan.header[index] for index in plan.time))
     if vocabulary.END.search(words):
         return "end"
     return "start" if vocabulary.START.search(words) else None
@@ -274,12 +276,12 @@ def _merge_duplicate_rows(
     name: str, seconds: Ints, series: list[ReadingSeries], inferred: list[str]
 ) -> tuple[Ints, list[ReadingSeries]]:
     """Return sorted, distinct instants and the series aligned to them; raise if one instant has conflicting values."""
-    if seconds[0] != NONE and (np.diff(seconds) > 0).all():
+    if seconds[0] != MISSING_TIME and (np.diff(seconds) > 0).all():
         return seconds, series
     distinct, places = np.unique(seconds, return_inverse=True)
     merged, repeats = [], 0
     for item in series:
-        filled = np.flatnonzero(~np.isnan(item.values) & (seconds != NONE))
+        filled = np.flatnonzero(~np.isnan(item.values) & (seconds != MISSING_TIME))
         values: Floats = np.full(len(distinct), np.nan)
         values[places[filled]] = item.values[filled]
         clashes = filled[values[places[filled]] != item.values[filled]]
@@ -290,10 +292,10 @@ def _merge_duplicate_rows(
                 "Remove one, or check --tz if the clock was put back then."
             )
         repeats = max(repeats, len(filled) - int((~np.isnan(values)).sum()))
-        merged.append(item._replace(values=values[distinct != NONE]))
+        merged.append(item._replace(values=values[distinct != MISSING_TIME]))
     if repeats:
         inferred.append(f"dropped {repeats} rows that repeat others")
-    return distinct[distinct != NONE], merged
+    return distinct[distinct != MISSING_TIME], merged
 
 
 def _identify_counters(series: list[ReadingSeries], user_setting: bool | None) -> list[bool]:

@@ -9,7 +9,7 @@ import pandas as pd
 from ems_gym.support.compiled import Ints
 
 
-class Coded(NamedTuple):
+class CategoricalColumn(NamedTuple):
     """A categorical column: an integer code for each row, and a list of distinct texts that the codes index.
 
     Unlike in `Cells`, no text appears twice.
@@ -45,14 +45,14 @@ class Cells(NamedTuple):
         codes = np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)])
         return cls(codes, np.concatenate([part.texts for part in parts]))
 
-    def grouped(self, key: Callable[[str], str]) -> Coded:
+    def grouped(self, key: Callable[[str], str]) -> CategoricalColumn:
         """Return a categorical column in which rows share a code if their texts have the same ``key(text)``.
 
         Each code is labelled with the first text of its group.
         """
-        codes, texts = Coded.of(self.texts)
+        codes, texts = CategoricalColumn.of(self.texts)
         _, first_indices, merged = np.unique([key(text) for text in texts], return_index=True, return_inverse=True)
-        return Coded(merged[codes][self.codes], [texts[index] for index in first_indices])
+        return CategoricalColumn(merged[codes][self.codes], [texts[index] for index in first_indices])
 
     def only(self, rows: np.ndarray) -> "Cells":
         """Return a text column with only the selected rows, dropping the stored texts that those rows do not use."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ems_gym.errors import InputError, Question
-from ems_gym.importing.parsing.cells import Cells, Coded
+from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.importing.parsing.cells import CategoricalColumn, Cells
 from ems_gym.support.compiled import Floats
 
 _MISSING_VALUE_TEXTS = {"", "-", "--", "–", "—", "?"}
@@ -47,7 +47,7 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING_VALUE_TEXTS
 
 
-def units_in(cells: Cells) -> Coded | None:
+def units_in(cells: Cells) -> CategoricalColumn | None:
     """Return the unit written after the number in each cell of a column, or None if no cell ends in W or h.
 
     The result is a categorical column. A cell without a unit gets the empty string.
@@ -55,7 +55,7 @@ def units_in(cells: Cells) -> Coded | None:
     if not any(np.strings.endswith(cells.texts, letter).any() for letter in "WwHh"):
         return None
     codes, examples = cells.grouped(_unit_suffix)
-    return Coded(codes, list(map(_unit_suffix, examples)))
+    return CategoricalColumn(codes, list(map(_unit_suffix, examples)))
 
 
 def _unit_suffix(cell: str) -> str:
@@ -97,7 +97,7 @@ def _detect_decimal_mark(sample: list[str]) -> str | None:
 
 
 def _guess_decimal_mark(where: str, sample: list[str], separator: str) -> str:
-    """Guess the decimal mark of a column that has only ambiguous numbers such as 1.234, or raise a `Question`.
+    """Guess the decimal mark of a column with only ambiguous numbers such as 1.234, or raise an `AmbiguousFileError`.
 
     A point is decimal in a comma-separated file or a worksheet. In other files that are not comma-separated, the mark
     is decimal if the sample has no non-zero integer written without a mark.
@@ -110,7 +110,7 @@ def _guess_decimal_mark(where: str, sample: list[str], separator: str) -> str:
         return mark
     if separator != "," and not any(re.fullmatch(r"[+-]?[1-9]\d*", cell) for cell in sample):
         return mark
-    raise Question(
+    raise AmbiguousFileError(
         f"{where}: {ambiguous} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,",
         decimal=".",
     )

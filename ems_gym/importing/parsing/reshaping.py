@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ems_gym.errors import InputError, Question
+from ems_gym.errors import AmbiguousFileError, InputError
 from ems_gym.importing.parsing.numbers import is_number
 from ems_gym.importing.parsing.sheets import Sheet
 from ems_gym.importing.parsing.stamps import has_time_of_day, is_timestamp
-from ems_gym.importing.parsing.vocabulary import plain
+from ems_gym.importing.parsing.vocabulary import normalise_text
 
 _ROWS_SEARCHED = 60
 """The number of rows at the top of a sheet that are searched for a header of timestamps or date parts."""
@@ -49,7 +49,9 @@ def normalise_layout(sheet: Sheet, year: int | None) -> Sheet:
 
 def _find_heading(header: list[str], pattern: str) -> int | None:
     """Return the index of the first column whose normalised heading fully matches a regex, or None."""
-    return next((column for column, heading in enumerate(header) if re.fullmatch(pattern, plain(heading))), None)
+    return next(
+        (column for column, heading in enumerate(header) if re.fullmatch(pattern, normalise_text(heading))), None
+    )
 
 
 def _transpose_sheet(sheet: Sheet, header_row: int, label_count: int) -> Sheet:
@@ -83,7 +85,7 @@ def _join_date_columns(sheet: Sheet, header_row: int, parts: list[int | None], y
     Hour and minute columns are merged in too if both exist. ``year`` is used if the sheet has no year column.
     """
     if parts[0] is None and year is None:
-        raise Question(
+        raise AmbiguousFileError(
             f"{sheet.name} has months and days, but no year. Place it in one, as with --year 2023.", year=2001
         )
     joined = parts if None not in parts[3:] else parts[:3]

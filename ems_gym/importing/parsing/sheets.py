@@ -22,7 +22,7 @@ from ems_gym.importing.parsing import formats
 
 MOST_BYTES = 600_000_000
 """The maximum size of an imported file after decompression, in bytes."""
-MOST_ROWS = 12_000_000
+MAX_FILE_ROWS = 12_000_000
 """The maximum number of rows in an imported file."""
 _MAX_WORKSHEET_CELLS = 30_000_000
 """The maximum number of cells (rows times columns) that an Excel worksheet may span, to limit memory use."""
@@ -81,7 +81,7 @@ def read_sheets(path: Path) -> list[Sheet]:
             raise InputError(f"{path} is an old or a locked Excel file. Save it as .xlsx or .csv.")
         if start.startswith(b"PAR1"):
             return [
-                Sheet(str(path), partial(formats.parquet_rows, str(path), partial(open, path, "rb"), MOST_ROWS), "")
+                Sheet(str(path), partial(formats.parquet_rows, str(path), partial(open, path, "rb"), MAX_FILE_ROWS), "")
             ]
         opener = next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), open)
         if opener is open:
@@ -97,10 +97,10 @@ def read_text(path: Path) -> str:
 
 def _check_size(name: str, size: int, rows: int = 0) -> None:
     """Raise an `InputError` if a file exceeds the import limit on decompressed bytes or on rows."""
-    if size > MOST_BYTES or rows > MOST_ROWS:
+    if size > MOST_BYTES or rows > MAX_FILE_ROWS:
         raise InputError(
-            f"{name} is too large: the limit is {MOST_BYTES // 10**6} MB after decompression and {MOST_ROWS:,} rows. "
-            "Export a shorter span or a longer step."
+            f"{name} is too large: the limit is {MOST_BYTES // 10**6} MB after decompression and "
+            f"{MAX_FILE_ROWS:,} rows. Export a shorter span or a longer step."
         )
 
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.errors import InputError, Question
-from ems_gym.importing.parsing.cells import Coded
-from ems_gym.importing.parsing.vocabulary import plain
-from ems_gym.support.clock import DAY_SECONDS, day_text
+from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.importing.parsing.cells import CategoricalColumn
+from ems_gym.importing.parsing.vocabulary import normalise_text
+from ems_gym.support.clock import DAY_SECONDS, format_day
 from ems_gym.support.compiled import Ints
 
-NONE = -(10**9)
+MISSING_TIME = -(10**9)
 """The sentinel integer that marks a missing or unreadable date, time of day or UTC offset."""
 
 _MONTH_NAMES = (
@@ -73,13 +73,13 @@ _TIME_FIRST = re.compile(r"(\S+(?: ?[ap]m)?),? +(.+)", re.I)
 """A regex that splits a timestamp whose time comes before its date, such as "7:30 pm, 1 March 2024"."""
 
 
-class Stamps(NamedTuple):
+class ParsedTimestamps(NamedTuple):
     """The parsed timestamps of a table, with a clock time and a UTC offset for each row."""
 
     seconds: Ints
     """The date and time as written, in seconds since 1970-01-01 00:00 on the same clock."""
     offsets: Ints
-    """The UTC offset in seconds, or `NONE` if the timestamp has none."""
+    """The UTC offset in seconds, or `MISSING_TIME` if the timestamp has none."""
     marks: str | None
     """Which end of its interval a timestamp marks: "start" for ranges, "end" if times run to 24:00, else None."""
     hour_numbers: Ints | None = None
@@ -97,7 +97,7 @@ def _split_numeric_timestamp(unix: str | None, serial: str) -> tuple[str, str]:
         days = float(serial.replace(",", ".")) - _SPREADSHEET_DAYS_TO_1970
         seconds, zone = round(days * 1440) * 60, ""
     day, second = divmod(seconds, DAY_SECONDS)
-    return day_text(day), f"{second // 3600}:{second // 60 % 60:02}:{second % 60:02}{zone}"
+    return format_day(day), f"{second // 3600}:{second // 60 % 60:02}:{second % 60:02}{zone}"
 
 
 def _split_timestamp(text: str) -> tuple[str, str]:
@@ -120,18 +120,18 @@ def _split_timestamp(text: str) -> tuple[str, str]:
 
 
 def _days_since_1970(year: int, month: int, day: int) -> int:
-    """Convert a year, month and day to days since 1970-01-01, or `NONE` if invalid; years below 100 mean 20xx."""
+    """Convert a year, month and day to days since 1970, or `MISSING_TIME` if invalid; years below 100 mean 20xx."""
     if year < 100:
         year += 2000
     try:
         return (dt.date(year, month, day) - dt.date(1970, 1, 1)).days
     except (ValueError, OverflowError):
-        return NONE
+        return MISSING_TIME
 
 
 def _parse_date(text: str) -> tuple[int, int]:
-    """Parse a date text both day-first and month-first, and return both as days since 1970 (`NONE` if invalid)."""
-    tokens = re.findall(r"[a-z]+|\d+", plain(text[:80]))
+    """Parse a date both day-first and month-first, and return both as days since 1970 (`MISSING_TIME` if invalid)."""
+    tokens = re.findall(r"[a-z]+|\d+", normalise_text(text[:80]))
     numbers, month = [token for token in tokens if token.isdigit()], None
     words = [token for token in tokens if token.isalpha()]
     if (
@@ -150,7 +150,7 @@ def _parse_date(text: str) -> tuple[int, int]:
         if len(months) == 1:
             month = months[0]
         elif f" {word}" not in f" {_IGNORED_DATE_WORDS}":
-            return NONE, NONE
+            return MISSING_TIME, MISSING_TIME
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     values = [int(number) for number in numbers]
@@ -166,36 +166,36 @@ def _parse_date(text: str) -> tuple[int, int]:
         first, second, year = values
         return _days_since_1970(year, month=second, day=first), _days_since_1970(year, month=first, day=second)
     else:
-        day = NONE
+        day = MISSING_TIME
     return day, day
 
 
 def _parse_time_of_day(text: str) -> tuple[int, int, bool]:
     """Parse a time text into seconds since midnight, the UTC offset in seconds, and whether it starts a range.
 
-    An unreadable time or a missing offset is `NONE`.
+    An unreadable time or a missing offset is `MISSING_TIME`.
     """
     match = _TIME_OF_DAY.fullmatch(text[:120].strip(" \t\xa0\"'").lower().replace("−", "-"))
     if not match or (match["zone"] and match["zone"] not in _ZONE_OFFSET_HOURS):
-        return NONE, NONE, False
+        return MISSING_TIME, MISSING_TIME, False
     hour = int(match["hour"])
     if match["half"] and hour <= 12:
         hour = hour % 12 + (12 if match["half"] == "p" else 0)
     second = 3600 * hour + 60 * int(match["minute"]) + round(float((match["second"] or "0").replace(",", ".")))
-    offset = 3600 * _ZONE_OFFSET_HOURS[match["zone"]] if match["zone"] else NONE
+    offset = 3600 * _ZONE_OFFSET_HOURS[match["zone"]] if match["zone"] else MISSING_TIME
     if match["sign"]:
         offset = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
         if match["sign"] == "-":
             offset = -offset
     if (second > DAY_SECONDS and text != _LAST_HOUR_OF_A_LONG_DAY) or int(match["minute"]) >= 60:
-        second = NONE
+        second = MISSING_TIME
     return second, offset, bool(match["until"])
 
 
 def is_timestamp(cell: str) -> bool:
     """Return whether a text cell can be parsed as a date, with or without a time of day."""
     date, clock = _split_timestamp(cell.strip())
-    return max(_parse_date(date)) != NONE and _parse_time_of_day(clock)[0] != NONE
+    return max(_parse_date(date)) != MISSING_TIME and _parse_time_of_day(clock)[0] != MISSING_TIME
 
 
 def has_time_of_day(cell: str) -> bool:
@@ -207,7 +207,7 @@ def normalise_time_of_day(cell: str) -> str | None:
     """Rewrite a time of day or a time range (7, 7h30, 7-8) in the form 7:30, or return None if it is neither."""
     text = re.sub(r"^(\d\d?)(?:[hu] ?(\d\d)?)?$", lambda m: f"{m[1]}:{m[2] or '00'}", cell.strip())
     text = re.sub(r"^(\d\d?)\s*-\s*(\d\d?)$", r"\1:00 - \2:00", text)
-    return text if _parse_time_of_day(text)[0] != NONE else None
+    return text if _parse_time_of_day(text)[0] != MISSING_TIME else None
 
 
 def _midnight_means_end_of_day(day: Ints, second: Ints) -> bool:
@@ -241,20 +241,23 @@ class TimestampReader:
         first_date = _split_timestamp(texts[0])[0]
         cut = len(first_date)
         first_clock = texts[0][cut:]
-        dates, clocks = Coded.of([text[:cut] for text in texts]), Coded.of([text[cut:] for text in texts])
+        dates, clocks = (
+            CategoricalColumn.of([text[:cut] for text in texts]),
+            CategoricalColumn.of([text[cut:] for text in texts]),
+        )
         if not (
             all(date[-1:].isdigit() == first_date[-1:].isdigit() for date in dates.texts)
             and all(_split_timestamp(date + first_clock) == (date, first_clock) for date in dates.texts)
             and all(_split_timestamp(first_date + clock) == (first_date, clock) for clock in clocks.texts)
         ):
-            dates, clocks = map(Coded.of, zip(*map(_split_timestamp, texts), strict=True))
+            dates, clocks = map(CategoricalColumn.of, zip(*map(_split_timestamp, texts), strict=True))
         codes = [
             np.array([code_by_text.setdefault(text, len(code_by_text)) for text in distinct], np.int32)[chunk_codes]
             for code_by_text, (chunk_codes, distinct) in ((self._dates, dates), (self._clocks, clocks))
         ]
         self._chunks.append(np.column_stack(codes))
 
-    def finish(self, order: str | None, notes: list[str]) -> tuple[Stamps, np.ndarray]:
+    def finish(self, order: str | None, notes: list[str]) -> tuple[ParsedTimestamps, np.ndarray]:
         """Parse all collected timestamp texts, and return the timestamps and a mask of the rows that have one.
 
         Rows of words, such as totals or a repeated header, are skipped. Other unreadable rows raise an `InputError`.
@@ -264,8 +267,8 @@ class TimestampReader:
         days = np.array([_parse_date(text) for text in dates]).reshape(-1, 2)
         seconds, offsets, ranges = np.array([_parse_time_of_day(text) for text in clocks]).reshape(-1, 3).T
         if len(set(offsets.tolist())) > 6 and offsets.max() <= 0:  # 00:15-00:30 is a range, not an offset
-            offsets, ranges = np.full_like(offsets, NONE), np.ones_like(ranges)
-        valid = (days.max(axis=1) != NONE)[date_codes] & (seconds != NONE)[clock_codes]
+            offsets, ranges = np.full_like(offsets, MISSING_TIME), np.ones_like(ranges)
+        valid = (days.max(axis=1) != MISSING_TIME)[date_codes] & (seconds != MISSING_TIME)[clock_codes]
         last_valid = len(valid) - 1 - valid[::-1].argmax()
         for row in np.flatnonzero(~valid):
             date, clock = dates[date_codes[row]], clocks[clock_codes[row]]
@@ -290,7 +293,7 @@ class TimestampReader:
         elif second.max() >= DAY_SECONDS and second.min() > 0:
             marks = "end"
             hour_numbers = None if (second % 3600).any() else second // 3600
-        return Stamps(day * DAY_SECONDS + second, offsets[clock_codes], marks, hour_numbers), valid
+        return ParsedTimestamps(day * DAY_SECONDS + second, offsets[clock_codes], marks, hour_numbers), valid
 
     def _choose_date_order(self, days: Ints, texts: list[str], order: str | None, notes: list[str]) -> int:
         """Return 0 if a column's dates are day-first or 1 if month-first, and raise if invalid or ambiguous.
@@ -301,10 +304,10 @@ class TimestampReader:
         possible = [
             order_index
             for order_index in (0, 1)
-            if (days[:, order_index] != NONE).all() and order in (None, orders[order_index])
+            if (days[:, order_index] != MISSING_TIME).all() and order in (None, orders[order_index])
         ]
         if not possible:
-            order_index = orders.index(order) if order else int((days == NONE).sum(axis=0).argmin())
+            order_index = orders.index(order) if order else int((days == MISSING_TIME).sum(axis=0).argmin())
             raise InputError(
                 f"{self._name}: {texts[days[:, order_index].argmin()]!r} is not a valid {orders[order_index]} date. "
                 "Correct it, or check --dates."
@@ -318,7 +321,7 @@ class TimestampReader:
             if np.ptp(days[:, order_index]) < len(np.unique(days[:, order_index]))
         ]
         if len(consecutive) != 1:
-            raise Question(
+            raise AmbiguousFileError(
                 f"{self._name}: the date {example!r} is ambiguous. Say which it is "
                 "with --dates day-first or --dates month-first.",
                 dates="day-first",

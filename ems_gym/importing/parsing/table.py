@@ -20,7 +20,7 @@ from ems_gym.importing.parsing.numbers import is_number, parse_columns
 from ems_gym.importing.parsing.reshaping import normalise_layout
 from ems_gym.importing.parsing.sheets import Sheet, read_sheets
 from ems_gym.importing.parsing.stamps import (
-    Stamps,
+    ParsedTimestamps,
     TimestampReader,
     has_time_of_day,
     is_timestamp,
@@ -84,7 +84,10 @@ class Table:
 
         Return None if there is no such column, and raise an `InputError` if several columns have exactly that heading.
         """
-        headings, key = [vocabulary.plain(heading) for heading in self.header], vocabulary.plain(wanted)
+        headings, key = (
+            [vocabulary.normalise_text(heading) for heading in self.header],
+            vocabulary.normalise_text(wanted),
+        )
         if key and headings.count(key) > 1:
             numbers = " and ".join(str(index + 1) for index, heading in enumerate(headings) if heading == key)
             raise InputError(f"{self.name}: the columns {numbers} are all headed {wanted!r}. Give the number of one.")
@@ -113,7 +116,9 @@ class Table:
                 for index in range(len(self.header))
                 if _most_cells_pass(test, self.cells(index), self.header[index])
             ]
-            return sorted(columns, key=lambda index: bool(vocabulary.END.search(vocabulary.plain(self.header[index]))))
+            return sorted(
+                columns, key=lambda index: bool(vocabulary.END.search(vocabulary.normalise_text(self.header[index])))
+            )
 
         def rank(columns: list[int]) -> tuple[int, bool]:
             """Score candidate time columns by how many rows they distinguish, and then by whether they are in UTC.
@@ -138,7 +143,9 @@ class Table:
         """Return the index of the column after the timestamp column if it holds interval end times, or else None."""
         index = time[0] + 1
         has_end_heading = (
-            len(time) == 1 and index < len(self.header) and vocabulary.END.search(vocabulary.plain(self.header[index]))
+            len(time) == 1
+            and index < len(self.header)
+            and vocabulary.END.search(vocabulary.normalise_text(self.header[index]))
         )
         return (
             index
@@ -150,7 +157,7 @@ class Table:
         """Yield the label and the value of each energy total that is stated in the text above the table."""
         for label, cell in itertools.pairwise(self.preamble):
             is_energy = vocabulary.quantity_in(label) not in (None, "price", "sell_price")
-            if is_energy and vocabulary.TOTAL.search(vocabulary.plain(label)) and is_number(cell):
+            if is_energy and vocabulary.TOTAL.search(vocabulary.normalise_text(label)) and is_number(cell):
                 with suppress(InputError):
                     cells = Cells.of([cell])
                     yield label, float(parse_columns(self.name, [(label, cells)], self.sheet.separator, None)[0][0])
@@ -170,7 +177,7 @@ class Table:
         return ", ".join(repr(heading[:60]) for heading in self.header[:24])
 
 
-def tables(path: Path, year: int | None = None) -> list[Table]:
+def find_tables(path: Path, year: int | None = None) -> list[Table]:
     """Return every table of timestamped readings in a file, or raise an `InputError` if there is none."""
     found = [table for sheet in read_sheets(path) if (table := _find_table(normalise_layout(sheet, year)))]
     if not found:
@@ -181,7 +188,7 @@ def tables(path: Path, year: int | None = None) -> list[Table]:
 class TimestampedColumns(NamedTuple):
     """The parsed timestamps and the selected text columns of a table, for the rows that have a timestamp."""
 
-    stamps: Stamps
+    stamps: ParsedTimestamps
     cells: list[Cells]
     headings: list[dict[int, str]]
     """For each column, the headings that appear among the data, keyed by the first row that each applies to.
@@ -255,13 +262,15 @@ def group_name(parts: Sequence[Table]) -> str:
 
 def _is_timestamp_cell(cell: str, heading: str) -> bool:
     """Return whether a cell is a date or timestamp; a bare number counts only under a heading that names a time."""
-    return is_timestamp(cell) and (not is_number(cell) or bool(vocabulary.TIME.search(vocabulary.plain(heading))))
+    return is_timestamp(cell) and (
+        not is_number(cell) or bool(vocabulary.TIME.search(vocabulary.normalise_text(heading)))
+    )
 
 
 def _is_time_of_day_cell(cell: str, heading: str) -> bool:
     """Return whether a cell is a time of day; a bare number counts only under a heading that means "hour"."""
     return normalise_time_of_day(cell) is not None and (
-        not is_number(cell) or bool(vocabulary.HOUR.search(vocabulary.plain(heading)))
+        not is_number(cell) or bool(vocabulary.HOUR.search(vocabulary.normalise_text(heading)))
     )
 
 

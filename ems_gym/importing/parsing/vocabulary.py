@@ -128,7 +128,7 @@ def _fold_text(text: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c)).lower()
 
 
-def plain(text: str) -> str:
+def normalise_text(text: str) -> str:
     """Normalise text to lower-case words and numbers, without accents or punctuation, separated by single spaces."""
     return " ".join(re.findall(r"[a-z0-9]+", _fold_text(text)))
 
@@ -155,10 +155,10 @@ def is_only_unit(text: str) -> bool:
 
 def _split_compounds(text: str) -> str:
     """Normalise a heading to lower-case words and split its compound words, as in "strom verbrauch"."""
-    return _COMPOUND_PREFIXES.sub(r"\1 ", plain(text))
+    return _COMPOUND_PREFIXES.sub(r"\1 ", normalise_text(text))
 
 
-def is_something_else(text: str) -> bool:
+def is_unrelated_quantity(text: str) -> bool:
     """Return whether a label names a quantity that the importer ignores, such as gas, a battery or a cost."""
     return bool(_UNRELATED_WORDS.search(_split_compounds(text)) or _MONEY_WORDS.search(_split_compounds(text)))
 
@@ -167,7 +167,7 @@ def may_be_export(text: str) -> bool:
     """Return whether a heading has a word for grid export, and names neither a price nor an unrelated quantity."""
     return (
         bool(_EXPORT_WORDS.search(_split_compounds(text)))
-        and not is_something_else(text)
+        and not is_unrelated_quantity(text)
         and quantity_in(text) != "sell_price"
     )
 

@@ -7,36 +7,36 @@ import pandas as pd
 
 from ems_gym.errors import InputError, notify
 from ems_gym.importing.parsing.numbers import parse_columns
-from ems_gym.importing.parsing.stamps import NONE
-from ems_gym.importing.parsing.table import read_columns, tables
+from ems_gym.importing.parsing.stamps import MISSING_TIME
+from ems_gym.importing.parsing.table import find_tables, read_columns
 from ems_gym.importing.readers.site_file import compact_heading
-from ems_gym.support.clock import LONGEST_STEP_SECONDS, epoch_seconds, instants, zone_named
+from ems_gym.support.clock import LONGEST_STEP_SECONDS, epoch_seconds, parse_time_zone, to_datetime_index
 from ems_gym.support.compiled import Ints
 
 FORECAST_TIME_COLUMNS = ("issued", "time")
 """Names of a forecast table's two time columns: when the forecast was issued, and the time that it predicts."""
-POWERS = ("load_kw", "pv_kw")
+FORECAST_POWER_COLUMNS = ("load_kw", "pv_kw")
 """Names of a forecast table's two value columns: the predicted load and the predicted PV output, in kW."""
 
 
 def read_forecasts(path: Path) -> pd.DataFrame:
     """Read a file of issued forecasts into a frame, in file order. Times without a UTC offset stay zone-naive."""
-    parts, notes = tables(path), list[str]()
+    parts, notes = find_tables(path), list[str]()
     table = parts[0]
     if any(part.header != table.header for part in parts):
         raise InputError(f"{path} holds tables with different headings. Give one table of forecasts.")
     positions = _locate_forecast_columns(table.header, str(path))
-    powers = [name for name in POWERS if name in positions]
+    powers = [name for name in FORECAST_POWER_COLUMNS if name in positions]
     columns = {}
     for name in FORECAST_TIME_COLUMNS:
         stamps, cells, _ = read_columns(parts, [positions[name]], [positions[power] for power in powers], None, notes)
-        is_naive = stamps.offsets == NONE
+        is_naive = stamps.offsets == MISSING_TIME
         if is_naive.any() != is_naive.all():
             raise InputError(f"{path}: only some times of the column {name} have a UTC offset. Give all of them one.")
         columns[name] = (
-            instants(stamps.seconds, None)
+            to_datetime_index(stamps.seconds, None)
             if is_naive.all()
-            else instants(stamps.seconds - stamps.offsets, zone_named("UTC"))
+            else to_datetime_index(stamps.seconds - stamps.offsets, parse_time_zone("UTC"))
         )
     if len(columns["issued"]) != len(columns["time"]) or any("no time" in text for text in notes):
         raise InputError(f"{path}: a row lacks its time, or when it was issued.")
@@ -51,19 +51,19 @@ def _locate_forecast_columns(headings: list[str], source: str) -> dict[str, int]
 
     Unknown columns give a `Notice`.
     """
-    names = {compact_heading(name): name for name in (*FORECAST_TIME_COLUMNS, *POWERS)}
+    names = {compact_heading(name): name for name in (*FORECAST_TIME_COLUMNS, *FORECAST_POWER_COLUMNS)}
     known = [names.get(compact_heading(heading)) for heading in headings]
     positions = {name: index for index, name in enumerate(known) if name}
-    if not (set(FORECAST_TIME_COLUMNS) <= set(positions) and set(POWERS) & set(positions)) or len(positions) < len(
-        known
-    ) - known.count(None):
+    if not (set(FORECAST_TIME_COLUMNS) <= set(positions) and set(FORECAST_POWER_COLUMNS) & set(positions)) or len(
+        positions
+    ) < len(known) - known.count(None):
         raise InputError(f"{source} needs the columns issued, time, load_kw and pv_kw, each once. It has {headings}.")
     if unused := [repr(heading) for heading, name in zip(headings, known, strict=True) if heading and not name]:
         notify(f"{source}: left out the unknown columns {', '.join(unused)}.")
     return positions
 
 
-def checked_forecasts(frame: pd.DataFrame, tz: str | None) -> pd.DataFrame:
+def validate_forecasts(frame: pd.DataFrame, tz: str | None) -> pd.DataFrame:
     """Validate a table of issued forecasts, and return it sorted by predicted time, with times in UTC seconds.
 
     The added column ``length`` holds the duration of each row in seconds.
@@ -73,14 +73,16 @@ def checked_forecasts(frame: pd.DataFrame, tz: str | None) -> pd.DataFrame:
     positions = _locate_forecast_columns(list(map(str, frame.columns)), "The table of forecasts")
     columns = {name: _parse_forecast_times(name, frame.iloc[:, positions[name]], tz) for name in FORECAST_TIME_COLUMNS}
     table = pd.DataFrame(columns)
-    for name in POWERS:
+    for name in FORECAST_POWER_COLUMNS:
         given = frame.iloc[:, positions[name]] if name in positions else pd.Series(np.nan, frame.index)
         table[name] = values = pd.to_numeric(given, errors="coerce").to_numpy(np.float64, na_value=np.nan)
         if len(bad := np.flatnonzero(given.notna() & ~np.isfinite(values))):
             raise InputError(f"The forecasts' {name} holds {given.iloc[bad[0]]!r}, which is no finite number.")
     table = table.drop_duplicates().sort_values(list(FORECAST_TIME_COLUMNS))
     if (is_duplicate := table.duplicated(list(FORECAST_TIME_COLUMNS))).any():
-        issued, time = instants(table.loc[is_duplicate, list(FORECAST_TIME_COLUMNS)].to_numpy()[0], zone_named("UTC"))
+        issued, time = to_datetime_index(
+            table.loc[is_duplicate, list(FORECAST_TIME_COLUMNS)].to_numpy()[0], parse_time_zone("UTC")
+        )
         raise InputError(f"The forecast issued at {issued} has two different rows for {time}. Remove one.")
     table["length"] = _row_durations(table)
     if table["length"].max() > LONGEST_STEP_SECONDS:
@@ -116,7 +118,7 @@ def _parse_forecast_times(name: str, given: pd.Series, tz: str | None) -> Ints:
             raise ValueError("one is empty")
         if times.tz is None and tz is None:
             raise ValueError("they have no UTC offset, and IssuedForecasts was given no tz=")
-        return epoch_seconds(times.tz_localize(zone_named(tz)) if times.tz is None and tz else times)
+        return epoch_seconds(times.tz_localize(parse_time_zone(tz)) if times.tz is None and tz else times)
     except InputError:
         raise
     except Exception as error:  # the error type for an ambiguous local time depends on the pandas version

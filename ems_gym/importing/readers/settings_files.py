@@ -16,7 +16,7 @@ TOML_VERSION = 1
 
 
 @contextmanager
-def errors_naming(path: Path) -> Iterator[None]:
+def prefix_errors_with_path(path: Path) -> Iterator[None]:
     """Turn any error about a file's content into an `InputError` that starts with the file's path."""
     try:
         yield
@@ -29,7 +29,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     if text.lstrip().startswith("{"):
         raise InputError(f"{path} is JSON, not TOML. Give a record of the Utility Rate Database with --tariff.")
-    with errors_naming(path):
+    with prefix_errors_with_path(path):
         content = tomllib.loads(text)
         for key in content:
             check_choice("key", key, ["version", "battery", "grid", "tariff", "data"])
@@ -42,7 +42,7 @@ def read_tariff_table(path: Path) -> tuple[Any, list[str]]:
     """Read a tariff from a TOML file or a US rate record; return the `Tariff` arguments as a dict, and user notes."""
     text = read_text(path)
     if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        with errors_naming(path):
+        with prefix_errors_with_path(path):
             return tariff_of_record(json.loads(text))
     content = read_toml(path)
     if "tariff" not in content:

@@ -10,14 +10,14 @@ from ems_gym.errors import InputError, Notice
 from ems_gym.importing.inference.hints import Hints
 from ems_gym.importing.inference.timeline import build_timeline, find_stated_zone
 from ems_gym.importing.parsing.numbers import parse_columns
-from ems_gym.importing.parsing.stamps import NONE
-from ems_gym.importing.parsing.table import Table, read_columns, tables
-from ems_gym.importing.parsing.vocabulary import plain
-from ems_gym.support.clock import instants
-from ems_gym.support.site_columns import COLUMNS, MARKET
+from ems_gym.importing.parsing.stamps import MISSING_TIME
+from ems_gym.importing.parsing.table import Table, find_tables, read_columns
+from ems_gym.importing.parsing.vocabulary import normalise_text
+from ems_gym.support.clock import to_datetime_index
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN, SITE_COLUMNS
 
 
-def read_live_table(path: Path, hints: Hints) -> pd.DataFrame:
+def read_site_frame(path: Path, hints: Hints) -> pd.DataFrame:
     """Read a site file into a frame without filling gaps, with NaN for empty cells, and warn of anything inferred."""
     frame, inferred = _parse_site_file(path, hints)
     for text in inferred:
@@ -27,7 +27,7 @@ def read_live_table(path: Path, hints: Hints) -> pd.DataFrame:
 
 def _parse_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]:
     """Parse a site file into a frame with a zone-aware index and no gap filling; return it and notes for the user."""
-    parts = tables(path)
+    parts = find_tables(path)
     table = parts[0]
     if any(part.header != table.header for part in parts):
         raise InputError(f"{path} holds tables with different headings. Join them with `ems-gym import`.")
@@ -37,7 +37,7 @@ def _parse_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]
     if names := [
         repr(table.header[index] or index + 1) for index in unused if table.header[index] or table.cells(index)
     ]:
-        notes.append(f"left out the unknown columns {', '.join(names)}; a site has {', '.join(COLUMNS)}")
+        notes.append(f"left out the unknown columns {', '.join(names)}; a site has {', '.join(SITE_COLUMNS)}")
     stamps, cells, _ = read_columns(parts, time, list(positions.values()), hints.dates, notes)
     values = parse_columns(table.name, list(zip(positions, cells, strict=True)), table.sheet.separator, hints.decimal)
     empty, series = np.logical_and.reduce(np.isnan(values)), np.zeros(len(stamps.seconds), np.int64)
@@ -46,19 +46,19 @@ def _parse_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]
         table.name, stamps, clock, hints.tz, series, empty, may_be_ends=False
     )
     notes += repair_notes
-    kept = seconds != NONE
+    kept = seconds != MISSING_TIME
     columns = {name: column[kept] for name, column in zip(positions, values, strict=True)}
-    return pd.DataFrame(columns, instants(seconds[kept], zone)), notes
+    return pd.DataFrame(columns, to_datetime_index(seconds[kept], zone)), notes
 
 
 def is_site_file(path: Path) -> bool:
     """Return whether a file's first table has all four site columns: load, PV, buy price and sell price."""
-    return {name.replace("_", "") for name in COLUMNS} <= set(_compact_headings(tables(path)[0]))
+    return {name.replace("_", "") for name in SITE_COLUMNS} <= set(_compact_headings(find_tables(path)[0]))
 
 
 def compact_heading(heading: str) -> str:
     """Return a heading in lower case without accents, spaces or punctuation, so that "Load (kW)" becomes "loadkw"."""
-    return plain(heading).replace(" ", "")
+    return normalise_text(heading).replace(" ", "")
 
 
 def _compact_headings(table: Table) -> list[str]:
@@ -71,9 +71,9 @@ def _locate_site_columns(table: Table) -> dict[str, int]:
     headings = _compact_headings(table)
     found = {
         name: [index for index, text in enumerate(headings) if text == name.replace("_", "")]
-        for name in (*COLUMNS, MARKET)
+        for name in (*SITE_COLUMNS, MARKET_PRICE_COLUMN)
     }
-    missing = [name for name in COLUMNS if not found[name]]
+    missing = [name for name in SITE_COLUMNS if not found[name]]
     if missing:
         raise InputError(
             f"{table.name} has no column {', '.join(missing)}; it has {table.headings}. "

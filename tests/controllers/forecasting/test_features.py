@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controllers.forecasting.calendar import Calendar
-from controllers.forecasting.features import clocks_of, describe, describe_all
+from controllers.forecasting.features import build_clock_table, compute_feature_table, compute_features
 
 DAY = 6
 
@@ -51,9 +51,9 @@ def plain_features(x, row):
 
 def test_each_feature_is_what_its_name_says_and_knows_only_the_past():
     x, steps = 0.4 * np.exp(np.random.default_rng(0).normal(0, 0.15, 190).cumsum()), np.arange(190)
-    clocks = clocks_of(Calendar(0, steps // DAY, (steps + 1) % DAY, steps < 0), DAY)
-    table = describe_all(x, 1, clocks[1:], DAY)
+    clocks = build_clock_table(Calendar(0, steps // DAY, (steps + 1) % DAY, steps < 0), DAY)
+    table = compute_feature_table(x, 1, clocks[1:], DAY)
     for row in range(1, 190):
-        features = describe(x[:row], row, clocks[row], DAY)
+        features = compute_features(x[:row], row, clocks[row], DAY)
         assert features._asdict() == pytest.approx(plain_features(x, row), rel=1e-6, abs=1e-7), row
         assert table[row - 1].tolist() == pytest.approx(features, abs=1e-5)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from controllers import MPC, PHA, SDP, VPPHA, Forecaster, IssuedForecasts, Rule
-from controllers.forecasting.forecasts import Forecasts
-from controllers.forecasting.past_errors import StepErrors
-from controllers.forecasting.path_chain import PathChain
+from controllers.forecasting.forecasts import EpisodeForecasts
+from controllers.forecasting.markov.path_chain import PathChain
+from controllers.forecasting.past_errors import StepAheadErrors
 from controllers.forecasting.scenarios import ScenarioModel
 from ems_gym import InputError, Notice, audit, compare
 from ems_gym.policy import notes_of
@@ -90,7 +90,7 @@ def test_past_errors_do_not_look_ahead(name):
 def test_a_single_path_gets_the_errors_of_past_days_at_the_same_time_of_day():
     hours = np.arange(12 * 24)
     env = started(flat_site(load=1 + (hours % 24 == 7) * (hours // 24), days=12, step="1h"), start="2024-01-12", days=3)
-    forecasts = Forecasts(
+    forecasts = EpisodeForecasts(
         Says(lambda view, steps: (np.ones(steps), np.zeros((2, steps)))), env.view, 0, 9, spread=True, next_step=False
     )
     load, pv = forecasts.paths(Rule(), env.view)
@@ -108,12 +108,12 @@ def test_the_past_is_rehearsed_only_for_the_horizon_that_has_a_single_path(with_
         return [np.ones((3 if steps == with_paths else 1, steps))] * 2
 
     view = started(flat_site(days=12, step="1h"), start="2024-01-19").view
-    Forecasts(Says(answer), view, 0, 9, spread=True, next_step=True)
+    EpisodeForecasts(Says(answer), view, 0, 9, spread=True, next_step=True)
     assert Counter(horizons) == asked
 
 
 def test_the_coming_steps_error_is_foreseen_where_errors_last():
-    rng, errors, error = np.random.default_rng(0), StepErrors(24), [0.0]
+    rng, errors, error = np.random.default_rng(0), StepAheadErrors(24), [0.0]
     forecast = rng.uniform(20, 30, 300)
     for step in range(300):
         errors.add(step, forecast[step])
@@ -229,7 +229,9 @@ def test_a_bad_table_is_refused(table, said):
 
 def test_ours_fills_only_what_a_table_lacks():
     view, policy = started(house(), **DAYS).view, Rule()
-    forecasts = Forecasts(IssuedForecasts(TABLE.drop(columns="load_kw")), view, 0, 5, spread=True, next_step=True)
+    forecasts = EpisodeForecasts(
+        IssuedForecasts(TABLE.drop(columns="load_kw")), view, 0, 5, spread=True, next_step=True
+    )
     with pytest.warns(Notice):
         load, pv = forecasts.paths(policy, view)
     our_load, our_pv = ScenarioModel(0).draw(view, 5)

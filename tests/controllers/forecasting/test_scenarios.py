@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controllers.forecasting.drawing import best_mixing, draw_paths
-from controllers.forecasting.quantiles import LEVELS, PERCENTS, quantile_curves, rank_range, value_at
+from controllers.forecasting.drawing import best_mixing_weight, draw_paths
+from controllers.forecasting.quantiles import PERCENTILES, QUANTILE_LEVELS, quantile_curves, rank_range, value_at_rank
 from controllers.forecasting.reduction import fast_forward
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
-from controllers.optimization.tree import tree_of
+from controllers.optimization.tree import build_scenario_tree
 from ems_gym import Site
 from tests.helpers import flat_site, house, play, started
 
@@ -24,10 +24,10 @@ def fitted(values, slots):
 def test_quantiles_are_the_papers_order_statistics(days):
     values = np.random.default_rng(0).random(days * 4)
     expected = [
-        [sorted(values[slot::4])[math.ceil(days * percent / 100) - 1] for percent in PERCENTS] for slot in range(4)
+        [sorted(values[slot::4])[math.ceil(days * percent / 100) - 1] for percent in PERCENTILES] for slot in range(4)
     ]
     np.testing.assert_array_equal(fitted(values, 4), expected)
-    np.testing.assert_allclose(LEVELS, [0.01, *np.arange(1, 20) / 20, 0.99])
+    np.testing.assert_allclose(QUANTILE_LEVELS, [0.01, *np.arange(1, 20) / 20, 0.99])
 
 
 @pytest.mark.parametrize("mixing", [0.05, 0.3, 0.8])
@@ -36,19 +36,19 @@ def test_drawn_paths_have_the_quantiles_they_were_fitted_on(mixing):
     curves = fitted(rng.gamma(2, 1, 12 * 200) * np.tile(np.arange(12), 200), 12)  # all ranks tie at the first slot
     paths = draw_paths(curves, np.arange(12), np.full(12, mixing), 0.0, rng.random((40_000, 12)))
     shares = (paths[:, :, None] <= curves[1:] + 1e-12).mean(axis=0)
-    np.testing.assert_allclose(shares[:, :-1], np.tile(LEVELS[:-1], (11, 1)), atol=0.01)
+    np.testing.assert_allclose(shares[:, :-1], np.tile(QUANTILE_LEVELS[:-1], (11, 1)), atol=0.01)
 
 
 def test_paths_start_from_the_rank_of_the_last_measurement():
-    curves, uniforms = np.tile(LEVELS, (3, 1)), np.random.default_rng(0).random((200, 3))
+    curves, uniforms = np.tile(QUANTILE_LEVELS, (3, 1)), np.random.default_rng(0).random((200, 3))
     np.testing.assert_allclose(draw_paths(curves, np.arange(3), np.full(3, 0.02), 0.8, uniforms), 0.8, atol=0.03)
 
 
 @pytest.mark.parametrize(("mixing", "low", "high"), [(0.1, 0.05, 0.15), (0.4, 0.3, 0.6)])
 def test_the_grid_search_finds_the_weight_that_made_the_data(mixing, low, high):
-    curves, rows = np.tile(LEVELS, (144, 1)), np.arange(8001) % 144
+    curves, rows = np.tile(QUANTILE_LEVELS, (144, 1)), np.arange(8001) % 144
     values = draw_paths(curves, rows, np.full(144, mixing), 0.5, np.random.default_rng(1).random((1, 8001)))[0]
-    assert low <= best_mixing(curves, rows[1:], values, np.arange(8000), 1 / 6) <= high
+    assert low <= best_mixing_weight(curves, rows[1:], values, np.arange(8000), 1 / 6) <= high
 
 
 @given(st.integers(0, 10**6), st.integers(1, 6))
@@ -68,7 +68,7 @@ def test_fast_forward_selection_matches_brute_force(seed, count):
 
 def test_the_tree_has_225_branches_that_share_their_first_step():
     scenarios = Scenarios.of(*ScenarioModel(0).draw(started(house(), start="2023-04-01").view, 100), 15)
-    tree = tree_of(scenarios.observations, scenarios.weights, delay=1)
+    tree = build_scenario_tree(scenarios.observations, scenarios.weights, delay=1)
     assert scenarios.net_kw.shape == (225, 24)
     assert tree.weights.sum() == pytest.approx(1)
     assert [len(set(tree.leaders[:, t])) for t in (0, 23)] == [1, 225]
@@ -90,27 +90,32 @@ def test_a_time_of_day_without_a_value_takes_the_curves_of_the_one_before():
 
 @pytest.mark.parametrize("rank", [0, 0.005, 0.01, 0.03, 0.05, 0.52, 0.95, 0.97, 0.995, 1])
 def test_values_and_ranks_are_linear_between_the_quantiles(rank):
-    curves = (0.5 + LEVELS**2)[None]
-    value = value_at(curves, 0, float(rank))
-    assert value == pytest.approx(np.interp(rank, LEVELS, curves[0]))
+    curves = (0.5 + QUANTILE_LEVELS**2)[None]
+    value = value_at_rank(curves, 0, float(rank))
+    assert value == pytest.approx(np.interp(rank, QUANTILE_LEVELS, curves[0]))
     low, high = rank_range(curves, 0, value)
     assert low - 1e-12 <= rank <= high + 1e-12
     assert high - low <= 0.01 + 1e-12
 
 
 def test_tied_quantiles_give_the_whole_range_of_their_ranks():
-    curves = np.clip(LEVELS, 0.3, 0.9)[None]
+    curves = np.clip(QUANTILE_LEVELS, 0.3, 0.9)[None]
     assert [rank_range(curves, 0, value) for value in (0.0, 0.3, 0.9, 5.0)] == [(0, 0.3), (0, 0.3), (0.9, 1), (0.9, 1)]
 
 
 def test_a_measurement_that_ties_starts_paths_at_all_of_its_ranks():
-    curves, uniforms = np.array([np.clip(LEVELS, 0, 0.6), LEVELS]), np.random.default_rng(0).random((5000, 2))
+    curves, uniforms = (
+        np.array([np.clip(QUANTILE_LEVELS, 0, 0.6), QUANTILE_LEVELS]),
+        np.random.default_rng(0).random((5000, 2)),
+    )
     paths = draw_paths(curves, np.arange(2), np.full(2, 0.001), 0.6, uniforms)
     np.testing.assert_allclose(np.quantile(paths, [0, 0.5, 1]), [0.6, 0.8, 0.99], atol=0.02)
 
 
 def test_with_too_few_steps_to_judge_the_mixing_weight_is_the_middle_one():
-    assert best_mixing(np.tile(LEVELS, (24, 1)), np.arange(3), np.ones(3), np.arange(3), 1.0) == pytest.approx(0.175)
+    assert best_mixing_weight(
+        np.tile(QUANTILE_LEVELS, (24, 1)), np.arange(3), np.ones(3), np.arange(3), 1.0
+    ) == pytest.approx(0.175)
 
 
 def test_fewer_paths_are_kept_if_they_stand_for_all():
@@ -159,7 +164,7 @@ def test_days_off_have_curves_of_their_own_once_there_are_two(start, pooled):
 
 def test_curves_are_refitted_daily_and_the_mixing_weight_weekly():
     env, model, fits = started(house(), start="2023-03-10", days=8), ScenarioModel(0), []
-    with mock.patch("controllers.forecasting.scenarios.best_mixing", return_value=0.1) as search:
+    with mock.patch("controllers.forecasting.scenarios.best_mixing_weight", return_value=0.1) as search:
         while env.steps_left:
             model.draw(env.view, 1)
             fits.append((id(model.pv), model.pv, search.call_count))
@@ -178,8 +183,8 @@ def test_under_hazard_decision_every_path_begins_with_the_measurement():
 
 @pytest.mark.parametrize(("step_hours", "steps"), [(0.5, 6), (6.0, 1)])
 def test_the_search_judges_three_hours_ahead_and_one_step_at_least(step_hours, steps):
-    with mock.patch("controllers.forecasting.drawing._error", return_value=0.0) as error:
-        best_mixing(np.tile(LEVELS, (48, 1)), np.arange(48), np.ones(48), np.arange(48), step_hours)
+    with mock.patch("controllers.forecasting.drawing._total_crps", return_value=0.0) as error:
+        best_mixing_weight(np.tile(QUANTILE_LEVELS, (48, 1)), np.arange(48), np.ones(48), np.arange(48), step_hours)
     *_, starts, uniforms = error.call_args.args
     assert (uniforms.shape, starts.max()) == ((128, 6, steps + 1), 47 - steps)
     assert [call.args[2][0] for call in error.call_args_list] == [0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controllers.forecasting.states import fit_states, states_of
+from controllers.forecasting.markov.states import classify_states, fit_states
 
 SLOTS = 5
 
@@ -18,7 +18,7 @@ def test_classes_have_equal_weight_and_outcomes_are_equal_parts_of_what_followed
     fast, slow, weight = rng.normal(size=1000), rng.normal(size=1000), rng.uniform(0.5, 1, 1000)
     change = np.r_[np.diff(fast), 0]
     edges, outcomes = fit_states(fast, slow, weight, slot, SLOTS, reach, count)
-    states = states_of(fast, slow, slot, edges)
+    states = classify_states(fast, slow, slot, edges)
     for now in range(SLOTS):
         near = np.flatnonzero((slot - now + reach) % SLOTS <= 2 * reach)
         slow_class = np.searchsorted(cuts(slow[near], weight[near], 3), slow[near])

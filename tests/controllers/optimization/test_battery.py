@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery import exact, working_set
-from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, least_cost, least_objective
+from controllers.optimization.battery.certificate import (
+    FeasibleSet,
+    expected_cost,
+    lagrangian_dual_cost,
+    objective_lower_bound,
+)
 from controllers.optimization.battery.exact import ExactSolver
 from controllers.optimization.battery.planning import make_solver, plan_alone, plan_on_tree
 from controllers.optimization.battery.problem import BatteryProblem
@@ -16,11 +21,11 @@ from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.battery.smoothed import smoothed_costs
 from controllers.optimization.hedging import Hedging, SubproblemError
 from controllers.optimization.qp import with_proxsuite
-from controllers.optimization.qp.whole import solve_whole
-from controllers.optimization.tree import project, tree_of, variance
+from controllers.optimization.qp.extensive_form import solve_whole
+from controllers.optimization.tree import build_scenario_tree, project, variance
 from ems_gym import Battery, Grid
 from ems_gym.model.curve import curve_costs
-from ems_gym.model.physics import plant_of
+from ems_gym.model.physics import build_plant
 from ems_gym.support.threads import thread_limit
 from tests.strategies import battery_problems
 
@@ -74,9 +79,9 @@ def day_on_a_tree(seed, size=1.0, price=0.15, grid=None, delay=1, paths=4):
     load[:, :3] = load[0, :3]
     pv = size * np.maximum(np.sin((hours - 6) * np.pi / 12), 0) * rng.uniform(0.5, 5, (paths, 1))
     scenarios = Scenarios(load, rng.dirichlet(np.full(paths, 3)), pv, rng.dirichlet(np.full(paths, 3)))
-    plant = plant_of(Battery(13 * size, 7.2 * size, 8 * size), grid or Grid(), 1.0)
+    plant = build_plant(Battery(13 * size, 7.2 * size, 8 * size), grid or Grid(), 1.0)
     buy = price * rng.normal(1, 0.6, 24)
-    return BatteryProblem(plant, rng.choice([0, 5, 13]) * size, scenarios.net_kw, buy, 0 * buy), tree_of(
+    return BatteryProblem(plant, rng.choice([0, 5, 13]) * size, scenarios.net_kw, buy, 0 * buy), build_scenario_tree(
         scenarios.observations, scenarios.weights, delay
     )
 
@@ -139,8 +144,8 @@ def test_the_lower_bound_holds_from_the_first_iteration_and_is_no_looser_than_pl
     hedging = Hedging(ExactSolver(problem), tree, alpha, 0.1)
     hedging.advance(iterations)
     best = solve_whole(segment_qps(problem), tree, alpha, "piqp")
-    plain = least_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y)
-    bound = least_objective(problem, tree, alpha, hedging.y, hedging.multipliers)
+    plain = lagrangian_dual_cost(problem, tree, hedging.multipliers) - alpha / 2 * variance(tree, hedging.y)
+    bound = objective_lower_bound(problem, tree, alpha, hedging.y, hedging.multipliers)
     assert plain < bound <= expected_cost(problem, tree, best) + alpha / 2 * variance(tree, best) + 1e-6
 
 
@@ -168,7 +173,9 @@ def test_threads_do_not_change_a_plan(monkeypatch):
 
 def test_the_scales_of_a_problem():
     def scales(net_kw, battery, buy=(0.1, -0.3), sell=(0.2, 0.0)):
-        problem = BatteryProblem(plant_of(battery, Grid(), 1.0), 0.0, np.array([net_kw]), np.array(buy), np.array(sell))
+        problem = BatteryProblem(
+            build_plant(battery, Grid(), 1.0), 0.0, np.array([net_kw]), np.array(buy), np.array(sell)
+        )
         return problem.price_scale, problem.power_scale
 
     assert scales([1.0, -2.0], Battery(wear_cost=0.05)) == pytest.approx((0.3, 1.5))
@@ -188,7 +195,7 @@ def test_a_solution_states_its_own_objective_and_residuals():
 
     alone = replace(problem, net_kw=problem.net_kw[:1])
     solution = plan_alone(alone, "exact").solution
-    best = least_cost(alone, tree_of(np.zeros((1, 24, 1)), np.ones(1), 0), np.zeros((1, 24)))
+    best = lagrangian_dual_cost(alone, build_scenario_tree(np.zeros((1, 24, 1)), np.ones(1), 0), np.zeros((1, 24)))
     assert solution.objective == pytest.approx(0.5 * best, abs=0.005)
     assert (solution.converged, solution.iterations, solution.primal_residual, solution.dual_residual) == (
         True,

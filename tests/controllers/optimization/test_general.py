@@ -15,7 +15,7 @@ from controllers.optimization.hedging import Hedging, SubproblemError
 from controllers.optimization.qp import with_proxsuite
 from controllers.optimization.qp.with_proxsuite import ProxsuiteProx
 from controllers.optimization.qp.with_qpsolvers import QpsolversProx
-from controllers.optimization.tree import mean, project, tree_of, variance
+from controllers.optimization.tree import build_scenario_tree, mean, project, variance
 from ems_gym import InputError
 from tests.helpers import ROOT
 
@@ -70,7 +70,7 @@ def test_the_unit_of_the_cost_does_not_matter(scale, solver):
 @pytest.mark.parametrize("delay", [0, 1, 3])
 def test_scenarios_share_a_node_exactly_while_they_agree(delay):
     observed = np.random.default_rng(0).integers(2, size=(20, 7, 2)).astype(float)
-    leaders = tree_of(observed, np.full(20, 0.05), delay).leaders
+    leaders = build_scenario_tree(observed, np.full(20, 0.05), delay).leaders
     for first, second, t in np.ndindex(20, 20, 7):
         known = max(t - delay + 1, 0)
         assert (leaders[first, t] == leaders[second, t]) == np.array_equal(
@@ -289,7 +289,7 @@ def in_other_units(problem, size, cost):
 @pytest.mark.parametrize(("size", "cost"), [(100, 1), (0.01, 1e-4), (1, 1e3)])
 def test_hedging_stops_at_the_first_check_within_tolerance_and_keeps_r_near_slope_over_size(size, cost, monkeypatch):
     problem, checks, retunes = in_other_units(random_problem(0), size, cost), [], []
-    judge, retune = solving._judge, Hedging.retune
+    judge, retune = solving._evaluate_plan, Hedging.retune
 
     class Watched(Hedging):
         def advance(self, iterations=1):
@@ -325,7 +325,7 @@ def test_only_the_symmetric_part_of_a_hessian_counts():
 
 def test_the_slope_of_a_plans_costs_is_their_root_mean_square():
     problem = one_shock(F=0, G=0, cost=Quadratic(gradient=[3, -3]), terminal_cost=Quadratic(gradient=[4]))
-    assert solving._judge(problem, np.zeros((2, 1)), 0.0) == (0, 0, 5)
+    assert solving._evaluate_plan(problem, np.zeros((2, 1)), 0.0) == (0, 0, 5)
 
 
 @pytest.mark.parametrize("failures", [0, 1, 2])

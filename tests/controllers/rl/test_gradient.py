@@ -13,7 +13,7 @@ from controllers import Agent, Rule, Timer
 from controllers.rl.gradient import physics
 from controllers.rl.training import train
 from ems_gym import Battery, Grid, InputError, Notice, PeakCharge, Period, Site, Tariff, audit, compare
-from ems_gym.billing.peak_charge import fees_of
+from ems_gym.billing.peak_charge import build_peak_rates
 from ems_gym.view.view import plant_for
 from tests.helpers import ASYMMETRIC, ASYMMETRIC_BATTERY, STEP, cli, flat_site, house, play, started
 
@@ -52,9 +52,9 @@ def test_the_physics_in_torch_is_the_environments(settings):
 
     market = physics.Market(*map(column, [days["load_kw"] - days["pv_kw"], days["buy_price"], days["sell_price"]]))
     asked_kwh = column(0.5 * actions * np.where(actions > 0, battery.max_charge_kw, battery.max_discharge_kw))
-    energies = physics.energies_of(
-        lambda terms, energy, xp: physics.reached_kwh(plant, energy, energy + terms[0], terms[1], terms[2], xp),
-        torch.stack([asked_kwh, *physics.storing_range(plant, market)], dim=1),
+    energies = physics.simulate_energies(
+        lambda terms, energy, xp: physics.next_energy_kwh(plant, energy, energy + terms[0], terms[1], terms[2], xp),
+        torch.stack([asked_kwh, *physics.energy_change_limits(plant, market)], dim=1),
         np.array([battery.start_kwh - battery.reserve_kwh]),
     ).detach()
     power_kw = energies.diff(dim=0) / 0.5
@@ -63,7 +63,9 @@ def test_the_physics_in_torch_is_the_environments(settings):
     if charges := settings.get("tariff", Tariff()).peaks:
         covered = np.column_stack([Period(1, one.hours).covers(days.index) for one in charges])[:, None]
         day, none = column(np.arange(len(days)) // 48), torch.zeros(1, len(charges), dtype=torch.float64)
-        bill += 5 / 31 * physics.peak_fees(fees_of(charges), meter_kw, torch.tensor(covered), day, none, 1e-9)[0]
+        bill += (
+            5 / 31 * physics.peak_fees(build_peak_rates(charges), meter_kw, torch.tensor(covered), day, none, 1e-9)[0]
+        )
     np.testing.assert_allclose(energies[1:, 0] + battery.reserve_kwh, infos["energy_kwh"], atol=1e-9)
     np.testing.assert_allclose(meter_kw[:, 0], infos["meter_kw"], atol=1e-9)
     assert float(bill) == pytest.approx(infos["bill"].sum())
@@ -81,7 +83,7 @@ def test_the_physics_in_torch_is_the_environments(settings):
 def test_the_peak_fee_counts_the_months_other_days_and_blurs_a_step_into_a_ramp(charge, fee):
     meter_kw, day = column([1.0, 4.2, 9.0, 2.5]), column([0, 0, 1, 1])
     covered, other_kw = column([True, True, False, True])[..., None], column([3.1])
-    found = physics.peak_fees(fees_of([charge]), meter_kw, covered, day, other_kw, blur_kw=0.8)
+    found = physics.peak_fees(build_peak_rates([charge]), meter_kw, covered, day, other_kw, blur_kw=0.8)
     assert found.item() == pytest.approx(fee, abs=0.01)
 
 
@@ -97,7 +99,9 @@ def test_the_gradient_through_an_episode_is_that_of_finite_differences():
         return xp.maximum(terms[0] * energy + xp.tanh(terms[1] - energy), 0.5 * terms[1])
 
     terms = torch.tensor(np.random.default_rng(0).uniform(0, 1, (12, 2, 3)), requires_grad=True)
-    assert torch.autograd.gradcheck(lambda given: physics.energies_of(step, given, np.array([0.0, 0.4, 2.0])), terms)
+    assert torch.autograd.gradcheck(
+        lambda given: physics.simulate_energies(step, given, np.array([0.0, 0.4, 2.0])), terms
+    )
 
 
 def test_its_file_holds_no_pickle_and_runs_without_torch(path):

@@ -6,7 +6,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import DictInfoToList, NormalizeObservation
 from stable_baselines3.common.env_util import make_vec_env
 
-from controllers.rl.baselines import _Callback, _InGroups
+from controllers.rl.baselines import _GroupAdvantageCallback, _SharedSeedGroups
 from controllers.rl.vec_env import SB3VecEnv
 from ems_gym import InputError
 from tests.helpers import house
@@ -73,9 +73,9 @@ def test_attributes_and_methods_are_those_of_the_chosen_environments():
 
 
 def test_a_group_shares_its_episodes_and_its_advantages_sum_to_nothing():
-    env = SB3VecEnv(_InGroups(gym.make_vec("EMS-v0", 6, site=house(), dates=(None, None), days=1), 3))
+    env = SB3VecEnv(_SharedSeedGroups(gym.make_vec("EMS-v0", 6, site=house(), dates=(None, None), days=1), 3))
     model = sb3.PPO("MlpPolicy", env, n_steps=32, batch_size=64, n_epochs=1, seed=0)
-    model.learn(192, callback=_Callback(lambda: None, 3))
+    model.learn(192, callback=_GroupAdvantageCallback(lambda: None, 3))
     times = [view.time for view in env.get_attr("view")]
     assert times == [times[0]] * 3 + [times[3]] * 3 != [times[0]] * 6
     advantages = model.rollout_buffer.advantages.reshape(2, 3, 32)

@@ -4,10 +4,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from controllers.rl.own_loop import ActionDecoding
 from controllers.rl.provenance import TrainingOrigin, env_layers
-from ems_gym.env.episodes import plain_spaces
-from ems_gym.env.level_actions import PARTS
+from controllers.rl.wrapped_loop import ActionDecoding
+from ems_gym.env.episodes import build_spaces
+from ems_gym.env.level_actions import LEVEL_ACTION_PARTS
 from ems_gym.errors import InputError
 
 _WRAP_ADVICE = "Pass the wrappers that the agent was trained with, as in wrap=lambda env: ..., or wrap=mine.py:wrap."
@@ -33,12 +33,12 @@ def check_compatibility(
     `InputError`.
     """
     env_observations, env_actions = (
-        plain_spaces(version) if wrapped is None else (wrapped.observation_space, wrapped.action_space)
+        build_spaces(version) if wrapped is None else (wrapped.observation_space, wrapped.action_space)
     )
     model_observations, levels = model.observation_space, None
     if isinstance(env_actions, gym.spaces.Box):
         levels = getattr(model.action_space, "levels", None)
-    gives_parts = getattr(model.action_space, "names", None) == PARTS or getattr(levels, "ndim", 0) == 2
+    gives_parts = getattr(model.action_space, "names", None) == LEVEL_ACTION_PARTS or getattr(levels, "ndim", 0) == 2
     has_parts = gives_parts and env_actions.shape == (1,)
     if model_observations.shape != env_observations.shape:
         hint = "" if origin.environments or version == 2 else " If it learned on version 2, give observation_version=2."

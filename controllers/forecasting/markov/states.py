@@ -79,7 +79,7 @@ def classify_state(fast: float, slow: float, edges: Floats) -> int:
     return state
 
 
-def states_of(fast: Floats, slow: Floats, slot: Ints, edges: Floats) -> Ints:
+def classify_states(fast: Floats, slow: Floats, slot: Ints, edges: Floats) -> Ints:
     """Return the Markov chain state index of every reading, from its fast and slow signals and its time of day."""
     states = np.empty(len(fast), np.int64)
     _fill_states(fast, slow, slot, edges, states)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controllers.rl.days import split_site, variants_of
+from controllers.rl.training_data import augment_site, split_site
 from ems_gym import InputError, PeakCharge, Tariff
 from ems_gym.view.settings import Settings
 from tests.helpers import flat_site
@@ -43,7 +43,7 @@ def test_variants_rescale_the_sun_and_move_prices_by_weeks_and_up_to_two_hours()
     site = flat_site(
         pv=(hours == 12) * (1.0 + (days == 0)), buy=1.0 + (hours == 12) * (days % 7 == 3), days=98, step="1h", tz="UTC"
     )
-    first, *others = (one.frame.to_numpy() for one in variants_of(site, 300, np.random.default_rng(0)))
+    first, *others = (one.frame.to_numpy() for one in augment_site(site, 300, np.random.default_rng(0)))
     _, pv, buy, _ = np.array(others).transpose(2, 0, 1)
     assert (len(others), first.tolist()) == (299, site.frame.to_numpy().tolist())
     assert (pv.max(axis=1).min(), pv.max()) == pytest.approx((1.4, 3.0), abs=0.04)
@@ -56,7 +56,7 @@ def test_variants_rescale_the_sun_and_move_prices_by_weeks_and_up_to_two_hours()
 def test_variants_rescale_the_load_move_its_base_and_blend_it_with_the_same_hour_of_another_week():
     marked = 49 * 24
     site = flat_site(load=1.0 + (np.arange(98 * 24) == marked), days=98, step="1h", tz="UTC")
-    loads = np.array([one.frame["load_kw"] for one in variants_of(site, 300, np.random.default_rng(0))[1:]])
+    loads = np.array([one.frame["load_kw"] for one in augment_site(site, 300, np.random.default_rng(0))[1:]])
     above = loads - loads.min(axis=1, keepdims=True)
     factors = above.sum(axis=1)
     assert (factors.min(), factors.max()) == pytest.approx((0.67, 1.49), abs=0.02)

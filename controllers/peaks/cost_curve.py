@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controllers.peaks.need import least_daily_caps
-from controllers.peaks.past import ReferenceDays
-from ems_gym.billing.peak_rates import TOLERANCE_KW, Fees, fee
-from ems_gym.model.curve import Caps, cost_curves, curve_costs
+from controllers.peaks.energy_need import lowest_feasible_daily_caps
+from controllers.peaks.reference_days import ReferenceDays
+from ems_gym.billing.peak_rates import FEE_STEP_TOLERANCE_KW, PeakRates, monthly_peak_fee
+from ems_gym.model.curve import ImportCaps, convex_cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
 from ems_gym.support.compiled import Floats, allocating_kernel, kernel
@@ -33,7 +33,7 @@ _HEADROOM_VALUE_SHARE = 0.2
 
 As a result, the cap lies at the level that the rest of the month exceeds with this probability.
 """
-_WELL_SPENT = 0.7
+_EFFECTIVE_BATTERY_SHARE = 0.7
 """Fraction of the battery's usable energy assumed when estimating which import caps past days could have held.
 
 A real policy does about as well as perfect foresight would with this fraction of the battery.
@@ -45,7 +45,7 @@ Hot and cold days come in spells, so consecutive days are not independent.
 """
 
 
-class Month(NamedTuple):
+class PeakMonthState(NamedTuple):
     """The state of one peak charge in one month: earlier daily peaks, days left and the billed share of the fee."""
 
     earlier_kw: Floats
@@ -84,10 +84,12 @@ class PeakCostCurve(NamedTuple):
 
     def cap(self, today_peak_kw: float) -> float:
         """Return the best import cap (kW) for the rest of today, which is at least today's peak so far."""
-        return max(self.caps_kw[self.levels_kw.searchsorted(today_peak_kw + TOLERANCE_KW) - 1], today_peak_kw)
+        return max(self.caps_kw[self.levels_kw.searchsorted(today_peak_kw + FEE_STEP_TOLERANCE_KW) - 1], today_peak_kw)
 
 
-def stake_of(plant: Plant, fees: Fees, charge: int, past: ReferenceDays, month: Month) -> PeakCostCurve:
+def build_peak_cost_curve(
+    plant: Plant, fees: PeakRates, charge: int, past: ReferenceDays, month: PeakMonthState
+) -> PeakCostCurve:
     """Build the curve of expected monthly cost and best import cap against today's peak, for one peak charge."""
     is_counted, top_days = past.covered[:, charge].copy(), fees.top_days[charge]
     top_peaks_kw = np.sort(np.r_[month.earlier_kw, np.zeros(top_days)])[::-1][:top_days].copy()
@@ -101,8 +103,8 @@ def stake_of(plant: Plant, fees: Fees, charge: int, past: ReferenceDays, month: 
     breakpoints_kw = np.r_[around_limits_kw, top_peaks_kw, fees.minimum_kw[charge]].clip(0)
     levels_kw = np.unique(np.r_[even_kw, breakpoints_kw, 3 * max(max_import_kw, breakpoints_kw.max())])
 
-    derated_plant = plant._replace(usable_kwh=_WELL_SPENT * plant.usable_kwh)
-    lowest_caps_kw = least_daily_caps(derated_plant, past.net_kw, is_counted, levels_kw)
+    derated_plant = plant._replace(usable_kwh=_EFFECTIVE_BATTERY_SHARE * plant.usable_kwh)
+    lowest_caps_kw = lowest_feasible_daily_caps(derated_plant, past.net_kw, is_counted, levels_kw)
     unshaved_kw = np.minimum(
         lowest_caps_kw.repeat(len(is_counted) // len(lowest_caps_kw)) + past.surprise_kw, past.net_kw
     )
@@ -153,10 +155,10 @@ def _cheapest_at_or_above(levels_kw: Floats, costs: Floats, tolerance: float) ->
 def _daily_energy_costs(plant: Plant, past: ReferenceDays, is_counted: np.ndarray, caps_kw: Floats) -> Floats:
     """Return the past days' mean energy cost under each ascending import cap, relative to the highest cap."""
     data = (plant, past.net_kw[None], past.buy, past.sell)
-    uncapped, half_kwh, costs = cost_curves(*data), plant.usable_kwh / 2, []
+    uncapped, half_kwh, costs = convex_cost_curves(*data), plant.usable_kwh / 2, []
     penalty = 3 * np.abs(uncapped.slopes).max() * is_counted
     for cap_kw in caps_kw:
-        capped = cost_curves(*data, Caps(np.full(len(is_counted), cap_kw), penalty))
+        capped = convex_cost_curves(*data, ImportCaps(np.full(len(is_counted), cap_kw), penalty))
         power_kw = cheapest_powers(plant, capped.knots[0], capped.slopes[0], half_kwh, half_kwh)
         costs.append(plant.step_hours * curve_costs(uncapped, power_kw[None]).sum() / len(past.weights))
     return np.minimum.accumulate(costs) - min(costs)
@@ -164,7 +166,7 @@ def _daily_energy_costs(plant: Plant, past: ReferenceDays, is_counted: np.ndarra
 
 @allocating_kernel
 def _expected_month_costs(
-    fees: Fees,
+    fees: PeakRates,
     charge: int,
     top_peaks_kw: Floats,
     levels_kw: Floats,
@@ -195,7 +197,9 @@ def _expected_month_costs(
                 reached = max(cap, int(worst))
                 peak_kw = (other_peaks_kw + max(peaks_kw[-1], levels_kw[reached])) / top_days
                 later_energy_cost = later_days * (daily_energy_costs[cap] + daily_energy_costs[reached]) / 2
-                cost += worst_probabilities[worst] * (share * fee(fees, charge, peak_kw) + later_energy_cost)
+                cost += worst_probabilities[worst] * (
+                    share * monthly_peak_fee(fees, charge, peak_kw) + later_energy_cost
+                )
             costs[today] = min(costs[today], cost)
     return costs
 

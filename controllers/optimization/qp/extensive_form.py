@@ -13,12 +13,12 @@ from scipy import sparse
 
 from controllers.optimization.qp.problem import ScenarioQP
 from controllers.optimization.qp.with_qpsolvers import solve_problem
-from controllers.optimization.tree import Tree, project
+from controllers.optimization.tree import ScenarioTree, project
 from ems_gym.support.compiled import Floats
 from ems_gym.support.highs import solve_linear_program
 
 
-def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> ScenarioQP:
+def whole_qp(scenarios: Sequence[ScenarioQP], tree: ScenarioTree, alpha: float) -> ScenarioQP:
     """Combine all scenarios into one quadratic program with non-anticipativity constraints and the variance penalty.
 
     The variables are those of each scenario and then, if alpha > 0, a free centre for each decision. The mean squared
@@ -66,7 +66,9 @@ def whole_qp(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float) -> Scena
     )
 
 
-def solve_whole(scenarios: Sequence[ScenarioQP], tree: Tree, alpha: float, solver: str, **settings: Any) -> Floats:
+def solve_whole(
+    scenarios: Sequence[ScenarioQP], tree: ScenarioTree, alpha: float, solver: str, **settings: Any
+) -> Floats:
     """Solve all scenarios as one quadratic program, and return the optimal plan of shape (scenarios, decisions)."""
     qp = whole_qp(scenarios, tree, alpha)
     values = solve_problem(qp.as_problem(qp.P, qp.q, solver not in qpsolvers.sparse_solvers), solver, **settings)

@@ -21,7 +21,7 @@ from controllers.forecasting.calendar import (
     step_number,
     upcoming_steps,
 )
-from controllers.forecasting.states import STATE_COUNT, classify_state, fit_states, states_of
+from controllers.forecasting.markov.states import STATE_COUNT, classify_state, classify_states, fit_states
 from ems_gym.support.compiled import Floats, Ints, inner_kernel, kernel
 from ems_gym.view.view import View
 
@@ -49,7 +49,7 @@ _PRIOR_WEIGHT = 1e-9
 """Tiny weight of a default value, which affects a mean or a transition probability only where there is no data."""
 
 
-class Chain:
+class NetLoadChain:
     """A Markov chain of net load that depends on the time of day, fitted on a site's measured history."""
 
     def __init__(self, view: View) -> None:
@@ -72,12 +72,14 @@ class Chain:
         # Long steps give few samples per time of day, so the classes also pool up to two steps within an hour.
         pooled = max(half_window, min(int(1 / view.step_hours), 2))
 
-        self._usual = _usual_net_load(load_kw, pv_kw, age_days, calendar, slots, half_window)
-        fast, slow = _signals(load_kw - pv_kw, self._usual, self._memory)
+        self._typical_net_kw = _usual_net_load(load_kw, pv_kw, age_days, calendar, slots, half_window)
+        fast, slow = _deviation_signals(load_kw - pv_kw, self._typical_net_kw, self._memory)
         outcomes = _OUTCOMES_PER_STATE if self._delay else 1
         self._edges, self._outcomes = fit_states(fast, slow, weight, slot, slots, pooled, outcomes)
-        states = states_of(fast, slow, slot, self._edges)
-        self.transitions = _transitions(states, weight, slot, slots, round(_TRANSITION_POOLING_HOURS / view.step_hours))
+        states = classify_states(fast, slow, slot, self._edges)
+        self.transitions = _transition_probabilities(
+            states, weight, slot, slots, round(_TRANSITION_POOLING_HOURS / view.step_hours)
+        )
         """Transition probabilities into each time of day, with shape (times of day, previous states, states)."""
 
     def state(self, view: View) -> int:
@@ -86,7 +88,7 @@ class Chain:
         load_kw = view.load_kw
         memory_steps = min(self._memory_steps, end, len(load_kw))
         edges = self._edges[self._calendar.slot[end - 1]]
-        return _last_state(load_kw, view.pv_kw, memory_steps, self._usual, end, self._memory, edges)
+        return _last_state(load_kw, view.pv_kw, memory_steps, self._typical_net_kw, end, self._memory, edges)
 
     def ahead(self, view: View, steps: int) -> tuple[Floats, Ints]:
         """Return each state's equally likely net loads (kW) for the coming steps, and each step's transition index.
@@ -97,7 +99,7 @@ class Chain:
         coming = step_number(view) - self._calendar.first_step + np.arange(steps)
         last_measured, slot = coming - self._delay, self._calendar.slot
         net_kw = self._outcomes.take(slot[last_measured], axis=0)
-        net_kw.reshape(steps, -1)[:] += self._usual[coming, None]
+        net_kw.reshape(steps, -1)[:] += self._typical_net_kw[coming, None]
         return net_kw, slot[last_measured + 1]
 
 
@@ -120,7 +122,7 @@ def _usual_net_load(
     return usual[calendar.day_off.astype(int), calendar.slot]
 
 
-def _signals(net_kw: Floats, usual: Floats, memory: float) -> tuple[Floats, Floats]:
+def _deviation_signals(net_kw: Floats, usual: Floats, memory: float) -> tuple[Floats, Floats]:
     """Return the net load's deviation from its typical value (kW), and that deviation's exponential moving average."""
     fast = net_kw - usual[: len(net_kw)]
     slow = np.empty(len(fast))
@@ -157,7 +159,7 @@ def _last_state(
     return classify_state(fast, slow, edges)
 
 
-def _transitions(states: Ints, weight: Floats, slot: Ints, slots: int, reach: int) -> Floats:
+def _transition_probabilities(states: Ints, weight: Floats, slot: Ints, slots: int, reach: int) -> Floats:
     """Return the state transition probabilities for each time of day, from weighted counts of past transitions.
 
     Transitions within ``reach`` steps of each time of day are pooled. The shape is (times of day, states,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ems_gym.env.level_actions import Moment, largest_of_three
+from ems_gym.env.level_actions import DecodedObservation, apply_levels_kwh
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
 
@@ -63,14 +63,14 @@ class EnergyTargets(NamedTuple):
     """The largest energy change that keeps the expected import within the cap."""
 
 
-def free_peak_kw(observations: np.ndarray, moment: Moment) -> np.ndarray:
+def free_peak_kw(observations: np.ndarray, moment: DecodedObservation) -> np.ndarray:
     """Return the highest import in kW that adds nothing to the month's peak charge, or a huge value if none applies."""
     free_kw = moment.scale_kw * np.sinh(observations[..., _FREE_PEAK_INDEX])
     return np.where(observations[..., _PEAK_COUNTS_INDEX] > 0, free_kw, _NO_CAP_KW)
 
 
 def energy_targets(
-    outputs: PolicyOutputs, moment: Moment, free_kw: Any, battery: Battery, is_measured: bool, xp: Any
+    outputs: PolicyOutputs, moment: DecodedObservation, free_kw: Any, battery: Battery, is_measured: bool, xp: Any
 ) -> EnergyTargets:
     """Convert the policy network's raw outputs to energy changes and target levels in kWh.
 
@@ -87,8 +87,8 @@ def energy_targets(
         """Return the net load in kW to plan for: the measured value if known, else the last one with given changes."""
         return moment.net_kw if is_measured else moment.expected_kw(load_change, pv_change, xp)
 
-    if_low = moment.cancelling_kwh(expected_kw(outputs.load_if_low, outputs.pv_if_low), battery, xp)
-    if_high = moment.cancelling_kwh(expected_kw(outputs.load_if_high, outputs.pv_if_high), battery, xp)
+    if_low = moment.energy_change_to_cancel(expected_kw(outputs.load_if_low, outputs.pv_if_low), battery, xp)
+    if_high = moment.energy_change_to_cancel(expected_kw(outputs.load_if_high, outputs.pv_if_high), battery, xp)
     cap_kw = xp.maximum(free_kw, 2 * moment.scale_kw * xp.exp(outputs.cap.clip(-5, 5)))
     return EnergyTargets(
         change_if_low=if_low,
@@ -98,7 +98,7 @@ def energy_targets(
         hold=level_kwh(outputs.hold, -0.75),
         charge=level_kwh(outputs.charge, -1.0),
         empty=level_kwh(outputs.empty, 1.2),
-        max_change=moment.cancelling_kwh(expected_kw(outputs.load_at_cap, 0.0) - cap_kw, battery, xp),
+        max_change=moment.energy_change_to_cancel(expected_kw(outputs.load_at_cap, 0.0) - cap_kw, battery, xp),
     )
 
 
@@ -111,5 +111,5 @@ def target_energy_kwh(targets: EnergyTargets, energy_kwh: Any, xp: Any) -> Any:
     following_kwh = xp.minimum(
         energy_kwh + targets.change_if_low + is_high * targets.extra_change_if_high, targets.empty
     )
-    within_levels_kwh = largest_of_three(energy_kwh, following_kwh, targets.hold, targets.charge, xp)
+    within_levels_kwh = apply_levels_kwh(energy_kwh, following_kwh, targets.hold, targets.charge, xp)
     return xp.minimum(within_levels_kwh, energy_kwh + targets.max_change)

@@ -21,7 +21,7 @@ def _power_at_cap(plant: Plant, net_kw: float, cap_kw: float) -> float:
 
 
 @inner_kernel
-def needed_energy(
+def energy_to_hold_cap(
     plant: Plant, net_kw: Floats, is_counted: NDArray[np.bool_], other_caps_kw: Floats, cap_kw: float
 ) -> float:
     """Return the least initial stored energy (kWh) that keeps the import under a cap, or infinity if none suffices.
@@ -41,7 +41,9 @@ def needed_energy(
 
 
 @allocating_kernel
-def least_daily_caps(plant: Plant, net_kw: Floats, is_counted: NDArray[np.bool_], levels_kw: Floats) -> Floats:
+def lowest_feasible_daily_caps(
+    plant: Plant, net_kw: Floats, is_counted: NDArray[np.bool_], levels_kw: Floats
+) -> Floats:
     """Return, for each whole day of net load, the lowest import cap (kW) that the battery could have held.
 
     The candidate caps are ``levels_kw``, in ascending order. The battery starts the first day full.

@@ -14,9 +14,9 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from controllers import Agent
-from controllers.rl.own_loop import OwnLoop
 from controllers.rl.training import train
 from controllers.rl.vec_env import SB3VecEnv
+from controllers.rl.wrapped_loop import WrappedAgentLoop
 from ems_gym import DiscreteActions, InputError, audit, compare
 from tests.helpers import ROOT, cli, house, started
 
@@ -237,7 +237,7 @@ def test_a_wrapper_that_ends_episodes_starts_the_loop_and_its_memory_afresh(batc
         return DummyVecEnv([lambda: limited]) if batched else limited
 
     env, calls = started(house(), **EPISODE), []
-    loop = OwnLoop(wrap, env.view, seed=0, observation_version=1)
+    loop = WrappedAgentLoop(wrap, env.view, seed=0, observation_version=1)
 
     def actor(observation, begins, _):
         calls.append((int(np.ravel(observation)[-1]), begins))

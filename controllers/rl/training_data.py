@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ems_gym.data.site import Site
-from ems_gym.env.replay import Replay
+from ems_gym.env.replay import SiteReplay
 from ems_gym.errors import InputError, notify
 from ems_gym.support.clock import DAY_SECONDS, Date, epoch_seconds
-from ems_gym.support.site_columns import MARKET
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN
 from ems_gym.view.settings import Settings
 
 _MAX_VALIDATION_PERIODS = 6
@@ -52,7 +52,7 @@ def split_site(
 
     With several sites, ``site_index`` staggers the validation periods so that sites are validated on different dates.
     """
-    replay = Replay(site, settings)
+    replay = SiteReplay(site, settings)
     end = replay.whole_days // 2 if until is None else replay.day_index("until", until)
     if not _MIN_TRAINING_DAYS <= end <= replay.whole_days:
         raise InputError(
@@ -86,7 +86,7 @@ def split_site(
     return SiteSplit(Site(learning, site.name), Site(seen, site.name), replay.date(0), periods, *dates, steps)
 
 
-def variants_of(site: Site, count: int, rng: np.random.Generator) -> list[Site]:
+def augment_site(site: Site, count: int, rng: np.random.Generator) -> list[Site]:
     """Return a site plus ``count - 1`` augmented copies, with randomly shifted and rescaled load, PV and prices.
 
     Each copy pairs the load with the prices and the PV of other training days. Prices also shift by up to two hours,
@@ -96,7 +96,7 @@ def variants_of(site: Site, count: int, rng: np.random.Generator) -> list[Site]:
     day_steps, variants = DAY_SECONDS // site.step_seconds, [site]
     for _ in range(count - 1):
         frame = site.frame
-        prices = [name for name in ("buy_price", "sell_price", MARKET) if name in frame]
+        prices = [name for name in ("buy_price", "sell_price", MARKET_PRICE_COLUMN) if name in frame]
         shift = 7 * day_steps * rng.integers(1 + len(frame) // (7 * day_steps)) + rng.integers(-2, 3) * day_steps // 24
         mean_prices = frame[prices].rolling(day_steps, center=True, min_periods=1).mean()
         frame[prices] = np.roll(mean_prices + (frame[prices] - mean_prices) * rng.uniform(0.7, 1.8), shift, axis=0)

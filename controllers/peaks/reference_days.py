@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controllers.forecasting.calendar import DAYS_IN_52_WEEKS, day_steps, history_steps, measurement_delay
-from ems_gym.billing.peak_fees import coverage
+from ems_gym.billing.peak_fees import peak_window_coverage
 from ems_gym.billing.tariff import Tariff
 from ems_gym.billing.windows import MONTHS
 from ems_gym.support.compiled import Floats, Ints
@@ -50,10 +50,10 @@ def charge_coverage(view: View, tariff: Tariff, offsets: Ints) -> NDArray[np.boo
     """
     seconds = round(3600 * view.step_hours)
     all_year = replace(tariff, peaks=[replace(charge, months=MONTHS) for charge in tariff.peaks])
-    return coverage(all_year, round(view.time.timestamp()) + seconds * offsets, seconds, view.time.tz)[0]
+    return peak_window_coverage(all_year, round(view.time.timestamp()) + seconds * offsets, seconds, view.time.tz)[0]
 
 
-def past_of(view: View, tariff: Tariff) -> ReferenceDays:
+def select_reference_days(view: View, tariff: Tariff) -> ReferenceDays:
     """Return the weighted past days used to choose an import cap: recent days, and the same season of earlier years.
 
     A history shorter than one day is repeated to fill a day.

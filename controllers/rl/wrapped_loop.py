@@ -15,8 +15,8 @@ from greenlet import getcurrent, greenlet
 
 from controllers.rl.trained import is_sb3_model
 from ems_gym.env.actions import as_array, continuous_action, is_out_of_range
-from ems_gym.env.episodes import plain_spaces
-from ems_gym.env.level_actions import actions_of_parts
+from ems_gym.env.episodes import build_spaces
+from ems_gym.env.level_actions import level_to_power_actions
 from ems_gym.env.transition import one_transition, reset_info
 from ems_gym.errors import InputError
 from ems_gym.view.view import View, ledger_for, observation_for, plant_for
@@ -59,7 +59,9 @@ class Actor:
         if self._decoding.levels is not None:
             action = self._decoding.levels[action].reshape(*np.shape(action), -1)
         if self._decoding.has_parts:
-            action = actions_of_parts(action, self.view.observation_2, self.view.battery).astype(np.float32)[..., None]
+            action = level_to_power_actions(action, self.view.observation_2, self.view.battery).astype(np.float32)[
+                ..., None
+            ]
         return action
 
     def _prepare_for_wrappers(self, action: Any, env: Any) -> Any:
@@ -95,7 +97,7 @@ class ProxyEnv(gym.Env[Any, Any]):
 
     def __init__(self, view: View, observation_version: int) -> None:
         self.view, self._version = view, observation_version
-        self.observation_space, self.action_space = plain_spaces(observation_version)
+        self.observation_space, self.action_space = build_spaces(observation_version)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Return the observation and reset info of the current view, without restarting the real episode."""
@@ -119,7 +121,7 @@ class ProxyEnv(gym.Env[Any, Any]):
         return observation_for(view, self._version), reward, False, False, info
 
 
-class OwnLoop:
+class WrappedAgentLoop:
     """Runs an agent's reset/step loop through the user's wrappers as a coroutine, one decision at a time."""
 
     def __init__(self, wrap: Callable[[Any], Any], view: View, seed: int | None, observation_version: int) -> None:

@@ -19,7 +19,7 @@ _OUTCOMES_PER_STATE = 8
 class PathChain:
     """A Markov chain of net load built from a forecaster's 24-hour paths, whose states are rank groups of the paths.
 
-    It has the same interface as `Chain`. Beyond 24 hours, the paths repeat.
+    It has the same interface as `NetLoadChain`. Beyond 24 hours, the paths repeat.
     """
 
     def __init__(self, view: View, net_kw: Floats) -> None:

@@ -1,0 +1,1 @@
+"""Markov chains of net load, on which stochastic dynamic programming values stored energy."""
