@@ -56,4 +56,7 @@ def forecasts() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", Notice)
-    run_parts(__doc__, {forecasts: ["site", "policy", "the truth", *(f"noise {one:g}" for one in NOISES[1:]), "ours"]})
+    run_parts(
+        __doc__,
+        {forecasts: ["site", "policy", "the truth", *(f"noise {one:g}" for one in NOISES[1:]), "built-in forecast"]},
+    )

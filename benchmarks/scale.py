@@ -87,5 +87,5 @@ def sites() -> Rows:
 
 
 if __name__ == "__main__":
-    headings = ("what grows", "before", "after", "times the time", "times the memory")
+    headings = ("what grows", "before", "after", "time ratio", "memory ratio")
     run_parts(__doc__, dict.fromkeys([growth, importing, sites], headings))

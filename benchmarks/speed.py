@@ -309,16 +309,16 @@ if __name__ == "__main__":
     run_parts(
         __doc__,
         {
-            environment: ["stepping", "our rate", "the peer's rate", "ours is times as fast"],
-            copying: ["work", "costs as many steps"],
-            one_scenario: ["problem", "our exact solver", "the fastest QP solver", "ours is times as fast"],
+            environment: ["stepping", "our rate", "the peer's rate", "speed-up of ems-gym"],
+            copying: ["work", "cost in environment steps"],
+            one_scenario: ["problem", "our exact solver", "the fastest QP solver", "speed-up of ems-gym"],
             one_plan: [
                 "scenarios by steps",
                 "our hedging",
                 "the fastest solver of the whole QP",
-                "ours is times as fast",
+                "speed-up of ems-gym",
             ],
-            other_solvers: ["work", "its time", "held against", "it takes times as long"],
+            other_solvers: ["work", "time", "compared with", "time ratio"],
             through_proxsuite: ["policy", "score, exact", "score, proxsuite"],
             in_use: ["command", "time and memory"],
             commands: ["command", "time and memory"],

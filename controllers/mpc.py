@@ -9,7 +9,7 @@ import numpy as np
 
 from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike
 from controllers.forecasting.scenarios import Scenarios
-from controllers.optimization.battery.planning import Plan, plan_alone
+from controllers.optimization.battery.planning import Plan, plan_single_scenario
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import Planner
 from ems_gym.errors import check_choice
@@ -69,4 +69,4 @@ class MPC(Planner):
 
     def _solve(self, problem: BatteryProblem, scenarios: Scenarios, view: View) -> Plan:
         """Return the cheapest battery plan for MPC's single scenario."""
-        return plan_alone(problem, self.solver)
+        return plan_single_scenario(problem, self.solver)

@@ -68,7 +68,9 @@ def unpacked(archive):
 @cache
 def ausgrid(number):
     source = OPEN_SITES[f"ausgrid-{number}"]
-    frame = source.frame(f"ausgrid-{number}", lambda path: [io.BytesIO(unpacked("ausgrid-homes")[Path(path).name])])
+    frame = source.build_frame(
+        f"ausgrid-{number}", lambda path: [io.BytesIO(unpacked("ausgrid-homes")[Path(path).name])]
+    )
     return Site(frame, f"ausgrid-{number}")
 
 

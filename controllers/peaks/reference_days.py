@@ -44,7 +44,7 @@ class ReferenceDays(NamedTuple):
 
 
 def charge_coverage(view: View, tariff: Tariff, offsets: Ints) -> NDArray[np.bool_]:
-    """Return whether each step lies within each peak charge's hours and days, ignoring the months in which it applies.
+    """Return whether each step overlaps each peak charge's hours and days, ignoring the months in which it applies.
 
     ``offsets`` are consecutive steps relative to the current one. The result has shape (steps, charges).
     """

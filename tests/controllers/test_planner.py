@@ -7,7 +7,7 @@ import pytest
 
 from controllers import MPC, PHA, VPPHA
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
-from controllers.optimization.battery.planning import plan_alone, plan_on_tree
+from controllers.optimization.battery.planning import plan_on_tree, plan_single_scenario
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.planner import plan_cost_to_go
 from ems_gym import Battery, Grid, InputError
@@ -69,7 +69,7 @@ def test_a_plan_is_followed_step_by_step_until_the_next(replan_hours, plans):
     made = []
 
     def watched(problem, solver):
-        made.append(plan_alone(problem, solver))
+        made.append(plan_single_scenario(problem, solver))
         return made[-1]
 
     with mock.patch("controllers.mpc.plan_single_scenario", watched):
@@ -82,7 +82,7 @@ def test_a_plan_is_followed_step_by_step_until_the_next(replan_hours, plans):
 def test_mpc_plans_on_the_mean_of_its_paths(forecast, paths):
     env = started(house(), start="2023-03-20")
     load, pv = ScenarioModel(3).draw(env.view, paths)
-    with mock.patch("controllers.mpc.plan_single_scenario", wraps=plan_alone) as plan:
+    with mock.patch("controllers.mpc.plan_single_scenario", wraps=plan_single_scenario) as plan:
         powers(MPC(forecast=forecast), env, 1, seed=3)
     np.testing.assert_allclose(plan.call_args.args[0].net_kw, [(load - pv).mean(axis=0)])
 

@@ -59,6 +59,8 @@ def test_an_ausgrid_home_keeps_its_energy_through_the_clock_changes(mirror):
         np.r_[autumn[:4], autumn[4:6] / 2, autumn[4:6] / 2, autumn[6:]], abs=1e-6
     )
     assert 0.5 * built.loc["2011-10-02", "load_kw"].to_numpy() == pytest.approx(np.r_[spring[:4], spring[6:]], abs=1e-6)
+    pv_kwh = np.frombuffer(zipfile.ZipFile(io.BytesIO(content)).read("13/data/2"), "<f4")
+    assert 0.5 * built["pv_kw"].sum() == pytest.approx(pv_kwh.sum(dtype=float), rel=1e-4)
     prices = {"06 06:30": 0.12, "06 07:00": 0.22, "06 14:00": 0.5, "06 20:00": 0.22, "06 22:00": 0.12, "07 15:00": 0.22}
     assert {time: built.loc[f"2012-07-{time}", "buy_price"] for time in prices} == prices
 

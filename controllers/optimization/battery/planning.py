@@ -64,7 +64,7 @@ def _final_error_kwh(problem: BatteryProblem, power: Floats) -> float:
     return problem.plant.step_hours * float(np.abs(power.sum(axis=1)).max())
 
 
-def plan_alone(problem: BatteryProblem, solver: str) -> Plan:
+def plan_single_scenario(problem: BatteryProblem, solver: str) -> Plan:
     """Return the cheapest battery plan for a single scenario, with a small quadratic penalty on power to break ties.
 
     Without the penalty eps/2 |power|^2, solvers would differ on ties, such as whether to dump energy.

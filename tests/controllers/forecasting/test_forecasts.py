@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from controllers import MPC, PHA, SDP, VPPHA, Forecaster, IssuedForecasts, Rule
-from controllers.forecasting.forecasts import EpisodeForecasts
+from controllers.forecasting.forecasts import EpisodeForecasts, _plausibility_warnings
 from controllers.forecasting.markov.path_chain import PathChain
 from controllers.forecasting.past_errors import StepAheadErrors
 from controllers.forecasting.scenarios import ScenarioModel
@@ -260,3 +260,10 @@ def test_the_command_line_takes_a_class_or_a_table(tmp_path, monkeypatch):
         "sdp:forecaster=issued.csv",
     )
     assert (result.status, "no load for 0 %" in result.out, "4 of 4 plans" in result.out) == (0, True, True)
+
+
+@pytest.mark.parametrize(("factor", "is_noted"), [(3, False), (1000, True)])
+def test_only_a_forecast_far_above_the_recent_readings_is_questioned(factor, is_noted):
+    view = started(flat_site(load=40.0, days=9, step="30min"), start="2024-01-15").view
+    notes = list(_plausibility_warnings(view, np.full((1, 48), 40.0 * factor), np.zeros((1, 48))))
+    assert bool(notes) == is_noted

@@ -15,7 +15,7 @@ from controllers.optimization.battery.certificate import (
     objective_lower_bound,
 )
 from controllers.optimization.battery.exact import ExactSolver
-from controllers.optimization.battery.planning import make_solver, plan_alone, plan_on_tree
+from controllers.optimization.battery.planning import make_solver, plan_on_tree, plan_single_scenario
 from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.battery.smoothed import smoothed_costs
@@ -130,12 +130,12 @@ def test_proxqp_is_given_a_small_part_of_each_scenario_and_reaches_the_exact_sol
 
 def test_the_proxsuite_solver_owes_nothing_to_the_exact_one_and_says_so_if_proxqp_fails(monkeypatch):
     problem, _ = day_on_a_tree(0, paths=1)
-    best = plan_alone(problem, "exact").solution.plan
+    best = plan_single_scenario(problem, "exact").solution.plan
     monkeypatch.delattr(exact, "_solve_all")
-    np.testing.assert_allclose(plan_alone(problem, "proxqp").solution.plan, best, atol=1e-3)
+    np.testing.assert_allclose(plan_single_scenario(problem, "proxqp").solution.plan, best, atol=1e-3)
     monkeypatch.setattr(with_proxsuite, "_solved", lambda solver: False)
     with pytest.raises(SubproblemError, match="ProxQP failed"):
-        plan_alone(problem, "proxqp")
+        plan_single_scenario(problem, "proxqp")
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.01, 5.0]), st.sampled_from([1, 4]))
@@ -194,7 +194,7 @@ def test_a_solution_states_its_own_objective_and_residuals():
     assert solution.iterations <= 150
 
     alone = replace(problem, net_kw=problem.net_kw[:1])
-    solution = plan_alone(alone, "exact").solution
+    solution = plan_single_scenario(alone, "exact").solution
     best = lagrangian_dual_cost(alone, build_scenario_tree(np.zeros((1, 24, 1)), np.ones(1), 0), np.zeros((1, 24)))
     assert solution.objective == pytest.approx(0.5 * best, abs=0.005)
     assert (solution.converged, solution.iterations, solution.primal_residual, solution.dual_residual) == (

@@ -15,7 +15,7 @@ from controllers.peaks.risk import candidate_powers, energy_costs, peak_costs, p
 from ems_gym import Battery, Grid, Notice, PeakCharge, Tariff
 from ems_gym.billing.peak_charge import build_peak_rates
 from ems_gym.model.physics import build_plant
-from tests.helpers import ASYMMETRIC_BATTERY, ASYMMETRIC_TARIFF, STEP, STEP_HOURS, flat_site, started
+from tests.helpers import ASYMMETRIC, ASYMMETRIC_BATTERY, ASYMMETRIC_TARIFF, STEP, STEP_HOURS, flat_site, started
 
 IDEAL = Battery(4, 3, 3, 1, 1)
 PLANT = build_plant(IDEAL, Grid(), 1.0)
@@ -214,3 +214,15 @@ def test_far_below_the_cap_the_best_power_follows_the_worth_of_energy(months, wo
     view = lossy_view(battery=replace(ASYMMETRIC_BATTERY, initial_kwh=8.5), minimum_kw=20, months=months)
     found = PeakOutlook(view).best_power(view, np.full(1, 1.0), cost_to_go=-worth * np.linspace(0, 7.5, 41))
     assert found == pytest.approx(power_kw, abs=1e-5)
+
+
+def test_at_half_hourly_steps_a_cap_holds_exactly_within_its_charges_hours():
+    view = lossy_view(hours="16:30-19:00")
+    assert np.flatnonzero(PeakOutlook(view).caps(view, 48).penalty).tolist() == [33, 34, 35, 36, 37]
+
+
+def test_next_months_charge_is_valued_at_its_full_fee():
+    tariff = Tariff(peaks=[PeakCharge(10, minimum_kw=6, months=[2])])
+    episode = ASYMMETRIC | {"tariff": tariff, "information": "hazard-decision"}
+    view = started(flat_site(np.repeat(DAY, 2), days=40, step=STEP), start="2024-01-31", **episode).view
+    assert PeakOutlook(view).caps(view, 60).penalty[-1] == pytest.approx(10 / 3, rel=0.02)
