@@ -19,7 +19,7 @@ SITE_HELP = "A site file, a TOML file with [data], an open site's name, or 'demo
 SiteArgument = Annotated[str | None, Argument(metavar="[SITE]", help=SITE_HELP, show_default=False)]
 SitesArgument = Annotated[list[str] | None, Argument(metavar="[SITE]...", help=SITE_HELP, show_default=False)]
 POLICY_HELP = (
-    "rule, timer, mpc, pha, vppha, sdp, agent, file.py:Class or file.py:function; "
+    "rule, timer, mpc, pha, vppha, sdp, agent, file.py:Class or file.py:function (from an observation to an action); "
     "settings follow as in vppha:alpha=2,solver=proxqp."
 )
 """The ``--help`` text for the ``--controller`` option, which lists the ways to specify a policy."""

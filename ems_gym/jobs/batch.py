@@ -123,6 +123,9 @@ class ComparisonRunner:
             notify(f"{name}: {text}")
             for comparison in self._comparisons.values():
                 add_policy_note(comparison, name, text)
+            if self.store:  # so that the note is not lost when these runs are resumed
+                for key in (key for site in self.keys.values() for key in site[name]):
+                    folder.add_run_note(self.store, key, text)
         return {name: self._comparisons[name] for name in self._sites}
 
     def _find_saved(self, store: Path) -> None:
@@ -163,7 +166,7 @@ class ComparisonRunner:
             if run := folder.load_successful_run(store, self._run_key(site, policy_seed)):
                 site.runs[policy_seed] = run
                 site.reused += 1
-                self._interference.record(policy_seed[0], site.run_spec(policy_seed[1]), run)
+                self._interference.record(policy_seed[0], site.episode_spec.site, site.run_spec(policy_seed[1]), run)
             else:  # the file was removed after it was found
                 self._done[policy_seed[0]] -= 1
 
@@ -172,7 +175,7 @@ class ComparisonRunner:
         name = policy_seed[0]
         if self.store:
             folder.save_run(self.store, self._run_key(site, policy_seed), run)
-        self._interference.record(name, site.run_spec(policy_seed[1]), run)
+        self._interference.record(name, site.episode_spec.site, site.run_spec(policy_seed[1]), run)
         site.runs[policy_seed] = run
         self._done[name] += 1
         if len(site.runs) == len(self._policy_seeds):

@@ -183,5 +183,6 @@ def _check_policies(policies: Mapping[str, Policy]) -> None:
     for name, policy in policies.items():
         if not isinstance(name, str) or not isinstance(policy, Policy):
             raise InputError(
-                f"{name!r} must be a name for an instance of ems_gym.Policy, such as Rule(), not for {policy!r}."
+                f"{name!r} must be a name for an instance of ems_gym.Policy, such as Rule(), not for {policy!r}. "
+                "For a function from an observation to an action, use controllers.Agent(function)."
             )

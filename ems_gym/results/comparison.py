@@ -209,7 +209,8 @@ def training_records(comparison: Comparison) -> dict[str, list[TrainingRecord]]:
 
 def add_policy_note(comparison: Comparison, policy: str, text: str) -> None:
     """Append a note to one policy's row in a comparison, for a finding made after the site was scored."""
-    comparison._figures.rows[policy]["notes"].append(text)
+    if text not in (notes := comparison._figures.rows[policy]["notes"]):
+        notes.append(text)
 
 
 def build_comparison(

@@ -14,7 +14,7 @@ import json
 import os
 import warnings
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +92,12 @@ def load_successful_run(folder: Path, key: str) -> Run | None:
     except Exception:
         return None
     return None if run.error else run
+
+
+def add_run_note(folder: Path, key: str, text: str) -> None:
+    """Add a note to a saved run, unless the run has that note already or cannot be reused."""
+    if (run := load_successful_run(folder, key)) and text not in run.notes:
+        save_run(folder, key, replace(run, notes=(*run.notes, text)))
 
 
 def load_attempts(folder: Path) -> dict[str, str]:

@@ -204,7 +204,7 @@ def _curbed_power_notes(episode: ScoredEpisode, share: float) -> list[str]:
         return []
     return [
         f"A grid limit or a switch cut its power on {100 * share:.3g} % of steps, to fit a load that it had not "
-        "seen. That can lift its score: do not hold it against one without the limit."
+        "seen. That can lift its score: do not compare it with a score without the limit."
     ]
 
 

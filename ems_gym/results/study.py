@@ -11,6 +11,10 @@ import pandas as pd
 from ems_gym.results.across_sites import PAIR_COLUMNS, RANKING_COLUMNS, MarginLookup, across_sites
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.scoring import Row
+from ems_gym.running.isolation import ISOLATION_UNCHECKED_NOTE, RUNS_INTERFERE_NOTE
+
+_ISOLATION_NOTES = (RUNS_INTERFERE_NOTE, ISOLATION_UNCHECKED_NOTE)
+"""The notes that cast doubt on all of a policy's results, and that a printed study therefore shows."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +79,9 @@ class Study:
         )
 
     def __repr__(self) -> str:
-        return f"{len(self.comparisons)} sites\n{self.table.round(3).to_string()}"
+        first_site = next(iter(self.comparisons.values())).table["notes"]
+        flags = [f"{name}: {note}" for name, notes in first_site.items() for note in notes if note in _ISOLATION_NOTES]
+        return "\n".join([f"{len(self.comparisons)} sites", self.table.round(3).to_string(), *flags])
 
 
 def restore_study(comparisons: dict[str, Comparison], ranking: dict[str, Row], differences: list[Row]) -> Study:

@@ -2,12 +2,12 @@
 
 A policy that was loaded from a file is loaded afresh for each run, with the user's modules that it imports. An object
 from a Python session is copied, but a copy still shares its class and its module with the original. Each run therefore
-records whether it changed that shared state. If one did, a run is repeated in a new process, and `runs_agree` checks
+records whether it changed that shared state. If one did, some runs are repeated in a new process, and `runs_agree` checks
 whether the change affected the result.
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -98,10 +98,10 @@ class PackedPolicy(NamedTuple):
             pickled = pickle.PicklingError(f"The worker lacks the policy's files, and it cannot be pickled: {error}")
         return cls(source, pickled, scope.folder if scope else None)
 
-    def run(self, spec: RunSpec, times: int = 1) -> list[Run]:
-        """Unpack the serialised policy, and return the results of running a fresh instance of it ``times`` times."""
+    def run(self, specs: Sequence[RunSpec]) -> list[Run]:
+        """Unpack the serialised policy once, and return the results of running a fresh instance of it on each spec."""
         if self.source and self.source.is_available():
-            return [_run_from_source(spec, self.source, lambda share: None) for _ in range(times)]
+            return [_run_from_source(spec, self.source, lambda share: None) for spec in specs]
         if isinstance(self.pickled, Exception):
             raise self.pickled
         scope = ImportScope(self.folder) if self.folder else None
@@ -109,14 +109,10 @@ class PackedPolicy(NamedTuple):
             policy = pickle.loads(self.pickled)
         if scope:
             set_import_scope(policy, scope)
-        return [run_isolated(spec, policy) for _ in range(times)]
+        return [run_isolated(spec, policy) for spec in specs]
 
 
-def runs_agree(recorded: Run, repeats: list[Run]) -> bool:
-    """Return whether all shorter repeats of a run succeeded and applied the same battery powers as the original."""
-    powers_kw = recorded.column("power_kw")
-    return all(
-        not repeat.error
-        and np.allclose(repeat.column("power_kw"), powers_kw[: len(repeat.trace)], rtol=0, atol=_POWER_TOLERANCE_KW)
-        for repeat in repeats
-    )
+def runs_agree(recorded: Run, repeat: Run) -> bool:
+    """Return whether the repeat of a run succeeded and applied the same battery powers as the original."""
+    powers_kw = recorded.column("power_kw"), repeat.column("power_kw")
+    return not repeat.error and np.allclose(*powers_kw, rtol=0, atol=_POWER_TOLERANCE_KW)

@@ -45,8 +45,6 @@ class RunSpec:
     start: str
     days: int
     seed: int
-    max_steps: int | None = None
-    """If given, the run stops after this many steps."""
 
     def build_env(self) -> EMSEnv:
         """Build the `EMSEnv` for this run's site, dates and settings, seeded and positioned at the first step."""
@@ -99,7 +97,7 @@ def run(spec: RunSpec, policy: Policy, progress: Callable[[float], None] = lambd
     """
     env = spec.build_env()
     view = env.view
-    steps, traced, actions = min(env.steps_left, spec.max_steps or env.steps_left), array("d"), array("d")
+    steps, traced, actions = env.steps_left, array("d"), array("d")
     start_time = time.perf_counter()
     # With one BLAS thread, sums are added in the same order however many cores there are.
     with (

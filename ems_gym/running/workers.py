@@ -120,10 +120,10 @@ def run_on_processes(jobs: Iterable[Job[Tag]], processes: int) -> FinishedJobs[T
                 yield from _submit_and_collect(pool, [lost.pop(0)], {}, threads, max_pending=1)
 
 
-def run_twice_in_new_process(spec: RunSpec, packed: PackedPolicy) -> list[Run]:
-    """Run a policy twice in one new process and return both runs. The second sees any state left by the first."""
+def run_in_new_process(specs: list[RunSpec], packed: PackedPolicy) -> list[Run]:
+    """Run a policy on each spec in turn, in one new process. Each run sees any state left by those before it."""
     with _process_pool(1) as (pool, _):
-        return pool.submit(packed.run, spec, 2).result()
+        return pool.submit(packed.run, specs).result()
 
 
 @contextmanager
@@ -168,4 +168,4 @@ def _exit_when_parent_dies(parent_pid: int) -> None:
 def _run_packed(spec: RunSpec, packed: PackedPolicy, threads: int) -> Run:
     """Run a serialised policy on one episode in a worker, with a limit on threads, and return the `Run`."""
     with thread_limit(threads):
-        return packed.run(spec)[0]
+        return packed.run([spec])[0]

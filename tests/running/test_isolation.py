@@ -149,3 +149,25 @@ def test_the_global_generators_follow_the_seed_and_are_restored():
     assert bills[0] == bills[2] != bills[1]
     assert random.getstate() == state
     assert audit(house(), GlobalGenerators(), days=1, cuts=1).verdict == "non-deterministic"
+
+
+def test_an_unrelated_last_site_does_not_hide_a_dependence_and_a_printed_study_shows_it():
+    cache = {}
+
+    class ByDate(Policy):
+        def power(self, view):
+            return -cache.setdefault(view.time, view.load_kw[-1])
+
+    with pytest.warns(Notice, match="depends on earlier runs"):
+        study = compare([*SITES[:2], flat_site(days=4, step="2h", start="2024-06-03")], {"leaky": ByDate()})
+    assert f"leaky: {RUNS_INTERFERE_NOTE}" in repr(study)
+
+
+@pytest.mark.filterwarnings("ignore:.*[Rr]eused")
+def test_a_cache_that_an_earlier_call_filled_is_flagged_and_stays_so_when_resumed(tmp_path):
+    policy = filled_once()
+    assert compare(SITES[0], {"leaky": policy}).table["notes"].item() == []
+    with pytest.warns(Notice, match="depends on earlier runs"):
+        compare(SITES[1], {"leaky": type(policy)()}, out=tmp_path)
+    resumed = compare(SITES[1], {"leaky": filled_once()}, out=tmp_path, resume=True)
+    assert (resumed.reused_runs, resumed.table["notes"].item()) == (1, [RUNS_INTERFERE_NOTE])
