@@ -2,8 +2,8 @@
 
 A policy that was loaded from a file is loaded afresh for each run, with the user's modules that it imports. An object
 from a Python session is copied, but a copy still shares its class and its module with the original. Each run therefore
-records whether it changed that shared state. If one did, some runs are repeated in a new process, and `runs_agree` checks
-whether the change affected the result.
+records whether it changed that shared state. If one did, some runs are repeated in a new process, and `runs_agree`
+checks whether the change affected the result.
 """
 
 import pickle
