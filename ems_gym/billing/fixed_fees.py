@@ -31,7 +31,7 @@ class FixedFees(MonthlyCharge):
 
     def book(self, totals: Floats, rows: Ints, days: Ints, net_kw: float, meter_kw: float) -> Booking:
         """Return the step's share of the fixed charges. There are no running totals to update."""
-        return 0.0, 0.0, self.steps.amount.item(rows[0]), False
+        return 0.0, 0.0, self.steps.amount.item(rows.item(0)), False
 
     def book_all(
         self, totals: Floats, rows: Ints, days: Ints, net_kw: Floats, meter_kw: Floats, active: NDArray[np.bool_]

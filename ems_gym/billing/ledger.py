@@ -76,7 +76,7 @@ class Ledger:
             reward -= added
             if should_warn:
                 self._warn_once(charge)
-        self.rows[0] += 1
+        self.rows[0] = self.rows.item(0) + 1  # quicker than +=, which makes a NumPy scalar
         return reward
 
     def charge_all(self, net_kw: Floats, active: NDArray[np.bool_], rewards: Floats, info: dict[str, Any]) -> Floats:
