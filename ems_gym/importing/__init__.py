@@ -1,1 +1,1 @@
-"""Build a `Site` from site files, or from the data exports of meters, inverters and price portals."""
+"""Read site files and the exports of meters, inverters and price portals into the tables that a site is built from."""

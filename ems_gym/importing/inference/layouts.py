@@ -12,7 +12,7 @@ class Layout:
 
     name: str = ""
     marks: tuple[str, ...] = ()
-    """Normalised phrases (see `vocabulary.plain`) that must all appear in the header or above it."""
+    """Normalised phrases (see `vocabulary.normalise_text`) that must all appear in the header or above it."""
     columns: dict[str, str] = field(default_factory=dict)
     """For each quantity, the normalised words with which its heading begins."""
     tz: str | None = None
