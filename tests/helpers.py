@@ -50,7 +50,7 @@ def flat_site(load=1.0, pv=0.0, buy=0.2, sell=0.0, days=2, step="10min", start="
 @cache
 def house(step="1h", first="2023-03-01", last="2023-04-09"):
     """Forty synthetic days across a clock change."""
-    return Site(Site.demo().frame[first:last].resample(step).mean().round(4), "house")
+    return Site(Site.demo().frame[first:last].resample(step).mean().ffill().round(4), "house")
 
 
 @cache

@@ -75,12 +75,12 @@ def calendar_entries(view):
     }
 
 
-@pytest.mark.parametrize("step", ["10min", "1h"])
+@pytest.mark.parametrize("step", ["5min", "10min", "1h"])
 @pytest.mark.parametrize("start", ["2023-03-03", "2023-03-22"])
 @pytest.mark.parametrize("settings", [{}, {"information": "hazard-decision", "prices": "day-ahead"}])
 def test_every_entry_is_what_its_name_says(step, start, settings):
     site = Site(house(step).frame.assign(sell_price=0.03))
-    env = started(site, start=start, days=7, battery=BATTERY, **settings)
+    env = started(site, start=start, days=7, step=step, battery=BATTERY, **settings)
     while env.steps_left > 17:
         expected = load_entries(env.view) | price_entries(env.view) | calendar_entries(env.view)
         assert named(env.view) == pytest.approx({name: np.clip(expected[name], -5, 5) for name in NAMES}, abs=1e-5)
