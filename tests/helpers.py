@@ -119,6 +119,19 @@ class Steady(Policy):
         return self.power_kw
 
 
+class Delegating(Policy):
+    """A user's policy around an agent."""
+
+    def __init__(self, agent):
+        self.agent = agent
+
+    def reset(self, view, seed=None):
+        self.agent.reset(view, seed)
+
+    def power(self, view):
+        return self.agent.power(view)
+
+
 class Scripted(Policy):
     """Plays its powers over and over. ``by_seed`` is added for each unit of the seed."""
 

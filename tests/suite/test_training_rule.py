@@ -17,7 +17,7 @@ from ems_gym.loading.open_sites import cached_site_path
 from ems_gym.results.training_rule import training_verdict
 from ems_gym.running.agent_log import TrainingRecord
 from ems_gym.suite.tasks import TASKS
-from tests.helpers import cli, flat_site
+from tests.helpers import Delegating, cli, flat_site
 from tests.running.test_isolation import accumulating
 
 pytestmark = pytest.mark.filterwarnings("ignore::ems_gym.Notice")
@@ -43,17 +43,6 @@ def trained(env):
 
 def audits(policies, **options):
     return bench(TASK.name, policies, **options).leaderboard["audit"].to_dict()
-
-
-class Delegating(Policy):
-    def __init__(self, agent):
-        self.agent = agent
-
-    def reset(self, view, seed=None):
-        self.agent.reset(view, seed)
-
-    def power(self, view):
-        return self.agent.power(view)
 
 
 def test_the_row_shows_the_verdict_in_every_file_and_after_reusing_the_runs(tmp_path):

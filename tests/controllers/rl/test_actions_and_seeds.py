@@ -8,7 +8,7 @@ import torch
 from controllers import Agent
 from controllers.rl.training import train
 from ems_gym import DiscreteActions, InputError, Notice, Policy, audit, compare
-from tests.helpers import ASYMMETRIC, cli, house, started
+from tests.helpers import ASYMMETRIC, Delegating, cli, house, started
 
 DAY = {"start": "2023-04-02", "days": 1}
 
@@ -124,15 +124,7 @@ def test_a_seed_without_a_file_is_named(folder):
         Agent(folder / "other-{seed}.zip")
 
 
-class Guarding(Policy):
-    """A user's policy around an agent."""
-
-    def __init__(self, agent):
-        self.agent = agent
-
-    def reset(self, view, seed=None):
-        self.agent.reset(view, seed)
-
+class Guarding(Delegating):
     def power(self, view):
         return min(self.agent.power(view), 1.0)
 
