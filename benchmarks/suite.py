@@ -19,8 +19,19 @@ from ems_gym.suite.published import FORMAT_VERSION, published, published_results
 from ems_gym.suite.tasks import TASKS
 from ems_gym.support.files import write_atomically
 
+BOTH_KEYWORDS = "terminal_value=true,true_bill=true"
+"""The part of a spec that turns on both of the planners' improvements over the paper's formulation."""
+EVERY_STEP = {
+    f"vppha:replan_hours=0.5,{BOTH_KEYWORDS}": "VPPHA+",
+    f"pha:replan_hours=0.5,{BOTH_KEYWORDS}": "PHA+",
+}
+"""The baselines that hedge every half hour, and their names. They take so long that only the test split is run."""
 POLICIES = {
     "sdp": "SDP",
+    f"vppha:feedback=true,replan_hours=3,{BOTH_KEYWORDS}": "VPPHA+ with feedback",
+    **EVERY_STEP,
+    f"mpc:forecast=mean,{BOTH_KEYWORDS}": "MPC+ on the mean forecast",
+    f"mpc:{BOTH_KEYWORDS}": "MPC+",
     "vppha:feedback=true": "VPPHA with feedback",
     "vppha": "VPPHA",
     "pha": "PHA",

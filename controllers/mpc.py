@@ -31,6 +31,10 @@ class MPC(Planner):
         feedback: Whether to choose each step's power from the latest measurement instead of following the plan.
         forecaster: A `Forecaster` to use instead of the built-in one. If it returns a single path, that path is used
             unchanged.
+        terminal_value: Whether to put a price on the energy that is stored at the end of the 24 hours. By default, a
+            plan must end with the energy that it starts with, as in the paper.
+        true_bill: Whether to plan on the true bill where it is not convex: where export pays more than import, or a
+            price is negative. By default, the plan minimises the bill's convex envelope.
 
     Examples:
         >>> from controllers import MPC
@@ -47,8 +51,10 @@ class MPC(Planner):
         replan_hours: float = 0.5,
         feedback: bool = False,
         forecaster: ForecasterLike = None,
+        terminal_value: bool = False,
+        true_bill: bool = False,
     ) -> None:
-        super().__init__(solver, replan_hours, feedback, forecaster)
+        super().__init__(solver, replan_hours, feedback, forecaster, terminal_value, true_bill)
         self.forecast = check_choice("forecast", forecast, _PATHS_PER_FORECAST)
 
     def _build_forecasts(self, view: View, seed: int | None) -> EpisodeForecasts:

@@ -19,6 +19,10 @@ class PHA(VPPHA):
         replan_hours: The number of hours to follow a plan before replanning, up to 24.
         feedback: Whether to choose each step's power from the latest measurement instead of following the plan.
         forecaster: A `Forecaster` to use instead of the built-in one. Its paths replace the randomly drawn paths.
+        terminal_value: Whether to put a price on the energy that is stored at the end of the 24 hours. By default, a
+            plan must end with the energy that it starts with, as in the paper.
+        true_bill: Whether to plan on the true bill where it is not convex: where export pays more than import, or a
+            price is negative. By default, the plan minimises the bill's convex envelope.
     """
 
     def __init__(
@@ -30,6 +34,8 @@ class PHA(VPPHA):
         replan_hours: float = 24.0,
         feedback: bool = False,
         forecaster: ForecasterLike = None,
+        terminal_value: bool = False,
+        true_bill: bool = False,
     ) -> None:
         super().__init__(
             0.0,
@@ -39,4 +45,6 @@ class PHA(VPPHA):
             replan_hours=replan_hours,
             feedback=feedback,
             forecaster=forecaster,
+            terminal_value=terminal_value,
+            true_bill=true_bill,
         )

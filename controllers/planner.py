@@ -7,16 +7,21 @@ it derives a cost-to-go from the plan, and at each step minimises that plus the 
 
 from abc import abstractmethod
 
-from controllers.dynamic.values import NO_HOLDING_COSTS, cost_to_go_on_scenarios, terminal_cost_to_go
+import numpy as np
+
+from controllers.dynamic.feedback import plan_cost_to_go
+from controllers.dynamic.values import terminal_price
 from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, upcoming_steps
+from controllers.forecasting.forecaster import LoadAndPvPaths
 from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, as_forecaster
 from controllers.forecasting.scenarios import Scenarios
 from controllers.optimization.battery.planning import SOLVERS, Plan
-from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.battery.problem import BatteryProblem, with_sides_chosen
 from controllers.optimization.qp.with_qpsolvers import check_solver
 from controllers.peaks.outlook import PeakOutlook
 from ems_gym.errors import check_bool, check_number
 from ems_gym.model.curve import ImportCaps
+from ems_gym.model.physics import Plant
 from ems_gym.policy import Policy, notes_of
 from ems_gym.support.compiled import Floats
 from ems_gym.view.view import View, plant_for, usable_energy_for
@@ -26,9 +31,15 @@ _CAP_SAFETY_FACTOR = 0.995
 
 Plans are solved only to a tolerance, and even a tiny excess over a cap may trigger the next fee step.
 """
+_RESERVE_PREMIUM = 1.1
+"""Value of a kWh at the end of a plan under a peak charge, as a multiple of the typical cost of charging it.
+
+Stored energy guards against peaks that no scenario foresees. On the development homes, any multiple above 1 did equally
+well, and a multiple below 1 lost about a quarter of the saving.
+"""
 _CONVEX_ENVELOPE_NOTE = (
-    "Where a price is negative, or export pays more than import, the bill is not convex. There it planned on the "
-    "convex envelope, and is billed on the truth."
+    "Where a price is negative, or export pays more than import, the bill is not convex. There the policy planned on "
+    "the bill's convex envelope, which can lose much of the saving. Set true_bill=True to plan on the true bill."
 )
 """Note shown to the user when a planner optimised the convex envelope of a non-convex bill instead of the true bill."""
 
@@ -39,11 +50,21 @@ class Planner(Policy):
     A subclass chooses the scenarios and the way to solve the planning problem.
     """
 
-    def __init__(self, solver: str, replan_hours: float, feedback: bool, forecaster: ForecasterLike) -> None:
+    def __init__(
+        self,
+        solver: str,
+        replan_hours: float,
+        feedback: bool,
+        forecaster: ForecasterLike,
+        terminal_value: bool,
+        true_bill: bool,
+    ) -> None:
         self.solver = check_solver(solver, list(SOLVERS))
         self.replan_hours = check_number("replan_hours", replan_hours, 0, 24, above=True)
         self.feedback = check_bool("feedback", feedback)
         self.forecaster = as_forecaster(forecaster)
+        self.terminal_value = check_bool("terminal_value", terminal_value)
+        self.true_bill = check_bool("true_bill", true_bill)
 
     @abstractmethod
     def _build_forecasts(self, view: View, seed: int | None) -> EpisodeForecasts:
@@ -111,22 +132,32 @@ class Planner(Policy):
 
     def _replan(self, view: View) -> None:
         """Forecast the next 24 hours, solve for a new battery plan and store it, with its cost-to-go under feedback."""
-        self._scenario_set = self._select_scenarios(
-            *(self._forecasts.paths(self, view) or self._forecasts.builtin_paths(view))
-        )
-        net_kw = self._scenario_set.net_kw
-        prices, caps = price_outlook(view, net_kw.shape[1]), self._peak_outlook.caps(view, net_kw.shape[1])
-        target_caps = ImportCaps(_CAP_SAFETY_FACTOR * caps.meter_kw, caps.penalty)
-        problem = BatteryProblem(plant_for(view), usable_energy_for(view), net_kw, *prices, target_caps)
-        plan = self._solve(problem, self._scenario_set, view)
+        paths = self._forecasts.paths(self, view) or self._forecasts.builtin_paths(view)
+        scenarios = self._select_scenarios(*paths)
+        problem = self._build_problem(view, scenarios)
+        plan = self._solve(problem, scenarios, view)
         if not plan.solution.converged:
             self.unconverged += 1
-        self._planned_powers_kw = plan.solution.plan
+        self._scenario_set, self._planned_powers_kw = scenarios, plan.solution.plan
         self._planned_steps = upcoming_steps(view, round(self.replan_hours / view.step_hours))
         if self.feedback:
-            self._cost_to_go = plan_cost_to_go(problem, plan.multipliers, self._peak_outlook.holding_costs(view))
-        elif _CONVEX_ENVELOPE_NOTE not in notes_of(self) and not problem.is_convex:
+            errors_kw, holding = self._forecast_errors(view, paths, scenarios), self._peak_outlook.holding_costs(view)
+            self._cost_to_go = plan_cost_to_go(problem, plan.multipliers, errors_kw, holding, len(self._planned_steps))
+        elif not self.true_bill and _CONVEX_ENVELOPE_NOTE not in notes_of(self) and not problem.is_convex:
             self.note(_CONVEX_ENVELOPE_NOTE)
+
+    def _build_problem(self, view: View, scenarios: Scenarios) -> BatteryProblem:
+        """Return the battery problem for the next 24 hours on the given scenarios."""
+        plant, net_kw = plant_for(view), scenarios.net_kw
+        prices, caps = price_outlook(view, net_kw.shape[1]), self._peak_outlook.caps(view, net_kw.shape[1])
+        target_caps = ImportCaps(_CAP_SAFETY_FACTOR * caps.meter_kw, caps.penalty)
+        price = _planned_terminal_price(plant, *prices, caps) if self.terminal_value else None
+        problem = BatteryProblem(plant, usable_energy_for(view), net_kw, *prices, target_caps, price)
+        return with_sides_chosen(problem, scenarios.weights) if self.true_bill else problem
+
+    def _forecast_errors(self, view: View, paths: LoadAndPvPaths, scenarios: Scenarios) -> Floats | None:
+        """Return the one-step forecast errors that feedback allows for, or ``None`` to treat each scenario as exact."""
+        return None
 
     def _nearest_scenario(self, view: View) -> int:
         """Return the index of the scenario closest to the load and PV measured since the plan was made."""
@@ -135,11 +166,9 @@ class Planner(Policy):
         return self._scenario_set.nearest(*measured_since(view, self._planned_steps.start))
 
 
-def plan_cost_to_go(problem: BatteryProblem, multipliers: Floats, holding: Floats = NO_HOLDING_COSTS) -> Floats:
-    """Return a plan's cost-to-go after each step, with shape (steps, scenarios, stored-energy levels).
-
-    With the full multipliers of progressive hedging, energy is valued as if no later step could react. With none, it is
-    valued as if every step knew the future. Feedback lies between the two, so half the multipliers are used.
-    """
-    terminal = terminal_cost_to_go(problem.plant, problem.buy_price, problem.sell_price, len(multipliers))
-    return cost_to_go_on_scenarios(problem.plant, terminal, problem.true_curves, multipliers / 2, holding)
+def _planned_terminal_price(plant: Plant, buy: Floats, sell: Floats, caps: ImportCaps) -> float:
+    """Return the value of a kWh that is stored at the end of a plan. Under a peak charge, it pays to end full."""
+    price = terminal_price(plant, buy, sell)
+    if caps.penalty.any():
+        return max(price, _RESERVE_PREMIUM * float(np.median(buy)) / plant.charge_efficiency)
+    return price

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from hypothesis import strategies as st
 
-from controllers.optimization.battery.problem import BatteryProblem
+from controllers.optimization.battery.problem import BatteryProblem, with_sides_chosen
 from ems_gym import Battery, Grid, PeakCharge, Tariff
 from ems_gym.model.physics import build_plant
 
@@ -33,7 +33,9 @@ def battery_problems(draw):
     energy = plant.usable_kwh * draw(st.sampled_from([0, 0.3, 1, 1 + 1e-12, -1e-12]))
     buy = rng.normal(0.15, draw(st.sampled_from([0.03, 0.2])), steps).round(2)
     sell = draw(st.sampled_from([0 * buy, 0.5 * buy, buy + 0.02]))
-    return BatteryProblem(plant, energy, rng.normal(0.5, 2.5, (2, steps)).round(1), buy, sell)
+    net_kw, terminal_price = rng.normal(0.5, 2.5, (2, steps)).round(1), draw(st.sampled_from([None, None, 0.0, 0.13]))
+    problem = BatteryProblem(plant, energy, net_kw, buy, sell, terminal_price=terminal_price)
+    return with_sides_chosen(problem, np.array([0.3, 0.7])) if draw(st.booleans()) else problem
 
 
 def _with_rules(battery, reserve, start, **rules):

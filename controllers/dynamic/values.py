@@ -8,10 +8,10 @@ evenly spaced levels from empty to full, and is defined up to an additive consta
 import numpy as np
 
 from controllers.dynamic.mean_curve import COST, POWER, allocate_mean_curve, fill_mean_curve, general_case_flag
-from ems_gym.model.curve import NO_CAPS, CostCurves, ImportCaps, are_convex_prices
+from ems_gym.model.curve import NO_CAPS, ImportCaps, are_convex_prices
 from ems_gym.model.physics import Plant, plant_from_array
-from ems_gym.model.value_grid import bellman_backup, fill_breakpoint_costs
-from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
+from ems_gym.model.value_grid import bellman_backup
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel, kernel
 
 ENERGY_CELLS = 40
 """Number of equal intervals into which the battery's usable energy is divided for dynamic programming."""
@@ -26,13 +26,17 @@ With this value, half-hour steps merge in pairs and hourly steps stay unchanged.
 """
 
 
-def terminal_cost_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:
-    """Return the terminal cost-to-go at the end of the horizon, with shape (states, stored-energy levels).
+def terminal_price(plant: Plant, buy: Floats, sell: Floats) -> float:
+    """Return the value of a kWh that is stored at the end of a horizon with the given prices.
 
-    A stored kWh is valued at the median midpoint of the buy and sell prices, minus the wear cost, and at least 0.
+    It is the median midpoint of the buy and sell prices, minus the wear cost, and at least 0.
     """
-    price = max(float(np.median(buy + sell)) / 2 - plant.wear_cost, 0.0)
-    return np.tile(-price * np.linspace(0, plant.usable_kwh, ENERGY_CELLS + 1), (states, 1))
+    return max(float(np.median(buy + sell)) / 2 - plant.wear_cost, 0.0)
+
+
+def terminal_cost_to_go(plant: Plant, buy: Floats, sell: Floats, states: int) -> Floats:
+    """Return the cost-to-go at the end of the horizon, at `terminal_price`, with shape (states, energy levels)."""
+    return np.tile(-terminal_price(plant, buy, sell) * np.linspace(0, plant.usable_kwh, ENERGY_CELLS + 1), (states, 1))
 
 
 def cost_to_go_on_chain(
@@ -55,13 +59,12 @@ def cost_to_go_on_chain(
     cost of ending a step at each level. Beyond both the ``wanted`` steps and `_UNMERGED_HOURS`, short steps are merged.
     """
     steps, _, outcomes = net_kw.shape
-    cap_kw, penalty = caps if len(caps.penalty) else (np.zeros(steps), np.zeros(steps))
-    step_terms, cost_to_go = np.column_stack([buy, sell, cap_kw, penalty]), cost_to_go.copy()
-    general = general_case_flag(plant, is_capped=bool(penalty.any()))
+    step_terms, cost_to_go = _step_terms(buy, sell, caps), cost_to_go.copy()
+    general = general_case_flag(plant, is_capped=bool(caps.penalty.any()))
     wanted = steps if wanted is None else min(wanted, steps)
     near_steps = min(max(wanted, round(_UNMERGED_HOURS / plant.step_hours)), steps)
     # Steps cannot be merged if a non-convex bill rewards reversing at every step, or if a cap penalises single steps.
-    may_merge = are_convex_prices(buy[near_steps:], sell[near_steps:]) and not penalty.any()
+    may_merge = are_convex_prices(buy[near_steps:], sell[near_steps:]) and not caps.penalty.any()
     merged_steps = max(int(_MAX_MERGED_STEP_HOURS / plant.step_hours + 1e-9), 1) if may_merge else 1
     near_steps += (steps - near_steps) % merged_steps
 
@@ -147,28 +150,68 @@ def _step_back_states(
         bellman_backup(plant, curve[POWER, :size], curve[COST, :size], after[state], before[state])
 
 
-@allocating_kernel
 def cost_to_go_on_scenarios(
-    plant: Plant, cost_to_go: Floats, curves: CostCurves, multipliers: Floats, holding: Floats
+    plant: Plant,
+    cost_to_go: Floats,
+    net_kw: Floats,
+    multipliers: Floats,
+    buy: Floats,
+    sell: Floats,
+    caps: ImportCaps,
+    holding: Floats,
+    wanted: int,
 ) -> Floats:
     """Return the cost-to-go after each step of each scenario, by backward dynamic programming on that scenario alone.
 
-    The result has shape (steps, scenarios, stored-energy levels). ``cost_to_go`` is the terminal value. The progressive
-    hedging ``multipliers`` are added to the cost of each kWh charged. ``holding`` is the cost of ending a step at each
-    level.
+    The result has shape (``wanted`` steps, scenarios, stored-energy levels). ``cost_to_go`` is the terminal value of
+    each scenario. ``net_kw`` holds equally likely net loads for each step and scenario. The progressive hedging
+    ``multipliers``, of shape (scenarios, steps), are added to the cost of each kWh charged. ``holding`` is the cost of
+    ending a step at each level.
     """
-    scenarios, steps, count = curves.slopes.shape
-    after, slopes, costs = np.empty((steps, scenarios, cost_to_go.shape[1])), np.empty(count), np.empty(count + 1)
-    for s in range(scenarios):
-        for level in range(cost_to_go.shape[1]):
-            after[-1, s, level] = cost_to_go[s, level]
-        for t in range(steps - 1, 0, -1):
-            for j in range(count):
-                slopes[j] = curves.slopes[s, t, j] + multipliers[s, t]
-            _add_holding_costs(holding, after[t, s])
-            fill_breakpoint_costs(curves.knots[s, t], slopes, costs)
-            bellman_backup(plant, curves.knots[s, t], costs, after[t, s], after[t - 1, s])
+    general = general_case_flag(plant, is_capped=bool(caps.penalty.any()))
+    after, curve = np.empty((wanted, *cost_to_go.shape)), allocate_mean_curve(net_kw.shape[2])
+    arrays = net_kw, multipliers, _step_terms(buy, sell, caps), holding
+    _run_backward_on_scenarios(
+        np.array(plant), cost_to_go.copy(), np.empty(cost_to_go.shape), *arrays, general, curve, after
+    )
     return after
+
+
+@kernel
+def _run_backward_on_scenarios(
+    plant_values: Floats,
+    cost_to_go: Floats,
+    before: Floats,
+    net_kw: Floats,
+    multipliers: Floats,
+    step_terms: Floats,
+    holding: Floats,
+    general: bool | None,
+    curve: Floats,
+    after: Floats,
+) -> None:
+    """Run the Bellman recursion backward on each scenario, writing the cost-to-go after the first steps into ``after``.
+
+    ``cost_to_go`` starts as the terminal value. It and ``before`` are overwritten.
+    """
+    plant = plant_from_array(plant_values)
+    for t in range(len(net_kw) - 1, 0, -1):
+        buy, sell, cap_kw, penalty = step_terms[t, 0], step_terms[t, 1], step_terms[t, 2], step_terms[t, 3]
+        for s in range(len(cost_to_go)):
+            _add_holding_costs(holding, cost_to_go[s])
+            size = fill_mean_curve(plant, net_kw[t, s], buy, sell, cap_kw, penalty, general, curve)
+            for knot in range(size):
+                curve[COST, knot] += multipliers[s, t] * curve[POWER, knot]
+            bellman_backup(plant, curve[POWER, :size], curve[COST, :size], cost_to_go[s], before[s])
+        if t < len(after):
+            _copy_table(cost_to_go, after[t])
+        cost_to_go, before = before, cost_to_go
+    _copy_table(cost_to_go, after[0])
+
+
+def _step_terms(buy: Floats, sell: Floats, caps: ImportCaps) -> Floats:
+    """Return a row for each step with its buy price, sell price, import cap and penalty per kWh above the cap."""
+    return np.column_stack([buy, sell, *(caps if len(caps.penalty) else np.zeros((2, len(buy))))])
 
 
 @inner_kernel

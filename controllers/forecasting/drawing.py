@@ -29,11 +29,9 @@ def next_rank(rank: float, mixing: float, uniform: float) -> float:
     """
     total = (1 - mixing) * rank + mixing * uniform
     a, b = min(mixing, 1 - mixing), max(mixing, 1 - mixing)
-    if total < a:
-        return total * total / (2 * a * b)
-    if total <= b:
-        return (total - a / 2) / b
-    return 1 - (1 - total) ** 2 / (2 * a * b)
+    # All three pieces are computed, so that a loop over paths vectorises.
+    rising, flat, falling = total * total / (2 * a * b), (total - a / 2) / b, 1 - (1 - total) ** 2 / (2 * a * b)
+    return rising if total < a else flat if total <= b else falling
 
 
 @allocating_kernel
@@ -45,11 +43,15 @@ def draw_paths(curves: Floats, rows: Ints, mixing: Floats, last_value: float, un
     """
     paths = np.empty((uniforms.shape[0], len(rows) - 1))
     low, high = rank_range(curves, rows[0], last_value)
-    ranks = low + (high - low) * uniforms[:, 0]
+    ranks, fresh = low + (high - low) * uniforms[:, 0], np.empty(len(paths))
     for t in range(1, len(rows)):
+        row, weight = rows[t], mixing[rows[t]]
         for path in range(len(paths)):
-            ranks[path] = next_rank(ranks[path], mixing[rows[t]], uniforms[path, t])
-            paths[path, t - 1] = value_at_rank(curves, rows[t], ranks[path])
+            fresh[path] = uniforms[path, t]
+        for path in range(len(paths)):
+            ranks[path] = next_rank(ranks[path], weight, fresh[path])
+        for path in range(len(paths)):
+            paths[path, t - 1] = value_at_rank(curves, row, ranks[path])
     return paths
 
 

@@ -6,7 +6,7 @@ commute with scaling, so that step is omitted.
 
 import numpy as np
 
-from ems_gym.support.compiled import Floats, Ints, inner_kernel
+from ems_gym.support.compiled import Floats, Ints, inner_kernel, unsigned
 
 PERCENTILES = np.array([1, *range(5, 100, 5), 99])
 """The 21 percentiles at which load and PV quantile curves are estimated: 1, 5, 10, ..., 95, 99."""
@@ -33,9 +33,10 @@ def quantile_curves(values: Floats, days: Ints, slots: Ints, day_steps: int) -> 
 @inner_kernel
 def value_at_rank(curves: Floats, row: int, rank: float) -> float:
     """Return the power at a quantile rank from 0 to 1, interpolated between the quantiles in ``curves[row]``."""
-    below = min(int(rank * 20), 19)
-    share = min(max((rank - QUANTILE_LEVELS[below]) / (QUANTILE_LEVELS[below + 1] - QUANTILE_LEVELS[below]), 0.0), 1.0)
-    return curves[row, below] + share * (curves[row, below + 1] - curves[row, below])
+    below = unsigned(min(int(rank * 20), 19))
+    above, row = below + unsigned(1), unsigned(row)
+    share = min(max((rank - QUANTILE_LEVELS[below]) / (QUANTILE_LEVELS[above] - QUANTILE_LEVELS[below]), 0.0), 1.0)
+    return curves[row, below] + share * (curves[row, above] - curves[row, below])
 
 
 @inner_kernel

@@ -75,8 +75,9 @@ class Scenarios(NamedTuple):
     @property
     def observations(self) -> Floats:
         """The load and PV (kW) of each scenario at each step, with shape (scenarios, steps, 2)."""
-        load, pv = np.broadcast_arrays(self.load_kw[:, None], self.pv_kw)
-        return np.stack([load, pv], axis=-1).reshape(-1, load.shape[-1], 2)
+        pairs = np.empty((len(self.load_kw), *self.pv_kw.shape, 2))
+        pairs[..., 0], pairs[..., 1] = self.load_kw[:, None], self.pv_kw
+        return pairs.reshape(-1, *pairs.shape[2:])
 
     def nearest(self, load_kw: Floats, pv_kw: Floats) -> int:
         """Return the index of the scenario whose first steps have the least squared error to the given readings."""
@@ -163,7 +164,7 @@ class QuantilePathModel:
         now = step_number(view) - self._first_step
         rows = self._curve_of_step[now - measurement_delay(view) : now + day_steps(view)]
         paths = draw_paths(self.curves, rows, self.mixing, last_kw, rng.random((count, len(rows))))
-        return paths if measurement_delay(view) else np.insert(paths, 0, last_kw, axis=1)
+        return paths if measurement_delay(view) else np.concatenate([np.full((count, 1), last_kw), paths], axis=1)
 
 
 class ScenarioModel(Forecaster):

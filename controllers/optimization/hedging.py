@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.optimization.tree import ScenarioTree, average_nodes, inner, shared_decisions
+from controllers.optimization.tree import ScenarioTree, average_nodes, inner
 from ems_gym.support.compiled import Floats, Ints, kernel
 
 Prox = Callable[[Floats, float], Floats]
@@ -58,7 +58,7 @@ class Solution:
 class Hedging:
     """The state of a progressive hedging run: the iterates x, y and z, the penalty r and the iteration count.
 
-    The run starts from z = 0, which breaks ties in favour of small controls.
+    The run starts from z = 0, which breaks ties in favour of small controls. To warm-start it, write a plan into z.
     """
 
     def __init__(self, prox: Prox, tree: ScenarioTree, alpha: float, r: float, relaxation: float = RELAXATION) -> None:
@@ -66,7 +66,6 @@ class Hedging:
         self._prox, self._tree, self._alpha, self._relaxation = prox, tree, float(alpha), relaxation
         self.r = r
         self.x, self.y, self.z, self._previous_z = np.zeros((4, *tree.leaders.shape))
-        self._shared = shared_decisions(tree)
         self.iterations = 0
 
     def advance(self, iterations: int = 1) -> None:
@@ -77,7 +76,6 @@ class Hedging:
             variance_weight, scenario_mean = self._alpha / (self.r + self._alpha), np.zeros(self.x.shape[1])
             _update_y_and_z(
                 *self._tree,
-                self._shared,
                 variance_weight,
                 self._relaxation,
                 self.x,
@@ -95,6 +93,11 @@ class Hedging:
         They are a subgradient at y of the variance penalty plus the non-anticipativity constraint.
         """
         return self.r * (2 * self.x - self._previous_z - self.y)
+
+    @property
+    def scenario_multipliers(self) -> Floats:
+        """The multipliers under which each scenario alone would choose x. They tend to `multipliers`."""
+        return self.r * (self.x - self._previous_z)
 
     @property
     def residuals(self) -> tuple[float, float]:

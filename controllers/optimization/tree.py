@@ -22,6 +22,8 @@ class ScenarioTree(NamedTuple):
     """For each scenario and decision, the index of the first scenario in the same node of the tree."""
     shares: Floats
     """For each scenario and decision, the scenario's probability divided by the total probability of its node."""
+    shared: int
+    """The number of leading decisions at which at least two scenarios share a node. Nodes only ever split."""
 
 
 def build_scenario_tree(observed: Floats, weights: Floats, delay: int, controls: int = 1) -> ScenarioTree:
@@ -30,21 +32,23 @@ def build_scenario_tree(observed: Floats, weights: Floats, delay: int, controls:
     ``observed`` has the shape (scenarios, steps, signals), and each step has ``controls`` decisions.
     """
     leaders: Ints = np.zeros(observed.shape[:2], np.int64)
-    _fill_leaders(np.ascontiguousarray(observed, np.float64), delay, leaders, np.empty(len(leaders), np.int64))
-    leaders = leaders.repeat(controls, axis=1)
-    nodes = leaders * leaders.shape[1] + np.arange(leaders.shape[1])
-    totals = np.bincount(nodes.ravel(), weights.repeat(leaders.shape[1]))
-    return ScenarioTree(weights, leaders, weights[:, None] / totals[nodes])
+    shared = _fill_leaders(np.ascontiguousarray(observed, np.float64), delay, leaders, np.empty(len(leaders), np.int64))
+    shares = np.ones(leaders.shape)
+    _fill_shares(np.ascontiguousarray(weights, np.float64), leaders, shared, np.empty(len(leaders)), shares)
+    if controls > 1:
+        leaders, shares = leaders.repeat(controls, axis=1), shares.repeat(controls, axis=1)
+    return ScenarioTree(weights, leaders, shares, shared * controls)
 
 
 @kernel
-def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints) -> None:
+def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints) -> int:
     """Fill ``leaders`` with, for each scenario and step, the first scenario that has the same observations so far.
 
     Observations are compared up to step t - delay. ``next_branch`` is scratch space for a linked list of the branches
-    into which a node splits.
+    into which a node splits. Return the number of leading steps at which some scenarios share a node.
     """
     scenarios, steps, signals = observed.shape
+    shared = min(delay, steps) if scenarios > 1 else 0
     for t in range(delay, steps):
         for s in range(scenarios):
             next_branch[s] = -1
@@ -59,20 +63,26 @@ def _fill_leaders(observed: Floats, delay: int, leaders: Ints, next_branch: Ints
                     next_branch[branch] = s
                 branch = next_branch[branch]
             leaders[s, t] = branch
+            if branch != s:
+                shared = t + 1
+    return shared
 
 
-def shared_decisions(tree: ScenarioTree) -> int:
-    """Return the number of leading decisions in a scenario tree at which at least two scenarios share a node.
-
-    Nodes only ever split, so all later decisions belong to a single scenario.
-    """
-    return int((tree.leaders != np.arange(len(tree.leaders))[:, None]).any(axis=0).sum())
+@kernel
+def _fill_shares(weights: Floats, leaders: Ints, shared: int, totals: Floats, shares: Floats) -> None:
+    """Write each scenario's share of its node's probability at the first ``shared`` steps; ``totals`` is scratch."""
+    for t in range(shared):
+        totals[:] = 0.0
+        for s in range(len(weights)):
+            totals[unsigned(leaders[s, t])] += weights[s]
+        for s in range(len(weights)):
+            shares[s, t] = weights[s] / totals[unsigned(leaders[s, t])]
 
 
 def project(tree: ScenarioTree, plan: Floats) -> Floats:
     """Return the nearest non-anticipative plan, replacing each decision with its weighted mean over its tree node."""
     means = plan.copy()
-    average_nodes(tree.leaders, tree.shares, shared_decisions(tree), means)
+    average_nodes(tree.leaders, tree.shares, tree.shared, means)
     return means
 
 

@@ -6,9 +6,11 @@ largest convex function that is nowhere above it.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ems_gym.model.physics import (
     Plant,
@@ -61,31 +63,32 @@ def segment_count(plant: Plant) -> int:
     return 3 if math.isinf(plant.export_limit_kw) else 4
 
 
-@inner_kernel
+@partial(inner_kernel, inlined=True)
 def fill_cost_curve(plant: Plant, net_kw: float, buy: float, sell: float, knots: Floats, slopes: Floats) -> None:
     """Write the breakpoints and slopes of one step's true cost curve, for one net load, into the given arrays.
 
     Only the first `segment_count` segments are written.
     """
-    count = segment_count(plant)
     lowest, highest = power_range(plant, net_kw, sell)
-    limit_kw = export_limit(plant, sell)
     zero_meter_kw = min(max(power_for_meter(plant, net_kw, 0.0), lowest), highest)
-    knots[0], knots[count] = lowest, highest
-    knots[1], knots[count - 1] = min(zero_meter_kw, 0.0), max(zero_meter_kw, 0.0)
-    if count == 4:
-        curtailment_ends = power_for_meter(plant, net_kw, -limit_kw)
-        knots[2] = min(max(curtailment_ends, 0.0), highest)
-    for j in range(count):
-        middle = 0.5 * (knots[j] + knots[j + 1])
-        meter = uncurtailed_meter_power(plant, net_kw, middle, 0.0)
-        if meter > 0:
-            price = buy
-        elif meter >= -limit_kw:
-            price = sell
-        else:
-            price = 0.0  # PV that would be curtailed is free
-        slopes[j] = marginal_cost_at(plant, middle, price)
+    below, above = min(zero_meter_kw, 0.0), max(zero_meter_kw, 0.0)
+    knots[0], knots[1], slopes[0] = lowest, below, _slope_between(plant, net_kw, buy, sell, lowest, below)
+    last = 2
+    if segment_count(plant) == 4:
+        curtailment_ends = min(max(power_for_meter(plant, net_kw, -export_limit(plant, sell)), 0.0), highest)
+        knots[2], slopes[1] = curtailment_ends, _slope_between(plant, net_kw, buy, sell, below, curtailment_ends)
+        below, last = curtailment_ends, 3
+    knots[last], slopes[last - 1] = above, _slope_between(plant, net_kw, buy, sell, below, above)
+    knots[last + 1], slopes[last] = highest, _slope_between(plant, net_kw, buy, sell, above, highest)
+
+
+@partial(inner_kernel, inlined=True)
+def _slope_between(plant: Plant, net_kw: float, buy: float, sell: float, low_kw: float, high_kw: float) -> float:
+    """Return the marginal cost per kWh of battery power between two adjacent breakpoints of a true cost curve."""
+    middle = 0.5 * (low_kw + high_kw)
+    meter = uncurtailed_meter_power(plant, net_kw, middle, 0.0)
+    export_price = sell if meter >= -export_limit(plant, sell) else 0.0  # PV that would be curtailed is free
+    return marginal_cost_at(plant, middle, buy if meter > 0 else export_price)
 
 
 @inner_kernel
@@ -115,9 +118,14 @@ def add_import_cap(plant: Plant, net_kw: float, cap_kw: float, penalty: float, k
     return penalty * max(uncurtailed_meter_power(plant, net_kw, knots[0], 0.0) - cap_kw, 0.0)
 
 
+def convex_price_steps(buy: Floats, sell: Floats) -> NDArray[np.bool_]:
+    """Return, for each step, whether 0 <= sell <= buy, which makes its bill convex for any load and battery."""
+    return (sell >= 0) & (sell <= buy)
+
+
 def are_convex_prices(buy: Floats, sell: Floats) -> bool:
     """Return whether 0 <= sell <= buy at every step, which makes the bill convex for any load and battery."""
-    return bool(((sell >= 0) & (sell <= buy)).all())
+    return bool(convex_price_steps(buy, sell).all())
 
 
 @inner_kernel

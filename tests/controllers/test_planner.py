@@ -1,5 +1,6 @@
 """What MPC, PHA and VPPHA plan on, and how they follow a plan."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -8,14 +9,9 @@ import pytest
 from controllers import MPC, PHA, VPPHA
 from controllers.forecasting.scenarios import ScenarioModel, Scenarios
 from controllers.optimization.battery.planning import plan_on_tree, plan_single_scenario
-from controllers.optimization.battery.problem import BatteryProblem
-from controllers.planner import plan_cost_to_go
-from ems_gym import Battery, Grid, InputError
-from ems_gym.model.physics import build_plant
-from tests.by_hand import worth
+from ems_gym import Battery, InputError, Notice
+from ems_gym.policy import notes_of
 from tests.helpers import flat_site, house, started
-
-IDEAL = Battery(10, 5, 5, 1, 1)
 
 
 def powers(policy, env, steps, seed=0):
@@ -61,7 +57,7 @@ def test_the_settings_reach_the_solver(policy, alpha, branches):
     with mock.patch("controllers.vppha.plan_on_tree", wraps=plan_on_tree) as plan:
         powers(policy, env, 1)
     problem, _, *rest = plan.call_args.args
-    assert (problem.net_kw.shape, problem.energy_kwh, rest) == ((branches, 24), 6.5, [alpha, "exact"])
+    assert (problem.net_kw.shape, problem.energy_kwh, rest) == ((branches, 24), 6.5, [alpha, "exact", 0.005])
 
 
 @pytest.mark.parametrize(("replan_hours", "plans"), [(0.01, 12), (0.5, 12), (2, 3), (24, 1)])
@@ -87,12 +83,6 @@ def test_mpc_plans_on_the_mean_of_its_paths(forecast, paths):
     np.testing.assert_allclose(plan.call_args.args[0].net_kw, [(load - pv).mean(axis=0)])
 
 
-def test_feedback_values_energy_under_half_the_multipliers():
-    problem = BatteryProblem(build_plant(IDEAL, Grid(), 1.0), 5.0, np.full((1, 2), 9.0), np.full(2, 0.3), np.zeros(2))
-    first, second = (worth(problem.plant, step[0]) for step in plan_cost_to_go(problem, np.full((1, 2), 0.1)))
-    assert [first[0], first[-1], second[0]] == pytest.approx([0.35, 0.15, 0.15])
-
-
 def test_the_defaults_of_pha_and_mpc():
     assert vars(PHA()) == vars(VPPHA(0))
     assert vars(MPC()) == {
@@ -101,6 +91,8 @@ def test_the_defaults_of_pha_and_mpc():
         "replan_hours": 0.5,
         "feedback": False,
         "forecaster": None,
+        "terminal_value": False,
+        "true_bill": False,
     }
 
 
@@ -110,6 +102,8 @@ def test_the_defaults_of_pha_and_mpc():
         {"replan_hours": 0},
         {"replan_hours": 24.5},
         {"feedback": "yes"},
+        {"terminal_value": 0.2},
+        {"true_bill": "no"},
         {"alpha": -0.5},
         {"reduced": 16, "scenarios": 15},
         {"scenarios": 5001},
@@ -123,3 +117,48 @@ def test_impossible_settings_are_refused_by_name(settings):
 
 def test_the_largest_tree_is_allowed():
     assert VPPHA(scenarios=5000, reduced=100).reduced == VPPHA(scenarios=100, reduced=100).reduced == 100
+
+
+def plans_made(policy, env, steps):
+    """Return the warm start, the tolerance and the mean planned powers of each plan."""
+    made = []
+
+    def watched(problem, tree, alpha, solver, tolerance, start_kw):
+        plan = plan_on_tree(problem, tree, alpha, solver, tolerance, start_kw=start_kw)
+        made.append((start_kw, tolerance, tree.weights @ plan.solution.plan))
+        return plan
+
+    with mock.patch("controllers.vppha.plan_on_tree", watched):
+        powers(policy, env, steps)
+    return made
+
+
+@pytest.mark.parametrize(("replan_hours", "shift"), [(0.5, 1), (1.5, 3)])
+def test_hedging_starts_from_the_previous_plan_shifted_to_the_present(replan_hours, shift):
+    policy, env = VPPHA(reduced=3, replan_hours=replan_hours), started(house("30min"), start="2023-03-20")
+    (cold, cold_tolerance, planned), (warm, warm_tolerance, _) = plans_made(policy, env, shift + 1)
+    assert (cold, cold_tolerance, warm_tolerance) == (None, 0.005, 0.02)
+    assert np.abs(planned).max() > 0.5
+    np.testing.assert_array_equal(warm, np.r_[planned[shift:], planned[:shift]])
+    assert 0 < policy.gap <= 0.02
+
+
+def test_daily_plans_and_new_episodes_start_cold():
+    policy, env = VPPHA(reduced=2), started(house(), start="2023-03-20", days=3)
+    assert [start_kw for start_kw, *_ in plans_made(policy, env, 25)] == [None, None]
+    assert plans_made(policy, env, 1)[0][0] is None
+    policy.reset(env.view)
+    assert policy.gap is None
+
+
+def test_the_note_on_unconverged_plans_has_their_largest_gap():
+    gaps = iter([0.1, 0.4, 0.2])
+
+    def cut_short(*arguments, start_kw):
+        return replace(plan_on_tree(*arguments, 1, start_kw=start_kw), gap=next(gaps))
+
+    policy = VPPHA(reduced=2, replan_hours=1)
+    with mock.patch("controllers.vppha.plan_on_tree", cut_short), pytest.warns(Notice, match="10.0%"):
+        powers(policy, started(house(), start="2023-03-20"), 3)
+    (note,) = notes_of(policy)
+    assert (policy.unconverged, policy.gap, "40.0% of the planned saving" in note) == (3, 0.2, True)

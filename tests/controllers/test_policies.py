@@ -32,6 +32,8 @@ def ours():
 def test_the_defaults_are_the_papers():
     assert (MPC().replan_hours, PHA().alpha) == (0.5, 0)
     assert vars(VPPHA()) == {
+        "terminal_value": False,
+        "true_bill": False,
         "alpha": 5,
         "scenarios": 100,
         "reduced": 15,
@@ -119,7 +121,8 @@ def test_closed_loop_scores_agree_across_solvers(planner):
 
 def test_plans_that_did_not_converge_are_counted(monkeypatch):
     monkeypatch.setattr("controllers.optimization.battery.planning.plan_on_tree.__defaults__", (1e-9, 2))
-    assert compare(house(), {"vppha": VPPHA()}, days=3).table.loc["vppha", "unconverged"] == 3
+    with pytest.warns(Notice, match="iteration limit"):
+        assert compare(house(), {"vppha": VPPHA()}, days=3).table.loc["vppha", "unconverged"] == 3
 
 
 def test_feedback_improves_on_following_the_plan():

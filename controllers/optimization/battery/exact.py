@@ -1,9 +1,10 @@
 """Solve the battery's proximal subproblem exactly, by searching for the costate p: the marginal value of stored energy.
 
 Each scenario minimises the sum over steps of curve_t(u) + r/2 (u - z_t)^2, subject to the limits on stored energy and
-to ending at the initial energy. The power u_t(p) that minimises curve_t(u) + r/2 (u - z_t)^2 - p u increases piecewise
+on the final energy. The power u_t(p) that minimises curve_t(u) + r/2 (u - z_t)^2 - p u increases piecewise
 linearly with p. The costate is constant except at contacts, where the stored energy touches a limit: it may fall after
-the battery is empty, and rise after the battery is full.
+the battery is empty, and rise after the battery is full. If the final energy is free, the last costate is zero
+unless the battery ends empty or full.
 
 A cold start looks for one costate for the whole horizon. The optimum has a contact where that plan violates the energy
 limits the most, and the interval on each side is solved in the same way. Contacts barely move between iterations, so a
@@ -13,6 +14,7 @@ In this module, costates are divided by r and energies by the step length, so th
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,25 +47,31 @@ class ExactSolver(WarmStartSolver):
 
     def __init__(self, problem: BatteryProblem) -> None:
         """Store the problem's cost curves and energy limits, and start with zero costates and no contacts."""
-        self._curves, hours = problem.curves, problem.plant.step_hours
-        self._energy, self._capacity = problem.energy_kwh / hours, problem.plant.usable_kwh / hours
+        self._curves, self._energies, self._capacity = problem.curves, problem.energies_kw, problem.energies_kw[1]
         self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
         self._r = 0.0
 
     def __call__(self, target: Floats, r: float) -> Floats:
         """Return each scenario's battery powers, in kW, that exactly minimise cost plus r/2 |power - target|^2."""
+        is_first_call = self._r == 0
         if r != self._r:
             self._set_penalty(r)
         power, (scenarios, steps) = np.empty(target.shape), target.shape
-        scalars = (self._energy, self._capacity, self._costate_bound, 1e-11 * min(self._capacity, self._span + 1.0))
+        tolerance = 1e-11 * min(self._capacity, self._span + 1.0)
+        scalars = (*self._energies, self._costate_bound, tolerance)
         arrays: tuple[Any, ...] = (self._ramps, target, self._costates, self._contacts, power)
 
         def solve(first: int, end: int) -> None:
             """Solve the scenarios from ``first`` up to ``end``, and write their battery powers."""
-            _solve_all(first, end, *scalars, self._segments, np.empty(steps + 1, np.int64), *arrays)
+            _solve_all(first, end, is_first_call, *scalars, self._segments, np.empty(steps + 1, np.int64), *arrays)
 
         run_in_threads(solve, scenarios, -(-_STEPS_FOR_A_THREAD // steps))
         return power
+
+    def costates(self) -> Floats:
+        """Return the marginal value of stored energy in each scenario and step, from the latest solve."""
+        _spread_costates(self._contacts, self._costates)
+        return self._r * self._costates
 
     def _set_penalty(self, r: float) -> None:
         """Rebuild the tables of optimal power against costate, and rescale the stored costates, for a new penalty r.
@@ -101,11 +109,23 @@ def _fill_ramps(knots: Floats, slopes: Floats, r: float, ramps: Floats) -> tuple
 
 
 @kernel
+def _spread_costates(contacts: Contacts, costates: Floats) -> None:
+    """Copy the costate at the first step of each interval between contacts to the interval's other steps."""
+    for s in range(costates.shape[0]):
+        costate = costates[s, 0]
+        for t in range(1, costates.shape[1]):
+            costate = costates[s, t] = costates[s, t] if contacts[s, t - 1] else costate
+
+
+@kernel
 def _solve_all(
     first_scenario: int,
     end_scenario: int,
+    is_first_call: bool,
     energy: float,
     capacity: float,
+    final_low: float,
+    final_high: float,
     ramps_bound: float,
     min_tolerance: float,
     segments: tuple[int, ...],
@@ -119,10 +139,14 @@ def _solve_all(
     """Solve the battery's proximal subproblem exactly for a range of scenarios, writing the optimal powers in place.
 
     The intervals between contacts (steps that end full or empty) are solved from left to right. ``costates`` and
-    ``contacts`` hold the warm start and are updated. Each interval's costate is stored at its first step.
+    ``contacts`` hold the warm start and are updated. Each interval's costate is stored at its first step. On the first
+    call there is no warm start, so a scenario begins with the solution of the scenario before it.
     """
     steps = target.shape[1]
     for s in range(first_scenario, end_scenario):
+        if is_first_call and s > first_scenario:
+            for t in range(steps):
+                costates[s, t], contacts[s, t] = costates[s - 1, t], contacts[s - 1, t]
         costate_bound = ramps_bound + _euclidean_norm(target[s])  # all powers saturate beyond this costate
         tolerance = max(min_tolerance, 4e-16 * costate_bound * steps)  # the allowed energy error
         budget, is_cold = _WARM_START_BUDGET_HORIZONS * steps, True
@@ -135,10 +159,14 @@ def _solve_all(
                 is_cold = end == steps
             budget -= end - first
             start_energy = energy if first == 0 else capacity * (contacts[s, first - 1] > 0)
-            end_energy = energy if end == steps else capacity * (contacts[s, end - 1] > 0)
+            end_energy, p = final_low if end == steps else capacity * (contacts[s, end - 1] > 0), costates[s, first]
+            if end == steps and final_low < final_high:
+                free_end = start_energy + _fill_powers(0.0, segments, ramps, target, power, s, first, end)[0]
+                end_energy = min(max(free_end, final_low), final_high)
+                p = 0.0 if end_energy == free_end else p
             p, is_reachable = _costate_for(
                 end_energy - start_energy,
-                costates[s, first],
+                p,
                 costate_bound,
                 tolerance,
                 segments,
@@ -180,7 +208,24 @@ def _euclidean_norm(values: Floats) -> float:
     return math.sqrt(squares)
 
 
-@summing_kernel
+@partial(inner_kernel, any_order=True, inlined=True)
+def _fill_powers(
+    p: float, segments: tuple[int, ...], ramps: Floats, target: Floats, power: Floats, s: int, first: int, end: int
+) -> tuple[float, float]:
+    """Write an interval's optimal battery powers at the costate p, and return their sum and its derivative in p."""
+    total = slope = 0.0
+    for t in range(unsigned(first), unsigned(end)):
+        u, shifted_costate = ramps[s, 0, t], p + target[s, t]
+        for j in range(len(segments)):
+            beyond, width = shifted_costate - ramps[s, 1 + 2 * j, t], ramps[s, 2 + 2 * j, t]
+            u += min(max(beyond, 0.0), width)
+            slope += 1.0 if (beyond >= 0) & (beyond < width) else 0.0
+        power[s, t] = u
+        total += u
+    return total, slope
+
+
+@partial(inner_kernel, inlined=True)
 def _costate_for(
     total: float,
     p: float,
@@ -201,15 +246,7 @@ def _costate_for(
     """
     low, high, jump = -np.inf, np.inf, 0.0
     for _ in range(_MAX_SEARCH_ITERATIONS):
-        reached = slope = 0.0
-        for t in range(unsigned(first), unsigned(end)):
-            u, shifted_costate = ramps[s, 0, t], p + target[s, t]
-            for j in range(len(segments)):
-                beyond, width = shifted_costate - ramps[s, 1 + 2 * j, t], ramps[s, 2 + 2 * j, t]
-                u += min(max(beyond, 0.0), width)
-                slope += 1.0 if (beyond >= 0) & (beyond < width) else 0.0
-            power[s, t] = u
-            reached += u
+        reached, slope = _fill_powers(p, segments, ramps, target, power, s, first, end)
         shortfall = total - reached
         if abs(shortfall) <= tolerance:
             break
@@ -226,7 +263,7 @@ def _costate_for(
     return p, True
 
 
-@inner_kernel
+@partial(inner_kernel, inlined=True)
 def _worst_violation(
     energy: float, capacity: float, tolerance: float, power: Floats, s: int, first: int, end: int
 ) -> tuple[int, int]:

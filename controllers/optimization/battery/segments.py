@@ -30,7 +30,7 @@ def _build_scenario_qp(problem: BatteryProblem, s: int) -> ScenarioQP:
     """Build the quadratic program for one scenario of a battery problem.
 
     The variables, all in kW, are the power used in each cost curve segment, and then the change in stored energy since
-    the start, divided by the step length, after each step but the last.
+    the start, divided by the step length, after each step. The last of those is left out if it is fixed at zero.
     """
     knots, hours = problem.curves.knots[s], problem.plant.step_hours
     energy, capacity = problem.energy_kwh / hours, problem.plant.usable_kwh / hours
@@ -39,7 +39,7 @@ def _build_scenario_qp(problem: BatteryProblem, s: int) -> ScenarioQP:
     used = widths > 0
     step_of = np.nonzero(used)[0]
     segments = len(step_of)
-    states = steps - 1
+    states = steps - 1 if problem.terminal_price is None else steps
     size = segments + states
     state_zeros = np.zeros(states)
     controls = sparse.csr_matrix((np.ones(segments), (step_of, np.arange(segments))), (steps, size))

@@ -1,7 +1,7 @@
 """Solve the battery's proximal subproblems with the interior solver, on a smoothed cost.
 
 Newton's method needs a twice differentiable cost, so each max(x, 0) in the bill is smoothed, as in the paper (arXiv
-2411.02015). Under an export limit, an import cap or non-convex prices, the convex envelope is smoothed instead.
+2411.02015). Under an export limit, an import cap or non-convex prices, the convex cost curves are smoothed instead.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.solver import Solver
 from controllers.optimization.general.costs import Derivatives
 from controllers.optimization.general.interior import InteriorProx, LinearSystem
+from controllers.optimization.hedging import Hedging
 from ems_gym.model.curve import CostCurves
 from ems_gym.model.physics import SMOOTHING_MU, Plant, cost_rate, positive_part, uncurtailed_meter_power
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel, inner_kernel
@@ -25,7 +26,8 @@ class InteriorSolver(InteriorProx, Solver):
 
         def cost(points: Floats, active: Ints, eps: Floats) -> Derivatives:
             """Return the smoothed cost per hour and its derivatives, with more smoothing for a larger eps."""
-            return smoothed_costs(*data, points[..., 1].copy(), active, SMOOTHING_MU + 10 * size**2 * eps)
+            smoothing = SMOOTHING_MU + 10 * size**2 * eps
+            return smoothed_costs(*data, problem.terminal_price or 0.0, points[..., 1].copy(), active, smoothing)
 
         def final_cost(points: Floats, active: Ints, eps: Floats) -> Derivatives:
             """Return a terminal cost of zero, with zero derivatives."""
@@ -34,12 +36,12 @@ class InteriorSolver(InteriorProx, Solver):
         super().__init__(_build_linear_system(problem), cost, final_cost, size, problem.price_scale / size)
         self._power_scale = size
 
-    def has_settled(self, residual_kw: float, tolerance: float) -> bool:
+    def has_settled(self, hedging: Hedging, tolerance: float) -> bool:
         """Return whether the primal residual (kW) is at most 0.1 x tolerance x the typical power, so hedging may stop.
 
         This solver minimises the smoothed bill, so the duality gap of the exact bill may never close.
         """
-        return residual_kw <= 0.1 * tolerance * self._power_scale
+        return hedging.residuals[0] <= 0.1 * tolerance * self._power_scale
 
 
 def _build_linear_system(problem: BatteryProblem) -> LinearSystem:
@@ -53,14 +55,15 @@ def _build_linear_system(problem: BatteryProblem) -> LinearSystem:
     # The method needs a non-empty interior, so the limits are widened slightly. Plans are clipped afterwards.
     margin = 1e-6 * problem.power_scale
     offsets = np.broadcast_arrays(0.0, -capacity, curves.knots[..., 0], -curves.knots[..., -1])
+    final_rows = 1 if problem.terminal_price is None else 0
     return LinearSystem(
         initial_state=np.full((scenarios, 1), energy),
         dynamics=np.ones((scenarios, steps, 1, 2)),
         disturbance=np.zeros((scenarios, steps, 1)),
         limits=np.broadcast_to([[-1.0, -1.0], [1.0, 1.0], [0.0, -1.0], [0.0, 1.0]], (scenarios, steps, 4, 2)),
         limit_offsets=np.stack(offsets, axis=-1) - margin,
-        terminal=np.ones((scenarios, 1, 1)),
-        terminal_offsets=np.full((scenarios, 1), -energy),
+        terminal=np.ones((scenarios, final_rows, 1)),
+        terminal_offsets=np.full((scenarios, final_rows), -energy),
     )
 
 
@@ -78,6 +81,7 @@ def smoothed_costs(
     net: Floats,
     buy: Floats,
     sell: Floats,
+    terminal_price: float,
     power: Floats,
     active: Ints,
     smoothing: Floats,
@@ -95,8 +99,8 @@ def smoothed_costs(
                     uncurtailed_meter_power(plant, net[s, t], u, mu), mu
                 )
                 price, flow = sell[t] + (buy[t] - sell[t]) * buying, plant.discharge_efficiency + loss * charging
-                value = cost_rate(plant, net[s, t], u, buy[t], sell[t], mu)
-                first = price * flow - plant.wear_cost * (1 - charging)
+                value = cost_rate(plant, net[s, t], u, buy[t], sell[t], mu) - terminal_price * u
+                first = price * flow - plant.wear_cost * (1 - charging) - terminal_price
                 second = (buy[t] - sell[t]) * meter_curvature * flow**2 + (price * loss + plant.wear_cost) * curvature
             else:
                 knots, slopes = curves.knots[s, t], curves.slopes[s, t]

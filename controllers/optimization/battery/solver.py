@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+from controllers.optimization.hedging import Hedging
 from ems_gym.support.compiled import Floats
 
 _ITERATIONS_BEFORE_FIRST_CHECK = 20
@@ -27,7 +28,11 @@ class Solver(ABC):
         """
         return 1
 
-    def has_settled(self, residual_kw: float, tolerance: float) -> bool:
+    def costates(self) -> Floats | None:
+        """Return the latest solve's marginal value of stored energy in each scenario and step, if the solver has it."""
+        return None
+
+    def has_settled(self, hedging: Hedging, tolerance: float) -> bool:
         """Return whether progressive hedging may stop on a small primal residual alone; by default it never may."""
         return False
 

@@ -64,6 +64,7 @@ class ProxsuiteSolver(WarmStartSolver):
             -problem.energy_kwh / hours,
             (problem.plant.usable_kwh - problem.energy_kwh) / hours,
         )
+        self._has_fixed_end = problem.terminal_price is None
         self._accuracy, self._margin = (
             _RELATIVE_ACCURACY * problem.power_scale,
             _WORKING_SET_MARGIN * problem.power_scale,
@@ -86,6 +87,10 @@ class ProxsuiteSolver(WarmStartSolver):
             power[s] = scenario.powers(scenario.fill)
         self._is_cold = False
         return power
+
+    def costates(self) -> Floats:
+        """Return the marginal value of stored energy in each scenario and step, from the latest solve."""
+        return np.array([scenario.costates for scenario in self._scenarios])
 
     def _solve_scenario(self, scenario: _ScenarioSegments, target: Floats, r: float) -> None:
         """Solve one scenario's proximal subproblem, growing the working set until the solution is optimal.
@@ -138,7 +143,8 @@ class ProxsuiteSolver(WarmStartSolver):
         # The previous plan met its limits only to within the accuracy, and must stay feasible.
         last = scenario.powers(scenario.fill).cumsum()[limits]
         low, high = np.minimum(self._min_change, last), np.maximum(self._max_change, last)
-        low[-1] = high[-1] = 0.0 if roots[-1] else last[-1]
+        if self._has_fixed_end:
+            low[-1] = high[-1] = 0.0 if roots[-1] else last[-1]
         reached = scenario.powers(fill).cumsum()[limits]
         point, multipliers = nearest_point(
             np.concatenate([np.zeros(count), unconstrained_fill[in_working_set]]),

@@ -101,19 +101,19 @@ def nearest_point(
     """Project a point onto linear constraints with ProxQP, and return the projection and the rows' multipliers.
 
     The projection is the point nearest to ``target`` with low <= rows @ point <= high and floor <= point <= ceiling.
-    The last row is an equality. A multiplier is positive where its row pushes the point up.
+    The last row may be an equality. A multiplier is positive where its row pushes the point up.
     """
-    dense = proxsuite.proxqp.dense
-    data = (np.eye(len(target)), -target, rows[-1:], low[-1:], rows[:-1], low[:-1], high[:-1])
+    dense, count = proxsuite.proxqp.dense, len(rows) - int(low[-1] == high[-1])  # the number of inequalities
+    data = (np.eye(len(target)), -target, rows[count:], low[count:], rows[:count], low[:count], high[:count])
     box = np.maximum(floor, -1e20), np.minimum(ceiling, 1e20)
     for accuracy_factor, precondition, backend, error_factor in _PROJECTION_ATTEMPTS:
         kinds = dense.HessianType.Diagonal, getattr(dense.DenseBackend, backend)
-        solver = dense.QP(len(target), 1, len(rows) - 1, True, *kinds)
+        solver = dense.QP(len(target), len(rows) - count, count, True, *kinds)
         _configure_solver(solver.settings, accuracy_factor * accuracy)
         solver.init(*data, *box, compute_preconditioner=precondition)
         solver.solve()
         point, results = solver.results.x.copy(), solver.results
-        multipliers = -np.concatenate([results.z[: len(rows) - 1], results.y])
+        multipliers = -np.concatenate([results.z[:count], results.y])
         # ProxQP can stop short of a bound with small residuals.
         error = np.abs(np.minimum(np.maximum(target + multipliers @ rows, floor), ceiling) - point).max()
         if _solved(solver) and error <= error_factor * accuracy:

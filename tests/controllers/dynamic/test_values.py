@@ -51,9 +51,9 @@ def test_costs_to_go_on_scenarios(plant, seed):
     rng = np.random.default_rng(seed)
     net, buy, sell = rng.normal(0, 2, (2, 4)), rng.normal(0.2, 0.1, 4), rng.normal(0.1, 0.15, 4)
     multipliers, final = rng.normal(0, 0.05, (2, 4)), any_costs(rng, plant, 2)
-    after = cost_to_go_on_scenarios(
-        plant, final, true_cost_curves(plant, net, buy, sell), multipliers, NO_HOLDING_COSTS
-    )
+    data = plant, final, net.T[..., None].copy(), multipliers, buy, sell, NO_CAPS, NO_HOLDING_COSTS
+    after = cost_to_go_on_scenarios(*data, 4)
+    np.testing.assert_array_equal(cost_to_go_on_scenarios(*data, 2), after[:2])
     np.testing.assert_array_equal(after[-1], final)
     for s, t in np.ndindex(2, 3):
         expected = step_back(plant, [net[s, t + 1]], buy[t + 1], sell[t + 1], after[t + 1, s], multipliers[s, t + 1])

@@ -56,7 +56,8 @@ def test_a_warm_start_changes_nothing(problem, r, move):
         np.testing.assert_allclose(power, ExactSolver(problem)(target, r), atol=1e-7)
         path = problem.energy_kwh + problem.plant.step_hours * power.cumsum(axis=1)
         assert -1e-7 <= path.min() <= path.max() <= problem.plant.usable_kwh + 1e-7
-        np.testing.assert_allclose(path[:, -1], problem.energy_kwh, atol=1e-7)
+        if problem.terminal_price is None:
+            np.testing.assert_allclose(path[:, -1], problem.energy_kwh, atol=1e-7)
         target = target + rng.normal(0, move, target.shape)
 
 
@@ -66,7 +67,7 @@ def test_the_smoothed_costs_have_the_derivatives_that_they_claim(problem):
 
     def at(shift):
         data = problem.plant, problem.curves, problem.net_kw, problem.buy_price, problem.sell_price
-        values, gradients, hessians = smoothed_costs(*data, power + shift, np.arange(2), np.full(2, 0.05))
+        values, gradients, hessians = smoothed_costs(*data, 0.07, power + shift, np.arange(2), np.full(2, 0.05))
         return np.array([values, gradients[..., 1], hessians[..., 1, 1]])
 
     np.testing.assert_allclose((at(1e-5) - at(-1e-5))[:2] / 2e-5, at(0)[1:], atol=1e-6)
@@ -225,8 +226,9 @@ def test_each_solver_says_how_hedging_is_paced_around_it():
     ours, other, interior = (make_solver(name, problem) for name in ("exact", "piqp", "interior"))
     progress = ((0, np.inf), (20, 1.1), (20, 4), (30, 2.25), (20, 99))
     assert [ours.stride(*one) for one in progress] == [20, 4, 20, 15, 40]
-    assert (other.stride(20, 99), other.has_settled(0.0, 0.005), ours.has_settled(0.0, 0.005)) == (1, False, False)
-    assert [interior.has_settled(share * problem.power_scale, 0.005) for share in (4e-4, 6e-4)] == [True, False]
+    still, near, far = (mock.Mock(residuals=(share * problem.power_scale, 9.0)) for share in (0, 4e-4, 6e-4))
+    assert (other.stride(20, 99), other.has_settled(still, 0.005), ours.has_settled(still, 0.005)) == (1, False, False)
+    assert (interior.has_settled(near, 0.005), interior.has_settled(far, 0.005)) == (True, False)
 
 
 def test_once_a_plan_barely_moves_the_exact_solver_goes_through_the_horizon_once(monkeypatch):
