@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 import suite
+import suite_tables
 from common import OUT, load_site, publish
 
 from controllers import Agent
@@ -80,7 +81,7 @@ def on_sites(algorithms: list[str], jobs: int, write: bool) -> None:
     seconds = pd.Series({run: int(path.with_suffix(".seconds").read_text()) for run, path in paths.items()})
     columns["longest training"] = {one: f"{most} s" for one, most in seconds.groupby(level=1).max().items()}
     rows = [[f"`{policy}`", *row] for policy, row in pd.DataFrame(columns).fillna("").iterrows()]
-    publish(suite.PAGE, "agents", ["policy", *columns], rows, write)
+    publish(suite_tables.PAGE, "agents", ["policy", *columns], rows, write)
 
 
 def on_tasks(names: list[str], algorithms: list[str], splits: list[str], jobs: int, write: bool) -> None:
@@ -90,7 +91,7 @@ def on_tasks(names: list[str], algorithms: list[str], splits: list[str], jobs: i
     for name, one in chosen:
         for split in splits:
             suite.run(name, split, {one: Agent(path_for(name, one, "{seed}"))}, jobs, write, SEEDS[one])
-    suite.tables(write)
+    suite_tables.tables(write)
 
 
 if __name__ == "__main__":

@@ -63,6 +63,7 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
     """Return a task's published baseline results in two forms: the stored dict, and lines of ranked mean scores."""
     from statistics import fmean
 
+    from ems_gym.report.leaderboard import effort_cells
     from ems_gym.suite.published import published
     from ems_gym.suite.tasks import task_named
 
@@ -70,7 +71,11 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
     heading = f"{name}, {split} split: our baselines' mean scores on {', '.join(task.days(split))}."
     stored = published(task, split)
     means = {spec: fmean(row["score"] for row in runs["sites"].values()) for spec, runs in stored["policies"].items()}
-    lines = [f"{means[spec]:6.3f}  {spec}" for spec in sorted(means, key=means.__getitem__, reverse=True)]
+    rows = [
+        (f"{means[spec]:.3f}", *effort_cells(stored["policies"][spec]), spec)
+        for spec in sorted(means, key=means.__getitem__, reverse=True)
+    ]
+    lines = ["{:>6}  {:>7}  {:>11}  {}".format(*row) for row in [("score", "replans", "ms/decision", "policy"), *rows]]
     in_sample = ["It has no unseen sites."] if task.is_in_sample else []
     return stored, [heading, *lines, *in_sample, "Add -c mine.py:Mine to set yours beside them."]
 

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
 
+import numpy as np
+
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, Notice, checks_keywords, notify
 from ems_gym.jobs.audit import audit
@@ -119,9 +121,16 @@ def bench(
         notes.insert(
             0, _IN_SAMPLE_NOTE.format(task=definition.name) if definition.is_in_sample else _DEVELOP_SPLIT_NOTE
         )
-    result = Benchmark(comparisons, definition.name, split, audits, tuple(notes), baselines)
+    intervals = {name: _replan_hours(policy) for name, policy in policies.items()}
+    result = Benchmark(comparisons, definition.name, split, audits, tuple(notes), baselines, intervals)
     save_results_and_report(runner, result)
     return result
+
+
+def _replan_hours(policy: Policy) -> float | None:
+    """Return a policy's ``replan_hours`` attribute if it is a positive number, and otherwise ``None``."""
+    hours = getattr(policy, "replan_hours", None)
+    return float(hours) if isinstance(hours, int | float | np.number) and 0 < hours < np.inf else None
 
 
 def _report_download(progress: Progress | None, name: str, done: int, total: int) -> None:

@@ -14,10 +14,15 @@ from ems_gym.results.training_rule import UNVERIFIED
 Record = dict[str, Any]
 """A benchmark's results as a JSON-compatible dict, as `Benchmark.record` returns them."""
 
-HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "worst", "audit")
+HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "worst", "replans", "ms/decision", "audit")
 """The column headings of the benchmark leaderboard, which has one row per policy."""
 DIFFERENCE_HEADINGS = ("policy", "against", "lead", "95 % interval", "better on", "worse on")
 """The column headings of the table of score differences between pairs of policies, paired by site."""
+_TIME_EXPLANATION = (
+    "The time per decision is the mean over all steps, with planning and fitting. The baselines keep the times "
+    "of the machine on which they were published."
+)
+"""The sentences under a leaderboard that explain its column of computing times."""
 FILE_MARKER = "Written by ems-gym"
 """The text written into each benchmark file to identify the file as ems-gym's own output."""
 _LATEX_ESCAPES = {
@@ -66,7 +71,7 @@ def answer(record: Record) -> str:
 
 
 def rows(record: Record) -> list[list[str]]:
-    """Return the leaderboard's text cells, one row per policy: mean score, IQM, intervals, worst score and audit.
+    """Return the leaderboard's text cells, one row per policy: scores, intervals, computing effort and audit.
 
     The columns are `HEADINGS`. With a single site, the interval of the mean score is that site's own interval.
     """
@@ -82,10 +87,18 @@ def rows(record: Record) -> list[list[str]]:
                 format_number(row["iqm"], ".3f"),
                 format_interval(row, "iqm"),
                 format_number(row["worst_score"], ".3f"),
+                *effort_cells(policy),
                 audit_label(policy["audit"]),
             ]
         )
     return cells
+
+
+def effort_cells(policy: Record) -> list[str]:
+    """Return a policy's replanning interval, such as "30 min", and its milliseconds per decision, as table cells."""
+    hours, seconds = policy["replan_hours"], policy["seconds_per_decision"]
+    interval = "-" if hours is None else f"{hours:g} h" if hours >= 1 else f"{60 * hours:g} min"
+    return [interval, format_number(None if seconds is None else 1000 * seconds, ".2f")]
 
 
 def difference_rows(record: Record) -> list[list[str]]:
@@ -110,9 +123,9 @@ def _format_signed(value: float) -> str:
 
 
 def score_explanation(record: Record) -> str:
-    """Return the sentences under a leaderboard that explain the score's scale and the confidence intervals."""
+    """Return the sentences under a leaderboard that explain the score's scale, the intervals and the times."""
     intervals = STUDY_EXPLANATION if len(record["sites"]) > 1 else "Intervals are for other days like these."
-    return f"{SCORE_EXPLANATION} {intervals}"
+    return f"{SCORE_EXPLANATION} {intervals} {_TIME_EXPLANATION}"
 
 
 def provenance_line(record: Record) -> str:
@@ -153,7 +166,11 @@ def as_markdown(record: Record) -> str:
         """Return text on one line, with Markdown's special characters escaped."""
         return re.sub(r"[\\`*_\[\]<>|&~$#]", r"\\\g<0>", to_single_line(text))
 
-    table = [map(escape, HEADINGS), ["---", *["---:"] * 5, "---"], *(map(escape, row) for row in rows(record))]
+    table = [
+        map(escape, HEADINGS),
+        ["---", *["---:"] * (len(HEADINGS) - 2), "---"],
+        *(map(escape, row) for row in rows(record)),
+    ]
     lines = [f"<!-- {FILE_MARKER} -->", "", *(f"| {' | '.join(row)} |" for row in table), ""]
     hashes = [f"| {site} | `{facts['data_sha256']}` |" for site, facts in record["sites"].items()]
     return "\n".join(
@@ -168,13 +185,18 @@ def as_latex(record: Record) -> str:
         """Return text on one line, with LaTeX's special characters escaped."""
         return "".join(_LATEX_ESCAPES.get(character, character) for character in to_single_line(text))
 
-    heading, *body = (" & ".join(map(escape, row)) + r" \\" for row in [HEADINGS, *rows(record)])
+    def table_line(name: str, *cells: str) -> str:
+        """Return one row of the table, in which a long name may break after a comma."""
+        breakable = escape(name).replace(",", r",\allowbreak{}")
+        return " & ".join([rf"\raggedright {breakable}", *map(escape, cells)]) + r" \\"
+
+    heading, *body = (table_line(*row) for row in [HEADINGS, *rows(record)])
     lines = [
         f"% {FILE_MARKER}",
         *(f"% {site}: SHA-256 {facts['data_sha256']}" for site, facts in record["sites"].items()),
         r"\begin{table}",
-        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-        r"\begin{tabular}{lrrrrrl}",
+        r"\centering\scriptsize\setlength{\tabcolsep}{2pt}",
+        r"\begin{tabular}{p{0.27\linewidth}rrrrrrrl}",
         *(r"\hline", heading, r"\hline", *body, r"\hline"),
         r"\end{tabular}",
         rf"\caption{{{escape(' '.join(_caption_lines(record)))}}}",

@@ -36,8 +36,9 @@ def profile(scores: Mapping[str, Floats]) -> dict[str, Any] | None:
         ranks = np.unique(np.linspace(1, len(ordered), _MAX_LINE_STEPS).round().astype(int))
         steps = zip(x_percent(ordered[ranks - 1]), 100 * ranks / len(ordered), strict=True)
         path = "M0 0" + "".join(f"H{x:.2f}V{y:.2f}" for x, y in steps)
-        is_published = name.endswith(PUBLISHED_SUFFIX)  # published baselines are dashed, so they can reuse the colours
-        colour = COLOURS[sum(line["is_published"] == is_published for line in lines) % len(COLOURS)]
-        lines.append({"name": name, "path": path, "colour": colour, "is_published": is_published})
+        is_published = name.endswith(PUBLISHED_SUFFIX)  # published baselines are not solid, so they reuse the colours
+        rounds, colour = divmod(sum((line["style"] != "solid") == is_published for line in lines), len(COLOURS))
+        style = "solid" if not is_published else "dotted" if rounds else "dashed"
+        lines.append({"name": name, "path": path, "colour": COLOURS[colour], "style": style})
     ticks = np.arange(1, axis_min - 1e-9, -0.2 if axis_min > -0.5 else -0.5)
     return {"lines": lines, "ticks": [(f"{x_percent(tick):.2f}", f"{round(tick, 1) + 0.0:g}") for tick in ticks]}

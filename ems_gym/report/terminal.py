@@ -1,5 +1,7 @@
 """Results as tables in the terminal. Names are printed as plain text, never interpreted as Rich markup."""
 
+import re
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -13,6 +15,8 @@ from ems_gym.results.study import Study
 
 _MAX_TABLE_WIDTH = 140
 """The maximum width of a terminal table, in characters, however narrow the terminal is."""
+_MAX_CELL_WIDTH = 40
+"""The number of characters beyond which a policy's name is continued on the next line of its table cell."""
 _MAX_SITES_IN_DETAIL = 8
 """The largest number of sites for which a study prints each site's own table before the overall ranking."""
 
@@ -87,8 +91,18 @@ def _build_table(headings: tuple[str, ...], rows: list[list[str]]) -> Table:
     for heading in headings[1:]:
         table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
-        table.add_row(*map(plain_text, row))
+        table.add_row(*map(_wrap_cell, row))
     return table
+
+
+def _wrap_cell(content: str) -> Text:
+    """Return a table cell as plain text, breaking a long list of settings onto indented lines after its commas."""
+    lines = [""]
+    for part in re.split(r"(?<=,)", phrases.to_single_line(content)):
+        if lines[-1] and len(lines[-1] + part) > _MAX_CELL_WIDTH:
+            lines.append("  ")
+        lines[-1] += part
+    return Text("\n".join(lines))
 
 
 def _show_comparison(result: Comparison, console: Console, is_only_site: bool) -> None:

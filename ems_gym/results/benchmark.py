@@ -1,6 +1,7 @@
 """The results of policies on a benchmark task, alongside the published baselines."""
 
 import copy
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 
 from ems_gym import __version__
 from ems_gym.results.across_sites import PAIR_COLUMNS, across_sites
+from ems_gym.results.comparison import Comparison
 from ems_gym.results.scoring import Row
 from ems_gym.results.study import Study, pair_margins, ranking_table, rows_by_policy
 from ems_gym.results.training_rule import TRAINED_ON_LATER_DAYS, TRAINED_ON_SCORED_DAYS
+from ems_gym.support.clock import DAY_SECONDS, step_seconds
 
 FORMAT_VERSION = 1
 """The version number of the ``benchmark.json`` file format."""
@@ -31,6 +34,21 @@ _POLICY_RECORD_KEYS = (
     "error",
 )
 """The keys of a policy's result row on one site that are copied into ``benchmark.json``."""
+_EFFORT_KEYS = ("replan_hours", "seconds_per_decision")
+"""The keys of a policy's record that say how often it plans, and how long it computes."""
+
+
+def computing_effort(replan_hours: float | None, rows: list[Row], sites: Collection[Comparison]) -> Row:
+    """Return a policy's replanning interval in hours and its mean time per decision, or ``None`` for either.
+
+    A plan is followed for a whole number of steps, so the interval is rounded to the longest of the sites' steps.
+    """
+    steps = [step_seconds(site.settings.step) for site in sites]
+    if replan_hours is not None:
+        replan_hours = max(round(3600 * replan_hours / max(steps)), 1) * max(steps) / 3600
+    decisions = sum(site.days * DAY_SECONDS / step for site, step in zip(sites, steps, strict=True))
+    seconds = None if any(row["error"] for row in rows) else sum(row["seconds"] for row in rows) / decisions
+    return dict(zip(_EFFORT_KEYS, (replan_hours, seconds), strict=True))
 
 
 def audit_label(audit: dict[str, str]) -> str:
@@ -70,12 +88,19 @@ class Benchmark(Study):
     audits: dict[str, dict[str, str]]
     notes: tuple[str, ...]
     _baselines: dict[str, Any] = field(default_factory=dict)
+    _replan_hours: dict[str, float | None] = field(default_factory=dict)
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        """The ranking of `Study.table` with an ``audit`` column and the baselines, whose names end in "(published)"."""
-        verdicts = {name: audit_label(entry["audit"]) for name, entry in self._policy_records.items()}
-        return ranking_table(self._leaderboard_statistics["ranking"]).assign(audit=pd.Series(verdicts))
+        """The ranking of `Study.table` with the baselines, whose names end in "(published)".
+
+        It adds the columns ``audit``, ``replan_hours`` (NaN for a policy that does not plan) and
+        ``seconds_per_decision``.
+        """
+        records = self._policy_records
+        verdicts = pd.Series({name: audit_label(entry["audit"]) for name, entry in records.items()})
+        effort = {key: pd.Series({name: records[name][key] for name in records}, dtype=float) for key in _EFFORT_KEYS}
+        return ranking_table(self._leaderboard_statistics["ranking"]).assign(audit=verdicts, **effort)
 
     @property
     def leads(self) -> pd.DataFrame:
@@ -86,8 +111,8 @@ class Benchmark(Study):
         """Return the contents of ``benchmark.json``: everything that is needed to verify the leaderboard.
 
         Returns:
-            Plain values: the task and its settings, each site's hash and bounds, each policy's release, audit and
-                figures on each site, and the rows of `leaderboard` and `leads`.
+            Plain values: the task and its settings, each site's hash and bounds, each policy's release, audit,
+                computing effort and figures on each site, and the rows of `leaderboard` and `leads`.
         """
         summaries = {site: comparison.summary() for site, comparison in self.comparisons.items()}
         return copy.deepcopy(
@@ -116,13 +141,14 @@ class Benchmark(Study):
 
     @cached_property
     def _policy_records(self) -> dict[str, Row]:
-        """Each policy's release, seeds, audit, notes and per-site results, by name, including published baselines."""
+        """Each policy's release, seeds, audit, effort, notes and per-site results, by name, with the baselines."""
         seeds = list(next(iter(self.comparisons.values())).seeds)
         records = {
             name: {
                 "release": __version__,
                 "seeds": seeds,
                 "audit": self.audits[name],
+                **computing_effort(self._replan_hours.get(name), rows, self.comparisons.values()),
                 "notes": list(dict.fromkeys(note for row in rows for note in row["notes"])),
                 "sites": {
                     site: {key: row[key] for key in _POLICY_RECORD_KEYS}

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from controllers import Rule
+from controllers import MPC, Rule
 from ems_gym import Battery, InputError, Notice, Policy, Site, bench, compare, load_results
 from ems_gym.loading.open_sites import cached_site_path, open_site
 from ems_gym.report import leaderboard
@@ -20,6 +20,9 @@ from tests.helpers import ROOT, Steady, cli
 from tests.mirror import serving, sources
 
 BASELINES = {"rule", "timer", "mpc", "mpc:forecast=mean", "pha", "vppha", "vppha:feedback=true", "sdp"}
+BOTH = "terminal_value=true,true_bill=true"
+EVERY_STEP = {f"{planner}:replan_hours=0.5,{BOTH}" for planner in ("pha", "vppha")}
+BASELINES |= {f"mpc:{BOTH}", f"mpc:forecast=mean,{BOTH}", f"vppha:feedback=true,replan_hours=3,{BOTH}", *EVERY_STEP}
 SUMS = {
     "homes-v1": (12221.10, 5598.35),
     "export-v1": (8645.88, 648.94),
@@ -82,10 +85,12 @@ def test_a_task_takes_no_episode_setting_and_no_name_of_a_baseline():
 def test_every_baseline_is_stored_for_every_site_with_how_it_was_made(name, split):
     task, stored = TASKS[name], published(TASKS[name], split)
     assert not set(task.test) & set(task.develop)
-    assert set(stored["policies"]) == set(published(task, "test")["policies"]) >= BASELINES
+    assert set(stored["policies"]) | EVERY_STEP == set(published(task, "test")["policies"]) >= BASELINES
     for spec, one in stored["policies"].items():
         assert (list(one["sites"]), one["audit"]["verdict"]) == (list(task.days(split)), "passed")
         assert re.fullmatch(r"\d+\.\d+\.\d+", one["release"])
+        assert 0 < one["seconds_per_decision"] < 0.1
+        assert (one["replan_hours"] is None) == (spec in ("rule", "timer", "gradient", "ppo"))
         policy = f"-c {spec}" if spec in BASELINES else "--seeds 3 -c agent:path=agent-{seed}.zip"
         assert one["command"].endswith(
             f"ems-gym bench {name} --split {'test' if task.is_in_sample else split} {policy}"
@@ -130,7 +135,7 @@ def test_a_sample_of_the_published_runs_repeats(name, site, specs, mirror):
     assert result.data_sha256 == stored["sites"][site]["data_sha256"]
     assert result.bound == pytest.approx(stored["sites"][site]["bound"], abs=1e-4)
     for spec in specs:
-        allowed = 0.004 if spec == "sdp" or "feedback" in spec else 0.0005
+        allowed = 0.004 if spec == "sdp" or "feedback" in spec or spec in EVERY_STEP else 0.0005
         assert result.table.loc[spec, "score"] == pytest.approx(
             stored["policies"][spec]["sites"][site]["score"], abs=allowed
         )
@@ -178,6 +183,28 @@ def test_names_stay_text_and_an_edited_table_is_not_replaced(mirror, tmp_path):
     (tmp_path / "benchmark.tex").write_text("% my own caption")
     with pytest.raises(InputError, match="would be lost"):
         bench("solar-home-v1", policies, out=tmp_path)
+
+
+def test_the_leaderboard_shows_how_often_each_policy_plans_and_how_long_it_computes(mirror):
+    wordy = Steady()
+    wordy.replan_hours = "often"
+    policies = {"fast": MPC(replan_hours=0.1), "slow": MPC(replan_hours=2.9), "wordy": wordy, "broken": Failing()}
+    result = bench("solar-home-v1", policies)
+    table, seconds = result.leaderboard, result.comparisons["sydney"].table["seconds"]
+    assert table.loc[["fast", "slow", "vppha (published)"], "replan_hours"].tolist() == [0.5, 3, 24]
+    assert table.loc["fast", "seconds_per_decision"] == pytest.approx(seconds["fast"] / (30 * 48))
+    cells = {row[0]: dict(zip(leaderboard.HEADINGS, row, strict=True)) for row in leaderboard.rows(result.record())}
+    assert [cells[name]["replans"] for name in policies] == ["30 min", "3 h", "-", "-"]
+    assert cells["broken"]["ms/decision"] == "-"
+    assert float(cells["slow"]["ms/decision"]) == pytest.approx(1000 * seconds["slow"] / (30 * 48), abs=0.005)
+
+
+def test_long_specs_are_wrapped_in_the_terminal_and_each_baseline_has_its_own_line_style(mirror, tmp_path):
+    result = cli("bench", "solar-home-v1", "-c", "rule", "--out", str(tmp_path))
+    assert re.search(r"vppha:feedback=true,replan_hours=3, +0\.\d{3} .* 3 h .*\n +terminal_value=true,", result.out)
+    styles = re.findall(r"border-top: ([^\"]+)", (tmp_path / "report.html").read_text())
+    assert len(set(styles)) == len(styles) == len(BASELINES) + 1
+    assert re.search(r"0\.\d{3} +24 h +\d\.\d\d  vppha\n", cli("bench", "homes-v1").out)
 
 
 def test_on_other_data_the_baselines_are_left_out(mirror, tmp_path, monkeypatch):
