@@ -34,8 +34,8 @@ Plans are solved only to a tolerance, and even a tiny excess over a cap may trig
 _RESERVE_PREMIUM = 1.1
 """Value of a kWh at the end of a plan under a peak charge, as a multiple of the typical cost of charging it.
 
-Stored energy guards against peaks that no scenario foresees. On the development homes, any multiple above 1 did equally
-well, and a multiple below 1 lost about a quarter of the saving.
+Stored energy guards against peaks that no scenario foresees. On the development homes, multiples from 1.05 to 1.9 did
+equally well, and those below 1 lost up to a quarter of the saving.
 """
 _CONVEX_ENVELOPE_NOTE = (
     "Where a price is negative, or export pays more than import, the bill is not convex. There the policy planned on "

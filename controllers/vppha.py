@@ -26,7 +26,7 @@ _MAX_REDUCED_PATHS = 100
 """Largest allowed value of VPPHA's ``reduced``: the number of load paths, and of PV paths, kept for planning."""
 _UNCONVERGED_NOTE = (
     "Progressive hedging stopped at its iteration limit in some plans. Their largest proven gap to the optimum was "
-    "{:.1%} of the planned saving."
+    "{:.1f} % of the planned saving."
 )
 """Template of the note that reports how far from optimal the plans that did not converge may be."""
 
@@ -48,7 +48,8 @@ class VPPHA(Planner):
             price is negative. By default, the plan minimises the bill's convex envelope.
 
     Attributes:
-        gap (float | None): The latest plan's proven duality gap, as a share of its saving over an idle battery.
+        proven_gap (float | None): The latest plan's duality gap, as a share of its saving over an idle battery, or
+            ``None`` before the first plan.
 
     Examples:
         >>> from controllers import VPPHA
@@ -57,7 +58,7 @@ class VPPHA(Planner):
         ['feedback', 'plain']
     """
 
-    gap: float | None = None
+    proven_gap: float | None = None
 
     def __init__(
         self,
@@ -84,7 +85,7 @@ class VPPHA(Planner):
 
     def _build_forecasts(self, view: View, seed: int | None) -> EpisodeForecasts:
         """Forget the last plan's gap, and build the source of load and PV forecasts for one episode."""
-        self.gap = None
+        self.proven_gap = None
         return EpisodeForecasts(self.forecaster, view, seed, self.scenarios, spread=True, next_step=self.feedback)
 
     def _select_scenarios(self, load_kw: Floats, pv_kw: Floats) -> Scenarios:
@@ -97,7 +98,7 @@ class VPPHA(Planner):
         start_kw = self._warm_start(view)
         tolerance = TOLERANCE if start_kw is None else WARM_TOLERANCE
         plan = plan_on_tree(problem, tree, self.alpha, self.solver, tolerance, start_kw=start_kw)
-        self.gap = plan.gap
+        self.proven_gap = plan.gap
         if not plan.solution.converged:
             self._report_unconverged(plan.gap)
         return plan
@@ -115,9 +116,9 @@ class VPPHA(Planner):
     def _report_unconverged(self, gap: float) -> None:
         """Report, in one note, the largest proven gap of the episode's plans that stopped at the iteration limit."""
         if not self.unconverged:
-            self.note(_UNCONVERGED_NOTE.format(gap))
+            self.note(_UNCONVERGED_NOTE.format(100 * gap))
         elif gap > self._largest_gap:
-            replace_note(self, _UNCONVERGED_NOTE.format(self._largest_gap), _UNCONVERGED_NOTE.format(gap))
+            replace_note(self, _UNCONVERGED_NOTE.format(100 * self._largest_gap), _UNCONVERGED_NOTE.format(100 * gap))
         else:
             return
         self._largest_gap: float = gap

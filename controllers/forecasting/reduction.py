@@ -34,12 +34,11 @@ def fast_forward(paths: Floats, count: int) -> tuple[Ints, Floats]:
 def _fill_distances(values: Floats, distances: Floats) -> None:
     """Write the Euclidean distance between each pair of columns of ``values`` into a matrix of zeros."""
     steps, paths = values.shape
-    for t in range(steps):
-        for first in range(paths):
+    for first in range(paths):
+        for t in range(steps):
             value = values[t, first]
             for second in range(first):
                 distances[first, second] += (values[t, second] - value) ** 2
-    for first in range(paths):
         for second in range(first):
             distances[first, second] = distances[second, first] = math.sqrt(distances[first, second])
 

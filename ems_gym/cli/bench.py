@@ -63,7 +63,7 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
     """Return a task's published baseline results in two forms: the stored dict, and lines of ranked mean scores."""
     from statistics import fmean
 
-    from ems_gym.report.leaderboard import effort_cells
+    from ems_gym.report.leaderboard import TIME_EXPLANATION, effort_cells
     from ems_gym.suite.published import published
     from ems_gym.suite.tasks import task_named
 
@@ -77,7 +77,7 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
     ]
     lines = ["{:>6}  {:>7}  {:>11}  {}".format(*row) for row in [("score", "replans", "ms/decision", "policy"), *rows]]
     in_sample = ["It has no unseen sites."] if task.is_in_sample else []
-    return stored, [heading, *lines, *in_sample, "Add -c mine.py:Mine to set yours beside them."]
+    return stored, [heading, *lines, TIME_EXPLANATION, *in_sample, "Add -c mine.py:Mine to set yours beside them."]
 
 
 def _print_json_or_text(content: tuple[dict[str, Any], list[str]], as_json: bool) -> None:

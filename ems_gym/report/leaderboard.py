@@ -18,9 +18,9 @@ HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "wo
 """The column headings of the benchmark leaderboard, which has one row per policy."""
 DIFFERENCE_HEADINGS = ("policy", "against", "lead", "95 % interval", "better on", "worse on")
 """The column headings of the table of score differences between pairs of policies, paired by site."""
-_TIME_EXPLANATION = (
-    "The time per decision is the mean over all steps, with planning and fitting. The baselines keep the times "
-    "of the machine on which they were published."
+TIME_EXPLANATION = (
+    "The time per decision is the mean over all steps, with planning, fitting and any first-time compiling. The "
+    "baselines keep the times of the machine on which they were published."
 )
 """The sentences under a leaderboard that explain its column of computing times."""
 FILE_MARKER = "Written by ems-gym"
@@ -125,7 +125,7 @@ def _format_signed(value: float) -> str:
 def score_explanation(record: Record) -> str:
     """Return the sentences under a leaderboard that explain the score's scale, the intervals and the times."""
     intervals = STUDY_EXPLANATION if len(record["sites"]) > 1 else "Intervals are for other days like these."
-    return f"{SCORE_EXPLANATION} {intervals} {_TIME_EXPLANATION}"
+    return f"{SCORE_EXPLANATION} {intervals} {TIME_EXPLANATION}"
 
 
 def provenance_line(record: Record) -> str:

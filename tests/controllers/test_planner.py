@@ -140,7 +140,7 @@ def test_hedging_starts_from_the_previous_plan_shifted_to_the_present(replan_hou
     assert (cold, cold_tolerance, warm_tolerance) == (None, 0.005, 0.02)
     assert np.abs(planned).max() > 0.5
     np.testing.assert_array_equal(warm, np.r_[planned[shift:], planned[:shift]])
-    assert 0 < policy.gap <= 0.02
+    assert 0 < policy.proven_gap <= 0.02
 
 
 def test_daily_plans_and_new_episodes_start_cold():
@@ -148,7 +148,7 @@ def test_daily_plans_and_new_episodes_start_cold():
     assert [start_kw for start_kw, *_ in plans_made(policy, env, 25)] == [None, None]
     assert plans_made(policy, env, 1)[0][0] is None
     policy.reset(env.view)
-    assert policy.gap is None
+    assert policy.proven_gap is None
 
 
 def test_the_note_on_unconverged_plans_has_their_largest_gap():
@@ -158,7 +158,7 @@ def test_the_note_on_unconverged_plans_has_their_largest_gap():
         return replace(plan_on_tree(*arguments, 1, start_kw=start_kw), gap=next(gaps))
 
     policy = VPPHA(reduced=2, replan_hours=1)
-    with mock.patch("controllers.vppha.plan_on_tree", cut_short), pytest.warns(Notice, match="10.0%"):
+    with mock.patch("controllers.vppha.plan_on_tree", cut_short), pytest.warns(Notice, match="10.0 %"):
         powers(policy, started(house(), start="2023-03-20"), 3)
     (note,) = notes_of(policy)
-    assert (policy.unconverged, policy.gap, "40.0% of the planned saving" in note) == (3, 0.2, True)
+    assert (policy.unconverged, policy.proven_gap, "40.0 % of the planned saving" in note) == (3, 0.2, True)

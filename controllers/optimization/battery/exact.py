@@ -47,7 +47,8 @@ class ExactSolver(WarmStartSolver):
 
     def __init__(self, problem: BatteryProblem) -> None:
         """Store the problem's cost curves and energy limits, and start with zero costates and no contacts."""
-        self._curves, self._energies, self._capacity = problem.curves, problem.energies_kw, problem.energies_kw[1]
+        self._curves, self._energies = problem.curves, problem.energies_kw
+        self._capacity = problem.plant.usable_kwh / problem.plant.step_hours
         self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
         self._r = 0.0
 
@@ -65,7 +66,8 @@ class ExactSolver(WarmStartSolver):
             """Solve the scenarios from ``first`` up to ``end``, and write their battery powers."""
             _solve_all(first, end, is_first_call, *scalars, self._segments, np.empty(steps + 1, np.int64), *arrays)
 
-        run_in_threads(solve, scenarios, -(-_STEPS_FOR_A_THREAD // steps))
+        # The first call chains the scenarios, so it is not split: the result must not depend on the number of threads.
+        run_in_threads(solve, scenarios, scenarios if is_first_call else -(-_STEPS_FOR_A_THREAD // steps))
         return power
 
     def costates(self) -> Floats:

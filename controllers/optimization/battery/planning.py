@@ -11,11 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.optimization.battery.certificate import (
-    FeasibleSet,
-    expected_cost,
-    objective_lower_bound,
-)
+from controllers.optimization.battery.certificate import FeasibleSet, expected_cost, objective_lower_bound
 from controllers.optimization.battery.costate_bound import costate_lower_bound
 from controllers.optimization.battery.exact import ExactSolver
 from controllers.optimization.battery.problem import BatteryProblem

@@ -188,3 +188,17 @@ def test_the_search_judges_three_hours_ahead_and_one_step_at_least(step_hours, s
     *_, starts, uniforms = error.call_args.args
     assert (uniforms.shape, starts.max()) == ((128, 6, steps + 1), 47 - steps)
     assert [call.args[2][0] for call in error.call_args_list] == [0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6]
+
+
+@pytest.mark.parametrize("paths", [5, 37, 100])
+def test_fast_forward_selection_breaks_ties_as_numpy_does(paths):
+    """Two paths that are nearest to each other tie exactly, so the order of additions decides between them."""
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        values = rng.normal(size=(paths, 48)) * rng.exponential(size=(paths, 1))
+        distances = np.sqrt(((values[:, None] - values) ** 2).cumsum(axis=2)[..., -1])
+        nearest, expected = np.full(paths, np.inf), []
+        for _ in range(min(15, paths)):
+            expected.append(np.minimum(distances, nearest).sum(axis=1).argmin())
+            nearest = np.minimum(nearest, distances[expected[-1]])
+        assert fast_forward(values, 15)[0].tolist() == expected
