@@ -75,7 +75,9 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
         (f"{means[spec]:.3f}", *effort_cells(stored["policies"][spec]), spec)
         for spec in sorted(means, key=means.__getitem__, reverse=True)
     ]
-    lines = ["{:>6}  {:>7}  {:>11}  {}".format(*row) for row in [("score", "replans", "ms/decision", "policy"), *rows]]
+    lines = [
+        "{:>6}  {:>7}  {:>15}  {}".format(*row) for row in [("score", "replans", "ms per decision", "policy"), *rows]
+    ]
     in_sample = ["It has no unseen sites."] if task.is_in_sample else []
     return stored, [heading, *lines, TIME_EXPLANATION, *in_sample, "Add -c mine.py:Mine to set yours beside them."]
 

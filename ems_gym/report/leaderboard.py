@@ -14,7 +14,17 @@ from ems_gym.results.training_rule import UNVERIFIED
 Record = dict[str, Any]
 """A benchmark's results as a JSON-compatible dict, as `Benchmark.record` returns them."""
 
-HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "worst", "replans", "ms/decision", "audit")
+HEADINGS = (
+    "policy",
+    "mean score",
+    "95 % interval",
+    "IQM",
+    "95 % interval",
+    "worst",
+    "replans",
+    "ms per decision",
+    "audit",
+)
 """The column headings of the benchmark leaderboard, which has one row per policy."""
 DIFFERENCE_HEADINGS = ("policy", "against", "lead", "95 % interval", "better on", "worse on")
 """The column headings of the table of score differences between pairs of policies, paired by site."""
@@ -186,17 +196,18 @@ def as_latex(record: Record) -> str:
         return "".join(_LATEX_ESCAPES.get(character, character) for character in to_single_line(text))
 
     def table_line(name: str, *cells: str) -> str:
-        """Return one row of the table, in which a long name may break after a comma."""
-        breakable = escape(name).replace(",", r",\allowbreak{}")
+        """Return one row of the table, in which a long name may break after a comma or a colon."""
+        breakable = re.sub("[,:]", r"\g<0>\\allowbreak{}", escape(name))
         return " & ".join([rf"\raggedright {breakable}", *map(escape, cells)]) + r" \\"
 
-    heading, *body = (table_line(*row) for row in [HEADINGS, *rows(record)])
+    stacked = (r"\shortstack[r]{\strut " + r"\\".join(map(escape, text.rsplit(" ", 1))) + "}" for text in HEADINGS[1:])
+    heading, body = " & ".join([HEADINGS[0], *stacked]) + r" \\", [table_line(*row) for row in rows(record)]
     lines = [
         f"% {FILE_MARKER}",
         *(f"% {site}: SHA-256 {facts['data_sha256']}" for site, facts in record["sites"].items()),
         r"\begin{table}",
         r"\centering\scriptsize\setlength{\tabcolsep}{2pt}",
-        r"\begin{tabular}{p{0.27\linewidth}rrrrrrrl}",
+        r"\begin{tabular}{p{0.23\linewidth}rrrrrrrl}",
         *(r"\hline", heading, r"\hline", *body, r"\hline"),
         r"\end{tabular}",
         rf"\caption{{{escape(' '.join(_caption_lines(record)))}}}",

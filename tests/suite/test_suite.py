@@ -195,8 +195,8 @@ def test_the_leaderboard_shows_how_often_each_policy_plans_and_how_long_it_compu
     assert table.loc["fast", "seconds_per_decision"] == pytest.approx(seconds["fast"] / (30 * 48))
     cells = {row[0]: dict(zip(leaderboard.HEADINGS, row, strict=True)) for row in leaderboard.rows(result.record())}
     assert [cells[name]["replans"] for name in policies] == ["30 min", "3 h", "-", "-"]
-    assert cells["broken"]["ms/decision"] == "-"
-    assert float(cells["slow"]["ms/decision"]) == pytest.approx(1000 * seconds["slow"] / (30 * 48), abs=0.005)
+    assert cells["broken"]["ms per decision"] == "-"
+    assert float(cells["slow"]["ms per decision"]) == pytest.approx(1000 * seconds["slow"] / (30 * 48), abs=0.005)
 
 
 def test_long_specs_are_wrapped_in_the_terminal_and_each_baseline_has_its_own_line_style(mirror, tmp_path):

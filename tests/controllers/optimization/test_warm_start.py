@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controllers.optimization.battery.certificate import expected_cost
+from controllers.optimization.battery.certificate import expected_cost, objective_lower_bound
 from controllers.optimization.battery.costate_bound import costate_lower_bound, relaxed_lower_bound
 from controllers.optimization.battery.planning import make_solver, plan_on_tree
 from controllers.optimization.battery.problem import with_sides_chosen
@@ -31,7 +31,7 @@ def optimum(problem, tree, alpha):
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.01, 5.0]), terminal_prices, st.sampled_from([Grid(), Grid(2, 1)]))
-def test_the_costate_bound_holds_at_every_iteration_and_tends_to_the_optimum(seed, alpha, price, grid):
+def test_the_bounds_hold_at_every_iteration_and_the_costate_bound_tends_to_the_optimum(seed, alpha, price, grid):
     problem, tree = day_on_a_tree(seed, paths=2, grid=grid)
     problem = replace(problem, terminal_price=price, plant=problem.plant._replace(step_hours=0.5))
     best, solver = optimum(problem, tree, alpha)[0], make_solver("exact", problem)
@@ -40,6 +40,7 @@ def test_the_costate_bound_holds_at_every_iteration_and_tends_to_the_optimum(see
         hedging.advance(iterations)
         bound = costate_lower_bound(problem, tree, alpha, hedging, solver.costates())
         assert bound <= best + 1e-6
+        assert objective_lower_bound(problem, tree, alpha, hedging.y, hedging.multipliers) <= best + 1e-6
     assert bound == pytest.approx(best, abs=0.02)
 
 
@@ -105,3 +106,16 @@ def test_a_warm_start_on_the_wrong_side_of_a_concave_breakpoint_is_ignored_there
     problem = with_sides_chosen(problem, tree.weights)
     right, wrong = (plan_on_tree(problem, tree, 5, "exact", start_kw=sign * problem.sides_kw) for sign in (1, -1))
     assert wrong.solution.iterations == right.solution.iterations
+
+
+def test_with_a_large_alpha_the_scenarios_own_multipliers_give_the_tighter_bound():
+    errors = np.zeros(2)
+    for seed in range(6):
+        problem, tree = day_on_a_tree(seed)
+        hedging = Hedging(solver := make_solver("exact", problem), tree, 5, 0.1, 1.5)
+        best, best_plan = optimum(problem, tree, 5)
+        hedging.z[:] = mean(tree, best_plan)
+        hedging.advance(10)
+        own = costate_lower_bound(problem, tree, 5, hedging, solver.costates())
+        errors += best - np.array([own, relaxed_lower_bound(problem, tree, 5, hedging.multipliers, solver.costates())])
+    assert 0 < errors[0] < 0.8 * errors[1]
