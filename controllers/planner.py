@@ -9,8 +9,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from controllers.dynamic.feedback import plan_cost_to_go
 from controllers.dynamic.values import terminal_price
+from controllers.feedback import plan_cost_to_go
 from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, upcoming_steps
 from controllers.forecasting.forecaster import LoadAndPvPaths
 from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, as_forecaster

@@ -8,7 +8,7 @@ warm-started from it.
 
 import numpy as np
 
-from controllers.dynamic.feedback import forecast_errors
+from controllers.feedback import forecast_errors
 from controllers.forecasting.calendar import measurement_delay, step_number
 from controllers.forecasting.forecaster import MAX_PATHS, LoadAndPvPaths
 from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, net_load_paths

@@ -198,7 +198,8 @@ def as_latex(record: Record) -> str:
     def table_line(name: str, *cells: str) -> str:
         """Return one row of the table, in which a long name may break after a comma or a colon."""
         breakable = re.sub("[,:]", r"\g<0>\\allowbreak{}", escape(name))
-        return " & ".join([rf"\raggedright {breakable}", *map(escape, cells)]) + r" \\"
+        first = rf"\raggedright {breakable}" if " " in name or breakable != escape(name) else breakable
+        return " & ".join([first, *map(escape, cells)]) + r" \\"
 
     stacked = (r"\shortstack[r]{\strut " + r"\\".join(map(escape, text.rsplit(" ", 1))) + "}" for text in HEADINGS[1:])
     heading, body = " & ".join([HEADINGS[0], *stacked]) + r" \\", [table_line(*row) for row in rows(record)]

@@ -53,8 +53,8 @@ def test_the_tasks_are_listed_without_a_download(tmp_path):
     with serving({}, tmp_path):
         assert all(name in cli("bench").out for name in TASKS)
         assert json.loads(cli("bench", "--json").out)["tasks"]["fontana-v1"]["test"]["fontana-6"] == ["2017-02-01", 181]
-        assert cli("bench", "homes-v1").out.splitlines()[1].endswith("sdp")
-        assert cli("bench", "homes-v1", "--split", "develop").out.splitlines()[1].endswith(("sdp", "gradient"))
+        assert cli("bench", "homes-v1").out.splitlines()[2].endswith("sdp")
+        assert cli("bench", "homes-v1", "--split", "develop").out.splitlines()[2].endswith(("sdp", "gradient"))
         assert cli("compare", "--days", 1, "-c", "rule").status == 0
     assert not list(tmp_path.iterdir())
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from controllers import MPC, VPPHA
-from controllers.dynamic.feedback import forecast_errors, plan_cost_to_go
 from controllers.dynamic.values import NO_HOLDING_COSTS
+from controllers.feedback import forecast_errors, plan_cost_to_go
 from controllers.optimization.battery.problem import BatteryProblem
 from ems_gym import Battery, Grid
 from ems_gym.model.physics import build_plant
