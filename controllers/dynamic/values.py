@@ -115,7 +115,7 @@ def _run_backward_pass(
             np.dot(transitions[slots[t, substep]], cost_to_go, after[t])
             if substep:
                 _copy_table(after[t], cost_to_go)
-        _step_back_states(plant, net_kw[t], step_terms[t], holding, general, curve, after[t], cost_to_go)
+        _step_back_states(plant, net_kw[t], step_terms[t], holding, None, general, curve, after[t], cost_to_go)
 
 
 @inner_kernel
@@ -132,21 +132,25 @@ def _step_back_states(
     net_kw: Floats,
     step_terms: Floats,
     holding: Floats,
+    multipliers: Floats | None,
     general: bool | None,
     curve: Floats,
     after: Floats,
     before: Floats,
 ) -> None:
-    """Apply one Bellman update to every chain state, writing the cost-to-go before the step into ``before``.
+    """Apply one Bellman update to every state or scenario, writing the cost-to-go before the step into ``before``.
 
     The holding costs are first added to ``after`` in place. ``step_terms`` holds the step's buy price, sell price,
-    import cap and penalty per kWh above the cap.
+    import cap and penalty per kWh above the cap. ``multipliers`` holds each scenario's extra cost per kWh charged.
     """
     for state in range(len(net_kw)):
         _add_holding_costs(holding, after[state])
         size = fill_mean_curve(
             plant, net_kw[state], step_terms[0], step_terms[1], step_terms[2], step_terms[3], general, curve
         )
+        if multipliers is not None:
+            for knot in range(size):
+                curve[COST, knot] += multipliers[state] * curve[POWER, knot]
         bellman_backup(plant, curve[POWER, :size], curve[COST, :size], after[state], before[state])
 
 
@@ -196,13 +200,9 @@ def _run_backward_on_scenarios(
     """
     plant = plant_from_array(plant_values)
     for t in range(len(net_kw) - 1, 0, -1):
-        buy, sell, cap_kw, penalty = step_terms[t, 0], step_terms[t, 1], step_terms[t, 2], step_terms[t, 3]
-        for s in range(len(cost_to_go)):
-            _add_holding_costs(holding, cost_to_go[s])
-            size = fill_mean_curve(plant, net_kw[t, s], buy, sell, cap_kw, penalty, general, curve)
-            for knot in range(size):
-                curve[COST, knot] += multipliers[s, t] * curve[POWER, knot]
-            bellman_backup(plant, curve[POWER, :size], curve[COST, :size], cost_to_go[s], before[s])
+        _step_back_states(
+            plant, net_kw[t], step_terms[t], holding, multipliers[:, t], general, curve, cost_to_go, before
+        )
         if t < len(after):
             _copy_table(cost_to_go, after[t])
         cost_to_go, before = before, cost_to_go

@@ -63,7 +63,7 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
     """Return a task's published baseline results in two forms: the stored dict, and lines of ranked mean scores."""
     from statistics import fmean
 
-    from ems_gym.report.leaderboard import TIME_EXPLANATION, effort_cells
+    from ems_gym.report.leaderboard import EFFORT_HEADINGS, TIME_EXPLANATION, effort_cells
     from ems_gym.suite.published import published
     from ems_gym.suite.tasks import task_named
 
@@ -75,9 +75,7 @@ def _describe_baselines(name: str, split: str) -> tuple[dict[str, Any], list[str
         (f"{means[spec]:.3f}", *effort_cells(stored["policies"][spec]), spec)
         for spec in sorted(means, key=means.__getitem__, reverse=True)
     ]
-    lines = [
-        "{:>6}  {:>7}  {:>15}  {}".format(*row) for row in [("score", "replans", "ms per decision", "policy"), *rows]
-    ]
+    lines = ["{:>6}  {:>7}  {:>15}  {}".format(*row) for row in [("score", *EFFORT_HEADINGS, "policy"), *rows]]
     in_sample = ["It has no unseen sites."] if task.is_in_sample else []
     return stored, [heading, *lines, TIME_EXPLANATION, *in_sample, "Add -c mine.py:Mine to set yours beside them."]
 

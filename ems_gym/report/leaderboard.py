@@ -6,7 +6,14 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from ems_gym.report.phrases import SCORE_EXPLANATION, STUDY_EXPLANATION, format_interval, format_number, to_single_line
+from ems_gym.report.phrases import (
+    SCORE_EXPLANATION,
+    SCORE_HEADINGS,
+    STUDY_EXPLANATION,
+    format_interval,
+    format_number,
+    to_single_line,
+)
 from ems_gym.results.across_sites import differences_involving
 from ems_gym.results.benchmark import PUBLISHED_SUFFIX, audit_label, broken_rule
 from ems_gym.results.training_rule import UNVERIFIED
@@ -14,17 +21,9 @@ from ems_gym.results.training_rule import UNVERIFIED
 Record = dict[str, Any]
 """A benchmark's results as a JSON-compatible dict, as `Benchmark.record` returns them."""
 
-HEADINGS = (
-    "policy",
-    "mean score",
-    "95 % interval",
-    "IQM",
-    "95 % interval",
-    "worst",
-    "replans",
-    "ms per decision",
-    "audit",
-)
+EFFORT_HEADINGS = ("replans", "ms per decision")
+"""The column headings of a policy's replanning interval and computing time."""
+HEADINGS = (*SCORE_HEADINGS, *EFFORT_HEADINGS, "audit")
 """The column headings of the benchmark leaderboard, which has one row per policy."""
 DIFFERENCE_HEADINGS = ("policy", "against", "lead", "95 % interval", "better on", "worse on")
 """The column headings of the table of score differences between pairs of policies, paired by site."""

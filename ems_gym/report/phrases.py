@@ -21,17 +21,9 @@ HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval",
 """The column headings of the table that ranks the policies on one site."""
 BILL_BREAKDOWN_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
 """The column headings of the table that splits each bill into energy, peak and fixed charges."""
-STUDY_HEADINGS = (
-    "policy",
-    "mean score",
-    "95 % interval",
-    "IQM",
-    "95 % interval",
-    "worst",
-    "mean rank",
-    "wins",
-    "failures",
-)
+SCORE_HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "worst")
+"""The column headings of a policy's name and its scores across several sites."""
+STUDY_HEADINGS = (*SCORE_HEADINGS, "mean rank", "wins", "failures")
 """The column headings of the table that ranks the policies across several sites."""
 SCORE_EXPLANATION = "A score of 0 is no battery, and 1 is perfect foresight."
 """The report's sentence that explains the score's scale, from 0 (no battery) to 1 (perfect foresight)."""

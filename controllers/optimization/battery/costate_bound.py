@@ -2,7 +2,7 @@
 
 Each step of each scenario pays a multiplier on its power, and trades energy with the storage at its costate (the
 marginal value of stored energy). The steps can then be optimised one at a time. With the costates of progressive
-hedging's latest iteration, the bound is about as tight as the one in ``certificate.py``, in a tenth of the time.
+hedging's latest iteration, the bound is about as tight as the one in ``certificate.py``, in a third of the time.
 """
 
 import numpy as np

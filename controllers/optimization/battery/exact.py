@@ -48,7 +48,7 @@ class ExactSolver(WarmStartSolver):
     def __init__(self, problem: BatteryProblem) -> None:
         """Store the problem's cost curves and energy limits, and start with zero costates and no contacts."""
         self._curves, self._energies = problem.curves, problem.energies_kw
-        self._capacity = problem.plant.usable_kwh / problem.plant.step_hours
+        self._capacity = self._energies[1]
         self._costates, self._contacts = np.zeros(problem.net_kw.shape), np.zeros(problem.net_kw.shape, np.int8)
         self._r = 0.0
 

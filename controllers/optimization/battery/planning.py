@@ -140,7 +140,7 @@ def plan_on_tree(
         objective = expected_cost(problem, tree, power) + alpha / 2 * variance(tree, power)
         if objective < upper:
             upper, best = objective, power
-        # A warm start needs so few iterations that the exact dual bound would take as long as all of them.
+        # A warm start needs so few iterations that the exact dual bound would add about two thirds to their time.
         if start_kw is not None and (costates := subproblem_solver.costates()) is not None:
             lower = max(lower, costate_lower_bound(problem, tree, alpha, hedging, costates))
         else:

@@ -32,8 +32,8 @@ def _build_scenario_qp(problem: BatteryProblem, s: int) -> ScenarioQP:
     The variables, all in kW, are the power used in each cost curve segment, and then the change in stored energy since
     the start, divided by the step length, after each step. The last of those is left out if it is fixed at zero.
     """
-    knots, hours = problem.curves.knots[s], problem.plant.step_hours
-    energy, capacity = problem.energy_kwh / hours, problem.plant.usable_kwh / hours
+    knots = problem.curves.knots[s]
+    energy, capacity, _, _ = problem.energies_kw
     steps = len(knots)
     widths, lowest = np.diff(knots), knots[:, 0]
     used = widths > 0

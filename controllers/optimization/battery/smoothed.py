@@ -49,9 +49,9 @@ def _build_linear_system(problem: BatteryProblem) -> LinearSystem:
 
     The state is the stored energy divided by the step length, and the control is the battery power. Both are in kW.
     """
-    plant, curves = problem.plant, problem.curves
+    curves = problem.curves
     scenarios, steps = problem.net_kw.shape
-    energy, capacity = problem.energy_kwh / plant.step_hours, plant.usable_kwh / plant.step_hours
+    energy, capacity, _, _ = problem.energies_kw
     # The method needs a non-empty interior, so the limits are widened slightly. Plans are clipped afterwards.
     margin = 1e-6 * problem.power_scale
     offsets = np.broadcast_arrays(0.0, -capacity, curves.knots[..., 0], -curves.knots[..., -1])
