@@ -30,7 +30,7 @@ from controllers.optimization.battery.problem import BatteryProblem
 from controllers.optimization.battery.segments import segment_qps
 from controllers.optimization.qp.extensive_form import whole_qp
 from controllers.optimization.tree import ScenarioTree, variance
-from ems_gym import Notice, compare
+from ems_gym import Notice, PeakCharge, Tariff, compare
 from ems_gym.running.specs import load_policy
 from ems_gym.support.threads import thread_limit
 
@@ -100,6 +100,16 @@ def environment() -> Rows:
         rows += [(work, ours, "storage-node-env 0.14", peer) for work, ours, *_ in rows]
     for work, ours, name, theirs in rows:
         yield [work, f"{ours:,.0f} steps/s", f"{name}: {theirs:,.0f} steps/s", f"{ours / theirs:,.1f}"]
+
+
+def band_steps() -> Rows:
+    """Yield table rows with the time of a band step on 5-minute data, in multiples of a step at a fixed power."""
+    site, steps = load_site("seattle"), [("power", "5min"), ("band", "5min"), ("band", "30min")]
+    for words, tariff in (("none", None), ("over 15 minutes", Tariff(peaks=[PeakCharge(10, minutes=15)]))):
+        with warnings.catch_warnings(action="ignore", category=Notice):
+            envs = [gym.make("EMS-v0", site=site, tariff=tariff, control=kind, step=step) for kind, step in steps]
+        fixed, *bands = step_rates(*envs, steps=2000)
+        yield [words, *(f"{fixed / rate:.1f}" for rate in bands)]
 
 
 def copying() -> Rows:
@@ -310,6 +320,7 @@ if __name__ == "__main__":
         __doc__,
         {
             environment: ["stepping", "our rate", "the peer's rate", "speed-up of ems-gym"],
+            band_steps: ["peak charge", "one reading", "six readings"],
             copying: ["work", "cost in environment steps"],
             one_scenario: ["problem", "our exact solver", "the fastest QP solver", "speed-up of ems-gym"],
             one_plan: [

@@ -2,13 +2,15 @@
 
 A planner minimises the bill of the next 24 hours on forecast scenarios, follows the plan for ``replan_hours``, and then
 plans again. Without feedback, it applies the planned power of the scenario closest to the measurements. With feedback,
-it derives a cost-to-go from the plan, and at each step minimises that plus the step's expected bill.
+it derives a cost-to-go from the plan, and at each step minimises that plus the step's expected bill. Under band
+control, the band always comes from that cost-to-go, since the inverter reacts to the meter in any case.
 """
 
 from abc import abstractmethod
 
 import numpy as np
 
+from controllers.dynamic.band import equally_likely
 from controllers.dynamic.values import terminal_price
 from controllers.feedback import plan_cost_to_go
 from controllers.forecasting.calendar import has_history, measured_since, price_outlook, step_number, upcoming_steps
@@ -20,6 +22,7 @@ from controllers.optimization.battery.problem import BatteryProblem, with_sides_
 from controllers.optimization.qp.with_qpsolvers import check_solver
 from controllers.peaks.outlook import PeakOutlook
 from ems_gym.errors import check_bool, check_number
+from ems_gym.model.band import Band
 from ems_gym.model.curve import ImportCaps
 from ems_gym.model.physics import Plant
 from ems_gym.policy import Policy, notes_of
@@ -99,14 +102,9 @@ class Planner(Policy):
         Returns:
             The power in kW, positive when charging. It is 0 while there is no history to forecast from.
         """
-        if not hasattr(self, "_forecasts"):
-            self.reset(view)
-        now = step_number(view)
-        if now not in self._planned_steps:
-            if not has_history(self, view):
-                return 0.0
-            self._replan(view)
-        step = now - self._planned_steps.start
+        step = self._step_in_plan(view, follows_meter=False)
+        if step is None:
+            return 0.0
         if not self.feedback:
             return min(
                 float(self._planned_powers_kw[self._nearest_scenario(view), step]),
@@ -116,6 +114,35 @@ class Planner(Policy):
         return self._peak_outlook.best_power(
             view, self._forecasts.net_loads(view), probabilities @ self._cost_to_go[step]
         )
+
+    def band(self, view: View) -> Band:
+        """Return the band that the plan's cost-to-go gives for the current step, replanning first if it has expired.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            The band. It is self-consumption while there is no history to forecast from.
+        """
+        step = self._step_in_plan(view, follows_meter=True)
+        if step is None:
+            return Band()
+        probabilities = self._scenario_set.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
+        net_kw = equally_likely(self._scenario_set.net_kw[:, step], probabilities)
+        return self._peak_outlook.best_band(view, net_kw, probabilities @ self._cost_to_go[step])
+
+    def _step_in_plan(self, view: View, follows_meter: bool) -> int | None:
+        """Return the current step's index in the plan, replanning first if needed, or ``None`` without any history."""
+        if not hasattr(self, "_forecasts"):
+            self.reset(view)
+        if follows_meter != self._peak_outlook.follows_meter:
+            self._peak_outlook, self._planned_steps = PeakOutlook(view, follows_meter), range(0)
+        now = step_number(view)
+        if now not in self._planned_steps:
+            if not has_history(self, view):
+                return None
+            self._replan(view)
+        return now - self._planned_steps.start
 
     def planned_kw(self, view: View) -> Floats | None:
         """Return the remaining battery powers, in kW, of the most recent plan.
@@ -140,8 +167,9 @@ class Planner(Policy):
             self.unconverged += 1
         self._scenario_set, self._planned_powers_kw = scenarios, plan.solution.plan
         self._planned_steps = upcoming_steps(view, round(self.replan_hours / view.step_hours))
-        if self.feedback:
-            errors_kw, holding = self._forecast_errors(view, paths, scenarios), self._peak_outlook.holding_costs(view)
+        if self.feedback or self._peak_outlook.follows_meter:
+            errors_kw = None if self._peak_outlook.follows_meter else self._forecast_errors(view, paths, scenarios)
+            holding = self._peak_outlook.holding_costs(view)
             self._cost_to_go = plan_cost_to_go(problem, plan.multipliers, errors_kw, holding, len(self._planned_steps))
         elif not self.true_bill and _CONVEX_ENVELOPE_NOTE not in notes_of(self) and not problem.is_convex:
             self.note(_CONVEX_ENVELOPE_NOTE)

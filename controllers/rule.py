@@ -1,5 +1,6 @@
 """The rule-based self-consumption policy."""
 
+from ems_gym.model.band import Band
 from ems_gym.model.physics import power_for_meter
 from ems_gym.policy import Policy
 from ems_gym.view.view import View, plant_for
@@ -20,3 +21,14 @@ class Rule(Policy):
         if not len(view.load_kw):
             return 0.0
         return power_for_meter(plant_for(view), view.load_kw[-1] - view.pv_kw[-1], 0.0)
+
+    def band(self, view: View) -> Band:
+        """Return the unlimited band, in which the inverter keeps the grid meter at zero whenever it can.
+
+        Args:
+            view: What is known now.
+
+        Returns:
+            ``Band()``.
+        """
+        return Band()

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ems_gym.jobs.compare import compare as compare
     from ems_gym.jobs.decide import decide as decide
     from ems_gym.jobs.size import size as size
+    from ems_gym.model.band import Band as Band
     from ems_gym.model.battery import Battery as Battery
     from ems_gym.model.grid import Grid as Grid
     from ems_gym.policy import Policy as Policy
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
+        "Band": "model.band",
         "Battery": "model.battery",
         "Comparison": "results.comparison",
         "DiscreteActions": "env.wrappers",

@@ -123,3 +123,44 @@ def least_bill(frame, tariff, battery, grid, hours, final_kwh=None, either_or=Fa
 def worth(plant, cost_to_go):
     """The value of a kWh within each cell of a cost to go."""
     return -np.diff(cost_to_go) * (len(cost_to_go) - 1) / plant.usable_kwh
+
+
+def follow_meter(frame, bands, battery, grid, energy_kwh):
+    """Each reading's battery power, meter power and stored energy, under one band for each reading."""
+    hours, rows = (frame.index[1] - frame.index[0]).total_seconds() / 3600, []
+    for net, export_limit, band in zip(
+        frame["load_kw"] - frame["pv_kw"], export_limits(frame, grid), bands, strict=True
+    ):
+
+        def power_for(meter, site=net + battery.standby_kw):
+            draw = meter - site
+            return draw * battery.charge_efficiency if draw > 0 else draw / battery.discharge_efficiency
+
+        power = min(max(power_for(0), band.min_kw), band.max_kw)
+        power = power if band.import_cap_kw is None else min(power, power_for(band.import_cap_kw))
+        lowest = min(power_for(-export_limit if battery.battery_export else 0), 0)
+        highest = max(power_for((grid.import_limit_kw or np.inf) if battery.grid_charging else 0), 0)
+        power = max(power, lowest, -battery.max_discharge_kw, (battery.reserve_kwh - energy_kwh) / hours)
+        power = min(power, highest, battery.max_charge_kw, (battery.capacity_kwh - energy_kwh) / hours)
+        draw = power / battery.charge_efficiency if power > 0 else power * battery.discharge_efficiency
+        energy_kwh += hours * power
+        rows.append((power, max(net + battery.standby_kw + draw, -export_limit), energy_kwh))
+    return pd.DataFrame(rows, frame.index, ["power_kw", "meter_kw", "energy_kwh"])
+
+
+def bill_of_readings(frame, run, battery, tariff=None):
+    """The bill of ``follow_meter``'s result, with wear, and with peaks over the tariff's own minutes."""
+    hours, meter = (frame.index[1] - frame.index[0]).total_seconds() / 3600, run["meter_kw"]
+    rate = frame["buy_price"] * meter.clip(lower=0) + frame["sell_price"] * meter.clip(upper=0)
+    total = hours * (rate - battery.wear_cost * run["power_kw"].clip(upper=0)).sum()
+    if tariff is None:
+        return total
+    if tariff.peaks and tariff.peaks[0].minutes:
+        meter = (
+            meter.resample("1min")
+            .ffill()
+            .reindex(pd.date_range(meter.index[0], periods=round(60 * hours * len(meter)), freq="1min"))
+            .ffill()
+        )
+        meter = meter.resample(f"{tariff.peaks[0].minutes}min").mean()
+    return total + peak_fees(tariff, meter) + fixed_charges(tariff, frame.index)

@@ -143,3 +143,16 @@ class Scripted(Policy):
 
     def power(self, view):
         return self.powers_kw[(view.step_number - self.first) % len(self.powers_kw)] + self.extra_kw
+
+
+class ScriptedBands(Policy):
+    """Plays its bands over and over."""
+
+    def __init__(self, *bands):
+        self.bands = bands
+
+    def reset(self, view, seed=None):
+        self.first = view.step_number
+
+    def band(self, view):
+        return self.bands[(view.step_number - self.first) % len(self.bands)]

@@ -72,8 +72,8 @@ def has_history(policy: Policy, view: View) -> bool:
     """Return whether the View has any history, and add a note to the policy if there is less than a week."""
     if history_steps(view) < _MIN_HISTORY_DAYS * day_steps(view):
         policy.note(
-            f"The policy had under {_MIN_HISTORY_DAYS} days of history. It idles while it has none, and then "
-            "forecasts from the data available."
+            f"The policy had under {_MIN_HISTORY_DAYS} days of history. It idles or follows the meter while it has "
+            "none, and then forecasts from the data available."
         )
     return history_steps(view) > 0
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from controllers.dynamic.band import best_band
 from controllers.dynamic.decision import best_power
 from controllers.dynamic.values import ENERGY_CELLS, NO_HOLDING_COSTS
 from controllers.forecasting.analogues import Analogues
@@ -26,6 +27,7 @@ from controllers.peaks.reference_days import charge_coverage, select_reference_d
 from controllers.peaks.risk import candidate_powers, energy_costs, peak_costs, peak_risk_table
 from ems_gym.billing.peak_charge import build_peak_rates
 from ems_gym.billing.tariff import Tariff
+from ems_gym.model.band import Band
 from ems_gym.model.curve import NO_CAPS, ImportCaps
 from ems_gym.model.physics import power_for_meter
 from ems_gym.support.compiled import Floats
@@ -70,13 +72,24 @@ class _ChargeState(NamedTuple):
     is_this_month: bool
 
 
+class _PeakRisk(NamedTuple):
+    """One peak charge's expected cost after the current step, by today's peak import and the stored energy."""
+
+    state: _ChargeState
+    levels_kw: Floats
+    """Levels of today's peak import, from the last one that is not above today's peak so far."""
+    table: Floats
+    """The expected cost, with a row for each of ``levels_kw`` and a column for each level of stored energy."""
+
+
 class PeakOutlook:
     """A planner's model of peak charges, which chooses import caps daily and prices the risk of exceeding them.
 
-    It has no effect if the tariff has no peak charge.
+    It has no effect if the tariff has no peak charge. ``follows_meter`` says that an inverter will hold each cap.
     """
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, follows_meter: bool = False) -> None:
+        self.follows_meter = follows_meter
         # A user's stand-in for a View may have no tariff.
         self._tariff: Tariff = getattr(view, "tariff", None) or Tariff()
         self._valid_steps = range(0)
@@ -122,36 +135,48 @@ class PeakOutlook:
         ``net_kw`` holds equally likely net loads. ``cost_to_go`` is the cost-to-go after the step at each stored-energy
         level.
         """
+        charge_states = self._charge_states(view) if self._tariff.peaks else []
+        if not charge_states:
+            buy, sell = view.buy_price[0], view.sell_price[0]
+            return best_power(plant_for(view), usable_energy_for(view), net_kw, buy, sell, cost_to_go)
+        risks = self._peak_risks(view, charge_states, len(cost_to_go) - 1)
+        return _best_power_with_risks(view, net_kw, cost_to_go, risks)
+
+    def best_band(self, view: View, net_kw: Floats, cost_to_go: Floats) -> Band:
+        """Return the band that minimises the step's bill, cost-to-go and peak-charge cost. See `best_power`.
+
+        The band's ends value stored energy also as a guard against later peaks. Its import cap is today's.
+        """
         plant, energy_kwh, buy, sell = plant_for(view), usable_energy_for(view), view.buy_price[0], view.sell_price[0]
         charge_states = self._charge_states(view) if self._tariff.peaks else []
         if not charge_states:
-            return best_power(plant, energy_kwh, net_kw, buy, sell, cost_to_go)
-        cells, ahead = len(cost_to_go) - 1, slice(1, 1 + self._risk_steps)
-        targets_kw = np.concatenate(
-            [state.cost_curve.targets_kw for state in charge_states]
-            + [[state.today_peak_kw for state in charge_states]]
-        )
-        charge_caps_kw = np.array([state.cap_kw for state in charge_states])
-        requests_kw = candidate_powers(plant, energy_kwh, net_kw, targets_kw, charge_caps_kw, cells)
-        requests_kw = np.unique(np.minimum(requests_kw, _max_charging_power(view, charge_states)))
-        costs = energy_costs(plant, energy_kwh, net_kw, buy, sell, requests_kw, cost_to_go)
+            return best_band(plant, energy_kwh, net_kw, buy, sell, cost_to_go)
+        risks = self._peak_risks(view, charge_states, len(cost_to_go) - 1)
+        risk_costs = sum(table[levels_kw[1:].searchsorted(state.cap_kw, "right")] for state, levels_kw, table in risks)
+        band = best_band(plant, energy_kwh, net_kw, buy, sell, cost_to_go + risk_costs)
+        return Band(band.min_kw, band.max_kw, _current_cap_kw(charge_states))
 
+    def _peak_risks(self, view: View, charge_states: list[_ChargeState], cells: int) -> list[_PeakRisk]:
+        """Return each peak charge's expected cost on net-load paths from similar days, for ``cells`` energy cells."""
+        plant, ahead, risks = plant_for(view), slice(1, 1 + self._risk_steps), []
         paths_kw, probabilities = self._analogues.paths(view, self._risk_steps + measurement_delay(view))
         paths_kw = np.ascontiguousarray(paths_kw[:, measurement_delay(view) :])  # from the next step on
         caps_kw = np.min([np.where(state.is_counted[ahead], state.cap_kw, np.inf) for state in charge_states], axis=0)
-        for is_counted, cost_curve, today_peak_kw, *_ in charge_states:
-            first = (
-                min(int(cost_curve.levels_kw.searchsorted(today_peak_kw, "right")), len(cost_curve.levels_kw) - 1) - 1
-            )
-            levels_kw = cost_curve.levels_kw[first:]
+        for state in charge_states:
+            levels_kw, costs = state.cost_curve.levels_kw, state.cost_curve.costs
+            first = min(int(levels_kw.searchsorted(state.today_peak_kw, "right")), len(levels_kw) - 1) - 1
             table = peak_risk_table(
-                plant, paths_kw, probabilities, is_counted[ahead], caps_kw, levels_kw, cost_curve.costs[first:], cells
+                plant,
+                paths_kw,
+                probabilities,
+                state.is_counted[ahead],
+                caps_kw,
+                levels_kw[first:],
+                costs[first:],
+                cells,
             )
-            costs += peak_costs(
-                plant, energy_kwh, net_kw, sell, requests_kw, is_counted[0], today_peak_kw, levels_kw, table
-            )
-        is_best = costs <= costs.min() + 1e-12 * np.abs(costs).max()
-        return float(min(requests_kw[is_best], key=abs))
+            risks.append(_PeakRisk(state, levels_kw[first:], table))
+        return risks
 
     def _charge_states(self, view: View) -> list[_ChargeState]:
         """Return the current state of each active peak charge, first refitting the cost curves if they have expired."""
@@ -178,7 +203,7 @@ class PeakOutlook:
         covered = charge_coverage(view, self._tariff, np.arange(len(day_offsets)))
         fees, past, billed = (
             build_peak_rates(self._tariff.peaks),
-            select_reference_days(view, self._tariff),
+            select_reference_days(view, self._tariff, self.follows_meter),
             view.billed_days,
         )
         # The View after an episode's last step lies beyond the billed days, so the count could be negative.
@@ -198,7 +223,30 @@ class PeakOutlook:
         self._risk_steps = round(np.clip(hours, *_RISK_HORIZON_HOURS) / view.step_hours)
 
 
+def _best_power_with_risks(view: View, net_kw: Floats, cost_to_go: Floats, risks: list[_PeakRisk]) -> float:
+    """Return the power (kW), within the import caps, that minimises the expected bill, cost-to-go and peak risks."""
+    plant, energy_kwh, buy, sell = plant_for(view), usable_energy_for(view), view.buy_price[0], view.sell_price[0]
+    states = [risk.state for risk in risks]
+    targets_kw = np.concatenate(
+        [state.cost_curve.targets_kw for state in states] + [[state.today_peak_kw for state in states]]
+    )
+    caps_kw = np.array([state.cap_kw for state in states])
+    requests_kw = candidate_powers(plant, energy_kwh, net_kw, targets_kw, caps_kw, len(cost_to_go) - 1)
+    requests_kw = np.unique(np.minimum(requests_kw, _max_charging_power(view, states)))
+    costs = energy_costs(plant, energy_kwh, net_kw, buy, sell, requests_kw, cost_to_go)
+    for state, levels_kw, table in risks:
+        costs += peak_costs(
+            plant, energy_kwh, net_kw, sell, requests_kw, state.is_counted[0], state.today_peak_kw, levels_kw, table
+        )
+    is_best = costs <= costs.min() + 1e-12 * np.abs(costs).max()
+    return float(min(requests_kw[is_best], key=abs))
+
+
+def _current_cap_kw(charge_states: list[_ChargeState]) -> float:
+    """Return the lowest import cap (kW) of the charges that the current step counts towards, or infinity."""
+    return min((state.cap_kw for state in charge_states if state.is_counted[0]), default=np.inf)
+
+
 def _max_charging_power(view: View, charge_states: list[_ChargeState]) -> float:
     """Return the highest charging power (kW) that respects the given import caps at the last measured net load."""
-    cap_kw = min((state.cap_kw for state in charge_states if state.is_counted[0]), default=np.inf)
-    return max(power_for_meter(plant_for(view), view.load_kw[-1] - view.pv_kw[-1], cap_kw), 0.0)
+    return max(power_for_meter(plant_for(view), view.load_kw[-1] - view.pv_kw[-1], _current_cap_kw(charge_states)), 0.0)

@@ -53,10 +53,10 @@ def charge_coverage(view: View, tariff: Tariff, offsets: Ints) -> NDArray[np.boo
     return peak_window_coverage(all_year, round(view.time.timestamp()) + seconds * offsets, seconds, view.time.tz)[0]
 
 
-def select_reference_days(view: View, tariff: Tariff) -> ReferenceDays:
+def select_reference_days(view: View, tariff: Tariff, follows_meter: bool = False) -> ReferenceDays:
     """Return the weighted past days used to choose an import cap: recent days, and the same season of earlier years.
 
-    A history shorter than one day is repeated to fill a day.
+    A history shorter than one day is repeated to fill a day. An inverter that ``follows_meter`` meets no surprises.
     """
     day, history = day_steps(view), history_steps(view)
     days = min(max(history // day, 1), _RECENT_DAYS)
@@ -70,7 +70,9 @@ def select_reference_days(view: View, tariff: Tariff) -> ReferenceDays:
     net_kw = view.load_kw[rows] - view.pv_kw[rows]
     return ReferenceDays(
         net_kw=net_kw,
-        surprise_kw=measurement_delay(view) * _SURPRISE_FACTOR * _unforeseen_rises(net_kw, day),
+        surprise_kw=(0 if follows_meter else measurement_delay(view))
+        * _SURPRISE_FACTOR
+        * _unforeseen_rises(net_kw, day),
         buy=view.past_buy_price[recent_rows],
         sell=view.past_sell_price[recent_rows],
         covered=np.concatenate([charge_coverage(view, tariff, span) for span in spans]),

@@ -9,18 +9,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from controllers.rl.compatibility import check_compatibility, has_vec_normalize, setup_warnings
+from controllers.rl.compatibility import check_compatibility, has_vec_normalize, setup_warnings, trained_control
 from controllers.rl.provenance import check_settings
 from controllers.rl.relative import absolute_actions
 from controllers.rl.trained import TrainedModel, is_sb3_model, is_seed_pattern, seeds_with_files, with_seed
 from controllers.rl.wrapped_loop import ActionDecoding, Actor, WrappedAgentLoop
-from ems_gym.env.actions import ACTION_CLIPPED_NOTE, continuous_action, is_out_of_range
+from ems_gym.env.actions import ACTION_CLIPPED_NOTE, is_out_of_range, policy_action
 from ems_gym.errors import InputError
+from ems_gym.model.band import Band, action_to_band
 from ems_gym.model.battery import requested_power
 from ems_gym.policy import Policy
 from ems_gym.running.agent_log import start_agent_log
 from ems_gym.view.observation_2 import check_observation_version
-from ems_gym.view.view import View, observation_for
+from ems_gym.view.view import View, is_band_control, observation_for, plant_for
 
 
 class Agent(Policy):
@@ -31,6 +32,9 @@ class Agent(Policy):
 
     Results say if the agent was trained on the scored days or on later ones, and what share of its actions lay outside
     [-1, 1] and were clipped. An integer outside that range fails the run, because it must be a discrete action.
+
+    Under band control, a model that was trained for fixed powers holds its power. A function may return either a band
+    action or one number, which is a fixed power.
 
     Args:
         model: A model of Stable-Baselines3 or sb3-contrib, or any function from an observation to an action.
@@ -108,10 +112,17 @@ class Agent(Policy):
         self._trained = trained = self._model_for(seed)
         origin, version = trained.origin, trained.observation_version
         check_settings(origin, view)
+        self._control = trained_control(trained.sb3_model(), origin)
+        if trained.function and is_band_control(view):
+            self._control = "band"
+        if self._control == "band" and not is_band_control(view):
+            raise InputError(
+                'The agent was trained under band control. Give --control band (control="band" in Python).'
+            )
         self._log = start_agent_log(self, trained.training)
         if getattr(view, "peaks_kw", ()):
             self._warn_about_peak_charge()
-        self._loop = WrappedAgentLoop(self._wrap, view, seed, version) if self._wrap else None
+        self._loop = WrappedAgentLoop(self._wrap, view, seed, version, self._control) if self._wrap else None
         wrapped = self._loop.env if self._loop else None
         normalizer = pickle.loads(trained.pickled_normalizer) if trained.pickled_normalizer else None
         if normalizer is not None and has_vec_normalize(wrapped):
@@ -137,23 +148,45 @@ class Agent(Policy):
         Returns:
             The requested power in kW, positive for charging.
         """
+        action = self._next_action(view, is_band=False)
+        if self._trained.origin.relative_actions:
+            observation = observation_for(view, self._trained.observation_version)
+            action = float(absolute_actions(np.array(action), observation))
+        return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
+
+    def band(self, view: View) -> Band:
+        """Return the band that the trained model requests for the current step.
+
+        Args:
+            view: The view of the current step.
+
+        Returns:
+            The band, which is a fixed power if the model was not trained under band control.
+        """
+        if self._actor is None:
+            self.reset(view)
+        if self._control == "power":
+            return super().band(view)
+        return action_to_band(self._next_action(view, is_band=True), plant_for(view))
+
+    def _next_action(self, view: View, is_band: bool) -> Any:
+        """Run the model for the current step, and return its action as one float or, for a band, as three."""
         if self._actor is None:
             self.reset(view)
         assert self._actor is not None
         if self._steps % max(1, int(6 / view.step_hours)) == 0:
             self._warn_about_training_days(f"{view.time:%Y-%m-%d}")
-        self._actor.view, version = view, self._trained.observation_version
+        self._actor.view = view
         if self._loop is None:
-            action = continuous_action(self._actor(observation_for(view, version), self._steps == 0, None))
+            given = self._actor(observation_for(view, self._trained.observation_version), self._steps == 0, None)
         else:
-            action = self._loop.action(view, self._actor)
+            given = self._loop.action(view, self._actor)
+        action = policy_action(given, is_band)
         self._steps += 1
-        if is_out_of_range(action) or self._actor.left_action_space:
+        if any(map(is_out_of_range, action if is_band else [action])) or self._actor.left_action_space:
             self._log.clipped_actions += 1
             self.note(ACTION_CLIPPED_NOTE)
-        if self._trained.origin.relative_actions:
-            action = float(absolute_actions(np.array(action), observation_for(view, version)))
-        return requested_power(action, view.battery.max_charge_kw, view.battery.max_discharge_kw)
+        return action
 
     def _warn_about_peak_charge(self) -> None:
         """Add a note to the results if the agent cannot observe the month's peak, or trained without a peak charge."""

@@ -1,6 +1,7 @@
 """Learners that train PPO, SAC and DQN with Stable-Baselines3, on the shaped reward."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from controllers.rl.learner import TrainingData
 from controllers.rl.provenance import weights_digest
-from controllers.rl.recipes import Recipe
+from controllers.rl.recipes import BAND_CHOICES, Recipe
 from controllers.rl.relative import RelativeActions
 from controllers.rl.saved import serialise_model
 from controllers.rl.vec_env import SB3VecEnv
@@ -26,6 +27,8 @@ class SB3Learner:
     """A learner that trains one Stable-Baselines3 algorithm (PPO, SAC or DQN) on the shaped reward."""
 
     def __init__(self, library: Any, recipe: Recipe, data: TrainingData) -> None:
+        if data.episodes.settings.control == "band":
+            recipe = replace(recipe, relative=False, levels=recipe.levels and BAND_CHOICES)
         self._recipe = recipe
         self.default_steps = round(recipe.steps * min(data.data_scale, _MAX_STEPS_MULTIPLIER))
         grouped = _SharedSeedGroups(SamplerVectorEnv(data.episodes, recipe.environments), recipe.group)

@@ -7,8 +7,10 @@ import gymnasium as gym
 from controllers.rl.provenance import TrainingOrigin, env_layers
 from controllers.rl.wrapped_loop import ActionDecoding
 from ems_gym.env.episodes import build_spaces
-from ems_gym.env.level_actions import LEVEL_ACTION_PARTS
+from ems_gym.env.level_actions import BAND_LEVEL_PARTS, level_parts
 from ems_gym.errors import InputError
+from ems_gym.model.band import BAND_ACTION_PARTS
+from ems_gym.view.settings import Control
 
 _WRAP_ADVICE = "Pass the wrappers that the agent was trained with, as in wrap=lambda env: ..., or wrap=mine.py:wrap."
 """The advice, appended to error messages, to pass the agent's training wrappers through ``wrap=``."""
@@ -24,6 +26,13 @@ def _vec_normalizers(wrapped: Any) -> list[Any]:
     return [layer for layer in env_layers(wrapped) if hasattr(type(layer), "normalize_obs")]
 
 
+def trained_control(model: Any, origin: TrainingOrigin) -> Control:
+    """Return whether an agent was trained for "power" or "band" control, from its record or its action space."""
+    names = getattr(getattr(model, "action_space", None), "names", None)
+    is_recorded = any(record.get("control") == "band" for record in origin.environments)
+    return "band" if is_recorded or names in (BAND_ACTION_PARTS, BAND_LEVEL_PARTS) else "power"
+
+
 def check_compatibility(
     model: Any, origin: TrainingOrigin, version: int, wrapped: Any, normalizer: Any, normalize_given: bool
 ) -> ActionDecoding:
@@ -32,14 +41,18 @@ def check_compatibility(
     ``wrapped`` is ``EMS-v0`` inside the user's wrappers, or ``None`` if none were given. A mismatch raises
     `InputError`.
     """
+    control = trained_control(model, origin)
+    plain_spaces, parts = build_spaces(version, control), level_parts(control)
     env_observations, env_actions = (
-        build_spaces(version) if wrapped is None else (wrapped.observation_space, wrapped.action_space)
+        plain_spaces if wrapped is None else (wrapped.observation_space, wrapped.action_space)
     )
     model_observations, levels = model.observation_space, None
     if isinstance(env_actions, gym.spaces.Box):
         levels = getattr(model.action_space, "levels", None)
-    gives_parts = getattr(model.action_space, "names", None) == LEVEL_ACTION_PARTS or getattr(levels, "ndim", 0) == 2
-    has_parts = gives_parts and env_actions.shape == (1,)
+    gives_parts = getattr(model.action_space, "names", None) == parts or getattr(levels, "shape", ())[1:] == (
+        len(parts),
+    )
+    has_parts = gives_parts and env_actions.shape == plain_spaces[1].shape
     if model_observations.shape != env_observations.shape:
         hint = "" if origin.environments or version == 2 else " If it learned on version 2, give observation_version=2."
         raise InputError(

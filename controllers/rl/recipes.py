@@ -10,6 +10,15 @@ _HOLD_ACTIONS = [(0, 1, -1), (0.3, 1, -1)]
 """DQN's discrete actions that store a surplus but never discharge, as (follow, hold, charge) level actions."""
 _CHARGE_ACTIONS = [(0, 1, 0.3), (0, 1, 0.65), (0, 1, 1)]
 """DQN's discrete actions that charge to 30, 65 or 100 % of usable energy, as (follow, hold, charge) level actions."""
+BAND_CHOICES = (
+    *((-1, -1, -1, cap) for cap in (-0.4, 0, 0.4)),
+    *((1, level, -1, 0) for level in (-1, 0.3, 0.65, 1)),
+    (-1, -1, 1, 0),
+)
+"""DQN's discrete actions under band control, as (hold, charge, export, cap) level actions.
+
+They are self-consumption under three import caps, holding, charging to three levels, and exporting.
+"""
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,7 @@ class Recipe:
     levels: tuple[tuple[float, ...], ...] = ()
     """The discrete actions to choose among, or an empty tuple for continuous actions."""
     relative: bool = False
-    """Whether actions are relative to the self-consumption rule, instead of using `LevelActions`."""
+    """Whether actions are relative to the self-consumption rule, instead of using `LevelActions`. Bands never are."""
     group: int = 1
     """The number of parallel environments that run identical episodes."""
 

@@ -23,7 +23,7 @@ from ems_gym.model.grid import Grid
 from ems_gym.suite.tasks import Task, task_named
 from ems_gym.support.clock import Date, day_number
 from ems_gym.support.files import write_atomically
-from ems_gym.view.settings import Information, Prices, Settings, Step
+from ems_gym.view.settings import Control, Information, Prices, Settings, Step
 
 ALGORITHMS = ("gradient", *RECIPES)
 """The names of the learning algorithms that `train` accepts: "gradient", "ppo", "sac" and "dqn"."""
@@ -65,6 +65,7 @@ def train(
     information: Information | None = None,
     prices: Prices | None = None,
     tariff: Tariff | None = None,
+    control: Control | None = None,
     task: str | None = None,
 ) -> TrainingResult:
     """Train an agent on the days before ``until``, saving the best checkpoint so far to the file ``out``.
@@ -78,7 +79,7 @@ def train(
     rng = np.random.default_rng(check_count("seed", seed, 0))
     given_settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
     named_task = None if task is None else task_named(task)
-    settings, splits = _split_sites(named_task, sites, until, given_settings | {"tariff": tariff})
+    settings, splits = _split_sites(named_task, sites, until, given_settings | {"tariff": tariff, "control": control})
 
     days = sum(day_number("until", split.until) - day_number("first", split.first) for split in splits)
     count = min(_MAX_SITE_VARIANTS // len(splits), _MAX_AUGMENTED_STEPS // sum(split.steps for split in splits))

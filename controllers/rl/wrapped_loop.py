@@ -14,12 +14,15 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from controllers.rl.trained import is_sb3_model
-from ems_gym.env.actions import as_array, continuous_action, is_out_of_range
+from ems_gym.env.actions import as_array, is_out_of_range, policy_action
 from ems_gym.env.episodes import build_spaces
-from ems_gym.env.level_actions import level_to_power_actions
+from ems_gym.env.inverter import READING_KEYS, one_band_transition
+from ems_gym.env.level_actions import plain_actions
+from ems_gym.env.tables import PRICE_LEVEL
 from ems_gym.env.transition import one_transition, reset_info
 from ems_gym.errors import InputError
-from ems_gym.view.view import View, ledger_for, observation_for, plant_for
+from ems_gym.view.settings import Control
+from ems_gym.view.view import View, is_band_control, last_step_readings, ledger_for, observation_for, plant_for
 
 
 class ActionDecoding(NamedTuple):
@@ -28,7 +31,7 @@ class ActionDecoding(NamedTuple):
     levels: Any = None
     """The action that each choice of `DiscreteActions` stands for, or ``None`` if there is no such table to apply."""
     has_parts: bool = False
-    """Whether the model's actions are the (follow, hold, charge) parts of `LevelActions`."""
+    """Whether the model's actions are the parts of `LevelActions`."""
 
 
 class Actor:
@@ -59,9 +62,7 @@ class Actor:
         if self._decoding.levels is not None:
             action = self._decoding.levels[action].reshape(*np.shape(action), -1)
         if self._decoding.has_parts:
-            action = level_to_power_actions(action, self.view.observation_2, self.view.battery).astype(np.float32)[
-                ..., None
-            ]
+            action = plain_actions(action, self.view.observation_2, self.view.battery)
         return action
 
     def _prepare_for_wrappers(self, action: Any, env: Any) -> Any:
@@ -95,9 +96,9 @@ class ProxyEnv(gym.Env[Any, Any]):
     The proxy provides the ``view``, observation, reward and info of the real environment.
     """
 
-    def __init__(self, view: View, observation_version: int) -> None:
+    def __init__(self, view: View, observation_version: int, control: Control) -> None:
         self.view, self._version = view, observation_version
-        self.observation_space, self.action_space = build_spaces(observation_version)
+        self.observation_space, self.action_space = build_spaces(observation_version, control)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Return the observation and reset info of the current view, without restarting the real episode."""
@@ -106,26 +107,34 @@ class ProxyEnv(gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Yield the action to the calling coroutine, wait for the next view, and return the resulting transition."""
-        view, plain_action = self.view, continuous_action(action)
-        energy_kwh, ledger = view.energy_kwh, ledger_for(view)
+        view, is_band = self.view, is_band_control(self.view)
+        energy_kwh, ledger, plain_action = view.energy_kwh, ledger_for(view), policy_action(action, is_band)
         prices = view.buy_price[0], view.sell_price[0], view.price_level
         caller = getcurrent().parent
         if caller is None:
             raise InputError("wrap= must only wrap the environment that it is given, and not step it.")
-        self.view = view = caller.switch(plain_action)
-        measured = len(view.past_buy_price) - 1
-        market = np.array([[view.load_kw[measured] - view.pv_kw[measured], *prices]])
-        reward, info = one_transition(np.array(plant_for(view)), market, 0, energy_kwh, plain_action)
-        if ledger:
-            reward = ledger.charge(market[0, 0], reward, info)
+        self.view = view = caller.switch(action)
+        plant = np.array(plant_for(view))
+        if is_band:
+            market = np.insert(last_step_readings(view), PRICE_LEVEL, prices[-1], axis=1)
+            readings = np.empty((len(market), len(READING_KEYS)))
+            reward, info = one_band_transition(plant, market, 0, energy_kwh, plain_action, readings, ledger)
+        else:
+            measured = len(view.past_buy_price) - 1
+            market = np.array([[view.load_kw[measured] - view.pv_kw[measured], *prices]])
+            reward, info = one_transition(plant, market, 0, energy_kwh, plain_action)
+            if ledger:
+                reward = ledger.charge(market[0, 0], info["meter_kw"], reward, info)
         return observation_for(view, self._version), reward, False, False, info
 
 
 class WrappedAgentLoop:
     """Runs an agent's reset/step loop through the user's wrappers as a coroutine, one decision at a time."""
 
-    def __init__(self, wrap: Callable[[Any], Any], view: View, seed: int | None, observation_version: int) -> None:
-        proxy = ProxyEnv(view, observation_version)
+    def __init__(
+        self, wrap: Callable[[Any], Any], view: View, seed: int | None, observation_version: int, control: Control
+    ) -> None:
+        proxy = ProxyEnv(view, observation_version, control)
         self.env = wrap(proxy)
         self._is_batched = hasattr(self.env, "step_wait")  # a VecEnv of Stable-Baselines3
         inner = getattr(self.env, "unwrapped", None)
@@ -135,7 +144,7 @@ class WrappedAgentLoop:
         self._seed = seed
         self._loop: greenlet | None = None
 
-    def action(self, view: View, actor: Actor) -> float:
+    def action(self, view: View, actor: Actor) -> Any:
         """Advance the agent's wrapped loop by one step, and return the resulting plain ``EMS-v0`` action."""
         if self._loop is None:
             self._loop = greenlet(_run_vec_env_loop if self._is_batched else _run_env_loop)

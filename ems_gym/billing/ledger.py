@@ -27,7 +27,8 @@ LedgerState = tuple[tuple[Floats, ...], Ints]
 class Ledger:
     """The running totals of monthly charges, such as daily peaks, for one or more episodes in progress.
 
-    Steps are booked against the charges of a `Statement`. Every array has a row for each episode.
+    Steps are booked against the charges of a `Statement`. Every array has a row for each episode. Under band
+    control, a step of the ledger is one reading.
     """
 
     statement: Statement
@@ -62,14 +63,14 @@ class Ledger:
             is_top_day = np.arange(MAX_MONTH_DAYS) < peaks.fees.top_days[:, None]
             self.peak_totals[:, WITH_BATTERY] = np.asarray(peaks_kw)[..., None] * is_top_day
 
-    def charge(self, net_kw: float, reward: float, info: dict[str, Any]) -> float:
+    def charge(self, net_kw: float, meter_kw: float, reward: float, info: dict[str, Any]) -> float:
         """Book one step's monthly charges for a single episode, update ``info``, and return the reward net of them.
 
         The bill in ``info`` gets all of the charges, but the reward loses only the part that depends on the meter.
         """
         for index, charge in enumerate(self.statement.charges):
             added, added_without_battery, constant, should_warn = charge.book(
-                self.totals[index], self.rows, self.days, net_kw, info["meter_kw"]
+                self.totals[index], self.rows, self.days, net_kw, meter_kw
             )
             info["bill"] += added + constant
             info["saving"] += added_without_battery - added
@@ -79,14 +80,16 @@ class Ledger:
         self.rows[0] = self.rows.item(0) + 1  # quicker than +=, which makes a NumPy scalar
         return reward
 
-    def charge_all(self, net_kw: Floats, active: NDArray[np.bool_], rewards: Floats, info: dict[str, Any]) -> Floats:
+    def charge_all(
+        self, net_kw: Floats, meter_kw: Floats, active: NDArray[np.bool_], rewards: Floats, info: dict[str, Any]
+    ) -> Floats:
         """Book one step's monthly charges for each active episode, update ``info``, and return the net rewards.
 
         The bills in ``info`` get all of the charges, but the rewards lose only the part that depends on the meter.
         """
         for charge, totals in zip(self.statement.charges, self.totals, strict=True):
             added, added_without_battery, constant, should_warn = charge.book_all(
-                totals, self.rows, self.days, net_kw, info["meter_kw"], active
+                totals, self.rows, self.days, net_kw, meter_kw, active
             )
             info["bill"] += added + constant
             info["saving"] += added_without_battery - added
@@ -109,7 +112,7 @@ class Ledger:
         The shape is (episodes, 2, charges, days). The number of peak charges may be 0.
         """
         if peaks := self.statement.peaks:
-            return self.totals[self.statement.charges.index(peaks)]
+            return peaks.daily_peaks_in(self.totals[self.statement.charges.index(peaks)])
         return np.zeros((len(self.rows), 2, 0, MAX_MONTH_DAYS))
 
     def daily_peaks_kw(self) -> Floats:

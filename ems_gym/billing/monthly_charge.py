@@ -5,9 +5,9 @@ add a kind of charge, subclass `MonthlyCharge` in a new file, and build it in `S
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,9 +29,12 @@ The entries are the meter-dependent cost with the battery, the meter-dependent c
 changes, and whether to issue the charge's ``warning``.
 """
 
-ImportRows = Callable[[Ints], Ints]
-"""Adds the constraint ``import <= 0`` to a linear program for each given step, and returns those rows. A charge then
-subtracts its own variables from the left side."""
+
+class ImportRows(Protocol):
+    """Adds constraints ``import <= 0`` to a linear program. A charge subtracts its variables from the left side."""
+
+    def __call__(self, last_steps: Ints, counts: Ints | int = 1) -> Ints:
+        """Add a constraint on the mean import of the ``counts`` steps that end at each given step; return the rows."""
 
 
 @dataclass(frozen=True, eq=False)

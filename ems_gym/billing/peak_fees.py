@@ -102,6 +102,10 @@ class PeakFees(MonthlyCharge):
         """The shape of one episode's daily peaks: a row for each charge, and a column for each day of the month."""
         return len(self.fees.per_kw), MAX_MONTH_DAYS
 
+    def daily_peaks_in(self, totals: Floats) -> Floats:
+        """Return the daily peaks within the running totals, with shape (episodes, 2, charges, days)."""
+        return totals
+
     @property
     def depends_on_meter(self) -> bool:
         """Whether any peak charge is billed in a month of the episode."""
@@ -128,7 +132,9 @@ class PeakFees(MonthlyCharge):
 
     def step_costs(self, meter_kw: Floats) -> Floats:
         """Return what each step adds to the peak fees, in an episode with these meter readings."""
-        added = _book_steps(self.fees, self.steps, *self.calendar.episode_days(), meter_kw)
+        added = _book_steps(
+            self.fees, PeakStepArrays(*self.kernel_arguments[1]), *self.calendar.episode_days(), meter_kw
+        )
         return added + self.steps.minimum_fees[:-1]
 
     def itemise(self, meters_kw: Sequence[Floats]) -> dict[str, Any]:
@@ -213,8 +219,13 @@ class PeakFees(MonthlyCharge):
             month = str(np.datetime64(int(calendar.month_start[row]), "D").astype("datetime64[M]"))
             for charge in np.flatnonzero(self.steps.applies[row]).tolist():
                 rows = row + np.flatnonzero(self.steps.covered[row:end_row, charge])
-                found.append(BilledPeak(month, charge, (end - first) / int(calendar.month_days[row]), rows))
+                share = (end - first) / int(calendar.month_days[row])
+                found.append(BilledPeak(month, charge, share, self._billed_rows(rows)))
         return found
+
+    def _billed_rows(self, rows: Ints) -> Ints:
+        """Return those of the steps within a peak charge's hours whose import can be the peak: all of them."""
+        return rows
 
     def _daily_peaks(self, billed: BilledPeak, meter_kw: Floats) -> Floats:
         """Return the highest import in kW on each day of one month, within one charge's hours."""

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ems_gym.billing.averaged_peak_fees import AveragedPeakFees
 from ems_gym.billing.calendar import BillingCalendar
 from ems_gym.billing.fixed_fees import FixedFees
 from ems_gym.billing.monthly_charge import MonthlyCharge
 from ems_gym.billing.peak_fees import FeeStepLimits, PeakFees, peak_window_coverage
-from ems_gym.billing.tariff import Tariff
+from ems_gym.billing.tariff import Tariff, peak_interval_seconds
 from ems_gym.support.compiled import Floats, Ints
 
 
@@ -27,13 +28,19 @@ class Statement:
     charges: tuple[MonthlyCharge, ...]
 
     @classmethod
-    def for_tariff(cls, tariff: Tariff, starts: Ints, step_seconds: int, zone: dt.tzinfo | None) -> "Statement":
-        """Build a tariff's monthly charges for steps with the given start times, in seconds since 1970."""
+    def for_tariff(
+        cls, tariff: Tariff, starts: Ints, step_seconds: int, zone: dt.tzinfo | None, average_peaks: bool = False
+    ) -> "Statement":
+        """Build a tariff's monthly charges for steps with the given start times, in seconds since 1970.
+
+        Peaks are those of single steps or, with ``average_peaks``, of the tariff's metering intervals.
+        """
         calendar, charges = BillingCalendar.for_steps(starts, zone), list[MonthlyCharge]()
         if tariff.peaks:
-            charges.append(
-                PeakFees.for_tariff(tariff, calendar, peak_window_coverage(tariff, starts, step_seconds, zone)[0])
-            )
+            peaks = PeakFees.for_tariff(tariff, calendar, peak_window_coverage(tariff, starts, step_seconds, zone)[0])
+            if average_peaks and (interval := peak_interval_seconds(tariff)):
+                peaks = AveragedPeakFees.over_intervals(peaks, starts, interval, zone)
+            charges.append(peaks)
         if tariff.daily_charge or tariff.monthly_charge:
             charges.append(FixedFees.for_tariff(tariff, calendar))
         return cls(calendar, tuple(charges))

@@ -7,6 +7,7 @@ from typing import Any
 from ems_gym.billing.tariff import Tariff
 from ems_gym.cli.options import EpisodeOptions, FileOptions
 from ems_gym.errors import InputError, notify
+from ems_gym.importing.readers.settings_files import EPISODE_KEYS
 from ems_gym.loading.config import Config, read_config
 
 
@@ -33,8 +34,8 @@ def episode_settings(config: Config, setup: EpisodeOptions) -> dict[str, Any]:
     return {
         "battery": override_fields(config.battery, setup),
         "grid": override_fields(config.grid, setup),
-        "step": setup.step,
-        "information": setup.information,
-        "prices": setup.prices,
+        **{
+            key: config.episode.get(key) if getattr(setup, key) is None else getattr(setup, key) for key in EPISODE_KEYS
+        },
         "tariff": config.tariff,
     }

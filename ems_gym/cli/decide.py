@@ -4,11 +4,11 @@ import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ems_gym.cli.options import EpisodeOptions, PolicyOption, Seed, expand_option_groups
+from ems_gym.cli.options import EpisodeOptions, PolicyOption, expand_option_groups
 from ems_gym.errors import InputError, notify
 
 
@@ -24,17 +24,15 @@ def decide_command(
     ] = None,
     now: Annotated[
         str | None,
-        Option(
-            metavar="TIME", help="The current time, or 'now'. Readings that are not current at that time are rejected."
-        ),
+        Option(metavar="TIME", help="The current time, or 'now'. Readings that are stale at that time are not used."),
     ] = None,
-    seed: Seed = 0,
+    seed: Annotated[str, Option(help="The seed of all random draws, or 'time' for another seed at each step.")] = "0",
     as_json: Annotated[bool, Option("--json", help="Print only JSON, with the plan if there is one.")] = False,
     setup: EpisodeOptions,
 ) -> None:
-    """Print the battery power that a policy chooses now, from a file of live readings and prices.
+    """Print the band or the power that a policy chooses now, from a file of live readings and prices.
 
-    The inverter's own protections must stay in charge.
+    To control a battery, give --control band. The inverter's own protections must stay in charge.
     """
     from ems_gym.cli.configuring import episode_settings, load_config
     from ems_gym.importing.readers.site_file import read_site_frame
@@ -52,7 +50,7 @@ def decide_command(
     with redirect_stdout(sys.stderr):
         policy = load_policy(controller)
         try:
-            decision = decide(policy, frame, energy_kwh, seed, peaks_kw=peaks_kw, now=now, **settings)
+            decision = decide(policy, frame, energy_kwh, _parse_seed(seed), peaks_kw=peaks_kw, now=now, **settings)
         except InputError:
             raise
         except Exception as error:
@@ -60,10 +58,34 @@ def decide_command(
     if as_json:
         print(json.dumps(decision.summary(), indent=1, allow_nan=False))
         return
-    power_kw, requested_kw = round(decision.clipped_kw, 3), round(decision.power_kw, 3)
-    action_text = f"{'charge' if power_kw > 0 else 'discharge'} at {abs(power_kw):g} kW" if power_kw else "idle"
-    limit_text = "" if requested_kw == power_kw else f" The policy asks for {requested_kw:g} kW, which is past a limit."
-    print(f"From {decision.time:%Y-%m-%d %H:%M}, for {60 * decision.step_hours:g} min: {action_text}.{limit_text}")
+    action = _describe_band(decision.summary()) if decision.band else _describe_power(decision.summary())
+    print(f"From {decision.time:%Y-%m-%d %H:%M}, for {60 * decision.step_hours:g} min: {action}")
+
+
+def _describe_band(summary: dict[str, Any]) -> str:
+    """Describe a live decision's mode and band, and say if it is a fallback."""
+    band = summary["band"]
+    cap = "" if band["import_cap_kw"] is None else f", and import at most {round(band['import_cap_kw'], 3):g} kW"
+    limits = f"Keep the battery's power from {round(band['min_kw'], 3):g} to {round(band['max_kw'], 3):g} kW{cap}."
+    return f"{summary['mode']}. {'This is a fallback: ' + summary['fallback'] if summary['fallback'] else limits}"
+
+
+def _describe_power(summary: dict[str, Any]) -> str:
+    """Describe a live decision's fixed power, and say why it differs from the policy's request if it does."""
+    power_kw, requested_kw = round(summary["clipped_kw"], 3), round(summary["power_kw"], 3)
+    action = f"{'charge' if power_kw > 0 else 'discharge'} at {abs(power_kw):g} kW" if power_kw else "idle"
+    if summary["fallback"]:
+        return f"{action}. This is a fallback: {summary['fallback']}"
+    limit = "" if requested_kw == power_kw else f" The policy asks for {requested_kw:g} kW, which is past a limit."
+    return f"{action}.{limit}"
+
+
+def _parse_seed(text: str) -> Any:
+    """Parse ``--seed`` into a whole number. Other text, such as "time", is left for `decide` to check."""
+    try:
+        return int(text)
+    except ValueError:
+        return text
 
 
 def _parse_peaks(text: str) -> float | list[float]:

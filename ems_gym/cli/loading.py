@@ -8,7 +8,7 @@ from typing import Any
 
 from ems_gym.billing.pricing import priced_site
 from ems_gym.billing.tariff import Tariff
-from ems_gym.cli.configuring import episode_settings, load_config, override_fields
+from ems_gym.cli.configuring import episode_settings, load_config
 from ems_gym.cli.options import EpisodeOptions
 from ems_gym.cli.progress import progress_bars
 from ems_gym.data.site import Site
@@ -28,17 +28,18 @@ def load_sites(names: list[str] | None, setup: EpisodeOptions) -> tuple[Iterator
     names = names or [""]
     configs = [_site_config(name, setup) for name in names]
     sites: Iterator[Site] = map(_load_site, names, configs)
-    equipment = {(override_fields(config.battery, setup), override_fields(config.grid, setup)) for config in configs}
-    if len(equipment) > 1:
+    shared, *others = (episode_settings(config, setup) | {"tariff": None} for config in configs)
+    if differing := [name for name, value in shared.items() if any(other[name] != value for other in others)]:
         raise InputError(
-            "The sites of one study share a battery and a grid, but these differ. Compare them one at a time."
+            "The sites of one study share a battery and a grid, and all other settings but prices. These differ in "
+            f"{' and '.join(differing)}. Compare them one at a time."
         )
     tariffs = [config.tariff for config in configs]
     tariff = tariffs[0]
     if len(set(tariffs)) > 1:
         sites = map(_with_tariff_prices, sites, tariffs)
         tariff = _shared_charges([site_tariff or Tariff() for site_tariff in tariffs])
-    return sites, episode_settings(configs[0], setup) | {"tariff": tariff}
+    return sites, shared | {"tariff": tariff}
 
 
 def _with_tariff_prices(site: Site, tariff: Tariff | None) -> Site:

@@ -48,7 +48,7 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class EpisodeOptions(FileOptions):
-    """Command-line options for the battery, grid, step length and information. They override the TOML file."""
+    """Command-line options for the battery, grid, step length, information and control. They override the TOML file."""
 
     capacity_kwh: Annotated[
         float | None, Option("--capacity-kwh", "--capacity", help="The battery's usable capacity; 13 by default.")
@@ -86,6 +86,10 @@ class EpisodeOptions(FileOptions):
         Option(help="decision-hazard (the default) decides before a step's load is known; hazard-decision, after."),
     ] = None
     prices: Annotated[str | None, Option(help="How far ahead prices are known: 24h (the default) or day-ahead.")] = None
+    control: Annotated[
+        str | None,
+        Option(help="power (the default) holds a fixed power for each step; band follows the meter within limits."),
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,10 @@ class SizeOptions(EpisodeOptions):
         float | None, Option(help="The discharge limit, on the battery's side; half the capacity by default.")
     ] = None
     information: Annotated[str | None, Option(hidden=True)] = None
+    control: Annotated[
+        str | None,
+        Option(help="band (the default) is what decide delivers; power assumes that each step's load is known first."),
+    ] = None
 
 
 @expand_option_groups
@@ -61,8 +65,6 @@ def size_command(
 
     if setup.capacity_kwh is not None:
         raise InputError("Give the sizes with --capacities, as in --capacities 5,10.")
-    if setup.information not in (None, "hazard-decision"):
-        raise InputError("The battery of `size` follows the meter. For other --information, use `ems-gym compare`.")
     sizes = _parse_capacities(capacities)
     loaded, settings = _load_site_and_settings(site, setup, max(sizes))
     with progress_bars() as report:
@@ -109,5 +111,9 @@ def _load_site_and_settings(name: str | None, setup: SizeOptions, largest_kwh: f
         }
     flags = {field.name: value for field in fields(Battery) if (value := getattr(setup, field.name)) is not None}
     config = toml_path(name or "") or setup.config
-    del settings["information"]
+    if information := settings.pop("information"):
+        if information != "hazard-decision" or settings["control"] == "band":
+            raise InputError("The battery of `size` follows the meter. For other --information, use `ems-gym compare`.")
+        settings["control"] = "power"
+    settings["control"] = settings["control"] or "band"
     return site, settings | {"battery": (read_battery_settings(config) if config else {}) | flags}

@@ -1,8 +1,10 @@
 """Convert the actions that agents return, and report those that lie outside the action space."""
 
+from math import isfinite
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from ems_gym.errors import InputError
@@ -14,6 +16,13 @@ Results replace it with `out_of_range_note`, which gives the share of such actio
 """
 _ROUNDING_TOLERANCE = 1e-6
 """How far an action may lie beyond its limits and still count as in range, to allow for float32 rounding."""
+
+
+def named_action_space(names: tuple[str, ...]) -> Any:
+    """Build a ``Box`` action space from -1 to 1 with a part for each name. A saved agent keeps its ``names``."""
+    space: Any = Box(-1.0, 1.0, (len(names),), np.float32)
+    space.names = names
+    return space
 
 
 def as_array(action: Any) -> NDArray[Any]:
@@ -48,6 +57,34 @@ def continuous_action(action: Any) -> float:
             "DiscreteActions, give Agent that wrapper, as in wrap=DiscreteActions."
         )
     return number
+
+
+def band_action(action: Any) -> list[float]:
+    """Convert an action under band control to three floats, or raise `InputError` unless it is three finite numbers."""
+    try:
+        low, high, cap = parts = (action if type(action) is np.ndarray else as_array(action)).ravel().tolist()
+        if isfinite(low + high + cap):
+            return parts if type(low) is float else [float(low), float(high), float(cap)]
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        "Under band control, an action is three finite numbers from -1 to 1: the lowest power, the highest power and "
+        f"the import cap. Self-consumption is [-1, 1, 1]. Got {action!r}."
+    )
+
+
+def policy_action(action: Any, is_band: bool) -> Any:
+    """Convert what a policy's ``act`` or an agent returned to one float or, under band control, to three.
+
+    Under band control, a single number stands for a fixed power.
+    """
+    if not is_band:
+        return continuous_action(action)
+    try:
+        is_fixed_power = as_array(action).size == 1
+    except ValueError:  # a ragged list
+        is_fixed_power = False
+    return band_action([continuous_action(action)] * 2 + [1.0] if is_fixed_power else action)
 
 
 def is_out_of_range(action: Any, low: Any = -1.0, high: Any = 1.0) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Space
 
+from ems_gym.env.actions import named_action_space
 from ems_gym.env.replay import GivenSite, SiteReplay, as_sites
 from ems_gym.env.start_days import (
     DEFAULT_DAYS,
@@ -22,12 +23,13 @@ from ems_gym.env.start_days import (
 )
 from ems_gym.env.tables import SiteTables
 from ems_gym.errors import InputError, check_choice, notify
+from ems_gym.model.band import BAND_ACTION_PARTS
 from ems_gym.suite.tasks import Task
 from ems_gym.support.clock import Date
 from ems_gym.view.observation import OBSERVATION_LIMIT
 from ems_gym.view.observation_2 import NAMES_BY_VERSION, check_observation_version
 from ems_gym.view.readings import Readings
-from ems_gym.view.settings import Settings
+from ems_gym.view.settings import Control, Settings
 
 
 class SampledEpisode(NamedTuple):
@@ -196,7 +198,7 @@ class EpisodeSampler:
         so an agent can later report what it was trained on. The space's ``reset_times`` show whether the model's last
         training began in this environment.
         """
-        space, action_space = build_spaces(self.observation_version)
+        space, action_space = build_spaces(self.observation_version, self.settings.control)
         space.provenance = {
             "observation_version": self.observation_version,
             "battery": asdict(self.battery),
@@ -207,14 +209,16 @@ class EpisodeSampler:
         space.reset_times = self._reset_times
         if self.settings.tariff and self.settings.tariff.peaks:
             space.provenance["has_peak_charge"] = True
+        if self.settings.control == "band":
+            space.provenance["control"] = "band"
         if len(self._step_lengths) > 1:
             space.provenance["all_step_seconds"] = self._step_lengths
         return space, action_space
 
 
-def build_spaces(observation_version: int) -> tuple[Any, Any]:
+def build_spaces(observation_version: int, control: Control = "power") -> tuple[Any, Any]:
     """Build the observation space, with its entries' ``names`` but no provenance, and the action space."""
     names = NAMES_BY_VERSION[observation_version]
     space: Any = Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (len(names),), np.float32)
     space.names = names
-    return space, Box(-1.0, 1.0, (1,), np.float32)
+    return space, named_action_space(BAND_ACTION_PARTS) if control == "band" else Box(-1.0, 1.0, (1,), np.float32)

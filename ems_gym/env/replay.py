@@ -72,8 +72,14 @@ class SiteReplay:
 
     def __init__(self, site: Site, settings: Settings) -> None:
         self.site, self.settings = site, settings
-        self.step_seconds = choose_step_seconds(site, settings)
+        self.step_seconds = choose_step_seconds(site.step_seconds, settings)
         self._base_seconds = math.gcd(site.step_seconds, self.step_seconds)
+        self.metered_seconds = self.step_seconds
+        """The length of the intervals on which the battery is simulated and billed."""
+        if settings.control == "band":
+            if (peak_interval := peak_interval_seconds(settings.tariff) or 0) > self._base_seconds:
+                self._base_seconds = math.gcd(self._base_seconds, peak_interval)
+            self.metered_seconds = self._base_seconds
         self._frame = site.frame
         first, last = epoch_seconds(self._frame.index[[0, -1]])
         end, zone = last + site.step_seconds, self._frame.index.tz
@@ -127,6 +133,11 @@ class SiteReplay:
         readings = self.readings(first_day, first_day + days)
         return readings, self.rows(readings, first_day, days)
 
+    def metered_episode(self, first_day: int, days: int) -> tuple[Readings, slice]:
+        """Return an episode's readings and rows like `episode`, but at the resolution at which it is billed."""
+        readings, rows = self.episode(first_day, days)
+        return readings.metered, readings.metered_rows(rows)
+
     def phase(self, day: int) -> int:
         """Return the offset in seconds of a day's start within a step: its Unix time modulo the step length.
 
@@ -140,8 +151,12 @@ class SiteReplay:
         They include the later prices that are known by ``end_day``.
         """
         frame = self._apply_tariff(self._frame.iloc[: self.check_size(end_day)], first_day).frame
-        frame = resample(frame, self._base_seconds, self.step_seconds, int(self.midnights[first_day]))
-        return Readings(frame, self.step_seconds, self.settings)
+        steps = resample(frame, self._base_seconds, self.step_seconds, int(self.midnights[first_day]))
+        metered = None
+        if self.metered_seconds < self.step_seconds:
+            first, count = frame.index.searchsorted(steps.index[0]), self.step_seconds // self.metered_seconds
+            metered = Readings(frame.iloc[first : first + count * len(steps)], self.metered_seconds, self.settings)
+        return Readings(steps, self.step_seconds, self.settings, metered=metered)
 
     def check_size(self, end_day: int) -> int:
         """Return how many rows of site data an episode up to ``end_day`` needs; raise if they make too many steps."""
@@ -149,7 +164,9 @@ class SiteReplay:
             0
         ]
         rows = int(self._frame.index.searchsorted(end))
-        check_step_count(f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.step_seconds)
+        check_step_count(
+            f"{self.site.name} up to the episode's end", rows, self.site.step_seconds, self.metered_seconds
+        )
         return rows
 
     def _apply_tariff(self, frame: pd.DataFrame, first_day: int) -> PricedFrame:
@@ -188,7 +205,7 @@ class SiteReplay:
         )
         buy, sell = (np.abs(np.diff(frame[name].to_numpy())) > 1e-12 for name in ("buy_price", "sell_price"))
         changes = epoch_seconds(frame.index)[1:][buy | sell]
-        if ((changes - self.midnights[first_day]) % self.step_seconds).any():
+        if ((changes - self.midnights[first_day]) % self.metered_seconds).any():
             notes.append(
                 f"The prices of {self.site.name} change within a step of {format_step(self.step_seconds)}, and are "
                 "averaged over it by time. A shorter step bills them exactly."
@@ -200,21 +217,24 @@ class SiteReplay:
         tariff, notes = self.settings.tariff, []
         if tariff is None or not tariff.peaks:
             return []
-        peak_interval, coarsest = peak_interval_seconds(tariff), max(self.step_seconds, self.site.step_seconds)
+        peak_interval, coarsest = peak_interval_seconds(tariff), max(self.metered_seconds, self.site.step_seconds)
         if peak_interval and coarsest > peak_interval:
             notes.append(
                 f"The tariff measures peaks over {format_step(peak_interval)}, but here they are means over "
                 f"{format_step(coarsest)}, so they are understated."
             )
-        elif peak_interval and self.step_seconds < peak_interval:
+        elif peak_interval and self.step_seconds < peak_interval and self.settings.control == "power":
             notes.append(
                 f"The tariff measures peaks over {format_step(peak_interval)}, but here they are means over only "
                 f"{format_step(self.step_seconds)}, so they are overstated."
             )
-        starts = np.arange(self.midnights[first_day], self.midnights[end_day], self.step_seconds)
-        if len(peak_window_coverage(tariff, starts, self.step_seconds, self._frame.index.tz)[1]):
+        seconds = (
+            max(self.metered_seconds, peak_interval or 0) if self.settings.control == "band" else self.step_seconds
+        )
+        starts = np.arange(self.midnights[first_day], self.midnights[end_day], seconds)
+        if len(peak_window_coverage(tariff, starts, seconds, self._frame.index.tz)[1]):
             notes.append(
-                f"The hours of a peak charge begin or end within a step of {format_step(self.step_seconds)}. "
+                f"The hours of a peak charge begin or end within a step of {format_step(seconds)}. "
                 "All of such a step counts towards the peak."
             )
         return notes
@@ -257,15 +277,15 @@ def split_and_price(
     return apply_tariff_prices(frame, base_seconds, tariff) if tariff else PricedFrame(frame, np.empty(0, np.int64))
 
 
-def choose_step_seconds(site: Site, settings: Settings) -> int:
-    """Return an episode's step length in seconds: the one in the settings, or else a default for the site and tariff.
+def choose_step_seconds(data_seconds: int, settings: Settings) -> int:
+    """Return an episode's step length in seconds: the one in the settings, or else a default for the data and tariff.
 
-    The default is the tariff's peak metering interval, if that is a multiple of the site's step. Otherwise it is 10
-    minutes, or the site's step if that is longer.
+    The default is the tariff's peak metering interval, if that is a multiple of the data's step. Otherwise it is 10
+    minutes, or the data's step if that is longer.
     """
     if settings.step is not None:
         return step_seconds(settings.step)
     peak_interval = peak_interval_seconds(settings.tariff)
-    if peak_interval and peak_interval % site.step_seconds == 0:
+    if peak_interval and peak_interval % data_seconds == 0:
         return peak_interval
-    return max(DEFAULT_STEP_SECONDS, site.step_seconds)
+    return max(DEFAULT_STEP_SECONDS, data_seconds)

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.ledger import Ledger
 from ems_gym.billing.tariff import Tariff
-from ems_gym.env.actions import as_array
+from ems_gym.env.actions import as_array, band_action
 from ems_gym.env.copies import JsonSafeSpec, SharedDataCopy
 from ems_gym.env.episodes import EpisodeSampler, SampledEpisode
+from ems_gym.env.inverter import READING_KEYS, one_band_transition
 from ems_gym.env.replay import GivenSite
 from ems_gym.env.start_days import Dates, ResetOptions
 from ems_gym.env.tables import NET
@@ -24,7 +25,7 @@ from ems_gym.errors import InputError, check_choice, checks_keywords
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.clock import Date
-from ems_gym.view.settings import Information, Prices, Step
+from ems_gym.view.settings import Control, Information, Prices, Step
 from ems_gym.view.view import View
 
 Observation = NDArray[np.float32]
@@ -52,6 +53,11 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
 
     **Action.** ``Box(-1, 1, (1,))``: 0 is idle, 1 full charge and -1 full discharge, linear on each side. The request
     is clipped to what the battery and the grid can do, and the applied power is billed.
+
+    **Band control.** With ``control="band"``, the action is a `Band` within which the inverter follows the meter at
+    every reading of the data. It is a ``Box(-1, 1, (3,))``: the lowest and the highest power on the scale above, and
+    the import cap. A third part ``a`` caps imports at ``max_discharge_kw * (1 + a) / (1 - a)``, so 1 is no cap and
+    ``[-1, 1, 1]`` is self-consumption. Ends that cross meet at their mean. The info's powers are means over the step.
 
     **Observation.** A flat ``Box(-5, 5)`` whose entries are named by ``observation_space.names``: the stored energy,
     recent and usual net load, the clock and coming prices, scaled by what is already known. Version 2 adds the
@@ -85,6 +91,7 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
             "hazard-decision" before.
         prices: "24h", the default, shows the next 24 hours, and "day-ahead" shows tomorrow's from 13:00.
         tariff: The electricity tariff. By default, the site's own prices and no other charge.
+        control: "power", the default, holds a fixed power for each step. "band" follows the meter within limits.
         task: A benchmark task, such as "homes-v1". It fixes the settings, and gives training episodes from the days
             before its scored days, on all its sites or on those that ``site`` names.
         observation_version: 1, or 2, which begins with the same entries and is the better one to learn from.
@@ -119,19 +126,27 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         information: Information | None = None,
         prices: Prices | None = None,
         tariff: Tariff | None = None,
+        control: Control | None = None,
         task: str | None = None,
         observation_version: int = 1,
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
-        settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
-        episodes = build_episode_sampler(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
+        settings: dict[str, Any] = {
+            "battery": battery,
+            "grid": grid,
+            "step": step,
+            "information": information,
+            "prices": prices,
+        }
+        settings |= {"tariff": tariff, "control": control}
+        episodes = build_episode_sampler(task, site, start, days, dates, observation_version, **settings)
         self._set_up(episodes, episodes.tables.ledger())
 
     def _set_up(self, episodes: EpisodeSampler, ledger: Ledger | None) -> None:
         """Initialise the environment's spaces and view from an episode sampler and a ledger, before any reset."""
-        self._episodes, self._ledger = episodes, ledger
+        self._episodes, self._ledger, self._is_band = episodes, ledger, episodes.settings.control == "band"
         self.observation_space, self.action_space = episodes.spaces()
         readings, energy_kwh = episodes.tables.readings[0], episodes.battery.start_kwh
         self.view = View(readings, 0, energy_kwh, ledger, episodes.observation_version)
@@ -142,6 +157,8 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         self._episode = episode
         self._row, self._end_row, self._energy_kwh = episode.first_row, episode.end_row, episode.energy_kwh
         self._last_day: list[dict[str, float]] = []
+        if self._is_band:
+            self._step_readings = np.zeros((episode.readings.readings_per_step, len(READING_KEYS)))
         if self._ledger:
             self._ledger.statement = self._episodes.tables.statement
         self.view.move_to(episode.readings, self._row - episode.offset, self._energy_kwh)
@@ -173,13 +190,13 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         super().reset(seed=seed)
         self._move_to_episode(self._episodes.draw(self.np_random, request))
         if self._ledger:
-            self._ledger.begin(self._row, self._end_row)
+            self._ledger.begin(*self._episodes.tables.metered_rows[[self._row, self._end_row]])
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Apply an action to the battery for one step, and return Gymnasium's five step results.
 
         Args:
-            action: One number from -1 to 1. It may be in a list, an array or a tensor.
+            action: One number from -1 to 1, or three under band control. It may be in a list, an array or a tensor.
 
         Returns:
             The observation, the reward, ``False`` for terminated, whether the episode is truncated, and the info.
@@ -191,7 +208,7 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         """Apply an action for one step like `step`, but return only the reward and the info, with no observation.
 
         Args:
-            action: One number from -1 to 1.
+            action: One number from -1 to 1, or three under band control.
 
         Returns:
             The reward and the info.
@@ -199,16 +216,24 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         row = self._row
         if row >= self._end_row:
             raise ResetNeeded("No episode is running: call reset().")
-        try:
-            action_value = float((action if type(action) is ndarray else as_array(action)).item())
-        except (ValueError, TypeError):
-            action_value = nan
-        if not isfinite(action_value):
-            raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
-        market, episode = self._episodes.tables.market, self._episode
-        reward, info = one_transition(episode.readings.plant_values, market, row, self._energy_kwh, action_value)
-        if self._ledger:
-            reward = self._ledger.charge(market[row, NET], reward, info)
+        tables, episode = self._episodes.tables, self._episode
+        plant = episode.readings.plant_values
+        if self._is_band:
+            market, first = tables.metered_market, tables.metered_rows.item(row)
+            reward, info = one_band_transition(
+                plant, market, first, self._energy_kwh, band_action(action), self._step_readings, self._ledger
+            )
+        else:
+            try:
+                action_value = float((action if type(action) is ndarray else as_array(action)).item())
+            except (ValueError, TypeError):
+                action_value = nan
+            if not isfinite(action_value):
+                raise InputError(f"An action is one finite number from -1 to 1, not {action!r}.")
+            market = tables.market
+            reward, info = one_transition(plant, market, row, self._energy_kwh, action_value)
+            if self._ledger:
+                reward = self._ledger.charge(market[row, NET], info["meter_kw"], reward, info)
         self._row = row = row + 1
         self._energy_kwh = energy_kwh = info["energy_kwh"]
         if self.render_mode:
@@ -256,7 +281,7 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         self._move_to_episode(SampledEpisode(state.site, readings, offset, row, end_row, state.energy_kwh))
         self._last_day = state.last_day
         if self._ledger:
-            self._ledger.restore_state(state.books, row)
+            self._ledger.restore_state(state.books, self._episodes.tables.metered_rows[row])
         if state.generator:
             self.np_random.bit_generator.state = state.generator
         return self.view.observation
@@ -274,6 +299,11 @@ class EMSEnv(SharedDataCopy, gym.Env[Observation, Any]):
         from ems_gym.env.rendering import draw_frame
 
         return draw_frame(self._episode.site, self.view, self._last_day)
+
+
+def step_readings(env: EMSEnv) -> NDArray[np.float64]:
+    """Return the `READING_KEYS` of each reading of an environment's last band step. The next step overwrites them."""
+    return env._step_readings  # noqa: SLF001
 
 
 class SubEnvProxy(EMSEnv):

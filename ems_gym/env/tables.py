@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ems_gym.billing.ledger import Ledger
 from ems_gym.billing.statement import Statement
 from ems_gym.billing.tariff import Tariff, has_monthly_charges
-from ems_gym.support.compiled import Floats
+from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view.observation_2 import NAMES_BY_VERSION, observation_table
 from ems_gym.view.readings import Readings
 
@@ -35,7 +35,7 @@ class SiteTables:
         self.readings.append(readings)
         self.offsets.append(self._rows)
         self._rows += readings.rows + 1  # there is a row for the moment after the last step
-        for name in ("market", "statement", "observations"):
+        for name in ("market", "metered_market", "metered_rows", "statement", "observations"):
             with suppress(AttributeError):  # the cached property has not been computed yet
                 delattr(self, name)
         return self.offsets[-1]
@@ -46,9 +46,22 @@ class SiteTables:
         return np.concatenate([_market_columns(readings) for readings in self.readings])
 
     @cached_property
+    def metered_market(self) -> Floats:
+        """The columns of `market`, with a row for each reading on which the battery is simulated and billed."""
+        if all(readings.readings_per_step == 1 for readings in self.readings):
+            return self.market
+        return np.concatenate([_market_columns(readings, metered=True) for readings in self.readings])
+
+    @cached_property
+    def metered_rows(self) -> Ints:
+        """For each row of `market`, and the row after the last, the first row in `metered_market` and `statement`."""
+        counts = [np.append(np.full(readings.rows, readings.readings_per_step), 1) for readings in self.readings]
+        return np.concatenate([[0], *counts]).cumsum()
+
+    @cached_property
     def statement(self) -> Statement:
-        """The `Statement` of peak and fixed charges for the steps of all sites, concatenated."""
-        return Statement.concatenate([readings.statement for readings in self.readings])
+        """The `Statement` of peak and fixed charges for the rows of `metered_market`."""
+        return Statement.concatenate([readings.metered.statement for readings in self.readings])
 
     @cached_property
     def observations(self) -> NDArray[np.float32]:
@@ -70,8 +83,12 @@ class SiteTables:
         return Ledger.for_episodes(self.statement, count) if has_monthly_charges(self._tariff) else None
 
 
-def _market_columns(readings: Readings) -> Floats:
-    """Return one site's net load (kW), buy price, sell price and price level as columns, with one extra final row."""
-    rows = readings.rows + 1
-    net_kw = np.append(readings.net_kw, 0.0)
-    return np.column_stack([net_kw, readings.buy_price[:rows], readings.sell_price[:rows], readings.price_level])
+def _market_columns(readings: Readings, metered: bool = False) -> Floats:
+    """Return one site's net load (kW), buy price, sell price and price level as columns, with one extra final row.
+
+    There is a row for each step or, if ``metered``, for each reading. A reading has the price level of its step.
+    """
+    source, count = (readings.metered, readings.readings_per_step) if metered else (readings, 1)
+    rows = source.rows + 1
+    prices = source.buy_price[:rows], source.sell_price[:rows], readings.price_level.repeat(count)[:rows]
+    return np.column_stack([np.append(source.net_kw, 0.0), *prices])

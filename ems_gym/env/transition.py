@@ -56,7 +56,11 @@ def one_transition(
 
     The `Plant` is passed as an array, because numba accepts arrays fastest.
     """
-    values = _transition_one(plant_values, market, row, energy_kwh, action)
+    return info_from_values(_transition_one(plant_values, market, row, energy_kwh, action))
+
+
+def info_from_values(values: tuple[float, ...]) -> tuple[float, dict[str, Any]]:
+    """Return the reward and the info dict of a step, from the values that a transition kernel returns."""
     bill, power_kw, meter_kw, energy_kwh, excess_kw, curtailed_kw, saving, stored_kwh, price_level, reward = values
     # The dict is written out, because zipping with `INFO_KEYS` would add a fifth to the time of a step.
     return reward, {
@@ -82,13 +86,19 @@ def _transition_one(
 
 @partial(inner_kernel, inlined=True)
 def _transition(plant: Plant, market: Floats, row: int, energy_kwh: float, action: float) -> tuple[float, ...]:
-    """Simulate one battery step: clip the action, update the stored energy and compute the bill.
+    """Simulate one battery step at the fixed power that an action requests."""
+    request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
+    return apply_request(plant, market, row, energy_kwh, request_kw)
+
+
+@partial(inner_kernel, inlined=True)
+def apply_request(plant: Plant, market: Floats, row: int, energy_kwh: float, request_kw: float) -> tuple[float, ...]:
+    """Simulate one row of ``market``: clip the requested power, update the stored energy and compute the bill.
 
     Return the values of `INFO_KEYS`, followed by the reward.
     """
     net, buy, sell, price_level = market[row, 0], market[row, 1], market[row, 2], market[row, 3]
     hours = plant.step_hours
-    request_kw = requested_power(action, plant.max_charge_kw, plant.max_discharge_kw)
     usable_kwh = energy_above_reserve(plant, energy_kwh)
     power_kw = applied_power(plant, usable_kwh, net, sell, request_kw)
     stored_kwh = hours * power_kw

@@ -15,6 +15,7 @@ from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import as_array
 from ems_gym.env.copies import JsonSafeSpec, SharedDataCopy
 from ems_gym.env.episodes import EpisodeSampler, ResetRequest, SampledEpisode
+from ems_gym.env.inverter import band_transition_all
 from ems_gym.env.replay import GivenSite
 from ems_gym.env.scalar import EMSEnv, SubEnvProxy
 from ems_gym.env.start_days import Dates, ResetOptions
@@ -27,7 +28,7 @@ from ems_gym.model.grid import Grid
 from ems_gym.support.clock import Date
 from ems_gym.view.observation import energy_feature
 from ems_gym.view.observation_2 import write_peak_features
-from ems_gym.view.settings import Information, Prices, Step
+from ems_gym.view.settings import Control, Information, Prices, Step
 
 Observations = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -62,6 +63,7 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         information: When a step's load and PV are shown.
         prices: How far ahead prices are shown.
         tariff: The electricity tariff. Each environment tracks its own monthly peaks.
+        control: "power" or "band".
         task: A task of the suite to draw training episodes from.
         observation_version: 1 or 2.
         autoreset_mode: When a truncated environment resets. ``AutoresetMode.NEXT_STEP`` resets it on the next step,
@@ -95,6 +97,7 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         information: Information | None = None,
         prices: Prices | None = None,
         tariff: Tariff | None = None,
+        control: Control | None = None,
         task: str | None = None,
         observation_version: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -102,10 +105,17 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         if render_mode is not None:
             raise InputError("The vector form does not render. Pass vectorization_mode='sync', or use gym.make.")
         num_envs = check_count("num_envs", num_envs)
-        settings = {"battery": battery, "grid": grid, "step": step, "information": information, "prices": prices}
+        settings: dict[str, Any] = {
+            "battery": battery,
+            "grid": grid,
+            "step": step,
+            "information": information,
+            "prices": prices,
+        }
+        settings |= {"tariff": tariff, "control": control}
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         mode = AutoresetMode(check_choice("autoreset_mode", mode, [known.value for known in AutoresetMode]))
-        episodes = build_episode_sampler(task, site, start, days, dates, observation_version, tariff=tariff, **settings)
+        episodes = build_episode_sampler(task, site, start, days, dates, observation_version, **settings)
         self._set_up(episodes, num_envs, mode)
 
     def _set_up(self, episodes: EpisodeSampler, num_envs: int, mode: AutoresetMode) -> None:
@@ -163,7 +173,7 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         """Apply one action to each sub-environment's battery for one step, resetting as ``autoreset_mode`` says.
 
         Args:
-            actions: A number from -1 to 1 for each environment.
+            actions: A number from -1 to 1 for each environment, or a row of three under band control.
 
         Returns:
             What `EMSEnv.step` returns, as arrays. Each key of the info has a mask, such as ``_bill``.
@@ -172,6 +182,18 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         all_active, mode = active.all(), self.autoreset_mode
         if len(self._running) < self.num_envs or (not all_active and mode is not AutoresetMode.NEXT_STEP):
             raise ResetNeeded("An environment has no running episode: call reset().")
+        apply = self._apply_bands if self._episodes.settings.control == "band" else self._apply_powers
+        rewards, info = apply(actions, active)
+        if not all_active:
+            info, active = self._start_episodes(~active, info), np.ones(self.num_envs, bool)
+        truncated = self._rows == self._end_rows
+        if mode is AutoresetMode.SAME_STEP and truncated.any():
+            info = self._final_entries(truncated, info) | self._start_episodes(truncated, info)
+        info.update(_info_masks(active))
+        return self.observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
+
+    def _apply_powers(self, actions: Any, active: Mask) -> tuple[NDArray[Any], dict[str, Any]]:
+        """Step the active sub-environments at fixed powers, and return the rewards and the info."""
         action_values = as_array(actions).astype(np.float64).ravel()
         if len(action_values) != self.num_envs or not (
             np.isfinite(action_values).all() or np.isfinite(action_values[active]).all()
@@ -181,14 +203,22 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         rewards, values = transition_all(self._plants, market, self._rows, self._energies, action_values, active)
         info: dict[str, Any] = dict(zip(INFO_KEYS, values, strict=True))
         if self._ledger:
-            rewards = self._ledger.charge_all(market[self._rows - 1, NET], active, rewards, info)
-        if not all_active:
-            info, active = self._start_episodes(~active, info), np.ones(self.num_envs, bool)
-        truncated = self._rows == self._end_rows
-        if mode is AutoresetMode.SAME_STEP and truncated.any():
-            info = self._final_entries(truncated, info) | self._start_episodes(truncated, info)
-        info.update(_info_masks(active))
-        return self.observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
+            rewards = self._ledger.charge_all(market[self._rows - 1, NET], info["meter_kw"], active, rewards, info)
+        return rewards, info
+
+    def _apply_bands(self, actions: Any, active: Mask) -> tuple[NDArray[Any], dict[str, Any]]:
+        """Step the active sub-environments under band actions, and return the rewards and the info."""
+        bands, tables = np.ascontiguousarray(as_array(actions), np.float64), self._episodes.tables
+        if bands.shape != self.action_space.shape or not (np.isfinite(bands).all() or np.isfinite(bands[active]).all()):
+            raise InputError(
+                f"Under band control, the actions must be {self.num_envs} rows of three finite numbers from -1 to 1."
+            )
+        firsts = tables.metered_rows[self._rows]
+        self._rows += active
+        counts = tables.metered_rows[self._rows] - firsts
+        return band_transition_all(
+            self._plants, tables.metered_market, firsts, counts, self._energies, bands, self._ledger
+        )
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Call a method of `EMSEnv` on each sub-environment, or read an attribute, and return a tuple of the results.
@@ -299,7 +329,8 @@ class EMSVectorEnv(SharedDataCopy, VectorEnv):
         for env in np.flatnonzero(mask).tolist():
             self._move_to_episode(env, episode := self._episodes.draw(self._rngs[env], request))
             if self._ledger:
-                self._ledger.begin(episode.first_row, episode.end_row, env)
+                first, end = self._episodes.tables.metered_rows[[episode.first_row, episode.end_row]]
+                self._ledger.begin(first, end, env)
         initial_info = reset_info(self._energies, self._episodes.tables.market[self._rows, PRICE_LEVEL])
         return {key: np.where(mask, initial_info[key], info[key]) for key in INFO_KEYS}
 

@@ -6,20 +6,23 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Discrete
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from ems_gym.env.actions import as_array
+from ems_gym.env.actions import as_array, named_action_space
 from ems_gym.env.copies import AlwaysDeepCopy
-from ems_gym.env.level_actions import LEVEL_ACTION_PARTS, level_to_power_actions
+from ems_gym.env.level_actions import BAND_LEVEL_PARTS, LEVEL_ACTION_PARTS, level_parts, plain_actions
 from ems_gym.errors import InputError, check_count, check_number
+from ems_gym.model.band import BAND_ACTION_PARTS
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
 
 DEFAULT_STORAGE_CREDIT = 0.8
 """The shaped reward's default value of one stored kWh, as a share of the day's price level."""
+_COUNT_WORDS = {3: "three", 4: "four"}
+"""The number of an action's parts as a word, for error messages."""
 
 
 def _shaped_reward(info: dict[str, Any], credit: float) -> Any:
@@ -108,15 +111,20 @@ def _discrete_space(levels: Levels, inner_space: Any) -> Any:
     The space is saved with an agent, so the agent knows what its actions mean. An integer ``levels`` gives that many
     actions from -1 to 1, spaced more closely near 0.
     """
+    names = getattr(inner_space, "names", ())
+    has_parts = names in (LEVEL_ACTION_PARTS, BAND_LEVEL_PARTS, BAND_ACTION_PARTS)
+    if has_parts and np.array(levels, object).shape[1:] != inner_space.shape:
+        raise InputError(
+            f"The actions beneath DiscreteActions have the parts {', '.join(names)}. As levels, give a list of actions "
+            f"that each have {_COUNT_WORDS[len(names)]} numbers, not {levels!r}."
+        )
     if isinstance(levels, int | np.integer):
         uniform = np.linspace(-1, 1, check_count("levels", levels, 3))
         if levels % 2 == 0:
             raise InputError(f"The number of levels must be odd, so that one of them is idle, not {levels}.")
         levels = (uniform * np.abs(uniform)).tolist()
     space: Any = Discrete(check_count("The number of levels", len(levels)))
-    given, has_parts = np.array(levels, object), getattr(inner_space, "names", None) == LEVEL_ACTION_PARTS
-    if has_parts and given.shape[1:] != inner_space.shape:
-        raise InputError(f"Over LevelActions, give a list of actions that each have three numbers, not {levels!r}.")
+    given = np.array(levels, object)
     numbers = given.flat if has_parts else levels
     space.levels = np.array([check_number("A level", number, -1, 1) for number in numbers], np.float32).reshape(
         given.shape
@@ -138,7 +146,7 @@ class DiscreteActions(AlwaysDeepCopy, gym.ActionWrapper[Any, Any, Any], RecordCo
     Args:
         env: ``EMS-v0``.
         levels: A list of actions from -1 to 1, or an odd number of them, which are spaced more closely near idle.
-            When wrapping `LevelActions`, give a list of (follow, hold, charge) triples.
+            When wrapping `LevelActions`, and under band control, give a list of whole actions.
 
     Examples:
         >>> import gymnasium as gym
@@ -169,7 +177,7 @@ class VectorDiscreteActions(AlwaysDeepCopy, VectorActionWrapper):
 
     Args:
         env: The vector form of ``EMS-v0``.
-        levels: A list of actions from -1 to 1, or an odd number of them, or a list of (follow, hold, charge) triples.
+        levels: A list of actions from -1 to 1, or an odd number of them, or a list of actions with several parts.
     """
 
     def __init__(self, env: VectorEnv, levels: Levels = 15) -> None:
@@ -189,19 +197,19 @@ class VectorDiscreteActions(AlwaysDeepCopy, VectorActionWrapper):
         return _to_continuous(self.single_action_space, actions).reshape(self.num_envs, -1)
 
 
-def _level_action_space() -> Any:
-    """Build the ``Box`` space of (follow, hold, charge) actions, with ``names`` that a saved agent can recognise."""
-    space: Any = Box(-1.0, 1.0, (len(LEVEL_ACTION_PARTS),), np.float32)
-    space.names = LEVEL_ACTION_PARTS
-    return space
+def _level_action_space(inner_space: Any) -> Any:
+    """Build the space of level actions that fits an environment's action space, under power or band control."""
+    return named_action_space(
+        level_parts("band" if getattr(inner_space, "names", None) == BAND_ACTION_PARTS else "power")
+    )
 
 
-def _check_level_actions(given: Any, space: Any) -> np.ndarray:
-    """Return (follow, hold, charge) actions as an array, or raise `InputError` unless finite and of the right shape."""
+def _check_level_actions(given: Any, space: Any, names: tuple[str, ...]) -> np.ndarray:
+    """Return level actions as an array, or raise `InputError` unless they are finite and of the right shape."""
     parts = as_array(given)
     if parts.shape != space.shape or parts.dtype.kind not in "iuf" or not np.isfinite(parts).all():
         raise InputError(
-            f"An action has three numbers, {', '.join(LEVEL_ACTION_PARTS)}, all finite: "
+            f"An action has {_COUNT_WORDS[len(names)]} numbers, {', '.join(names)}, all finite: "
             f"the shape {space.shape}, not {given!r}."
         )
     return parts
@@ -216,6 +224,11 @@ class LevelActions(AlwaysDeepCopy, gym.ActionWrapper[Any, Any, Any], RecordConst
     - ``follow`` cancels the last net load. Below 0 it expects more load and less PV than that, and above 0 the reverse.
     - ``hold`` is a level below which not to discharge, from empty at 0 or less to full at 1.
     - ``charge`` is a level to charge up to, on the same scale.
+
+    Under band control the inverter follows the load, and an action has four parts: ``hold``, ``charge``, and
+
+    - ``export``, the share of the battery to keep empty by discharging into the grid. At 0 or less, it has no effect;
+    - ``cap``, the import cap under a peak charge, on a logarithmic scale. It is never below the month's peak.
 
     Args:
         env: ``EMS-v0``.
@@ -232,26 +245,26 @@ class LevelActions(AlwaysDeepCopy, gym.ActionWrapper[Any, Any, Any], RecordConst
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        self.action_space = _level_action_space()
+        self.action_space = _level_action_space(env.action_space)
+        self._names = self.action_space.names
 
     def action(self, action: Any) -> Any:
-        """Convert a (follow, hold, charge) action to a power action from -1 to 1.
+        """Convert a level action to a plain action, which is a power or a band.
 
         Args:
-            action: The three parts, each from -1 to 1.
+            action: The parts, each from -1 to 1.
 
         Returns:
             An action of ``EMS-v0``.
         """
         view = self.env.get_wrapper_attr("view")
-        plain = level_to_power_actions(
-            _check_level_actions(action, self.action_space), view.observation_2, view.battery
+        return plain_actions(
+            _check_level_actions(action, self.action_space, self._names), view.observation_2, view.battery
         )
-        return plain.astype(np.float32).reshape(1)
 
 
 class VectorLevelActions(AlwaysDeepCopy, VectorActionWrapper):
-    """Vector wrapper whose actions have three parts (follow, hold, charge), as in `LevelActions`.
+    """Vector wrapper whose actions are levels of stored energy, as in `LevelActions`.
 
     Apply it before any wrapper that changes the observations.
 
@@ -265,19 +278,19 @@ class VectorLevelActions(AlwaysDeepCopy, VectorActionWrapper):
         if getattr(observed, "names", None) != NAMES or not hasattr(observed, "provenance"):
             raise InputError("VectorLevelActions needs observation_version=2, with no wrapper beneath that changes it.")
         self._battery = Battery(**observed.provenance["battery"])
-        self.single_action_space = _level_action_space()
+        self.single_action_space = _level_action_space(env.single_action_space)
+        self._names = self.single_action_space.names
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def actions(self, actions: Any) -> Any:
-        """Convert each sub-environment's (follow, hold, charge) action to a power action from -1 to 1.
+        """Convert each sub-environment's level action to a plain action, which is a power or a band.
 
         Args:
-            actions: A row of three parts, each from -1 to 1, for each sub-environment.
+            actions: A row of parts, each from -1 to 1, for each sub-environment.
 
         Returns:
             The actions of ``EMS-v0``, with a row for each sub-environment.
         """
         inner: Any = self.env.unwrapped  # observe afresh, as a state may have been restored since the last step
         observations = inner.observe() if hasattr(inner, "observe") else np.stack(inner.call("observe"))
-        plain = level_to_power_actions(_check_level_actions(actions, self.action_space), observations, self._battery)
-        return plain.astype(np.float32)[:, None]
+        return plain_actions(_check_level_actions(actions, self.action_space, self._names), observations, self._battery)

@@ -93,14 +93,18 @@ class PeakProgram:
         program.add_coefficients(balances, energies[:-1], -1.0)
         program.add_coefficients(balances[step_of], segments, -hours)
 
-        def import_rows(chosen_steps: Ints) -> Ints:
-            """Add an ``import <= 0`` constraint for each chosen step to the linear program; return the row indices."""
-            row_of_step = np.full(steps, -1)
-            row_of_step[chosen_steps] = rows = program.add_inequalities(-self.min_meter_kw[chosen_steps])
+        def import_rows(last_steps: Ints, counts: Ints | int = 1) -> Ints:
+            """Add a constraint ``mean import <= 0`` for each run of ``counts`` steps; return the row indices."""
+            lengths = np.broadcast_to(counts, len(last_steps))
+            run_of = np.arange(len(last_steps)).repeat(lengths)
+            chosen = (last_steps + 1 - lengths.cumsum())[run_of] + np.arange(len(run_of))
+            row_of_step, weights = np.full(steps, -1), np.zeros(steps)
+            weights[chosen] = 1 / lengths[run_of]
+            rows = program.add_inequalities(-np.bincount(run_of, (weights * self.min_meter_kw)[chosen], len(lengths)))
+            row_of_step[chosen] = rows[run_of]
             is_chosen = row_of_step[step_of] >= 0
-            program.add_coefficients(
-                row_of_step[step_of[is_chosen]], segments[is_chosen], self._meter_per_battery_kw[used][is_chosen]
-            )
+            slopes_kw = weights[step_of] * self._meter_per_battery_kw[used]
+            program.add_coefficients(row_of_step[step_of[is_chosen]], segments[is_chosen], slopes_kw[is_chosen])
             return rows
 
         for charge in self.statement.with_fee_steps(limits, tolerance_kw).charges:

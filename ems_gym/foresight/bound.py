@@ -14,7 +14,7 @@ from ems_gym.model.grid import Grid
 from ems_gym.model.physics import energy_above_reserve
 from ems_gym.support.clock import Date
 from ems_gym.view.readings import Readings
-from ems_gym.view.settings import Information, Prices, Settings, Step
+from ems_gym.view.settings import Control, Information, Prices, Settings, Step
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ def perfect_foresight(
     information: Information | None = None,
     prices: Prices | None = None,
     tariff: Tariff | None = None,
+    control: Control | None = None,
 ) -> Foresight:
     """Compute the optimal plan for an episode known in advance, whose bill is a lower bound for any policy.
 
@@ -71,6 +72,7 @@ def perfect_foresight(
         information: "decision-hazard", the default, or "hazard-decision", which reveals a step's load before deciding.
         prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
         tariff: The tariff. By default, the site's own prices and no other charge.
+        control: With "band", the plan and the bill are at the resolution of the data, whatever the step.
 
     Returns:
         The plan, whose ``bill`` is the bound.
@@ -84,12 +86,14 @@ def perfect_foresight(
         >>> plan.bill < plan.no_battery_bill, round(float(plan.trace["energy_kwh"].iloc[-1]), 6)
         (True, 6.5)
     """
-    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
+    settings = Settings.of(
+        battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff, control=control
+    )
     replay = SiteReplay(as_site(site), settings)
     first, days = replay.episode_days(start, days)
     for text in replay.notes(first, first + days):
         notify(text)
-    readings, rows = replay.episode(first, days)
+    readings, rows = replay.metered_episode(first, days)
     return solve_foresight(readings, rows, ForesightProblem.of(readings, rows), final_kwh)
 
 

@@ -12,12 +12,13 @@ import pandas as pd
 
 from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
-from ems_gym.env.actions import continuous_action
+from ems_gym.env.actions import policy_action
 from ems_gym.env.replay import GivenSite, SiteReplay, as_site
 from ems_gym.errors import InputError, check_count, checks_keywords, notify
+from ems_gym.model.band import BAND_ACTION_PARTS, band_limits, band_to_action
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
-from ems_gym.policy import Policy
+from ems_gym.policy import Policy, check_control, checked_band, checked_power, overrides_act
 from ems_gym.running.held_data import holds_series
 from ems_gym.running.isolation import fresh_instance
 from ems_gym.running.pickling import reachable_objects
@@ -28,7 +29,7 @@ from ems_gym.support.clock import DAY_SECONDS, Date
 from ems_gym.support.compiled import Floats
 from ems_gym.support.site_columns import MARKET_PRICE_COLUMN
 from ems_gym.view.readings import Readings
-from ems_gym.view.settings import Information, Prices, Settings, Step
+from ems_gym.view.settings import Control, Information, Prices, Settings, Step
 
 _DEFAULT_DAYS = 3
 """The default length, in days, of the episode on which a policy is audited for look-ahead."""
@@ -70,6 +71,7 @@ def audit(
     information: Information | None = None,
     prices: Prices | None = None,
     tariff: Tariff | None = None,
+    control: Control | None = None,
 ) -> Audit:
     """Check that a policy does not look ahead, that is, use data that is not yet revealed when it decides.
 
@@ -89,6 +91,7 @@ def audit(
         information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
         prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
         tariff: The contract. By default, the site's own prices and no other charge.
+        control: "power", the default, holds a fixed power for each step. "band" follows the meter within limits.
 
     Returns:
         The verdict, and the first decision that changed.
@@ -101,7 +104,9 @@ def audit(
     """
     if isinstance(policy, type) or not (isinstance(policy, Policy) or callable(policy)):
         raise InputError(f"audit takes a policy, or a function from a site to a policy, not {policy!r}.")
-    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
+    settings = Settings.of(
+        battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff, control=control
+    )
     replay = SiteReplay(as_site(site), settings)
     first_day, length = replay.episode_days(start, days)
     length = days or min(length, _DEFAULT_DAYS)
@@ -162,29 +167,33 @@ class _Auditor:
         return fresh_instance(self._policy, self._spec.seed) if isinstance(self._policy, Policy) else self._policy(site)
 
     def _record_decisions(self, policy: Policy, site: Site, steps: int) -> Floats:
-        """Run a policy on a site for a number of steps, and return the battery power in kW requested at each step.
+        """Run a policy on a site for a number of steps, and return a row with each step's power or band in kW.
 
         Powers are recorded before clipping, which could hide a change. For a policy that overrides ``act``, the actions
         are returned instead.
         """
-        env, powers = replace(self._spec, site=site).build_env(), np.empty(steps)
-        has_own_act = getattr(policy.act, "__func__", None) is not Policy.act
+        env, settings = replace(self._spec, site=site).build_env(), self._spec.settings
+        is_band, has_own_act = settings.control == "band", overrides_act(policy)
+        decisions = np.empty((steps, len(BAND_ACTION_PARTS) if is_band else 1))
+        check_control(policy, settings.control)
         # Only torch is seeded, so that a policy that uses NumPy's or Python's global generator is reported.
         with policy_imports(policy), reset_with_seed(policy, env.view, self._spec.seed, only_torch=True):
             for step in range(steps):
                 if has_own_act:
-                    powers[step] = action = continuous_action(policy.act(env.view))
+                    decisions[step] = action = policy_action(policy.act(env.view), is_band)
+                elif is_band:
+                    band = checked_band(policy, env.view)
+                    decisions[step], action = band_limits(band), band_to_action(band, settings.battery)
                 else:
-                    powers[step] = policy.power(env.view)
-                    action = self._spec.settings.battery.action(powers[step])
+                    decisions[step] = power_kw = checked_power(policy, env.view)
+                    action = settings.battery.action(power_kw)
                 env.advance(action)
-        return powers
+        return decisions
 
     def _first_changed_step(self, site: Site, steps: int) -> int | None:
         """Rerun the policy on a site; return the first step whose decision differs from the original, or ``None``."""
-        changed = np.flatnonzero(
-            self._record_decisions(self._build_policy(site), site, steps) != self._original[:steps]
-        )
+        decisions = self._record_decisions(self._build_policy(site), site, steps)
+        changed = np.flatnonzero((decisions != self._original[:steps]).any(axis=1))
         return int(changed[0]) if len(changed) else None
 
     def _check_determinism(self, steps: int, repeats: int) -> Audit | None:

@@ -12,7 +12,7 @@ from ems_gym.data.site import Site
 from ems_gym.errors import InputError, notify
 from ems_gym.jobs.interference import InterferenceCheck
 from ems_gym.jobs.reuse import find_saved_runs
-from ems_gym.policy import Policy
+from ems_gym.policy import Policy, check_control
 from ems_gym.results import folder
 from ems_gym.results.comparison import Comparison, add_policy_note, build_comparison
 from ems_gym.results.scored_episode import EpisodeSpec, ScoredEpisode
@@ -73,6 +73,8 @@ class ComparisonRunner:
 
     def add(self, site: StoredValue[Site], settings: Settings, start: Date | None, days: int | None) -> None:
         """Validate a site's episode and add it to the comparison, appending a number to its name if that is taken."""
+        for policy in self._policies.values():
+            check_control(policy, settings.control)
         name = site.get().name
         while name in self._sites:
             name = f"{name} ({len(self._sites) + 1})"

@@ -21,7 +21,7 @@ from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study
 from ems_gym.support.clock import Date
 from ems_gym.support.spill_file import SpillFile, StoredValue, store_value
-from ems_gym.view.settings import Information, Prices, Settings, Step
+from ems_gym.view.settings import Control, Information, Prices, Settings, Step
 
 
 class _CompareKeywords(TypedDict, total=False):
@@ -42,6 +42,7 @@ class _CompareKeywords(TypedDict, total=False):
     information: Information | None
     prices: Prices | None
     tariff: Tariff | None
+    control: Control | None
 
 
 @overload
@@ -74,6 +75,7 @@ def compare(
     information: Information | None = None,
     prices: Prices | None = None,
     tariff: Tariff | None = None,
+    control: Control | None = None,
 ) -> Comparison | Study:
     """Run each policy on the same episode, and score it between no battery (0) and perfect foresight (1).
 
@@ -97,6 +99,7 @@ def compare(
         information: "decision-hazard", the default, or "hazard-decision", which shows a step's load before it.
         prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
         tariff: The contract. By default, the site's own prices and no other charge.
+        control: "power", the default, holds a fixed power for each step. "band" follows the meter within limits.
 
     Returns:
         A `Comparison` for one site, and a `Study` for a list or a generator.
@@ -112,7 +115,9 @@ def compare(
         {'rule': True, 'mpc': True}
     """
     runner = build_runner(policies, seed, seeds, out, resume, jobs, executor)
-    settings = Settings.of(battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff)
+    settings = Settings.of(
+        battery=battery, grid=grid, step=step, information=information, prices=prices, tariff=tariff, control=control
+    )
     for stored_site in _store_sites(site, on_disk=out is not None):
         runner.add(stored_site, settings, start, days)
     if not len(runner):

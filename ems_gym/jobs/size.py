@@ -1,5 +1,6 @@
 """Battery sizing: simulating several capacities on a site to find which ones pay for themselves."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,14 +8,16 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ems_gym.billing.tariff import Tariff
+from ems_gym.data.net_readings import holds_only_import_and_export
 from ems_gym.data.panels import align_pv_to_site
 from ems_gym.data.site import Site
-from ems_gym.env.replay import GivenSite, SiteReplay, as_site
+from ems_gym.env.replay import GivenSite, SiteReplay, as_site, choose_step_seconds
 from ems_gym.errors import InputError, Notice, build_from_dict, check_count, check_number, checks_keywords, notify
-from ems_gym.foresight.hindsight import ForesightProblem
+from ems_gym.foresight.hindsight import MAX_STEPS_WITH_PEAKS, ForesightProblem
 from ems_gym.importing.merging.combine import read_export
 from ems_gym.jobs.batch import ComparisonRunner, Progress
 from ems_gym.model.battery import Battery
@@ -30,11 +33,12 @@ from ems_gym.results.sizes import (
     row_without_battery,
 )
 from ems_gym.running.specs import load_policy
-from ems_gym.support.clock import DAY_SECONDS
+from ems_gym.support.clock import DAY_SECONDS, format_step
 from ems_gym.support.records import field_values
+from ems_gym.support.resample import resample
 from ems_gym.support.spill_file import StoredValue
 from ems_gym.support.threads import available_threads
-from ems_gym.view.settings import Prices, Settings, Step
+from ems_gym.view.settings import Control, Prices, Settings, Step
 
 _SIZING_POLICIES = ("timer", "sdp")
 """The names of the built-in policies that are run for each battery size. The one that saves more is reported."""
@@ -65,6 +69,7 @@ def size(
     step: Step | None = None,
     prices: Prices | None = None,
     tariff: Tariff | Sequence[Tariff] | Mapping[str, Tariff] | None = None,
+    control: Control = "band",
     pv_scale: float = 1.0,
     pv: str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -73,8 +78,8 @@ def size(
 ) -> Sizing:
     """Estimate the yearly saving, payback time and net present value of batteries of several sizes on a site.
 
-    Each battery is simulated on all the site's whole days, with an inverter that follows the meter (hazard-decision),
-    under the better of `Timer` and `SDP`. Stored energy is settled, and each date of the year counts once.
+    Each battery is simulated on all the site's whole days, with an inverter that follows the meter, under the better of
+    `Timer` and `SDP`. Stored energy is settled, and each date of the year counts once.
 
     Args:
         site: The site, or ``None`` for the synthetic one.
@@ -89,6 +94,8 @@ def size(
         step: Such as "30min". By default 10 minutes, or the data's own step if that is longer.
         prices: "24h", the default, or "day-ahead", which shows tomorrow's prices from 13:00.
         tariff: The contract, by default the site's own prices; or several to compare, in a list or by name.
+        control: "band", the default, sets the inverter's limits before each step, as `decide` does. "power" holds a
+            fixed power that is chosen once the step's load is known (hazard-decision).
         pv_scale: The factor by which to multiply the PV. The panels' cost is not counted.
         pv: A file of PVGIS or PVWatts, whose PV is added to the site's. It may be of other years.
         out: A folder for ``report.html`` and ``sizes.json``.
@@ -114,7 +121,9 @@ def size(
     batteries, tariffs = _build_batteries(capacities, battery), _named_tariffs(tariff)
     if len(batteries) * len(tariffs) > _MAX_CASES:
         raise InputError(f"The number of sizes times the number of tariffs may be at most {_MAX_CASES}. Try fewer.")
-    shared = {"grid": grid, "step": step, "prices": prices, "information": "hazard-decision"}
+    control = "band" if control is None else control
+    information = "hazard-decision" if control == "power" else None
+    shared = {"grid": grid, "step": step, "prices": prices, "information": information, "control": control}
     cases = [
         (name, Settings.of(battery=candidate, tariff=case_tariff, **shared))
         for name, case_tariff in tariffs.items()
@@ -122,6 +131,7 @@ def size(
     ]
     if out is not None:
         sizes_page.check_replaceable(Path(out))
+    original_site, averaging_notes = _within_reading_limit(original_site, [case for _, case in cases])
     site, panels = _modify_pv(original_site, pv_scale, pv)
     names = [name for name, _ in cases]
     results = list(zip(names, _simulate_cases(site, [case for _, case in cases], jobs, progress), strict=True))
@@ -132,6 +142,7 @@ def size(
             original_site, smallest[row["tariff"]].settings
         )
     notes = _sizing_notes(original_site, [comparison for _, comparison in results], has_new_panels=bool(panels))
+    notes += averaging_notes
     for text in notes:
         notify(text)
     first, settings = results[0][1], {name: comparison.settings for name, comparison in smallest.items()}
@@ -188,6 +199,22 @@ def _named_tariffs(given: Any) -> dict[str, Tariff | None]:
     return tariffs
 
 
+def _within_reading_limit(site: Site, cases: list[Settings]) -> tuple[Site, tuple[str, ...]]:
+    """Average a site's readings over a step if there are too many to bill peak charges on; return it with any note."""
+    with_peaks = [case for case in cases if case.control == "band" and case.tariff and case.tariff.peaks]
+    replays = [SiteReplay(site, case) for case in with_peaks]
+    if all(np.ptp(replay.midnights) <= MAX_STEPS_WITH_PEAKS * replay.metered_seconds for replay in replays):
+        return site, ()
+    seconds = math.gcd(*(choose_step_seconds(site.step_seconds, case) for case in cases))
+    if seconds <= site.step_seconds:
+        return site, ()
+    note = (
+        f"Peak charges are billed on at most {MAX_STEPS_WITH_PEAKS:,} readings, so the readings are averaged over "
+        f"{format_step(seconds)}."
+    )
+    return Site(resample(site.frame, site.step_seconds, seconds), site.name), (note,)
+
+
 def _modify_pv(site: Site, scale: float, path: str | os.PathLike[str] | None) -> tuple[Site, str]:
     """Add PV from a file to a site and scale the total; return the new site and text that describes the changes."""
     frame, changes = site.frame, []
@@ -224,7 +251,7 @@ def _simulate_cases(site: Site, cases: list[Settings], jobs: int | None, progres
 def _yearly_bill_without_battery(site: Site, settings: Settings) -> float:
     """Return a site's bill without a battery, computed over all its whole days and scaled to one year."""
     replay = SiteReplay(site, settings)
-    readings, rows = replay.episode(0, replay.whole_days)
+    readings, rows = replay.metered_episode(0, replay.whole_days)
     return annualise(pd.Series(ForesightProblem.of(readings, rows).bills_without_battery(), readings.times(rows)))
 
 
@@ -236,8 +263,7 @@ def _sizing_notes(site: Site, results: list[Comparison], has_new_panels: bool) -
             f"The data holds only {days} of a year's {CALENDAR_YEAR_DAYS} days, so seasons are missing. "
             "The yearly figures take every other day to be like these, and may be far off."
         )
-    sunny = frame[frame["pv_kw"] > 0]
-    if len(sunny) and frame["load_kw"].any() and (sunny["load_kw"] == 0).mean() > 0.25:
+    if holds_only_import_and_export(frame["load_kw"].to_numpy(), frame["pv_kw"].to_numpy()):
         panel_caveat = (
             ", and other panels cannot be worked out from it: those figures are unreliable" if has_new_panels else ""
         )

@@ -1,6 +1,7 @@
 """Reading a site's battery, grid, tariff and data files from one TOML settings file."""
 
 import glob
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,13 @@ from typing import Any
 from ems_gym.billing.tariff import Tariff, tariff_from_table
 from ems_gym.errors import InputError
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.readers.settings_files import as_list, checked_table, prefix_errors_with_path, read_toml
+from ems_gym.importing.readers.settings_files import (
+    EPISODE_KEYS,
+    as_list,
+    checked_table,
+    prefix_errors_with_path,
+    read_toml,
+)
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.records import field_names
@@ -26,6 +33,8 @@ class Config:
     hints: Hints = field(default_factory=Hints)
     fill: bool = False
     """Whether long gaps in the data are filled from the day before."""
+    episode: Mapping[str, Any] = field(default_factory=dict)
+    """Those of the settings ``step``, ``information``, ``prices`` and ``control`` that the file states."""
 
 
 def read_config(path: Path) -> Config:
@@ -40,7 +49,8 @@ def read_config(path: Path) -> Config:
         files = [file for pattern in patterns for file in expand_file_pattern(str(pattern), path.parent)]
         battery = Battery(**checked_table("battery", content.get("battery", {}), field_names(Battery)))
         grid = Grid(**checked_table("grid", content.get("grid", {}), field_names(Grid)))
-        return Config(battery, grid, tariff, tuple(files), Hints(**data), fill)
+        episode = {key: content[key] for key in EPISODE_KEYS if key in content}
+        return Config(battery, grid, tariff, tuple(files), Hints(**data), fill, episode)
 
 
 def read_battery_settings(path: Path) -> dict[str, Any]:

@@ -79,6 +79,12 @@ def plant_from_array(values: Floats) -> Plant:
 
 
 @inner_kernel
+def with_step_hours(plant: Plant, step_hours: float) -> Plant:
+    """Return a `Plant` with another step length, inside a kernel, where ``_replace`` is not available."""
+    return Plant(step_hours, *plant[1:])
+
+
+@inner_kernel
 def energy_above_reserve(plant: Plant, stored_kwh: float) -> float:
     """Return the stored energy in kWh above the battery's reserve, clipped to between 0 and the usable capacity."""
     return min(max(stored_kwh - plant.reserve_kwh, 0.0), plant.usable_kwh)

@@ -24,7 +24,7 @@ from ems_gym.results.across_sites import scores_by_site_and_seed
 from ems_gym.results.benchmark import Benchmark
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.study import Study, comparisons_in, rows_by_policy
-from ems_gym.support.clock import epoch_seconds, local_seconds, step_seconds
+from ems_gym.support.clock import epoch_seconds, local_seconds, row_seconds
 from ems_gym.support.compiled import Floats
 from ems_gym.support.files import write_atomically
 
@@ -200,7 +200,7 @@ def _chart_data(result: Comparison) -> dict[str, Any]:
 
     return {
         "first": int(seconds[0]),
-        "step": step_seconds(result.settings.step),
+        "step": row_seconds(plan),
         "offsets": np.column_stack([changes, offsets[changes]]).tolist(),
         "days": daily.index.strftime("%Y-%m-%d").tolist(),
         "months": _month_labels(daily.index),

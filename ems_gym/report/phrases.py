@@ -67,14 +67,14 @@ def _format_duration(result: Comparison) -> str:
 
 
 def episode_line(result: Comparison) -> str:
-    """Return one line that states a comparison's site, dates, step, battery capacity, information setting and seeds."""
+    """Return one line that states a comparison's site, dates, step, battery capacity, kind of control and seeds."""
     settings, seeds = result.settings, len(result.seeds)
     parts = [
         f"{_format_duration(result)} from {result.start}",
         f"{format_step(step_seconds(settings.step))} steps",
         f"{settings.battery.capacity_kwh:g} kWh",
         *([f"money in {result.currency}"] if result.currency else []),
-        settings.information,
+        "band control" if settings.control == "band" else settings.information,
         f"{settings.prices} prices",
         f"mean of {seeds} seeds" if seeds > 1 else f"seed {result.seeds[0]}",
     ]
@@ -84,15 +84,15 @@ def episode_line(result: Comparison) -> str:
 def advice_for_owners(result: Comparison) -> str:
     """Return advice that points a battery owner to ``ems-gym size``, since a comparison ignores the battery's cost.
 
-    Under decision-hazard, the advice adds that a real inverter follows the meter and usually saves more.
+    For a fixed power under decision-hazard, the advice adds that a real inverter usually saves more.
     """
     advice = "To see which battery pays, over a year and with its cost, run `ems-gym size`."
-    if result.settings.information == "hazard-decision":
+    if result.settings.information == "hazard-decision" or result.settings.control == "band":
         return advice
     step = format_step(step_seconds(result.settings.step))
     return (
         f"This battery acts on a reading that is {step} old. A real inverter follows the meter, and usually saves "
-        f"more. {advice}"
+        f"more: add --control band. {advice}"
     )
 
 
@@ -119,7 +119,9 @@ def glossary(result: Comparison) -> list[tuple[str, str]]:
         ("foresight", "The best plan if all load, PV and prices were known in advance. Nobody can do better."),
         ("score", "The share of the perfect-foresight saving that a policy achieves."),
         ("95 % interval", "Where the score might lie on other days like these."),
-        (settings.information, f"Each step's power is chosen {known} that step's load and PV are measured."),
+        ("band control", "Before each step, the policy sets limits. Within them, the inverter follows the meter.")
+        if settings.control == "band"
+        else (settings.information, f"Each step's power is chosen {known} that step's load and PV are measured."),
         (f"{settings.prices} prices", describe_known_prices(settings)),
         ("load, PV", "What the building uses, and what its solar panels produce."),
         ("seed", "The number that fixes a policy's random draws."),

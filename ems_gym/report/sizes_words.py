@@ -193,11 +193,16 @@ def assumptions(result: Sizing) -> list[tuple[str, str]]:
         f"{_format_with_currency(result, costs.fixed_cost)}, "
         f"plus {_format_with_currency(result, costs.cost_per_kwh)} for each kWh of its size"
     )
+    within_step = (
+        "Before each step, the control sets limits within which the battery follows every reading."
+        if settings.control == "band"
+        else "Changes within a step are not modelled."
+    )
     return [
         (
             "Your data",
-            f"{result.site}: {result.days} days from {result.start}, in steps of {step}.{scaled} Changes within a "
-            "step are not modelled. Future years are taken to be the same, and so are their prices.",
+            f"{result.site}: {result.days} days from {result.start}, in steps of {step}.{scaled} {within_step} "
+            "Future years are taken to be the same, and so are their prices.",
         ),
         (
             "The battery",

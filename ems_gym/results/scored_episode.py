@@ -14,7 +14,7 @@ from ems_gym.env.replay import SiteReplay
 from ems_gym.errors import notify
 from ems_gym.foresight.bound import Foresight, solve_foresight
 from ems_gym.foresight.hindsight import ForesightProblem
-from ems_gym.support.clock import Date, clock_at, epoch_seconds, step_seconds
+from ems_gym.support.clock import Date, clock_at, epoch_seconds, row_seconds
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view.settings import Settings
 
@@ -69,15 +69,15 @@ class ScoredEpisode:
     def from_spec(cls, spec: EpisodeSpec, site: Site) -> "ScoredEpisode":
         """Build an episode for scoring from an `EpisodeSpec` and its site, and solve its perfect-foresight plan."""
         replay = SiteReplay(site, spec.settings)
-        readings, rows = replay.episode(*replay.episode_days(spec.start, spec.days))
+        readings, rows = replay.metered_episode(*replay.episode_days(spec.start, spec.days))
         hindsight = ForesightProblem.of(readings, rows)
         identity = (spec.site, spec.data_sha256, spec.settings, spec.start, spec.days)
         return cls(*identity, solve_foresight(readings, rows, hindsight), hindsight, spec.notes)
 
     @property
-    def step_hours(self) -> float:
-        """The length of one time step of the episode, in hours."""
-        return step_seconds(self.settings.step) / 3600
+    def row_hours(self) -> float:
+        """The length in hours of one row of the episode's traces: a step or, under band control, a reading."""
+        return row_seconds(self.foresight.trace) / 3600
 
     @property
     def statement(self) -> Statement | None:

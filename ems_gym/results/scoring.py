@@ -156,8 +156,8 @@ def _scored_row(
         "saving": saving,
         "settlement": settlement,
         "final_kwh": float(mean_over_seeds("energy_kwh")[-1]),
-        "excess_kwh": episode.step_hours * float(mean_over_seeds("excess_kw").sum()),
-        "curtailed_kwh": episode.step_hours * float(mean_over_seeds("curtailed_kw").sum()),
+        "excess_kwh": episode.row_hours * float(mean_over_seeds("excess_kw").sum()),
+        "curtailed_kwh": episode.row_hours * float(mean_over_seeds("curtailed_kw").sum()),
         "cut_share": float(np.mean([run.cut_steps / len(run.trace) for run in runs])),
     }
     row |= itemise_bill(episode.statement, row["bill"], [run.column("meter_kw") for run in runs])
@@ -196,11 +196,11 @@ def _clipping_notes(runs: Sequence[Run]) -> list[str]:
 
 
 def _curbed_power_notes(episode: ScoredEpisode, share: float) -> list[str]:
-    """Return a note, in a list, if grid restrictions changed a policy's power in a decision-hazard episode.
+    """Return a note, in a list, if grid restrictions changed a policy's fixed power under decision-hazard.
 
     The correction uses the step's load, which the policy had not seen, so it can raise the score.
     """
-    if share == 0 or episode.settings.information != "decision-hazard":
+    if share == 0 or episode.settings.information != "decision-hazard" or episode.settings.control == "band":
         return []
     return [
         f"A grid limit or a switch cut its power on {100 * share:.3g} % of steps, to fit a load that it had not "

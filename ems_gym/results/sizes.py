@@ -10,7 +10,7 @@ import pandas as pd
 from ems_gym.errors import InputError, check_count, check_number
 from ems_gym.results.comparison import Comparison
 from ems_gym.results.scoring import Row
-from ems_gym.support.clock import step_seconds
+from ems_gym.support.clock import row_seconds
 from ems_gym.view.settings import Settings
 
 CALENDAR_YEAR_DAYS = 365
@@ -161,7 +161,7 @@ def row_for_size(tariff: str, result: Comparison, costs: InvestmentCosts) -> Row
         )
     policy, battery = max(savings, key=lambda name: round(savings[name], 4)), result.settings.battery
     saving, cost, trace = savings[policy], costs.installed_cost(battery.capacity_kwh), result.trace(policy)
-    discharged_kwh = annualise(-trace["power_kw"].clip(upper=0)) * step_seconds(result.settings.step) / 3600
+    discharged_kwh = annualise(-trace["power_kw"].clip(upper=0)) * row_seconds(trace) / 3600
     return {
         "tariff": tariff,
         "capacity_kwh": battery.capacity_kwh,

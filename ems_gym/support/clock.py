@@ -51,6 +51,11 @@ def epoch_seconds(index: pd.DatetimeIndex) -> Ints:
     return index.as_unit("s").asi8
 
 
+def row_seconds(table: pd.DataFrame) -> int:
+    """Return the time in seconds between the rows of a regularly spaced table with at least two rows."""
+    return int(np.diff(epoch_seconds(table.index[:2]))[0])
+
+
 def to_datetime_index(seconds: Ints, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
     """Convert seconds since 1970-01-01 UTC to a ``DatetimeIndex`` in a time zone (naive if the zone is None)."""
     index = pd.DatetimeIndex(np.asarray(seconds).astype("datetime64[s]"), name="time").as_unit("us")

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ems_gym.billing.statement import Statement
-from ems_gym.billing.tariff import Tariff
+from ems_gym.billing.tariff import Tariff, peak_interval_seconds
 from ems_gym.model.physics import build_plant
 from ems_gym.support.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds, to_datetime_index
 from ems_gym.support.compiled import Floats, Ints
@@ -25,14 +25,24 @@ class Readings:
 
     Prices and the clock extend past the last measured row. ``frame`` has a site's columns. If ``live`` is true, its
     last rows may have prices but no load or PV yet, and no price past its end is known. Otherwise the last day's prices
-    are assumed to repeat.
+    are assumed to repeat. Under band control, ``metered`` holds the same steps at the data's own resolution.
     """
 
-    def __init__(self, frame: pd.DataFrame, step_seconds: int, settings: Settings, *, live: bool = False) -> None:
-        self.settings = settings
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        step_seconds: int,
+        settings: Settings,
+        *,
+        live: bool = False,
+        metered: "Readings | None" = None,
+    ) -> None:
+        self.settings, self._metered = settings, metered
+        self.readings_per_step = step_seconds // metered.step_seconds if metered else 1
+        """The number of rows of `metered` in each step."""
         self.plant = build_plant(settings.battery, settings.grid, step_seconds / 3600)
         self.plant_values = np.array(self.plant)
-        self.step_seconds = step_seconds
+        self.step_seconds: int = step_seconds
         self.day_steps = DAY_SECONDS // step_seconds
         self.first_second = int(epoch_seconds(frame.index[:1])[0])
         self.zone = frame.index.tz
@@ -51,6 +61,15 @@ class Readings:
         self.clock = Clock(np.maximum.accumulate(clock.day), clock.second)  # days never go back at a clock change
         self.prices_end = np.minimum(self._find_known_prices_end(), len(frame) if live else len(self.buy_price))
         """For each row, the first row whose prices are not yet known."""
+
+    @property
+    def metered(self) -> "Readings":
+        """The readings on which the battery is simulated and billed. Only under band control can they be finer."""
+        return self._metered or self
+
+    def metered_rows(self, rows: slice) -> slice:
+        """Return the rows of `metered` that make up a range of steps."""
+        return slice(rows.start * self.readings_per_step, rows.stop * self.readings_per_step)
 
     def _extend_prices(self, prices: Floats) -> Floats:
         """Return a read-only price series extended by two days and one step, by repeating its last day."""
@@ -82,7 +101,9 @@ class Readings:
     def statement(self) -> Statement:
         """The tariff's monthly charges over the measured steps."""
         starts = self.first_second + self.step_seconds * np.arange(len(self.buy_price))
-        whole_days = Statement.for_tariff(self.settings.tariff or Tariff(), starts, self.step_seconds, self.zone)
+        tariff = self.settings.tariff or Tariff()
+        average_peaks = self.settings.control == "band" and (peak_interval_seconds(tariff) or 0) > self.step_seconds
+        whole_days = Statement.for_tariff(tariff, starts, self.step_seconds, self.zone, average_peaks)
         return whole_days.part(0, self.rows)
 
     @cached_property
@@ -99,7 +120,8 @@ class Readings:
     def digest(self) -> bytes:
         """A SHA-256 hash of the settings, timestamps, load, PV and prices, which identifies equivalent readings."""
         header = repr((self.settings, self.first_second, self.step_seconds)).encode()
-        arrays = self.load_kw, self.pv_kw, self.buy_price, self.sell_price, self.clock.second
+        metered = self.metered
+        arrays = metered.load_kw, metered.pv_kw, metered.buy_price, metered.sell_price, metered.clock.second
         return hashlib.sha256(b"".join([header, *(values.tobytes() for values in arrays)])).digest()
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Readings":

@@ -16,11 +16,13 @@ Information = Literal["decision-hazard", "hazard-decision"]
 """Whether a step's action is chosen before its load and PV are known (decision-hazard) or after (hazard-decision)."""
 Prices = Literal["24h", "day-ahead"]
 """How far ahead prices are known: a rolling 24 hours, or the day-ahead market's publication at 13:00."""
+Control = Literal["power", "band"]
+"""Whether a decision is a fixed battery power, or a band within which the inverter follows the meter."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """An episode's battery, grid, step length, information structure, price horizon and tariff.
+    """An episode's battery, grid, step length, information structure, price horizon, tariff and kind of control.
 
     `EMSEnv` describes each setting.
     """
@@ -31,6 +33,7 @@ class Settings:
     information: Information = "decision-hazard"
     prices: Prices = "24h"
     tariff: Tariff | None = None
+    control: Control = "power"
 
     def __post_init__(self) -> None:
         for name, kind in (("battery", Battery), ("grid", Grid)):
@@ -47,6 +50,11 @@ class Settings:
             )
         check_choice("information", self.information, get_args(Information))
         check_choice("prices", self.prices, get_args(Prices))
+        if check_choice("control", self.control, get_args(Control)) == "band" and self.information == "hazard-decision":
+            raise InputError(
+                "A band is set before its step's load is known, and the inverter then follows the meter. So "
+                'control="band" cannot be combined with information="hazard-decision". Leave information out.'
+            )
         if self.step is not None:
             object.__setattr__(self, "step", f"{step_seconds(self.step)}s")
 

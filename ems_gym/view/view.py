@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.ledger import Ledger
 from ems_gym.model.physics import Plant, build_plant
-from ems_gym.support.clock import epoch_seconds
+from ems_gym.support.clock import row_seconds
 from ems_gym.support.compiled import Floats
 from ems_gym.view.observation import NAMES, energy_feature
 from ems_gym.view.observation_2 import write_peak_features
@@ -28,6 +28,7 @@ class View:
 
     Attributes:
         battery (Battery): The battery.
+        control (str): "power" if a decision is a fixed power, or "band" if it is a `Band`.
         grid (Grid): The limits at the meter.
         information (str): "decision-hazard", or "hazard-decision" if this step's load and PV are already known.
         step_hours (float): The length of a step.
@@ -51,6 +52,7 @@ class View:
         observation_version: int = 1,
     ) -> None:
         self.battery = readings.settings.battery
+        self.control = readings.settings.control
         self.grid = readings.settings.grid
         self.information = readings.settings.information
         self.step_hours = readings.plant.step_hours
@@ -180,6 +182,17 @@ def ledger_for(view: View) -> Ledger | None:
     return ledger.copy() if ledger else None
 
 
+def is_band_control(view: View) -> bool:
+    """Return whether a View's decisions are bands. A user's substitute for a View may lack the setting."""
+    return getattr(view, "control", "power") == "band"
+
+
+def last_step_readings(view: View) -> Floats:
+    """Return the net load (kW), buy price and sell price of each reading of the step that has just ended, as rows."""
+    metered, rows = view._readings.metered, view._readings.metered_rows(slice(view._row - 1, view._row))
+    return np.column_stack([metered.net_kw[rows], metered.buy_price[rows], metered.sell_price[rows]])
+
+
 def earlier_view(view: View, steps: int) -> View:
     """Return a View of the load, PV and prices as they were known a given number of steps ago.
 
@@ -212,8 +225,7 @@ def build_live_view(
     The current step is the first of those rows or, under hazard-decision, the last measured row. Months are billed in
     full.
     """
-    first, second = epoch_seconds(frame.index[:2])
-    readings = Readings(frame, int(second - first), settings, live=True)
+    readings = Readings(frame, row_seconds(frame), settings, live=True)
     row, ledger = readings.rows - readings.revealed_steps, None
     if settings.tariff and settings.tariff.peaks:
         ledger = Ledger.for_episodes(readings.statement)

@@ -55,17 +55,23 @@ def test_the_energy_at_the_start_is_no_saving_and_the_answer_may_be_that_none_pa
     assert "depends on its cost" in answer(size(SUNNY, [4], tariff=FLAT))
 
 
-def test_it_takes_the_better_control_on_all_days_with_the_meter_in_view():
+@pytest.mark.parametrize(
+    ("given", "settings"), [({}, {"control": "band"}), ({"control": "power"}, {"information": "hazard-decision"})]
+)
+def test_it_takes_the_better_control_on_all_days_with_the_meter_in_view(given, settings):
     tariff = Tariff(0.2, 0.05, peaks=[PeakCharge(10)])
-    row = size(house("2h"), [4], tariff=tariff).table.iloc[0]
+    row = size(house(), [4], tariff=tariff, step="2h", **given).table.iloc[0]
     own = compare(
-        house("2h"),
+        house(),
         {"sdp": SDP()},
         start="2023-03-01",
         battery=Battery(4, 2, 2),
         tariff=tariff,
-        information="hazard-decision",
+        step="2h",
+        **settings,
     )
+    discharged_kwh = -own.trace("sdp")["power_kw"].clip(upper=0).mean() * 24 * 365
+    assert row["cycles"] == pytest.approx(discharged_kwh / 4, rel=0.01)
     assert (row["policy"], row["yearly_saving"]) == ("sdp", pytest.approx(own.table["saving"].iloc[0] * 365 / own.days))
 
 
@@ -214,3 +220,14 @@ def test_the_bill_with_the_present_panels_is_at_the_chosen_step_and_tariff():
     row = size(site, [4], tariff=FLAT, pv_scale=3).without_battery.iloc[0]
     bills = [365 * (20 * 1.2 * 0.3 - 4 * surplus_kw * 0.05) for surplus_kw in (0.8, 4.8)]
     assert row[["yearly_bill_with_present_panels", "yearly_bill"]].tolist() == pytest.approx(bills)
+
+
+def test_readings_past_the_bounds_limit_under_a_peak_charge_are_averaged(monkeypatch):
+    monkeypatch.setattr("ems_gym.jobs.size.MAX_STEPS_WITH_PEAKS", 500)
+    settings = {"tariff": Tariff(0.2, 0.05, peaks=[PeakCharge(10)]), "step": "2h"}
+    result, coarse = (
+        size(house(last="2023-03-24"), [4], **settings),
+        size(house("2h", last="2023-03-24"), [4], **settings),
+    )
+    assert "averaged over 120 min" in result.notes[-1]
+    assert result.table["yearly_saving"][0] == pytest.approx(coarse.table["yearly_saving"][0], rel=0.01)

@@ -181,7 +181,7 @@ def test_a_released_benchmark_can_be_run_again_into_its_folder(figures, monkeypa
 @only(*LATER_RELEASES)
 def test_a_released_sizing_can_be_run_again_into_its_folder(figures):
     before = json.loads(Path("sizes", "sizes.json").read_text())
-    assert cli(*figures["size_command"].split()).status == 0
+    assert cli(*figures["size_command"].split(), "--control", "power").status == 0
     after = json.loads(Path("sizes", "sizes.json").read_text())
     assert set(before) <= set(after)
     assert_holds(after, {key: before[key] for key in ("without_battery", "best", "settings")})

@@ -50,9 +50,12 @@ _PRIOR_WEIGHT = 1e-9
 
 
 class NetLoadChain:
-    """A Markov chain of net load that depends on the time of day, fitted on a site's measured history."""
+    """A Markov chain of net load that depends on the time of day, fitted on a site's measured history.
 
-    def __init__(self, view: View) -> None:
+    With ``follows_meter``, a step's state is that of its own net load, as an inverter within a band sees it.
+    """
+
+    def __init__(self, view: View, follows_meter: bool = False) -> None:
         self._calendar = calendar = calendar_around(view, _WINDOW_DAYS, _MAX_REFIT_DAYS + 3)
         history, day = history_steps(view), day_steps(view)
         days = max(min(history // (10 * day), _MAX_REFIT_DAYS), 1) if day > _MAX_DAY_STEPS_FOR_DAILY_REFIT else 1
@@ -61,7 +64,7 @@ class NetLoadChain:
 
         The range is never longer than the available history.
         """
-        self._delay = measurement_delay(view)
+        self._delay = 0 if follows_meter else measurement_delay(view)
         self._memory = math.exp(-view.step_hours / _MEMORY_HOURS)
         self._memory_steps = round(8 * _MEMORY_HOURS / view.step_hours)
         load_kw, pv_kw = measured_since(view, calendar.first_step)
@@ -84,11 +87,16 @@ class NetLoadChain:
 
     def state(self, view: View) -> int:
         """Return the index of the Markov chain state at the last measurement."""
-        end = step_number(view) + 1 - self._delay - self._calendar.first_step
+        end = step_number(view) + 1 - measurement_delay(view) - self._calendar.first_step
         load_kw = view.load_kw
         memory_steps = min(self._memory_steps, end, len(load_kw))
         edges = self._edges[self._calendar.slot[end - 1]]
         return _last_state(load_kw, view.pv_kw, memory_steps, self._typical_net_kw, end, self._memory, edges)
+
+    def state_probabilities(self, view: View) -> Floats:
+        """Return the probability of each state at the current step, before its net load is measured."""
+        slot = self._calendar.slot[step_number(view) - self._calendar.first_step]
+        return self.transitions[slot, self.state(view)]
 
     def ahead(self, view: View, steps: int) -> tuple[Floats, Ints]:
         """Return each state's equally likely net loads (kW) for the coming steps, and each step's transition index.

@@ -22,8 +22,8 @@ class PathChain:
     It has the same interface as `NetLoadChain`. Beyond 24 hours, the paths repeat.
     """
 
-    def __init__(self, view: View, net_kw: Floats) -> None:
-        self._first_step, self._delay = step_number(view), measurement_delay(view)
+    def __init__(self, view: View, net_kw: Floats, follows_meter: bool = False) -> None:
+        self._first_step, self._delay = step_number(view), 0 if follows_meter else measurement_delay(view)
         paths_per_state = (
             -(-max(len(net_kw), _STATE_COUNT * _OUTCOMES_PER_STATE) // (_STATE_COUNT * _OUTCOMES_PER_STATE))
             * _OUTCOMES_PER_STATE
@@ -50,8 +50,14 @@ class PathChain:
         step = step_number(view) - self._first_step
         if step == 0:
             return _STATE_COUNT // 2
-        edges, net_kw = self._edges[step - self._delay], view.load_kw[-1] - view.pv_kw[-1]
+        edges, net_kw = self._edges[step - measurement_delay(view)], view.load_kw[-1] - view.pv_kw[-1]
         return int(edges.searchsorted(net_kw) + edges.searchsorted(net_kw, "right")) // 2
+
+    def state_probabilities(self, view: View) -> Floats:
+        """Return the probability of each state at the current step, before its net load is measured."""
+        if step_number(view) == self._first_step:
+            return np.full(_STATE_COUNT, 1 / _STATE_COUNT)
+        return self.transitions[0, self.state(view)]
 
     def ahead(self, view: View, steps: int) -> tuple[Floats, Ints]:
         """Return each state's equally likely net loads (kW) for the coming steps, and each step's transition index.

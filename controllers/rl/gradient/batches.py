@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from controllers.rl.gradient.physics import Market
+from ems_gym.billing.averaged_peak_fees import AveragedPeakFees
 from ems_gym.billing.peak_rates import PeakRates
 from ems_gym.env.episodes import EpisodeSampler
 from ems_gym.env.tables import BUY, NET, PRICE_LEVEL, SELL
@@ -35,16 +36,21 @@ _BATTERY_SIZE_INDEX, _USUAL_PEAK_INDEX = NAMES.index("battery_size"), NAMES.inde
 
 
 class BatchPeakData(NamedTuple):
-    """The peak-charge data of a training batch, as the arguments that `physics.peak_fees` takes."""
+    """The peak-charge data of a training batch, from which `physics.peak_fees` bills it."""
 
     fees: PeakRates
     covered: Tensor
     day: Tensor
     other_kw: Tensor
+    averaged: Tensor | None
+    """If peaks are means over several readings, the length of the metering interval that each reading ends, or 0."""
 
 
 class EpisodeBatch(NamedTuple):
-    """One batch of training episodes for the gradient learner. Arrays have a row per step and a column per episode."""
+    """One batch of training episodes for the gradient learner. Arrays have a row per step and a column per episode.
+
+    Under band control, ``market`` and ``peaks`` have a row per reading, and ``plant`` has the length of a reading.
+    """
 
     plant: Plant
     observations: np.ndarray
@@ -57,19 +63,22 @@ class EpisodeBatch(NamedTuple):
 class TrainingBatchSampler:
     """Draws random batches of training episodes, which begin at any time of day and with any stored energy.
 
-    All episodes of one batch have the same step length.
+    All episodes of one batch have the same step length, and the same number of readings in a step.
     """
 
     def __init__(self, episodes: EpisodeSampler, rng: np.random.Generator) -> None:
         self._tables, self._settings, self._rng = episodes.tables, episodes.settings, rng
-        self._market = self._tables.market.astype(np.float32)
+        self._market = self._tables.metered_market.astype(np.float32)
 
     def draw(self) -> EpisodeBatch:
         """Sample a batch of training episodes with random sites, start times and initial stored energy."""
         tables, rng = self._tables, self._rng
         reference = tables.readings[rng.integers(len(tables.readings))]
         same_step = [
-            index for index, readings in enumerate(tables.readings) if readings.step_seconds == reference.step_seconds
+            index
+            for index, readings in enumerate(tables.readings)
+            if (readings.step_seconds, readings.readings_per_step)
+            == (reference.step_seconds, reference.readings_per_step)
         ]
         offsets, sizes = np.array([(tables.offsets[index], tables.readings[index].rows) for index in same_step]).T
         steps = min(_EPISODE_DAYS * reference.day_steps, sizes.min() // 2)
@@ -79,21 +88,25 @@ class TrainingBatchSampler:
         recent = np.maximum(latest - rng.integers(_RECENT_DAYS * reference.day_steps, size=len(chosen)), warm_up)
         starts = np.where(rng.random(len(chosen)) < _RECENT_SHARE, recent, rng.integers(warm_up, latest + 1))
         rows = offsets[chosen] + starts + np.arange(steps)[:, None]
-        observations, market = tables.observations.take(rows, axis=0), self._market.take(rows, axis=0)
+        count = reference.readings_per_step
+        metered_rows = (tables.metered_rows[rows][:, None] + np.arange(count)[:, None]).reshape(steps * count, -1)
+        observations, market = tables.observations.take(rows, axis=0), self._market.take(metered_rows, axis=0)
         net_kw, buy, sell, level = (
             torch.from_numpy(market[..., index].copy()) for index in (NET, BUY, SELL, PRICE_LEVEL)
         )
         start_kwh = rng.uniform(0, reference.plant.usable_kwh, len(chosen))
         return EpisodeBatch(
-            reference.plant,
+            reference.metered.plant,
             observations,
             Market(net_kw, buy, sell),
-            level,
+            level[::count],
             start_kwh,
-            self._draw_peak_data(rows, observations),
+            self._draw_peak_data(rows, metered_rows, observations),
         )
 
-    def _draw_peak_data(self, rows: np.ndarray, observations: np.ndarray) -> BatchPeakData | None:
+    def _draw_peak_data(
+        self, rows: np.ndarray, metered_rows: np.ndarray, observations: np.ndarray
+    ) -> BatchPeakData | None:
         """Draw a peak for the month's other days and return a batch's peak-charge data, or ``None`` with no charge.
 
         An episode pays for what it adds to that peak. Only a random part of the peak counts as already reached, and
@@ -107,16 +120,22 @@ class TrainingBatchSampler:
             observations[0, :, _USUAL_PEAK_INDEX]
         )
         other_kw = usual_kw[:, None] * self._rng.uniform(*_OTHER_DAYS_PEAK_RANGE, (count, len(tariff.peaks)))
-        ledger.begin_whole_months(rows[0], other_kw * np.minimum(self._rng.uniform(0, 2, (count, 1)), 1))
+        ledger.begin_whole_months(metered_rows[0], other_kw * np.minimum(self._rng.uniform(0, 2, (count, 1)), 1))
         by_episode = np.ascontiguousarray(observations.swapaxes(0, 1))
         write_peak_features(
-            ledger, by_episode, self._tables.market[rows.T, PRICE_LEVEL].copy(), capacity_kwh, rows.T.copy()
+            ledger,
+            by_episode,
+            self._tables.market[rows.T, PRICE_LEVEL].copy(),
+            capacity_kwh,
+            self._tables.metered_rows[rows.T].copy(),
         )
         observations[:] = by_episode.swapaxes(0, 1)
         billing = peaks.steps
-        days = billing.month_start[rows] + billing.day[rows]
-        arrays = billing.covered[rows], days - days[0], other_kw.astype(np.float32)
-        return BatchPeakData(peaks.fees, *map(torch.from_numpy, arrays))
+        days = billing.month_start[metered_rows] + billing.day[metered_rows]
+        arrays = billing.covered[metered_rows], days - days[0], other_kw.astype(np.float32)
+        averaged = torch.from_numpy(billing.averaged[metered_rows]) if isinstance(peaks, AveragedPeakFees) else None
+        covered, day, other = map(torch.from_numpy, arrays)
+        return BatchPeakData(peaks.fees, covered, day, other, averaged)
 
     def varying_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and means of the observation entries that vary across sampled training batches.

@@ -17,16 +17,10 @@ from torch import Tensor, nn
 
 from controllers.rl.gradient import physics
 from controllers.rl.gradient.batches import EpisodeBatch, TrainingBatchSampler
+from controllers.rl.gradient.episodes import decode_batch, run_with_bands, run_with_powers
 from controllers.rl.gradient.network import PolicyNetwork
-from controllers.rl.gradient.targets import (
-    EnergyTargets,
-    PolicyOutputs,
-    energy_targets,
-    free_peak_kw,
-    target_energy_kwh,
-)
+from controllers.rl.gradient.targets import output_count
 from controllers.rl.learner import TrainingData
-from ems_gym.env.level_actions import DecodedObservation
 from ems_gym.view.observation_2 import NAMES
 
 _DEFAULT_TRAINING_STEPS = 14_000_000
@@ -75,7 +69,8 @@ class GradientLearner:
         space: Any = data.episodes.spaces()[0]
         self._provenance = space.provenance | {"dates": data.dates}
         self._inputs, self._means = self._sampler.varying_entries()
-        sizes = len(self._inputs), _HIDDEN_UNITS, _HIDDEN_UNITS, len(PolicyOutputs._fields) + len(_FORECAST_QUANTILES)
+        self._outputs = output_count(self._settings.control)
+        sizes = len(self._inputs), _HIDDEN_UNITS, _HIDDEN_UNITS, self._outputs + len(_FORECAST_QUANTILES)
         self._layers = [_init_layer(inputs, outputs, self._rng) for inputs, outputs in pairwise(sizes)]
         for values in self._layers[-1]:
             values.data *= 0.05
@@ -115,7 +110,7 @@ class GradientLearner:
         The centring of the inputs is folded into the first layer's biases.
         """
         (first, biases), *middle, last = ((a.detach().numpy().T, b.detach().numpy()) for a, b in self._layers)
-        policy = slice(len(PolicyOutputs._fields))
+        policy = slice(self._outputs)
         layers = [(first, biases - self._means @ first), *middle, (last[0][:, policy], last[1][policy])]
         return PolicyNetwork(self._provenance, self._inputs, [(a.astype(float), b.astype(float)) for a, b in layers])
 
@@ -135,39 +130,27 @@ class GradientLearner:
         early = self._forward(torch.from_numpy(inputs[:trained_steps]))
         with torch.no_grad():
             late = self._forward(torch.from_numpy(inputs[trained_steps:]))
-        outputs, forecasts = torch.cat([early, late]).split(len(PolicyOutputs._fields), dim=2)
+        outputs, forecasts = torch.cat([early, late]).split(self._outputs, dim=2)
         change = torch.from_numpy(2 * np.diff(observations[: trained_steps + 1, :, _LOAD_INDEX], axis=0))
         errors, quantiles = change[..., None] - forecasts[:trained_steps], torch.tensor(_FORECAST_QUANTILES)
         pinball = torch.maximum(quantiles * errors, (quantiles - 1) * errors).mean()
-        return self._episode_costs(batch, PolicyOutputs(*outputs.movedim(2, 0).contiguous())).mean() + pinball
+        return self._episode_costs(batch, outputs.movedim(2, 0).contiguous()).mean() + pinball
 
-    def _episode_costs(self, batch: EpisodeBatch, outputs: PolicyOutputs) -> Tensor:
+    def _episode_costs(self, batch: EpisodeBatch, outputs: Tensor) -> Tensor:
         """Simulate a batch differentiably, and return each episode's bill less its terminal value, normalised.
 
         The cost is divided by the price level, the power scale, and the number of hours that receive gradients.
         """
-        plant, market, battery = batch.plant, batch.market, self._settings.battery
-        moment = DecodedObservation.of(batch.observations, battery)
-        free_kw = torch.from_numpy(free_peak_kw(batch.observations, moment))
-        moment, is_measured = (
-            DecodedObservation(*map(torch.from_numpy, moment)),
-            self._settings.information == "hazard-decision",
-        )
-        targets = energy_targets(outputs, moment, free_kw, battery, is_measured, torch)
-
-        def step(terms: Any, energy_kwh: Any, xp: Any) -> Any:
-            """Return the stored energy in kWh after one step of the policy, within the battery and grid limits."""
-            *step_targets, min_change_kwh, max_change_kwh = terms
-            target = target_energy_kwh(EnergyTargets(*step_targets), energy_kwh, xp)
-            return physics.next_energy_kwh(plant, energy_kwh, target, min_change_kwh, max_change_kwh, xp)
-
-        terms = torch.stack([*targets, *physics.energy_change_limits(plant, market)], dim=1)
-        energies_kwh = physics.simulate_energies(step, terms, batch.start_kwh)
+        plant, market, (moment, free_kw) = batch.plant, batch.market, decode_batch(batch, self._settings)
+        run = run_with_bands if self._settings.control == "band" else run_with_powers
+        energies_kwh = run(batch, outputs, moment, free_kw, self._settings)
         power_kw = energies_kwh.diff(dim=0) / plant.step_hours
         meter_kw, scale_kw = physics.meter_kw(plant, market, power_kw), moment.scale_kw[0]
         bill = physics.bills(plant, market, power_kw, meter_kw).sum(dim=0)
         if batch.peaks:
-            bill = bill + physics.peak_fees(batch.peaks.fees, meter_kw, *batch.peaks[1:], _FEE_RAMP_SHARE * scale_kw)
+            fees, covered, day, other_kw, averaged = batch.peaks
+            billed_kw = meter_kw if averaged is None else physics.interval_means(meter_kw, averaged)
+            bill = bill + physics.peak_fees(fees, billed_kw, covered, day, other_kw, _FEE_RAMP_SHARE * scale_kw)
         cost_kwh = bill / batch.price_level.mean(dim=0) - _TERMINAL_VALUE_SHARE * energies_kwh[-1]
         return cost_kwh / (scale_kw * plant.step_hours * _TRAINED_STEPS_SHARE * len(power_kw))
 

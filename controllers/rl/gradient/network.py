@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from controllers.rl.gradient.targets import PolicyOutputs, energy_targets, free_peak_kw, target_energy_kwh
-from ems_gym.env.level_actions import DecodedObservation, decode_usable_energy, power_to_action
+from controllers.rl.gradient.targets import PolicyOutputs, band_levels, energy_targets, target_energy_kwh
+from ems_gym.env.level_actions import DecodedObservation, decode_usable_energy, free_peak_kw, power_to_action
 from ems_gym.errors import InputError
 from ems_gym.model.battery import Battery
 from ems_gym.view.observation_2 import NAMES
 
-FORMAT_VERSION = 1
-"""The version of the gradient learner's agent file format that this release writes and reads."""
+FORMAT_VERSIONS = {"power": 1, "band": 2}
+"""The format version of a gradient learner's agent file, by the control for which the network was trained."""
 _METADATA_KEY = "ems_gym_network"
 """The name of the archive entry that holds JSON metadata and identifies a file as a gradient-learner agent."""
 _MAX_UNPACKED_BYTES = 100_000_000
@@ -30,6 +30,11 @@ class PolicyNetwork(NamedTuple):
     layers: list[tuple[np.ndarray, np.ndarray]]
     """The weights and biases of each layer. The activation between layers is the sigmoid linear unit (SiLU)."""
 
+    @property
+    def control(self) -> str:
+        """The control for which the network was trained: "power" or "band"."""
+        return self.provenance.get("control", "power")
+
     def actions(self, observations: np.ndarray, battery: Battery) -> np.ndarray:
         """Evaluate the policy network, and return the ``EMS-v0`` action for one observation or for each of a batch."""
         observations = observations.astype(float)
@@ -37,15 +42,21 @@ class PolicyNetwork(NamedTuple):
         for weights, biases in self.layers[:-1]:
             values = (values @ weights + biases) / 2
             values = values + values * np.tanh(values)
-        outputs = PolicyOutputs(*(values @ self.layers[-1][0] + self.layers[-1][1]).T)
+        outputs = (values @ self.layers[-1][0] + self.layers[-1][1]).T
         moment, energy_kwh = DecodedObservation.of(observations, battery), decode_usable_energy(observations, battery)
-        is_measured = self.provenance["information"] == "hazard-decision"
-        targets = energy_targets(outputs, moment, free_peak_kw(observations, moment), battery, is_measured, np)
+        free_kw, is_measured = free_peak_kw(observations, moment), self.provenance["information"] == "hazard-decision"
+        if self.control == "band":
+            return band_levels(outputs, moment, free_kw, battery, np).actions(observations, moment.step_hours, battery)
+        targets = energy_targets(PolicyOutputs(*outputs), moment, free_kw, battery, is_measured, np)
         return power_to_action((target_energy_kwh(targets, energy_kwh, np) - energy_kwh) / moment.step_hours, battery)
 
     def archive(self) -> bytes:
         """Serialise the policy network and its provenance, and return the bytes of a NumPy ``.npz`` archive."""
-        metadata = {"format_version": FORMAT_VERSION, "layers": len(self.layers), "provenance": self.provenance}
+        metadata = {
+            "format_version": FORMAT_VERSIONS[self.control],
+            "layers": len(self.layers),
+            "provenance": self.provenance,
+        }
         arrays: dict[str, Any] = {_METADATA_KEY: np.array(json.dumps(metadata)), "inputs": self.inputs}
         for index, (weights, biases) in enumerate(self.layers):
             arrays |= {f"weights_{index}": weights, f"biases_{index}": biases}
@@ -78,13 +89,14 @@ def load_network(archive: bytes, name: str) -> PolicyNetwork | None:
 def _network_from_arrays(arrays: Any, name: str) -> PolicyNetwork:
     """Build a policy network from an agent file's arrays, checking the format version and that its output is finite."""
     metadata = json.loads(str(arrays[_METADATA_KEY]))
-    if metadata["format_version"] != FORMAT_VERSION:
+    version, control = metadata["format_version"], metadata.get("provenance", {}).get("control", "power")
+    if version != FORMAT_VERSIONS.get(control):
         raise InputError(
-            f"{name} is an agent of format {metadata['format_version']}, and this release reads {FORMAT_VERSION}. "
+            f"{name} is an agent of format {version} for {control} control, which this release cannot read. "
             "Upgrade ems-gym."
         )
     layers = [(arrays[f"weights_{index}"], arrays[f"biases_{index}"]) for index in range(metadata["layers"])]
     network = PolicyNetwork(metadata["provenance"], arrays["inputs"], layers)
-    if not np.isfinite(network.actions(np.zeros(len(NAMES)), Battery())):
+    if not np.isfinite(network.actions(np.zeros(len(NAMES)), Battery())).all():
         raise ValueError("its weights are not finite")
     return network

@@ -98,6 +98,16 @@ def bills(plant: Plant, market: Market, power_kw: Tensor, meter_kw: Tensor) -> T
     return plant.step_hours * (energy_cost + plant.wear_cost * (-power_kw).relu())
 
 
+def interval_means(meter_kw: Tensor, averaged: Tensor) -> Tensor:
+    """Return each metering interval's mean power in kW at the reading that ends it, and 0 at the other readings.
+
+    ``averaged`` holds the length of the interval that each reading ends, or 0. Readings before the episode count as 0.
+    """
+    sums = torch.cat([meter_kw.new_zeros(1, meter_kw.shape[1]), meter_kw.cumsum(dim=0)])
+    firsts = (torch.arange(1, len(sums))[:, None] - averaged).clamp(min=0)
+    return (sums[1:] - sums.gather(0, firsts)) / averaged.clamp(min=1)
+
+
 def peak_fees(
     fees: PeakRates, meter_kw: Tensor, covered: Tensor, day: Tensor, other_kw: Tensor, blur_kw: Any
 ) -> Tensor:

@@ -6,18 +6,13 @@ energy enters only here, in a few operations. Functions that take ``xp`` accept 
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ems_gym.env.level_actions import DecodedObservation, apply_levels_kwh
+from ems_gym.env.level_actions import BandLevels, DecodedObservation, apply_levels_kwh, import_cap_kw
 from ems_gym.model.battery import Battery
-from ems_gym.view.observation_2 import NAMES
 
-_PEAK_COUNTS_INDEX, _FREE_PEAK_INDEX = NAMES.index("peak_counts"), NAMES.index("free_peak")
-"""The indices of two observation entries: whether the step counts for the peak charge, and the import at no fee."""
-_NO_CAP_KW = 1e9
-"""An effectively infinite import cap in kW, used for steps that do not count towards the peak charge."""
 _LEVEL_OVERSHOOT = 0.05
 """The share of usable capacity by which target levels can exceed empty and full, so that both can be reached."""
+_HOLD_AT_ZERO, _CHARGE_AT_ZERO, _EMPTY_AT_ZERO = -0.75, -1.0, 1.2
+"""Offsets that make an untrained network hold and charge to low levels, and discharge only from a high one."""
 
 
 class PolicyOutputs(NamedTuple):
@@ -63,10 +58,27 @@ class EnergyTargets(NamedTuple):
     """The largest energy change that keeps the expected import within the cap."""
 
 
-def free_peak_kw(observations: np.ndarray, moment: DecodedObservation) -> np.ndarray:
-    """Return the highest import in kW that adds nothing to the month's peak charge, or a huge value if none applies."""
-    free_kw = moment.scale_kw * np.sinh(observations[..., _FREE_PEAK_INDEX])
-    return np.where(observations[..., _PEAK_COUNTS_INDEX] > 0, free_kw, _NO_CAP_KW)
+def _level_kwh(output: Any, at_zero: float, battery: Battery, xp: Any) -> Any:
+    """Squash a network output to an energy level in kWh, ranging from just below empty to just above full."""
+    return (battery.capacity_kwh - battery.reserve_kwh) * (
+        0.5 + (0.5 + _LEVEL_OVERSHOOT) * xp.tanh(output / 2 + at_zero)
+    )
+
+
+def band_levels(outputs: Any, moment: DecodedObservation, free_kw: Any, battery: Battery, xp: Any) -> BandLevels:
+    """Convert the four raw outputs of a network for band control to levels of stored energy and an import cap."""
+    hold, charge, export, cap = outputs
+    return BandLevels(
+        hold_kwh=_level_kwh(hold, _HOLD_AT_ZERO, battery, xp),
+        charge_kwh=_level_kwh(charge, _CHARGE_AT_ZERO, battery, xp),
+        export_kwh=_level_kwh(export, _EMPTY_AT_ZERO, battery, xp),
+        cap_kw=import_cap_kw(cap, moment, free_kw, xp),
+    )
+
+
+def output_count(control: str) -> int:
+    """Return the number of policy outputs of a network for "power" or "band" control."""
+    return len((BandLevels if control == "band" else PolicyOutputs)._fields)
 
 
 def energy_targets(
@@ -79,25 +91,21 @@ def energy_targets(
     """
     usable_kwh = battery.capacity_kwh - battery.reserve_kwh
 
-    def level_kwh(output: Any, at_zero: float) -> Any:
-        """Squash a network output to an energy level in kWh, ranging from just below empty to just above full."""
-        return usable_kwh * (0.5 + (0.5 + _LEVEL_OVERSHOOT) * xp.tanh(output / 2 + at_zero))
-
     def expected_kw(load_change: Any, pv_change: Any) -> Any:
         """Return the net load in kW to plan for: the measured value if known, else the last one with given changes."""
         return moment.net_kw if is_measured else moment.expected_kw(load_change, pv_change, xp)
 
     if_low = moment.energy_change_to_cancel(expected_kw(outputs.load_if_low, outputs.pv_if_low), battery, xp)
     if_high = moment.energy_change_to_cancel(expected_kw(outputs.load_if_high, outputs.pv_if_high), battery, xp)
-    cap_kw = xp.maximum(free_kw, 2 * moment.scale_kw * xp.exp(outputs.cap.clip(-5, 5)))
+    cap_kw = import_cap_kw(outputs.cap, moment, free_kw, xp)
     return EnergyTargets(
         change_if_low=if_low,
         extra_change_if_high=if_high - if_low,
-        switch_level=level_kwh(outputs.switch_level, 0.0),
+        switch_level=_level_kwh(outputs.switch_level, 0.0, battery, xp),
         switch_width=usable_kwh / 2 * xp.exp(-outputs.sharpness.clip(-5, 5)),
-        hold=level_kwh(outputs.hold, -0.75),
-        charge=level_kwh(outputs.charge, -1.0),
-        empty=level_kwh(outputs.empty, 1.2),
+        hold=_level_kwh(outputs.hold, _HOLD_AT_ZERO, battery, xp),
+        charge=_level_kwh(outputs.charge, _CHARGE_AT_ZERO, battery, xp),
+        empty=_level_kwh(outputs.empty, _EMPTY_AT_ZERO, battery, xp),
         max_change=moment.energy_change_to_cancel(expected_kw(outputs.load_at_cap, 0.0) - cap_kw, battery, xp),
     )
 

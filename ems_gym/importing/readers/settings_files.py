@@ -11,6 +11,8 @@ from ems_gym.errors import InputError, check_choice
 from ems_gym.importing.parsing.sheets import read_text
 from ems_gym.importing.readers.urdb import tariff_of_record
 
+EPISODE_KEYS = ("step", "information", "prices", "control")
+"""The episode settings that a TOML file may state at its top, before any table."""
 TOML_VERSION = 1
 """The version of the TOML format that this release reads."""
 
@@ -32,7 +34,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     with prefix_errors_with_path(path):
         content = tomllib.loads(text)
         for key in content:
-            check_choice("key", key, ["version", "battery", "grid", "tariff", "data"])
+            check_choice("key", key, ["version", "battery", "grid", "tariff", "data", *EPISODE_KEYS])
         if content.get("version", TOML_VERSION) != TOML_VERSION:
             raise InputError(f"This release reads version {TOML_VERSION}, not {content['version']!r}. Upgrade ems-gym.")
     return content

@@ -237,7 +237,7 @@ def test_a_wrapper_that_ends_episodes_starts_the_loop_and_its_memory_afresh(batc
         return DummyVecEnv([lambda: limited]) if batched else limited
 
     env, calls = started(house(), **EPISODE), []
-    loop = WrappedAgentLoop(wrap, env.view, seed=0, observation_version=1)
+    loop = WrappedAgentLoop(wrap, env.view, seed=0, observation_version=1, control="power")
 
     def actor(observation, begins, _):
         calls.append((int(np.ravel(observation)[-1]), begins))
