@@ -1,4 +1,4 @@
-"""Score SDP's band against a fixed power, self-consumption, inverter modes, and SDP that sees each reading first."""
+"""Score SDP's band against other ways to run the inverter, and count how often live decisions would fall back."""
 
 import warnings
 from collections.abc import Iterator
@@ -11,8 +11,11 @@ from common import EPISODES, load_site, run_parts
 
 from controllers import SDP, Rule
 from ems_gym import Band, Battery, Notice, Period, Tariff, View, compare
+from ems_gym.live.doubts import PLAUSIBLE_KW, price_doubts, remove_outliers, sensor_doubts
+from ems_gym.live.findings import Findings
 from ems_gym.model.band import nearest_mode
 from ems_gym.suite.tasks import TASKS
+from ems_gym.support.clock import DAY_SECONDS
 from ems_gym.view.view import plant_for, usable_energy_for
 
 CONTRACTS = {
@@ -92,6 +95,41 @@ def bands() -> Iterator[list[str]]:
             yield [words, *(f"{score:.3f}" for score in by_site.mean(axis=0))]
 
 
+def fallback_shares(name: str) -> list[float]:
+    """Return the share of a site's steps with doubtful input: for its own data, and for its import and export alone.
+
+    The checks of `decide` are called directly, because whole decisions at every step would take hours.
+    """
+    site, shares = load_site(name), []
+    frame, interval = site.frame, site.step_seconds
+    net_kw, day, step = frame["load_kw"] - frame["pv_kw"], DAY_SECONDS // interval, max(1800 // interval, 1)
+    for table in (frame, frame.assign(load_kw=net_kw.clip(lower=0), pv_kw=(-net_kw).clip(lower=0))):
+        load_kw, pv_kw, prices = (table[column].to_numpy() for column in ("load_kw", "pv_kw", "buy_price"))
+        rows, doubted = range(7 * day, len(table) - day, step), 0
+        for row in rows:
+            past, findings = slice(max(row - 90 * day, 0), row), Findings()
+            if max(load_kw[row - step : row].max(), pv_kw[row - step : row].max()) > PLAUSIBLE_KW:
+                remove_outliers(table[past].copy(), interval, slice(-step, None), findings)
+            findings.doubts += sensor_doubts(load_kw[past], pv_kw[past], interval)
+            findings.doubts += price_doubts(prices[past], prices[row : row + day], interval)
+            doubted += bool(findings.doubts)
+        shares.append(doubted / len(rows))
+    return shares
+
+
+def fallbacks() -> Iterator[list[str]]:
+    """Yield a row for each group of open sites, with the mean and the largest share of steps that fall back."""
+    groups = {
+        "The 32 Ausgrid homes": TASKS["homes-v1"].all_sites,
+        "The 15 Fontana homes": TASKS["fontana-v1"].all_sites,
+        "The 5 other sites": ["seattle", "aargau", "london", "sydney", "trondheim"],
+    }
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        for words, names in groups.items():
+            shares = 100 * np.array(list(pool.map(fallback_shares, names)))
+            yield [words, *(f"{column.mean():.3f} % (at most {column.max():.3f} %)" for column in shares.T)]
+
+
 if __name__ == "__main__":
     headings = ["fixed power", "self-consumption", "mode alone", "mode with powers", "band", "seeing each reading"]
-    run_parts(__doc__, {bands: ["", *headings]})
+    run_parts(__doc__, {bands: ["", *headings], fallbacks: ["sites", "load and PV", "import and export"]})

@@ -17,7 +17,7 @@ from ems_gym.support.compiled import Floats, Ints
 
 _OUTLIER_FACTOR = 15
 """A reading is implausible above this multiple of a typical day's high reading (its 95th percentile)."""
-_PLAUSIBLE_KW = 25.0
+PLAUSIBLE_KW = 25.0
 """The power in kW up to which a reading is always plausible, as when a car is plugged in at a vacant house."""
 _ZERO_HOURS, _CONSTANT_HOURS = 2, 6
 """The hours beyond which a load that stays at 0, or at another exact value, suggests a dead sensor."""
@@ -35,10 +35,10 @@ def remove_outliers(table: pd.DataFrame, interval: int, recent_rows: slice, find
     """Blank implausibly large readings in place, and record a doubt if any lies among ``recent_rows``."""
     powers_kw = table[POWER_COLUMNS].abs()
     highest_kw, days = powers_kw.max(axis=1), np.arange(len(table)) // (DAY_SECONDS // interval)
-    if highest_kw.max() <= _PLAUSIBLE_KW:
+    if highest_kw.max() <= PLAUSIBLE_KW:
         return
     typical_kw = highest_kw.groupby(days).quantile(0.95, interpolation="lower").quantile(0.5, interpolation="lower")
-    is_outlier = powers_kw > max(_OUTLIER_FACTOR * typical_kw, _PLAUSIBLE_KW)
+    is_outlier = powers_kw > max(_OUTLIER_FACTOR * typical_kw, PLAUSIBLE_KW)
     if len(recent := highest_kw[recent_rows][is_outlier[recent_rows].any(axis=1)]):
         findings.doubts.append(
             f"The reading of {recent.iloc[-1]:g} kW at {format_time(recent.index[-1])} is over {_OUTLIER_FACTOR} times "
