@@ -104,14 +104,17 @@ def fallback_shares(name: str) -> list[float]:
     frame, interval = site.frame, site.step_seconds
     net_kw, day, step = frame["load_kw"] - frame["pv_kw"], DAY_SECONDS // interval, max(1800 // interval, 1)
     for table in (frame, frame.assign(load_kw=net_kw.clip(lower=0), pv_kw=(-net_kw).clip(lower=0))):
-        load_kw, pv_kw, prices = (table[column].to_numpy() for column in ("load_kw", "pv_kw", "buy_price"))
+        load_kw, pv_kw = table["load_kw"].to_numpy(), table["pv_kw"].to_numpy()
+        prices = {column: table[column].to_numpy() for column in ("buy_price", "sell_price")}
         rows, doubted = range(7 * day, len(table) - day, step), 0
         for row in rows:
             past, findings = slice(max(row - 90 * day, 0), row), Findings()
             if max(load_kw[row - step : row].max(), pv_kw[row - step : row].max()) > PLAUSIBLE_KW:
                 remove_outliers(table[past].copy(), interval, slice(-step, None), findings)
             findings.doubts += sensor_doubts(load_kw[past], pv_kw[past], interval)
-            findings.doubts += price_doubts(prices[past], prices[row : row + day], interval)
+            findings.doubts += price_doubts(
+                {name: values[past.start : row + day] for name, values in prices.items()}, row - past.start, interval
+            )
             doubted += bool(findings.doubts)
         shares.append(doubted / len(rows))
     return shares

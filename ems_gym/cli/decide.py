@@ -35,8 +35,8 @@ def decide_command(
     To control a battery, give --control band. The inverter's own protections must stay in charge.
     """
     from ems_gym.cli.configuring import episode_settings, load_config
-    from ems_gym.importing.readers.site_file import read_site_frame
     from ems_gym.jobs.decide import decide
+    from ems_gym.live.log_file import read_log_file
     from ems_gym.running.specs import load_policy
     from ems_gym.running.user_code import describe_failure
 
@@ -45,7 +45,7 @@ def decide_command(
         raise InputError("Give the stored energy with --energy-kwh, and leave --initial-kwh out.")
     if config.files:
         notify(f"The readings are those of {file}, and not the files that {setup.config} names.")
-    frame, settings = read_site_frame(file, config.hints), episode_settings(config, setup)
+    frame, settings = read_log_file(file, config.hints), episode_settings(config, setup)
     peaks_kw = [_parse_peaks(text) for text in peak_kw] if peak_kw else None
     with redirect_stdout(sys.stderr):
         policy = load_policy(controller)

@@ -15,8 +15,8 @@ from ems_gym.billing.tariff import Tariff
 from ems_gym.env.actions import ACTION_CLIPPED_NOTE, is_out_of_range, policy_action
 from ems_gym.errors import InputError, check_count, checks_keywords, notify
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.readers.site_file import read_site_frame
 from ems_gym.live.findings import UnusableInputError
+from ems_gym.live.log_file import read_log_file
 from ems_gym.live.view import LiveInput
 from ems_gym.model.band import Band, Mode, action_to_band, asked_power, band_limits, nearest_mode, with_plant_limits
 from ems_gym.model.battery import Battery, requested_power
@@ -27,6 +27,9 @@ from ems_gym.running.seeding import reset_with_seed
 from ems_gym.running.user_code import policy_imports
 from ems_gym.view.settings import Control, Information, Prices, Settings, Step
 from ems_gym.view.view import View, is_band_control, plant_for, usable_energy_for
+
+_SENT_DECIMALS = 4
+"""The decimal places of a band's kW in JSON. Further ones would only show the rounding errors of the solvers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +73,9 @@ class Decision:
         """
         rows = {} if self.plan is None else self.plan.to_dict("index")
         band = self.band and {
-            "min_kw": _within_power_limits(self.band.min_kw, self._battery),
-            "max_kw": _within_power_limits(self.band.max_kw, self._battery),
-            "import_cap_kw": self.band.import_cap_kw,
+            "min_kw": round(_within_power_limits(self.band.min_kw, self._battery), _SENT_DECIMALS),
+            "max_kw": round(_within_power_limits(self.band.max_kw, self._battery), _SENT_DECIMALS),
+            "import_cap_kw": self.band.import_cap_kw and round(self.band.import_cap_kw, _SENT_DECIMALS),
         }
         return {
             "time": self.time.isoformat(),
@@ -156,7 +159,7 @@ def decide(
         raise InputError(f'The seed must be a whole number or "time", not {seed!r}.')
     fixed_seed = None if seed == "time" else check_count("seed", seed, 0)
     live = LiveInput(
-        read_site_frame(Path(frame), Hints()) if isinstance(frame, str | os.PathLike) else frame, settings, now
+        read_log_file(Path(frame), Hints()) if isinstance(frame, str | os.PathLike) else frame, settings, now
     )
     repairs, doubts = live.findings.repairs, live.findings.doubts
     try:

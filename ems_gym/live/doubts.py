@@ -4,7 +4,7 @@ Each check compares the latest values with the site's own history, so that what 
 The thresholds were set so that sound data from the open sites almost never meets them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from ems_gym.support.compiled import Floats, Ints
 
 _OUTLIER_FACTOR = 15
 """A reading is implausible above this multiple of a typical day's high reading (its 95th percentile)."""
+_QUIET_DAY_FACTOR = 100
+"""A reading is also implausible above this multiple of a quiet day's, which still holds if most days are in W."""
 PLAUSIBLE_KW = 25.0
 """The power in kW up to which a reading is always plausible, as when a car is plugged in at a vacant house."""
 _ZERO_HOURS, _CONSTANT_HOURS = 2, 6
@@ -25,10 +27,14 @@ _DARK_HOURS = 3
 """The hours beyond which PV that stays at 0 suggests a dead sensor, at times that had PV on every recent day."""
 _SUNNY_DAYS = 14
 """The number of recent days that must all have had PV at a time of day before 0 is doubted at that time."""
+_NEGATIVE_LOAD_KW = -0.5
+"""The load in kW below which a reading is doubted, at a site whose earlier load never was."""
 _ZERO_PRICE_HOURS = 12
-"""The hours of zeros at the end of the coming buy prices from which they look like placeholders."""
-_PRICE_FACTOR = 50
-"""Coming prices are implausible if their median is over this multiple of the history's, as when given in cents."""
+"""The hours of consecutive zeros among the coming buy prices from which they look like placeholders."""
+_PRICE_FACTOR, _PRICE_LEVEL_FACTOR = 50, 5
+"""Coming prices seem to be in cents if their median exceeds these multiples of their own past one and the highest."""
+_SINGLE_PRICE_FACTOR = 1000
+"""A price is a placeholder above this multiple of the past median. Real spikes reach a few hundred times the median."""
 
 
 def remove_outliers(table: pd.DataFrame, interval: int, recent_rows: slice, findings: Findings) -> None:
@@ -37,19 +43,20 @@ def remove_outliers(table: pd.DataFrame, interval: int, recent_rows: slice, find
     highest_kw, days = powers_kw.max(axis=1), np.arange(len(table)) // (DAY_SECONDS // interval)
     if highest_kw.max() <= PLAUSIBLE_KW:
         return
-    typical_kw = highest_kw.groupby(days).quantile(0.95, interpolation="lower").quantile(0.5, interpolation="lower")
-    is_outlier = powers_kw > max(_OUTLIER_FACTOR * typical_kw, PLAUSIBLE_KW)
+    daily_kw = highest_kw.groupby(days).quantile(0.95, interpolation="lower")
+    quiet_kw, typical_kw = daily_kw[daily_kw > 0].quantile([0.1, 0.5], interpolation="lower").fillna(0.0)
+    is_outlier = powers_kw > max(min(_OUTLIER_FACTOR * typical_kw, _QUIET_DAY_FACTOR * quiet_kw), PLAUSIBLE_KW)
     if len(recent := highest_kw[recent_rows][is_outlier[recent_rows].any(axis=1)]):
         findings.doubts.append(
-            f"The reading of {recent.iloc[-1]:g} kW at {format_time(recent.index[-1])} is over {_OUTLIER_FACTOR} times "
-            "a typical day's high reading. Is it in W instead of kW?"
+            f"The reading of {recent.iloc[-1]:g} kW at {format_time(recent.index[-1])} is far above "
+            "those of a typical day. Is it in W instead of kW?"
         )
     table[POWER_COLUMNS] = table[POWER_COLUMNS].mask(is_outlier)
     findings.repair_rows("Treated an implausibly large reading as missing in {}", table.index[is_outlier.any(axis=1)])
 
 
 def sensor_doubts(load_kw: Floats, pv_kw: Floats, interval: int) -> Iterator[str]:
-    """Yield a reason for each sensor that seems dead, given regular readings up to now with NaN for missing ones."""
+    """Yield a reason for each sensor that seems dead or reversed, given regular readings with NaN for missing ones."""
     is_measured, hours = ~np.isnan(load_kw - pv_kw), interval / 3600
     earlier = slice(0, len(load_kw) - _run_lengths(load_kw[~np.isnan(load_kw)])[-1])
     is_net = holds_only_import_and_export(load_kw[earlier], pv_kw[earlier])
@@ -60,6 +67,9 @@ def sensor_doubts(load_kw: Floats, pv_kw: Floats, interval: int) -> Iterator[str
         if lengths[-1] > max(normal_rows, (_CONSTANT_HOURS if values[-1] else _ZERO_HOURS) / hours):
             name = "The net load" if is_net else "load_kw"
             yield f"{name} has been {values[-1]:g} for {lengths[-1] * hours:.1f} hours. Its sensor may be stuck."
+    before_today = load_kw[: -DAY_SECONDS // interval]
+    if load_kw[-1] < _NEGATIVE_LOAD_KW and len(before_today) and not (before_today < _NEGATIVE_LOAD_KW).any():
+        yield f"load_kw is {load_kw[-1]:g}, but was never negative before today. Check its sensor's sign."
     day_rows, dark_rows = DAY_SECONDS // interval, int(_DARK_HOURS / hours) + 1
     if not is_net and len(pv_kw) >= _SUNNY_DAYS * day_rows + dark_rows and not pv_kw[-dark_rows:].any():
         same_times = len(pv_kw) - 1 - np.arange(dark_rows) - day_rows * np.arange(1, _SUNNY_DAYS + 1)[:, None]
@@ -67,22 +77,26 @@ def sensor_doubts(load_kw: Floats, pv_kw: Floats, interval: int) -> Iterator[str
             yield f"pv_kw has been 0 for over {_DARK_HOURS} hours of daylight. Its sensor may be stuck."
 
 
-def price_doubts(past: Floats, coming: Floats, interval: int) -> Iterator[str]:
-    """Yield a reason if the coming buy prices look like placeholders, or seem to be in another unit than past ones."""
-    prices = np.r_[past, coming]
-    lengths = _run_lengths(prices)
-    is_zero = prices[lengths.cumsum() - 1] == 0
-    longest_earlier = lengths[:-1][is_zero[:-1]].max(initial=0)
-    is_long = lengths[-1] >= min(len(coming), _ZERO_PRICE_HOURS * 3600 / interval) and lengths[-1] > longest_earlier
-    if is_zero[-1] and is_long and len(lengths) > 1:
-        which = (
-            "All coming"
-            if lengths[-1] >= len(coming)
-            else f"The last {lengths[-1] * interval / 3600:g} hours of coming"
-        )
-        yield f"{which} buy prices are 0, unlike earlier ones. They may be placeholders."
-    if len(past) and 0 < _PRICE_FACTOR * np.median(np.abs(past)) < np.median(np.abs(coming)):
-        yield f"The coming buy prices are over {_PRICE_FACTOR} times the usual ones. Are they in another unit?"
+def price_doubts(prices: Mapping[str, Floats], current_row: int, interval: int) -> Iterator[str]:
+    """Yield a reason for each column whose coming prices look like placeholders, or seem to be in another unit.
+
+    ``prices`` has the price columns that are used, by name. Missing past prices are NaN.
+    """
+    recorded = {name: values[:current_row][~np.isnan(values[:current_row])] for name, values in prices.items()}
+    usual = {name: float(np.median(np.abs(past))) if len(past) else 0.0 for name, past in recorded.items()}
+    level = max(usual.values(), default=0.0)
+    for name, values in prices.items():
+        coming, past, day_rows = values[current_row:], recorded[name], DAY_SECONDS // interval
+        if name != "sell_price" and (past.any() or not len(past)):  # a site may have no energy prices at all
+            lengths = _run_lengths(coming)
+            zero_hours = lengths[coming[lengths.cumsum() - 1] == 0].max(initial=0) * interval / 3600
+            is_daily = current_row >= day_rows and not values[current_row - day_rows :][: len(coming)].any()
+            if zero_hours >= _ZERO_PRICE_HOURS or not (coming.any() or is_daily):
+                yield f"The coming {name} is 0 for {zero_hours:.1f} hours. Those may be placeholders."
+        if level and np.median(np.abs(coming)) > max(_PRICE_FACTOR * usual[name], _PRICE_LEVEL_FACTOR * level):
+            yield f"The coming {name} is over {_PRICE_FACTOR} times the usual one. Is it in another unit?"
+        elif level and np.abs(coming).max() > _SINGLE_PRICE_FACTOR * level:
+            yield f"A coming {name} of {max(coming, key=abs):g} is far from all usual prices. It may be a placeholder."
 
 
 def _run_lengths(values: Floats) -> Ints:

@@ -1,5 +1,6 @@
 """Convert the month's peaks that a user reports into the daily peaks of a live `View`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from ems_gym.support.compiled import Floats
 
 _METER_TOLERANCE = 1.05
 """The factor by which the utility's meter may read higher than the table's sensors."""
+_IMPLAUSIBLE_FACTOR = 15
+"""The multiple of the highest load plus full charging above which a reported peak is doubted."""
 
 
 def parse_daily_peaks(given: Any, tariff: Tariff | None, day: int) -> Floats | None:
@@ -45,6 +48,12 @@ def parse_daily_peaks(given: Any, tariff: Tariff | None, day: int) -> Floats | N
     return daily_kw
 
 
+def peak_doubts(daily_kw: Floats, readings: pd.DataFrame, battery: Battery) -> Iterator[str]:
+    """Yield a reason if a reported peak is far above any import that the readings and the battery could cause."""
+    if daily_kw.max(initial=0.0) > _IMPLAUSIBLE_FACTOR * (readings["load_kw"].max() + battery.max_charge_kw):
+        yield f"The month's peak of {daily_kw.max():g} kW is far above every reading. Is it in W instead of kW?"
+
+
 def without_last_months_peaks(daily_kw: Floats, today: pd.DataFrame, battery: Battery, findings: Findings) -> Floats:
     """On the first of a month, replace any peak that today's readings cannot explain with their highest net load.
 
@@ -59,7 +68,7 @@ def without_last_months_peaks(daily_kw: Floats, today: pd.DataFrame, battery: Ba
             f"be last month's peak, and {load_kw:g} kW is used instead."
         )
     elif highest_kw > _METER_TOLERANCE * load_kw:
-        notify(
+        findings.repairs.append(
             f"The month has just begun, and its highest net load is {load_kw:g} kW. Unless the battery's charging "
             f"caused the peak of {highest_kw:g} kW, that is last month's peak."
         )

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.billing.pricing import tariff_notes
-from ems_gym.billing.tariff import peak_interval_seconds
+from ems_gym.billing.tariff import Tariff, peak_interval_seconds
 from ems_gym.env.replay import check_step_count, choose_step_seconds, split_and_price
 from ems_gym.errors import InputError, check_number, notify
 from ems_gym.live.doubts import price_doubts, remove_outliers, sensor_doubts
 from ems_gym.live.findings import Findings, UnusableInputError, format_time
-from ems_gym.live.peaks import parse_daily_peaks, without_last_months_peaks
+from ems_gym.live.peaks import parse_daily_peaks, peak_doubts, without_last_months_peaks
 from ems_gym.live.table import (
     POWER_COLUMNS,
     describe_last_reading,
@@ -24,9 +24,9 @@ from ems_gym.live.table import (
     rows_until_last_value,
 )
 from ems_gym.model.battery import Battery
-from ems_gym.support.clock import clock_at, epoch_seconds, format_step, midnight_seconds
+from ems_gym.support.clock import DAY_SECONDS, clock_at, epoch_seconds, format_step, midnight_seconds
 from ems_gym.support.resample import resample
-from ems_gym.support.site_columns import MARKET_PRICE_COLUMN
+from ems_gym.support.site_columns import MARKET_PRICE_COLUMN, SITE_COLUMNS
 from ems_gym.view.settings import Settings
 from ems_gym.view.view import View, build_live_view
 
@@ -47,9 +47,8 @@ class LiveInput:
 
     def __init__(self, frame: Any, settings: Settings, now: str | dt.datetime | None) -> None:
         self._settings, self.findings, tariff = settings, Findings(), settings.tariff
-        self._uses_buy_price = not tariff or tariff.follows_market
-        has_prices = self._uses_buy_price or (tariff is not None and tariff.sell is None)
-        self._table, self._interval = regular_table(frame, self.findings, has_prices)
+        self._unused = _unused_prices(tariff)
+        self._table, self._interval = regular_table(frame, self.findings, self._unused)
         fill_dark_hours(self._table, self._interval, self.findings)
         self.step_seconds = choose_step_seconds(self._interval, settings)
         check_step_count("the table", len(self._table), self._interval, self.step_seconds)
@@ -93,6 +92,15 @@ class LiveInput:
             return start
         if self._step_at(self._measured_until) <= current < start:  # the rows of the current step are missing
             return self._step_at(current)
+        sampled_seconds = current - (start - self._interval)
+        if (
+            now is not None
+            and not self._sees_step
+            and self._interval < 3600
+            and 0 <= sampled_seconds < _CLOCK_TOLERANCE_SECONDS
+        ):
+            self.findings.repairs.append("Left out the last reading, since its interval has only just begun.")
+            return self._step_at(current)
         if self._sees_step and self._step_at(current) == start + self.step_seconds:
             notify(
                 "The step that is decided has ended. Hazard-decision needs a step's load before it decides, so it is "
@@ -131,6 +139,8 @@ class LiveInput:
         energy_kwh = _checked_energy(energy_kwh, settings.battery, self.findings)
         self._check_readings_are_current()
         table = self._repaired_table()
+        if daily_kw is not None:
+            self.findings.doubts += peak_doubts(daily_kw, table, settings.battery)
         if daily_kw is not None and time.day == 1:
             today = table.iloc[: self._measured_rows].dropna()
             today = today[today.index >= time - pd.Timedelta(days=2)]
@@ -159,32 +169,41 @@ class LiveInput:
         """Return the table up to its last price, with no gap in its history, and record any doubts about its values."""
         table, interval, findings = self._table.copy(), self._interval, self.findings
         current_row, measured_rows = (self._start - self._first) // interval, self._measured_rows
-        end_row = rows_until_last_value(table["buy_price"])
-        if self._first + end_row * interval < (
-            self._measured_until if self._sees_step else self._start + self.step_seconds
-        ):
-            raise UnusableInputError(
-                f"There is no price for the step after the last reading, which begins at {format_time(self.time)}. "
-                "End the table with rows that have prices, but no load or PV."
-            )
-        for name in price_columns(table):
-            if len(empty := table.index[current_row:end_row][table[name].iloc[current_row:end_row].isna()]):
-                raise UnusableInputError(
-                    f"A price is missing: {name} is empty at {format_time(empty[0])} ({len(empty)} in all)."
-                )
+        table = table.iloc[: self._rows_with_prices(current_row)].copy()
+        prices = {name: table[name].to_numpy() for name in price_columns(table)}
+        findings.doubts += price_doubts(prices, current_row, interval)
         last_step_row = min(current_row - self.step_seconds // interval, measured_rows - 1)
         remove_outliers(table, interval, slice(max(last_step_row, 0), None), findings)
         load_kw, pv_kw = table[POWER_COLUMNS].to_numpy()[:measured_rows].T
         findings.doubts += sensor_doubts(load_kw, pv_kw, interval)
         past_rows = max(math.ceil((self._start - self._first) / interval), measured_rows)
-        table = fill_history(table.iloc[:end_row], past_rows, interval, findings)
-        if self._uses_buy_price:
-            prices = table[
-                MARKET_PRICE_COLUMN if self._settings.tariff and MARKET_PRICE_COLUMN in table else "buy_price"
-            ]
-            past, coming = np.split(prices.to_numpy(), [current_row])
-            findings.doubts += price_doubts(past, coming, interval)
-        return table
+        table = fill_history(table, past_rows, interval, findings)
+        return table.assign(**{name: 0.0 for name in self._unused if name in SITE_COLUMNS})
+
+    def _rows_with_prices(self, current_row: int) -> int:
+        """Return the number of rows up to the last usable price, or raise `UnusableInputError` if one is missing.
+
+        A missing price that is over a day ahead only ends the prices.
+        """
+        table, names = self._table, price_columns(self._table)
+        end_row = rows_until_last_value(table[names[0]]) if names else len(table)
+        needed_until = self._measured_until if self._sees_step else self._start + self.step_seconds
+        if self._first + end_row * self._interval < needed_until:
+            raise UnusableInputError(
+                f"There is no price for the step after the last reading, which begins at {format_time(self.time)}. "
+                "End the table with rows that have prices, but no load or PV."
+            )
+        for name in names:
+            empty = np.flatnonzero(table[name].iloc[current_row:end_row].isna())
+            if len(empty) and empty[0] * self._interval < DAY_SECONDS:
+                first = format_time(table.index[current_row + empty[0]])
+                raise UnusableInputError(f"A price is missing: {name} is empty at {first} ({len(empty)} in all).")
+            if len(empty):
+                end_row = current_row + int(empty[0])
+                self.findings.repairs.append(
+                    f"Left out the prices from {format_time(table.index[end_row])}, where {name} is empty."
+                )
+        return end_row
 
     def _in_steps(self, table: pd.DataFrame) -> pd.DataFrame:
         """Apply the tariff to a repaired table and resample it to the policy's step length.
@@ -195,6 +214,11 @@ class LiveInput:
         base_seconds = math.gcd(self._interval, step)
         for text in tariff_notes(table, self._interval, tariff) if tariff else []:
             notify(text)
+        if tariff and tariff.periods and str(self._zone) == "UTC":
+            notify(
+                "The table is in UTC, so the tariff's hours are too. If they are local, give your zone with --tz, or "
+                "convert the frame's index."
+            )
         table = split_and_price(table, self._interval, base_seconds, self._midnight, tariff).frame
         peak_interval = peak_interval_seconds(tariff)
         if peak_interval and peak_interval != step and self._settings.control == "power":
@@ -212,6 +236,14 @@ class LiveInput:
                 f"The table needs a measured step of {format_step(step)}, and the prices of another."
             )
         return table
+
+
+def _unused_prices(tariff: Tariff | None) -> list[str]:
+    """Return the names of the price columns that a tariff replaces entirely, so that they may be empty."""
+    if tariff is None:
+        return []
+    buy = [] if tariff.follows_market else ["buy_price", MARKET_PRICE_COLUMN]
+    return buy if tariff.sell is None else [*buy, "sell_price"]
 
 
 def _checked_energy(energy_kwh: float, battery: Battery, findings: Findings) -> float:

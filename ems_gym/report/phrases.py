@@ -40,8 +40,8 @@ SETTLEMENT_EXPLANATION = (
 
 
 _POLICY_DESCRIPTIONS = {
-    "rule": "Stores the last surplus and covers the last shortfall, whatever the price.",
-    "timer": "Charges in the cheapest hours where that pays, and otherwise covers the last shortfall.",
+    "rule": "Self-consumption: stores a surplus and covers a shortfall, whatever the price.",
+    "timer": "Charges in the cheapest hours where that pays, and otherwise does self-consumption.",
     "mpc": "Model predictive control: plans a day ahead on one forecast, and replans regularly.",
     "pha": "The progressive hedging algorithm: minimises the mean cost over many scenarios.",
     "vppha": "Variance-penalised progressive hedging: plans on many scenarios, and prefers what suits them all.",

@@ -50,6 +50,7 @@ def hourly_until(frame, end):
 
 CLEAN = live()
 LOAD = CLEAN["load_kw"]
+JITTER = {time: time + pd.Timedelta(seconds=row * 67 % 200) for row, time in enumerate(LOAD.dropna().index)}
 
 
 @pytest.mark.parametrize(
@@ -69,6 +70,17 @@ LOAD = CLEAN["load_kw"]
         (changed("pv_kw", NOW - TEN, None, np.nan), "Filled 1 row", NOW - TEN, LOAD[NOW - TEN]),
         (changed("load_kw", OLD, OLD, 700.0), "implausibly large", OLD, LOAD[OLD - TEN]),
         (CLEAN.rename({CLEAN.index[0]: CLEAN.index[0] - 9000 * DAY}), "gap of over 30 days", OLD, LOAD[OLD]),
+        (CLEAN.rename({OLD: OLD + 400 * DAY}), "days after the other readings", OLD, LOAD[OLD - TEN]),
+        (CLEAN.rename(JITTER), "Moved", OLD, LOAD[OLD]),
+        (CLEAN.rename({time: time + TEN / 3 for time in LOAD.dropna().index}), "Moved", NOW - TEN, LOAD[NOW - TEN]),
+        (
+            changed("buy_price", NOW + DAY, NOW + DAY, np.nan)
+            .reindex(house("10min").frame[: NOW + DAY + HOUR].index)
+            .fillna(house("10min").frame.loc[NOW + DAY + TEN :, PRICES]),
+            "Left out the prices",
+            OLD,
+            LOAD[OLD],
+        ),
         (CLEAN.rename({OLD: pd.NaT}), "without a time", OLD, LOAD[OLD - TEN]),
         (pd.concat([CLEAN[:NOW], CLEAN[NOW + HOUR :: 6]]), "each price through its 60 min", OLD, LOAD[OLD]),
     ],
@@ -109,8 +121,19 @@ DOUBTFUL = [
     (changed(POWERS, NOW - 9 * DAY, NOW - TEN, 0.0), "load_kw has been 0 for 216.0 hours"),
     (changed("load_kw", NOW - 7 * HOUR, NOW - TEN, 0.4), "load_kw has been 0.4 for 7.0 hours"),
     (changed("pv_kw", NOW - 4 * HOUR, NOW - TEN, 0.0), "pv_kw has been 0"),
-    (changed("buy_price", NOW, None, 0.0), "All coming buy prices are 0"),
-    (changed("buy_price", NOW + 10 * HOUR, None, 0.0), "The last 14.1667 hours"),
+    (changed("buy_price", NOW, None, 0.0), "buy_price is 0 for 24.2 hours"),
+    (
+        changed("buy_price", NOW - 2 * DAY, None, 0.0),
+        "buy_price is 0 for 24.2 hours",
+    ),  # the feed has been down for days
+    (changed("buy_price", NOW, NOW + 20 * HOUR, 0.0), "buy_price is 0 for 20.2 hours"),
+    (changed("buy_price", NOW, None, 0.0)[: NOW + 3 * HOUR], "buy_price is 0 for 3.2 hours"),
+    (CLEAN.assign(buy_price=np.where(CLEAN.index < NOW, np.nan, 0.0)), "buy_price is 0"),
+    (changed("buy_price", NOW, NOW, -9999.0), "buy_price of -9999"),
+    (changed("sell_price", NOW, None, 8.0), "sell_price is over 50 times"),
+    (changed(POWERS, NOW - 25 * DAY, None, lambda kw: 1000 * kw), "in W instead of kW"),
+    (changed("load_kw", NOW - HOUR, NOW - TEN, -2.0), "never negative"),
+    (changed("buy_price", NOW + 10 * HOUR, None, 0.0), "0 for 14.2 hours"),
     (changed("buy_price", NOW, None, lambda price: 100 * price), "another unit"),
 ]
 UNUSABLE = [
@@ -165,6 +188,9 @@ def as_import_and_export(frame):
         (CLEAN.assign(buy_price=0.0), {}),
         (changed("buy_price", NOW, NOW + 5 * HOUR, 0.0), {}),
         (changed("buy_price", NOW, None, 0.0), {"tariff": Tariff(buy=0.3)}),
+        (CLEAN.assign(buy_price=np.nan), {"tariff": Tariff(buy=0.3)}),
+        (CLEAN.assign(sell_price=np.nan), {"tariff": Tariff(sell=0.05)}),
+        (CLEAN.assign(buy_price=0.3 * (CLEAN.index.hour < 14))[: NOW + 3 * HOUR], {}),  # free at this time every day
     ],
 )
 def test_what_is_normal_for_a_site_raises_no_alarm(frame, settings):
@@ -259,3 +285,39 @@ def test_the_command_prints_a_band_and_a_fallback(tmp_path):
     assert "self-consumption. Keep the battery's power from -8 to 7.2 kW." in cli(*words, 4).out
     result = cli(*words, 55)
     assert (result.status, "self-consumption. This is a fallback: The stored energy" in result.out) == (0, True)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda line: line[:13],
+        lambda line: line[:30] + line,
+        lambda line: line[:26] + "inf,0,0.2,0",
+        lambda line: "1970" + line[4:],
+        lambda line: line[:19] + line[25:],
+    ],
+)
+def test_a_damaged_line_of_a_file_is_left_out(damage, tmp_path):
+    lines = CLEAN.to_csv().splitlines()
+    lines[500] = damage(lines[500])
+    (file := tmp_path / "live.csv").write_text("\n".join(lines))
+    decision, view = seen(file)
+    assert (decision.fallback, decision.notes[0]) == (
+        None,
+        "Left out line 501 of the file, which is damaged (1 in all).",
+    )
+    assert view.load_kw[498] == view.load_kw[499] == LOAD.iloc[498]
+
+
+def test_a_reading_that_was_sampled_as_the_step_began_is_left_out():
+    decision, view = seen(live(NOW + TEN), now=NOW + pd.Timedelta("5s"))
+    assert (decision.time, decision.fallback, view.load_kw[-1]) == (NOW, None, LOAD[NOW - TEN])
+
+
+def test_a_peak_in_watts_falls_back():
+    assert "W instead of kW" in seen(CLEAN, tariff=Tariff(peaks=[PeakCharge(9)]), peaks_kw=4000)[0].fallback
+
+
+def test_a_tariffs_hours_on_a_table_in_utc_cause_a_warning():
+    with pytest.warns(Notice, match="The table is in UTC"):
+        seen(CLEAN.tz_convert("UTC"), **ASYMMETRIC)
