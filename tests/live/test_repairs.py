@@ -182,7 +182,11 @@ def as_import_and_export(frame):
     ("frame", "settings"),
     [
         (as_import_and_export(CLEAN.assign(pv_kw=20 * CLEAN["pv_kw"].clip(upper=1))), {}),
-        (CLEAN.assign(load_kw=LOAD * ~LOAD.index.hour.isin(range(9, 17))), {}),  # switched off every day
+        (
+            CLEAN.assign(load_kw=LOAD * ~LOAD.index.hour.isin(range(9, 17)), pv_kw=0 * LOAD),
+            {},
+        ),  # switched off every day
+        (as_import_and_export(CLEAN.assign(pv_kw=CLEAN["pv_kw"] + 9 * (CLEAN.index > NOW - 15 * HOUR))), {}),
         (changed("load_kw", NOW - TEN, NOW - TEN, 22.0), {}),  # a car
         (CLEAN.assign(load_kw=300 * LOAD), {}),  # a business
         (CLEAN.assign(buy_price=0.0), {}),
