@@ -17,6 +17,7 @@ from controllers.forecasting.calendar import has_history, measured_since, price_
 from controllers.forecasting.forecaster import LoadAndPvPaths
 from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, as_forecaster
 from controllers.forecasting.scenarios import Scenarios
+from controllers.marginal.prices import MarginalPrices
 from controllers.optimization.battery.planning import SOLVERS, Plan
 from controllers.optimization.battery.problem import BatteryProblem, with_sides_chosen
 from controllers.optimization.qp.with_qpsolvers import check_solver
@@ -90,7 +91,7 @@ class Planner(Policy):
         """
         super().reset(view, seed)
         self._forecasts = self._build_forecasts(view, seed)
-        self._peak_outlook = PeakOutlook(view)
+        self._marginal_prices, self._peak_outlook = MarginalPrices(view), PeakOutlook(view)
         self._planned_steps = range(0)
 
     def power(self, view: View) -> float:
@@ -102,7 +103,7 @@ class Planner(Policy):
         Returns:
             The power in kW, positive when charging. It is 0 while there is no history to forecast from.
         """
-        step = self._step_in_plan(view, follows_meter=False)
+        view, step = self._step_in_plan(view, follows_meter=False)
         if step is None:
             return 0.0
         if not self.feedback:
@@ -124,25 +125,29 @@ class Planner(Policy):
         Returns:
             The band. It is self-consumption while there is no history to forecast from.
         """
-        step = self._step_in_plan(view, follows_meter=True)
+        view, step = self._step_in_plan(view, follows_meter=True)
         if step is None:
             return Band()
         probabilities = self._scenario_set.chances(*measured_since(view, self._planned_steps.start), view.step_hours)
         net_kw = equally_likely(self._scenario_set.net_kw[:, step], probabilities)
         return self._peak_outlook.best_band(view, net_kw, probabilities @ self._cost_to_go[step])
 
-    def _step_in_plan(self, view: View, follows_meter: bool) -> int | None:
-        """Return the current step's index in the plan, replanning first if needed, or ``None`` without any history."""
+    def _step_in_plan(self, view: View, follows_meter: bool) -> tuple[View, int | None]:
+        """Return the View with marginal prices, and the current step's index in the plan, replanning first if needed.
+
+        The index is ``None`` without any history.
+        """
         if not hasattr(self, "_forecasts"):
             self.reset(view)
+        view = self._marginal_prices.shown_in(view)
         if follows_meter != self._peak_outlook.follows_meter:
             self._peak_outlook, self._planned_steps = PeakOutlook(view, follows_meter), range(0)
         now = step_number(view)
         if now not in self._planned_steps:
             if not has_history(self, view):
-                return None
+                return view, None
             self._replan(view)
-        return now - self._planned_steps.start
+        return view, now - self._planned_steps.start
 
     def planned_kw(self, view: View) -> Floats | None:
         """Return the remaining battery powers, in kW, of the most recent plan.
@@ -166,7 +171,9 @@ class Planner(Policy):
         if not plan.solution.converged:
             self.unconverged += 1
         self._scenario_set, self._planned_powers_kw = scenarios, plan.solution.plan
-        self._planned_steps = upcoming_steps(view, round(self.replan_hours / view.step_hours))
+        self._planned_steps = upcoming_steps(
+            view, min(round(self.replan_hours / view.step_hours), self._marginal_prices.steps_left(view))
+        )
         if self.feedback or self._peak_outlook.follows_meter:
             errors_kw = None if self._peak_outlook.follows_meter else self._forecast_errors(view, paths, scenarios)
             holding = self._peak_outlook.holding_costs(view)

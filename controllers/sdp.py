@@ -19,6 +19,7 @@ from controllers.forecasting.forecasts import EpisodeForecasts, ForecasterLike, 
 from controllers.forecasting.markov.chain import NetLoadChain
 from controllers.forecasting.markov.path_chain import PathChain
 from controllers.forecasting.next_step import NextStepForecaster
+from controllers.marginal.prices import MarginalPrices
 from controllers.peaks.outlook import PeakOutlook
 from ems_gym.errors import check_number
 from ems_gym.model.band import Band
@@ -69,6 +70,7 @@ class SDP(Policy):
                 self.forecaster, view, seed, _FALLBACK_PATHS, spread=True, next_step=True
             )
         self._next_step = self._forecasts or NextStepForecaster()
+        self._marginal_prices = MarginalPrices(view)
         self._discard_models(view, follows_meter=False)
 
     def _discard_models(self, view: View, follows_meter: bool) -> None:
@@ -87,6 +89,7 @@ class SDP(Policy):
         Returns:
             The power in kW, positive when charging. It is 0 while there is no history to learn from.
         """
+        view = self._at_marginal_prices(view)
         cost_to_go = self._cost_to_go_by_state(view, follows_meter=False)
         if cost_to_go is None:
             return 0.0
@@ -101,6 +104,7 @@ class SDP(Policy):
         Returns:
             The band. It is self-consumption while there is no history to learn from.
         """
+        view = self._at_marginal_prices(view)
         cost_to_go = self._cost_to_go_by_state(view, follows_meter=True)
         if cost_to_go is None:
             return Band()
@@ -108,13 +112,17 @@ class SDP(Policy):
         net_kw = equally_likely(self._chain_net_kw[step, :, 0], probabilities)
         return self._peak_outlook.best_band(view, net_kw, probabilities @ cost_to_go)
 
+    def _at_marginal_prices(self, view: View) -> View:
+        """Return the View with marginal prices, first starting an episode if `reset` has not been called."""
+        if not hasattr(self, "_next_step"):
+            self.reset(view)
+        return self._marginal_prices.shown_in(view)
+
     def _cost_to_go_by_state(self, view: View, follows_meter: bool) -> Floats | None:
         """Return the cost-to-go after the current step for each state of the chain, or ``None`` without any history.
 
         It is first recomputed if it has expired, or if new prices have been published.
         """
-        if not hasattr(self, "_next_step"):
-            self.reset(view)
         if follows_meter != self._peak_outlook.follows_meter:
             self._discard_models(view, follows_meter)
         now = step_number(view)
@@ -140,7 +148,8 @@ class SDP(Policy):
         plant = plant_for(view)
         terminal = terminal_cost_to_go(plant, buy, sell, net_kw.shape[1])
         caps, holding = self._peak_outlook.caps(view, len(buy)), self._peak_outlook.holding_costs(view)
-        self._cost_to_go_steps = upcoming_steps(view, min(history, round(self.replan_hours / view.step_hours)))
+        valid_steps = min(history, round(self.replan_hours / view.step_hours), self._marginal_prices.steps_left(view))
+        self._cost_to_go_steps = upcoming_steps(view, valid_steps)
         step_count = len(self._cost_to_go_steps)
         self._cost_to_go = cost_to_go_on_chain(
             plant, terminal, net_kw, self._chain.transitions, slots, buy, sell, caps, holding, step_count

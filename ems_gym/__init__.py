@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ems_gym.billing.peak_charge import PeakCharge as PeakCharge
     from ems_gym.billing.tariff import Period as Period
     from ems_gym.billing.tariff import Tariff as Tariff
+    from ems_gym.billing.tier import Tier as Tier
     from ems_gym.data.site import Site as Site
     from ems_gym.env.wrappers import DiscreteActions as DiscreteActions
     from ems_gym.env.wrappers import LevelActions as LevelActions
@@ -55,6 +56,7 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "Site": "data.site",
         "Study": "results.study",
         "Tariff": "billing.tariff",
+        "Tier": "billing.tier",
         "VectorDiscreteActions": "env.wrappers",
         "VectorLevelActions": "env.wrappers",
         "VectorShapedReward": "env.wrappers",

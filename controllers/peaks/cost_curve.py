@@ -11,7 +11,7 @@ import numpy as np
 
 from controllers.peaks.energy_need import lowest_feasible_daily_caps
 from controllers.peaks.reference_days import ReferenceDays
-from ems_gym.billing.peak_rates import FEE_STEP_TOLERANCE_KW, PeakRates, monthly_peak_fee
+from ems_gym.billing.peak_rates import FEE_STEP_TOLERANCE_KW, PeakRates, marginal_peak_fee, monthly_peak_fee
 from ems_gym.model.curve import ImportCaps, convex_cost_curves, curve_costs
 from ems_gym.model.dispatch import cheapest_powers
 from ems_gym.model.physics import Plant
@@ -100,7 +100,7 @@ def build_peak_cost_curve(
         np.linspace(0, highest_kw, _LOAD_LEVELS), np.linspace(highest_kw, max_import_kw, _CHARGING_LEVELS + 1)
     ]
     around_limits_kw = (limits_kw[:, None] + [-_MARGIN_KW, 0.0, _MARGIN_KW]).ravel()
-    breakpoints_kw = np.r_[around_limits_kw, top_peaks_kw, fees.minimum_kw[charge]].clip(0)
+    breakpoints_kw = np.r_[around_limits_kw, top_peaks_kw, fees.minimum_kw[charge], fees.tiers[charge, :, 0]].clip(0)
     levels_kw = np.unique(np.r_[even_kw, breakpoints_kw, 3 * max(max_import_kw, breakpoints_kw.max())])
 
     derated_plant = plant._replace(usable_kwh=_EFFECTIVE_BATTERY_SHARE * plant.usable_kwh)
@@ -135,7 +135,12 @@ def build_peak_cost_curve(
         month.share,
     )
 
-    total_costs = costs + daily_energy_costs - _HEADROOM_VALUE_SHARE * month.share * fees.per_kw[charge] * levels_kw
+    headroom_value = (
+        _HEADROOM_VALUE_SHARE
+        * month.share
+        * min(marginal_peak_fee(fees, charge, kw) for kw in (median_cap_kw, levels_kw[-1]))
+    )
+    total_costs = costs + daily_energy_costs - headroom_value * levels_kw
     # A peak exactly on a fee step's limit is allowed, but aiming for the limit could exceed it through rounding.
     targets_kw = np.where(np.isin(levels_kw, limits_kw), (levels_kw - _MARGIN_KW).clip(0), levels_kw)
     caps_kw = _cheapest_at_or_above(targets_kw, total_costs, tolerance=1e-9 * (1 + costs[-1]))

@@ -5,17 +5,16 @@ and the others count as no import.
 """
 
 import datetime as dt
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ems_gym.billing.linear_program import LinearProgram
-from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, Booking, ImportRows
-from ems_gym.billing.peak_fees import FeeStepLimits, PeakFees, PeakStepArrays
+from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, Booking
+from ems_gym.billing.peak_fees import PeakFees, PeakStepArrays
 from ems_gym.billing.peak_rates import MAX_MONTH_DAYS
+from ems_gym.billing.program_bill import ProgramBill
 from ems_gym.support.clock import clock_at
 from ems_gym.support.compiled import Floats, Ints
 
@@ -93,31 +92,17 @@ class AveragedPeakFees(PeakFees):
             self.daily_peaks_in(totals), rows, days, means[WITHOUT_BATTERY], means[WITH_BATTERY], active
         )
 
-    def step_costs(self, meter_kw: Floats) -> Floats:
-        """Return what each reading adds to the peak fees, in an episode with these meter readings."""
-        return super().step_costs(self._interval_means(meter_kw))
-
-    def itemise(self, meters_kw: Sequence[Floats]) -> dict[str, Any]:
-        """Return each month's highest interval mean and its fee, and the total of the fees, as means over runs."""
-        return super().itemise([self._interval_means(meter_kw) for meter_kw in meters_kw])
-
     def free_imports(self, meter_kw: Floats) -> Floats:
         """Return, for each reading, the import in kW to which all readings may rise without raising a peak fee."""
-        free_kw, ends = super().free_imports(self._interval_means(meter_kw)), self._interval_ends
+        free_kw, ends = super().free_imports(meter_kw), self._interval_ends
         return np.append(free_kw[ends], np.inf)[ends.searchsorted(np.arange(len(meter_kw)))]
 
-    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
-        """Add each month's peak, with its fee, to the linear program, as a bound on every interval's mean import."""
-
-        def interval_rows(last_steps: Ints, counts: Ints | int = 1) -> Ints:
-            """Add a constraint on the mean import of each metering interval that ends with one of these readings."""
-            return import_rows(last_steps, self.steps.averaged[last_steps])
-
-        super().add_to_program(program, interval_rows)
-
-    def reachable_limits(self, min_meter_kw: Floats, max_meter_kw: Floats) -> FeeStepLimits:
-        """Return the limits in kW of the fee steps that each month's peak can reach, given bounds on each reading."""
-        return super().reachable_limits(self._interval_means(min_meter_kw), self._interval_means(max_meter_kw))
+    def _import_rows(self, bill: ProgramBill, rows: Ints) -> Ints:
+        """Add the constraint ``mean import <= 0`` for each metering interval that ends with one of these readings."""
+        counts = self.steps.averaged[rows]
+        interval_of = np.arange(len(rows)).repeat(counts)
+        readings = (rows + 1 - counts.cumsum())[interval_of] + np.arange(len(interval_of))
+        return bill.meter_rows(interval_of, readings, 1 / counts[interval_of], len(rows))
 
     def _billed_rows(self, rows: Ints) -> Ints:
         """Return those of the readings within a peak charge's hours that end a metering interval."""
@@ -128,7 +113,7 @@ class AveragedPeakFees(PeakFees):
         """The index of the last reading of each metering interval that ends within the episode."""
         return np.flatnonzero(self.steps.averaged[:-1])
 
-    def _interval_means(self, meter_kw: Floats) -> Floats:
+    def _metered(self, meter_kw: Floats) -> Floats:
         """Return each metering interval's mean power in kW at the reading that ends it, and 0 at the other readings."""
         ends, means_kw = self._interval_ends, np.zeros(len(meter_kw))
         if len(ends):

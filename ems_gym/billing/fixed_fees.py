@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import BillingCalendar
-from ems_gym.billing.linear_program import LinearProgram
-from ems_gym.billing.monthly_charge import Booking, ImportRows, MonthlyCharge
+from ems_gym.billing.monthly_charge import Booking, SeparateCharge
+from ems_gym.billing.program_bill import ProgramBill, Terms
 from ems_gym.billing.tariff import Tariff
 from ems_gym.support.compiled import Floats, Ints
 
@@ -20,7 +20,7 @@ class FixedFeeArrays(NamedTuple):
     amount: Floats
 
 
-class FixedFees(MonthlyCharge):
+class FixedFees(SeparateCharge):
     """Fixed charges, spread evenly over the steps of each day and the days of each month."""
 
     @classmethod
@@ -47,6 +47,8 @@ class FixedFees(MonthlyCharge):
         """Return the episode's total of fixed charges, as ``fixed_bill``."""
         return {"fixed_bill": math.fsum(self.steps.amount[:-1])}
 
-    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
+    def add_to_program(self, bill: ProgramBill) -> None:
         """Add the episode's total of fixed charges to the program's objective, as a constant."""
-        program.constant_cost += float(self.steps.amount[:-1].sum())
+        firsts = self.calendar.month_rows()[:-1]
+        bill.program.constant_cost += float(self.steps.amount[:-1].sum())
+        bill.fees.append(Terms.of(firsts, bill.one, np.add.reduceat(self.steps.amount[:-1], firsts)))

@@ -1,13 +1,15 @@
 """The running totals of the monthly charges, for episodes in progress."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ems_gym.billing.adjustments.base import CONSTANT, FEES, FLOW_COUNT, METER_KW, BillAdjustment, adjustment_of
 from ems_gym.billing.calendar import billed_days
-from ems_gym.billing.monthly_charge import WITH_BATTERY, MonthlyCharge
+from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, SeparateCharge
 from ems_gym.billing.peak_rates import MAX_MONTH_DAYS, monthly_peak
 from ems_gym.billing.statement import Statement
 from ems_gym.errors import notify
@@ -68,15 +70,28 @@ class Ledger:
 
         The bill in ``info`` gets all of the charges, but the reward loses only the part that depends on the meter.
         """
-        for index, charge in enumerate(self.statement.charges):
+        statement, fees, fees_without_battery = self.statement, 0.0, 0.0
+        for index, charge in enumerate(statement.separate_charges):
             added, added_without_battery, constant, should_warn = charge.book(
                 self.totals[index], self.rows, self.days, net_kw, meter_kw
             )
             info["bill"] += added + constant
             info["saving"] += added_without_battery - added
             reward -= added
+            fees, fees_without_battery = (
+                fees + added + constant,
+                fees_without_battery + added_without_battery + constant,
+            )
             if should_warn:
                 self._warn_once(charge)
+        if statement.adjustments:
+            flows = np.zeros((1, 2, FLOW_COUNT))
+            flows[0, WITH_BATTERY, METER_KW], flows[0, WITHOUT_BATTERY, METER_KW] = meter_kw, net_kw
+            flows[0, WITH_BATTERY, FEES], flows[0, WITHOUT_BATTERY, FEES] = fees, fees_without_battery
+            added, added_without_battery = self._adjust(self.rows, flows)[0].tolist()
+            info["bill"] += added + flows.item(0, WITH_BATTERY, CONSTANT)
+            info["saving"] += added_without_battery - added
+            reward -= added
         self.rows[0] = self.rows.item(0) + 1  # quicker than +=, which makes a NumPy scalar
         return reward
 
@@ -87,7 +102,8 @@ class Ledger:
 
         The bills in ``info`` get all of the charges, but the rewards lose only the part that depends on the meter.
         """
-        for charge, totals in zip(self.statement.charges, self.totals, strict=True):
+        bills, savings = (info[key].copy() if self.statement.adjustments else None for key in ("bill", "saving"))
+        for charge, totals in zip(self.statement.separate_charges, self.totals, strict=False):
             added, added_without_battery, constant, should_warn = charge.book_all(
                 totals, self.rows, self.days, net_kw, meter_kw, active
             )
@@ -96,10 +112,40 @@ class Ledger:
             rewards = rewards - added
             if should_warn:
                 self._warn_once(charge)
+        if self.statement.adjustments:
+            flows, fees = np.zeros((len(active), 2, FLOW_COUNT)), info["bill"] - bills
+            flows[:, WITH_BATTERY, METER_KW], flows[:, WITHOUT_BATTERY, METER_KW] = meter_kw, net_kw
+            flows[:, WITH_BATTERY, FEES], flows[:, WITHOUT_BATTERY, FEES] = fees, fees + info["saving"] - savings
+            amounts = self._adjust(np.where(active, self.rows, -1), flows.reshape(1, -1, FLOW_COUNT)).reshape(-1, 2)
+            info["bill"] += amounts[:, WITH_BATTERY] + flows[:, WITH_BATTERY, CONSTANT]
+            info["saving"] += amounts[:, WITHOUT_BATTERY] - amounts[:, WITH_BATTERY]
+            rewards = rewards - amounts[:, WITH_BATTERY]
         self.rows += active
         return rewards
 
-    def _warn_once(self, charge: MonthlyCharge) -> None:
+    def _adjust(self, rows: Ints, flows: Floats) -> Floats:
+        """Apply the adjustments to one step's flows, with and without each episode's battery; return what they add."""
+        for adjustment, totals in self.adjustments_with_totals():
+            adjustment.adjust(totals.reshape(flows.shape[1], -1), rows, self.days, flows)
+        return adjustment_of(flows)
+
+    def adjustments_with_totals(self) -> Iterator[tuple[BillAdjustment, Floats]]:
+        """Yield each adjustment with its running totals."""
+        return zip(self.statement.adjustments, self.totals[len(self.statement.separate_charges) :], strict=True)
+
+    def shown_totals(self) -> dict[str, Any]:
+        """Return the first episode's running totals of tiers, netting, expiring credits and the minimum, by name."""
+        shown = (
+            adjustment.shown_totals(totals[0, WITH_BATTERY]) for adjustment, totals in self.adjustments_with_totals()
+        )
+        return {name: value for values in shown for name, value in values.items()}
+
+    def enter_totals(self, shown: Mapping[str, Any]) -> None:
+        """Set the first episode's running totals from a value for each name in `shown_totals`."""
+        for adjustment, totals in self.adjustments_with_totals():
+            adjustment.enter_totals(totals[0, WITH_BATTERY], shown, int(self.rows[0]), self.days[0])
+
+    def _warn_once(self, charge: SeparateCharge) -> None:
         """Issue a monthly charge's warning as a `Notice`, unless this ledger has already issued it."""
         if charge.warning not in self.warned:
             self.warned |= {charge.warning}

@@ -36,6 +36,7 @@ class LinearProgram:
         self._variables: list[Any] = []
         self._rows: list[Any] = []
         self._entries: list[Any] = []
+        self._added_costs: list[tuple[Ints, Floats]] = []
         self.constant_cost = 0.0
         """The part of the objective that no variable changes."""
         self.named: dict[Any, Ints] = {}
@@ -44,6 +45,10 @@ class LinearProgram:
     def add_variables(self, cost: Any, low: Any = 0.0, high: Any = np.inf, integer: bool = False) -> Ints:
         """Add variables with given costs, bounds and integrality to the linear program, and return their indices."""
         return _append_block(self._variables, np.atleast_1d(cost), low, high, integer)
+
+    def add_costs(self, variables: Ints, costs: Floats) -> None:
+        """Add to the costs of variables that the linear program already has."""
+        self._added_costs.append((variables, costs))
 
     def add_equalities(self, values: Any) -> Ints:
         """Add equality constraints with the given right-hand sides to the linear program, and return their indices."""
@@ -60,6 +65,8 @@ class LinearProgram:
     def solve(self) -> LinearProgramSolution | None:
         """Solve the linear or mixed-integer program with HiGHS, and return the solution, or ``None`` if infeasible."""
         cost, low, high, integer = map(np.concatenate, zip(*self._variables, strict=True))
+        for variables, costs in self._added_costs:
+            np.add.at(cost, variables, costs)
         rhs, is_equal = map(np.concatenate, zip(*self._rows, strict=True))
         rows, variables, values = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = sparse.csr_array((values, (rows, variables)), (len(rhs), len(cost)))

@@ -1,19 +1,20 @@
 """The interface of a monthly charge: any part of the bill that is not a price per kWh.
 
 The environment, the itemised bill and the perfect-foresight bound all use the same object, so they cannot disagree. To
-add a kind of charge, subclass `MonthlyCharge` in a new file, and build it in `Statement.for_tariff`.
+add a kind of charge, subclass `SeparateCharge` or `BillAdjustment` in a new file, and build it in
+`Statement.for_tariff`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import BillingCalendar
-from ems_gym.billing.linear_program import LinearProgram
+from ems_gym.billing.program_bill import ProgramBill
 from ems_gym.support.compiled import Floats, Ints
 
 WITH_BATTERY, WITHOUT_BATTERY = range(2)
@@ -30,16 +31,9 @@ changes, and whether to issue the charge's ``warning``.
 """
 
 
-class ImportRows(Protocol):
-    """Adds constraints ``import <= 0`` to a linear program. A charge subtracts its variables from the left side."""
-
-    def __call__(self, last_steps: Ints, counts: Ints | int = 1) -> Ints:
-        """Add a constraint on the mean import of the ``counts`` steps that end at each given step; return the rows."""
-
-
 @dataclass(frozen=True, eq=False)
 class MonthlyCharge(ABC):
-    """The base class of charges billed by the month, such as peak charges and fixed fees, over consecutive steps.
+    """The base class of charges billed by the month, such as peak charges and tiers, over consecutive steps.
 
     Each step pays the change in what the charge would bill if the month ended now. The running totals needed for this
     are an array of shape ``(episodes, 2, *totals_shape)``, which a `Ledger` owns and the booking methods update.
@@ -48,9 +42,6 @@ class MonthlyCharge(ABC):
     calendar: BillingCalendar
     steps: Any
     """A named tuple of the charge's own arrays. Like the calendar, they have one more row than there are steps."""
-
-    warning = ""
-    """The text of the `Notice` that is issued when a booking sets its warning flag."""
 
     @property
     def totals_shape(self) -> tuple[int, ...]:
@@ -64,6 +55,29 @@ class MonthlyCharge(ABC):
         If no charge does, the perfect-foresight bound needs no linear program.
         """
         return False
+
+    @abstractmethod
+    def add_to_program(self, bill: ProgramBill) -> None:
+        """Add a monthly charge's variables, constraints and costs to the perfect-foresight linear program."""
+
+    def free_imports(self, meter_kw: Floats) -> Floats:
+        """Return the import in kW to which all steps may rise together without raising this monthly charge.
+
+        There is one value for each step. The default is infinity.
+        """
+        return np.full(len(meter_kw), np.inf)
+
+    def with_steps(self, calendar: BillingCalendar, steps: Any) -> Self:
+        """Return a copy of this monthly charge with another calendar and other per-step arrays."""
+        return replace(self, calendar=calendar, steps=steps)
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateCharge(MonthlyCharge):
+    """The base class of monthly charges that depend on no other part of the bill, such as peak and fixed fees."""
+
+    warning = ""
+    """The text of the `Notice` that is issued when a booking sets its warning flag."""
 
     @abstractmethod
     def book(self, totals: Floats, rows: Ints, days: Ints, net_kw: float, meter_kw: float) -> Booking:
@@ -88,18 +102,3 @@ class MonthlyCharge(ABC):
     @abstractmethod
     def itemise(self, meters_kw: Sequence[Floats]) -> dict[str, Any]:
         """Return a monthly charge's entries in the itemised bill, averaged over several runs' meter readings."""
-
-    @abstractmethod
-    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
-        """Add a monthly charge's variables, constraints and costs to the perfect-foresight linear program."""
-
-    def free_imports(self, meter_kw: Floats) -> Floats:
-        """Return the import in kW to which all steps may rise together without raising this monthly charge.
-
-        There is one value for each step. The default is infinity.
-        """
-        return np.full(len(meter_kw), np.inf)
-
-    def with_steps(self, calendar: BillingCalendar, steps: Any) -> Self:
-        """Return a copy of this monthly charge with another calendar and other per-step arrays."""
-        return replace(self, calendar=calendar, steps=steps)

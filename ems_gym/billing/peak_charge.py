@@ -30,6 +30,8 @@ class PeakCharge:
         hours: Only imports within these hours count. They are written as for a `Period`.
         days: Only imports on these days count, such as ``["mon", "tue"]``.
         months: Only these months, from 1 to 12, are charged.
+        tiers: Pairs ``(above_kw, add_per_kw)``. Each kW of the peak above a limit also pays that addition, which may be
+            negative.
 
     Examples:
         >>> from ems_gym import PeakCharge, Tariff, perfect_foresight
@@ -48,6 +50,7 @@ class PeakCharge:
     hours: str = ALL_HOURS
     days: Sequence[str] = DAYS
     months: Sequence[int] = MONTHS
+    tiers: Sequence[tuple[float, float]] = ()
 
     def __post_init__(self) -> None:
         for name in ("per_kw", "minimum_kw"):
@@ -60,6 +63,9 @@ class PeakCharge:
             if self.per_kw:
                 raise InputError("A peak charge has per_kw or steps, not both. For both, list two charges.")
             object.__setattr__(self, "steps", _validate_fee_steps(self.steps))
+        object.__setattr__(self, "tiers", _validate_tiers(self.tiers, self.per_kw))
+        if self.tiers and self.steps:
+            raise InputError("A peak charge has tiers or steps, not both. For both, list two charges.")
         validate_window(self, "A peak charge")
 
 
@@ -88,6 +94,27 @@ def _validate_fee_steps(given: Any) -> tuple[tuple[float | None, float], ...]:
     return tuple((None if math.isinf(kw) else kw, fee) for kw, fee in zip(limits, fees, strict=True))
 
 
+def _validate_tiers(given: Any, per_kw: float) -> tuple[tuple[float, float], ...]:
+    """Validate a peak charge's tiers, and return them as pairs of a limit in kW and an addition, by rising limit."""
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in given
+    ):
+        raise InputError(
+            f"A peak charge's tiers must be pairs of a limit in kW and an addition per kW, such as [[20, 4.5]], "
+            f"not {given!r}."
+        )
+    tiers = sorted(
+        (check_number("A tier's limit in kW", kw, 0), check_number("A tier's addition", add)) for kw, add in given
+    )
+    if len({kw for kw, _ in tiers}) < len(tiers):
+        raise InputError(f"A peak charge's tiers repeat a limit: {given!r}. Each limit counts from 0 kW.")
+    if min(itertools.accumulate((add for _, add in tiers), initial=per_kw)) < -1e-9:
+        raise InputError(
+            f"With the tiers {given!r}, a higher peak would cost less. Each addition is to the price before it."
+        )
+    return tuple(tiers)
+
+
 def build_peak_rates(peaks: Sequence[PeakCharge]) -> PeakRates:
     """Convert a list of peak charges to arrays of rates and fee steps, with one row per charge, for the kernels."""
     fee_steps = [
@@ -95,10 +122,14 @@ def build_peak_rates(peaks: Sequence[PeakCharge]) -> PeakRates:
     ]
     max_steps = max(map(len, fee_steps), default=1)
     steps = np.array([row + row[-1:] * (max_steps - len(row)) for row in fee_steps]).reshape(len(peaks), max_steps, 2)
+    tiers = np.zeros((len(peaks), max((len(charge.tiers) for charge in peaks), default=0), 2))
+    for row, charge in zip(tiers, peaks, strict=True):
+        row[: len(charge.tiers)] = np.reshape(charge.tiers, (-1, 2))
     return PeakRates(
         per_kw=np.array([charge.per_kw for charge in peaks], np.float64),
         minimum_kw=np.array([charge.minimum_kw for charge in peaks], np.float64),
         top_days=np.array([charge.top_days for charge in peaks], np.int64),
         limits_kw=steps[..., 0].copy(),
         step_fees=steps[..., 1].copy(),
+        tiers=tiers,
     )

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.calendar import BillingCalendar, billed_days
 from ems_gym.billing.linear_program import LinearProgram
-from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, Booking, ImportRows, MonthlyCharge
+from ems_gym.billing.monthly_charge import WITH_BATTERY, WITHOUT_BATTERY, Booking, SeparateCharge
 from ems_gym.billing.peak_charge import build_peak_rates
 from ems_gym.billing.peak_rates import (
     FEE_STEP_TOLERANCE_KW,
@@ -21,9 +21,11 @@ from ems_gym.billing.peak_rates import (
     PeakRates,
     exceeds_last_fee_step,
     highest_peak_at_same_fee,
+    is_priced_per_kw,
     monthly_peak,
     monthly_peak_fee,
 )
+from ems_gym.billing.program_bill import MeterLimits, ProgramBill, Terms
 from ems_gym.billing.tariff import Tariff
 from ems_gym.billing.windows import parse_window, split_steps
 from ems_gym.support.compiled import Floats, Ints, allocating_kernel
@@ -55,6 +57,8 @@ class BilledPeak(NamedTuple):
     """The share of the month's days that the episode covers."""
     rows: Ints
     """The steps that count towards the peak."""
+    first_row: int
+    """The month's first step."""
 
 
 def peak_window_coverage(
@@ -72,7 +76,7 @@ def peak_window_coverage(
 
 
 @dataclass(frozen=True, eq=False)
-class PeakFees(MonthlyCharge):
+class PeakFees(SeparateCharge):
     """All of a tariff's peak charges. The running totals are each charge's peak import on each day of the month."""
 
     fees: PeakRates
@@ -133,13 +137,14 @@ class PeakFees(MonthlyCharge):
     def step_costs(self, meter_kw: Floats) -> Floats:
         """Return what each step adds to the peak fees, in an episode with these meter readings."""
         added = _book_steps(
-            self.fees, PeakStepArrays(*self.kernel_arguments[1]), *self.calendar.episode_days(), meter_kw
+            self.fees, PeakStepArrays(*self.kernel_arguments[1]), *self.calendar.episode_days(), self._metered(meter_kw)
         )
         return added + self.steps.minimum_fees[:-1]
 
     def itemise(self, meters_kw: Sequence[Floats]) -> dict[str, Any]:
         """Return each month's peak and fee as ``peaks``, and their total as ``peak_bill``. Both are means over runs."""
         peaks: list[dict[str, Any]] = []
+        meters_kw = [self._metered(meter_kw) for meter_kw in meters_kw]
         for billed in self._billed_peaks:
             peaks_kw = [self._monthly_peak(billed, meter_kw) for meter_kw in meters_kw]
             peaks.append(
@@ -156,7 +161,7 @@ class PeakFees(MonthlyCharge):
 
     def free_imports(self, meter_kw: Floats) -> Floats:
         """Return, for each step, the import in kW to which all steps may rise together without raising a peak fee."""
-        free_kw = np.full(len(meter_kw), np.inf)
+        free_kw, meter_kw = np.full(len(meter_kw), np.inf), self._metered(meter_kw)
         for billed in self._billed_peaks:
             daily_kw, peak_kw = self._daily_peaks(billed, meter_kw), self._monthly_peak(billed, meter_kw)
             counted_kw = np.maximum(daily_kw, np.sort(daily_kw)[-self.fees.top_days[billed.charge]])
@@ -166,34 +171,61 @@ class PeakFees(MonthlyCharge):
             free_kw[billed.rows] = np.minimum(free_kw[billed.rows], allowed_kw)
         return free_kw
 
-    def add_to_program(self, program: LinearProgram, import_rows: ImportRows) -> None:
+    def add_to_program(self, bill: ProgramBill) -> None:
         """Add a variable for each month's peak import, with its fee, to the perfect-foresight linear program.
 
         A stepped fee gets a binary variable for each fee step. These are stored in ``program.named``, under the keys of
-        ``allowed_limits``.
+        ``allowed_limits``. A falling tier is relaxed.
         """
+        program = bill.program
         for billed in self._billed_peaks:
-            peak, key = self._add_peak_variable(program, billed, import_rows(billed.rows)), billed[:2]
+            peak, key = self._add_peak_variable(program, billed, self._import_rows(bill, billed.rows)), billed[:2]
+            fees = [Terms.of(billed.first_row, peak, billed.share * self.fees.per_kw[billed.charge])]
             if limits := self.allowed_limits.get(key):
                 step_fees = [self._prorated_fee(billed, limit) for limit in limits]
-                chosen = program.named[key] = program.add_variables(step_fees, high=1.0, integer=len(limits) > 1)
+                chosen = program.named[key] = program.add_variables(
+                    np.zeros(len(limits)), high=1.0, integer=len(limits) > 1
+                )
                 program.add_coefficients(program.add_equalities(1.0), chosen, 1.0)
                 program.add_coefficients(
                     program.add_inequalities(self.tolerance_kw), np.r_[peak, chosen], -np.r_[-1.0, limits]
                 )
+                fees.append(Terms.of(billed.first_row, chosen, step_fees))
+            for above_kw, add_per_kw in self.fees.tiers[billed.charge]:
+                if add_per_kw:
+                    lowest, highest = (kw - above_kw for kw in self._peak_range(billed, bill.limits))
+                    terms = [Terms.of(0, peak, 1.0), Terms.of(0, bill.one, -above_kw)]
+                    excess = bill.add_excess(terms, lowest, highest, is_cost=add_per_kw > 0)
+                    fees.append(Terms.of(billed.first_row, excess, billed.share * add_per_kw))
+            for _, variables, costs in fees:
+                program.add_costs(variables, costs)
+            bill.fees += fees
 
-    def reachable_limits(self, min_meter_kw: Floats, max_meter_kw: Floats) -> FeeStepLimits:
+    def _import_rows(self, bill: ProgramBill, rows: Ints) -> Ints:
+        """Add the constraint ``import <= 0`` for each of the given steps, and return the constraints' indices."""
+        return bill.import_rows(rows)
+
+    def _peak_range(self, billed: BilledPeak, limits: MeterLimits) -> tuple[float, float]:
+        """Return the lowest and the highest billed peak in kW that the battery's power limits allow in one month."""
+        lowest_kw, highest_kw = (
+            max(self._monthly_peak(billed, self._metered(kw)), self.fees.minimum_kw[billed.charge])
+            for kw in (limits.lowest_kw, limits.highest_kw)
+        )
+        return lowest_kw, highest_kw
+
+    def _metered(self, meter_kw: Floats) -> Floats:
+        """Return the powers in kW from which the peaks are taken, given each step's meter power: those powers."""
+        return meter_kw
+
+    def reachable_limits(self, meter_limits: MeterLimits) -> FeeStepLimits:
         """Return the limits in kW of the fee steps that each month's peak can reach, given bounds on the meter.
 
         The limit of the highest fee step is replaced by the highest possible peak, so that it is always feasible.
         """
         fees, limits = self.fees, {}
         for billed in self._billed_peaks:
-            if not fees.per_kw[billed.charge]:
-                min_peak, max_peak = (
-                    max(self._monthly_peak(billed, kw), fees.minimum_kw[billed.charge])
-                    for kw in (min_meter_kw, max_meter_kw)
-                )
+            if not is_priced_per_kw(fees, billed.charge):
+                min_peak, max_peak = self._peak_range(billed, meter_limits)
                 step_limits = np.unique(fees.limits_kw[billed.charge])[:-1]
                 limits[billed.month, billed.charge] = [
                     *step_limits[(min_peak <= step_limits + FEE_STEP_TOLERANCE_KW) & (step_limits < max_peak)],
@@ -220,7 +252,7 @@ class PeakFees(MonthlyCharge):
             for charge in np.flatnonzero(self.steps.applies[row]).tolist():
                 rows = row + np.flatnonzero(self.steps.covered[row:end_row, charge])
                 share = (end - first) / int(calendar.month_days[row])
-                found.append(BilledPeak(month, charge, share, self._billed_rows(rows)))
+                found.append(BilledPeak(month, charge, share, self._billed_rows(rows), int(row)))
         return found
 
     def _billed_rows(self, rows: Ints) -> Ints:
@@ -244,10 +276,10 @@ class PeakFees(MonthlyCharge):
     def _add_peak_variable(self, program: LinearProgram, billed: BilledPeak, imports: Ints) -> Ints:
         """Add a linear-program variable that bounds one month's billed peak from above, and return its index.
 
-        The variable costs the fee per kW. ``imports`` are the constraint rows of the steps that count towards the peak.
+        ``imports`` are the constraint rows of the steps that count towards the peak.
         """
         fees, charge = self.fees, billed.charge
-        peak = program.add_variables(billed.share * fees.per_kw[charge], fees.minimum_kw[charge])
+        peak = program.add_variables(0.0, fees.minimum_kw[charge])
         top_days = int(fees.top_days[charge])
         if top_days == 1:
             program.add_coefficients(imports, peak, -1.0)

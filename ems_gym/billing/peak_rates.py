@@ -28,6 +28,8 @@ class PeakRates(NamedTuple):
     """
     step_fees: Floats
     """The monthly fee of each fee step."""
+    tiers: Floats
+    """Pairs of a limit in kW and an addition per kW above it, with shape (charges, tiers, 2), padded with zeros."""
 
 
 @allocating_kernel
@@ -43,7 +45,24 @@ def monthly_peak_fee(fees: PeakRates, charge: int, peak_kw: float) -> float:
     step = 0
     while step < fees.limits_kw.shape[1] - 1 and peak_kw > fees.limits_kw[charge, step] + FEE_STEP_TOLERANCE_KW:
         step += 1
-    return fees.per_kw[charge] * peak_kw + fees.step_fees[charge, step]
+    fee = fees.per_kw[charge] * peak_kw + fees.step_fees[charge, step]
+    for tier in fees.tiers[charge]:
+        fee += tier[1] * max(peak_kw - tier[0], 0.0)
+    return fee
+
+
+@kernel
+def marginal_peak_fee(fees: PeakRates, charge: int, peak_kw: float) -> float:
+    """Return one peak charge's monthly fee for each further kW above a given peak, apart from any fee steps."""
+    per_kw = fees.per_kw[charge]
+    for tier in fees.tiers[charge]:
+        per_kw += tier[1] * (peak_kw >= tier[0])
+    return per_kw
+
+
+def is_priced_per_kw(fees: PeakRates, charge: int) -> bool:
+    """Return whether a peak charge has a price per kW at any peak, as opposed to fee steps."""
+    return bool(fees.per_kw[charge] or fees.tiers[charge, :, 1].any())
 
 
 def smoothed_peak_fee(fees: PeakRates, charge: int, peak_kw: Any, blur_kw: Any) -> Any:
@@ -55,6 +74,8 @@ def smoothed_peak_fee(fees: PeakRates, charge: int, peak_kw: Any, blur_kw: Any) 
     total = fees.per_kw[charge] * peak_kw + fees.step_fees[charge, 0]
     for limit_kw, jump in zip(fees.limits_kw[charge], np.diff(fees.step_fees[charge]), strict=False):
         total = total + jump * ((peak_kw - limit_kw - FEE_STEP_TOLERANCE_KW) / blur_kw).clip(0, 1)
+    for above_kw, add_per_kw in fees.tiers[charge]:
+        total = total + add_per_kw * (peak_kw - above_kw).clip(min=0)
     return total
 
 
@@ -65,8 +86,11 @@ def highest_peak_at_same_fee(fees: PeakRates, charge: int, peak_kw: float) -> fl
     The result does not use the tolerance above a fee step's limit. It is infinite if the fee cannot rise further.
     """
     peak_kw = max(peak_kw, fees.minimum_kw[charge])
-    if fees.per_kw[charge]:
+    if marginal_peak_fee(fees, charge, peak_kw) > 0:
         return peak_kw
+    for tier in fees.tiers[charge]:
+        if tier[0] > peak_kw and tier[1] > 0:
+            return tier[0]
     for step in range(1, fees.step_fees.shape[1]):
         if fees.step_fees[charge, step] > monthly_peak_fee(fees, charge, peak_kw):
             return max(fees.limits_kw[charge, step - 1], peak_kw)

@@ -29,19 +29,19 @@ def apply_tariff_prices(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) 
     if tariff.periods:
         windows = [parse_window(period.hours, period.days, period.months) for period in tariff.periods]
         pieces = split_steps(epoch_seconds(frame.index), step_seconds, frame.index.tz, windows, tariff.holidays)
-        buy, sell = _tariff_prices(
+        buy, sell = tariff_prices(
             tariff, market[pieces.step], site_sell[pieces.step], lambda index: windows[index][pieces.indices_in_window]
         )
         buy, sell, uneven = pieces.mean(buy), pieces.mean(sell), np.union1d(pieces.uneven(buy), pieces.uneven(sell))
     else:
-        buy, sell = _tariff_prices(tariff, market, site_sell, lambda index: False)
+        buy, sell = tariff_prices(tariff, market, site_sell, lambda index: False)
     frame = frame.assign(buy_price=buy, sell_price=sell)
     if not np.array_equal(market, buy) or _marks_up_site_sell_price(tariff):
         frame[MARKET_PRICE_COLUMN] = market
     return PricedFrame(frame, uneven)
 
 
-def _tariff_prices(
+def tariff_prices(
     tariff: Tariff, market: Floats, site_sell: Floats, covers: Callable[[int], Any]
 ) -> tuple[Floats, Floats]:
     """Return a tariff's buy and sell prices at a series of moments, including periods, markups and tax.
@@ -93,8 +93,14 @@ def tariff_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> list
     """Return warnings about parts of a tariff that may not do what the user intended on a site's table."""
     notes = list(_shadowed_period_notes(tariff))
     for number, charge in enumerate(tariff.peaks, 1):
-        if not (charge.per_kw or charge.steps):
+        if not (charge.per_kw or charge.steps or charge.tiers):
             notes.append(f"Peak charge {number} has neither per_kw nor steps, and costs nothing.")
+    if tariff.export_unstated and (frame["pv_kw"] > frame["load_kw"]).any():
+        notes.append(
+            "The site exports, but its rate record names no export rule, so exports earn only the record's sell rates, "
+            "or nothing. Under net metering, a battery would save far less. Give the rule with --export-rule "
+            "net-metering, net-billing or a price (export_rule= in Python)."
+        )
     # A site keeps its buy price from before a tariff was applied, but not its sell price.
     if MARKET_PRICE_COLUMN in frame and _marks_up_site_sell_price(tariff):
         notes.append("sell_markup goes on top of the site's export price, which a tariff may have marked up already.")

@@ -25,7 +25,9 @@ def load_config(options: FileOptions, path: Path | None = None) -> Config:
     config = read_config(path) if path else Config()
     if options.tariff and config.tariff and options.tariff != path:
         notify(f"{options.tariff} takes the place of all of the [tariff] in {path}.")
-    tariff = Tariff.read(options.tariff) if options.tariff else config.tariff
+    if options.export_rule is not None and not options.tariff:
+        raise InputError("--export-rule applies to a US rate record. Give one with --tariff, or leave it out.")
+    tariff = Tariff.read(options.tariff, options.export_rule) if options.tariff else config.tariff
     return replace(config, tariff=tariff, hints=override_fields(config.hints, options))
 
 

@@ -22,6 +22,10 @@ def decide_command(
         list[str] | None,
         Option(help="The month's peak so far, or each day's peak as in '3.1 4 2.5'. Give it once per peak charge."),
     ] = None,
+    total: Annotated[
+        list[str] | None,
+        Option(help="A running total of the bill, as in import_kwh=310 or 'net_kwh=-20 75'. Give it once per total."),
+    ] = None,
     now: Annotated[
         str | None,
         Option(metavar="TIME", help="The current time, or 'now'. Readings that are stale at that time are not used."),
@@ -46,11 +50,17 @@ def decide_command(
     if config.files:
         notify(f"The readings are those of {file}, and not the files that {setup.config} names.")
     frame, settings = read_log_file(file, config.hints), episode_settings(config, setup)
-    peaks_kw = [_parse_peaks(text) for text in peak_kw] if peak_kw else None
+    peaks_kw = [_parse_numbers("--peak-kw", text) for text in peak_kw] if peak_kw else None
+    pairs = [text.partition("=") for text in total or []]
+    totals = {name.strip(): _parse_numbers(f"--total {name}=", values) for name, _, values in pairs}
+    if len(totals) < len(pairs):
+        raise InputError("A total is given twice. Give each --total once.")
     with redirect_stdout(sys.stderr):
         policy = load_policy(controller)
         try:
-            decision = decide(policy, frame, energy_kwh, _parse_seed(seed), peaks_kw=peaks_kw, now=now, **settings)
+            decision = decide(
+                policy, frame, energy_kwh, _parse_seed(seed), peaks_kw=peaks_kw, totals=totals, now=now, **settings
+            )
         except InputError:
             raise
         except Exception as error:
@@ -88,12 +98,10 @@ def _parse_seed(text: str) -> Any:
         return text
 
 
-def _parse_peaks(text: str) -> float | list[float]:
-    """Parse one ``--peak-kw`` value into the month's peak in kW, or a list of daily peaks if it has several numbers."""
+def _parse_numbers(flag: str, text: str) -> float | list[float]:
+    """Parse a flag's value into one number, or into a list if it has several."""
     try:
         values = [float(word) for word in text.split()]
     except ValueError:
-        raise InputError(
-            f"--peak-kw takes a number such as 4.5, or several with spaces between, not {text!r}."
-        ) from None
+        raise InputError(f"{flag} takes a number such as 4.5, or several with spaces between, not {text!r}.") from None
     return values[0] if len(values) == 1 else values

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ems_gym.billing.pricing import priced_site
-from ems_gym.billing.tariff import Tariff
+from ems_gym.billing.tariff import NON_PRICE_FIELDS, Tariff
 from ems_gym.cli.configuring import episode_settings, load_config
 from ems_gym.cli.options import EpisodeOptions
 from ems_gym.cli.progress import progress_bars
@@ -58,19 +58,23 @@ def _shared_charges(tariffs: list[Tariff]) -> Tariff | None:
 
     Raise `InputError` if the tariffs' charges differ.
     """
+    if any(tariff.netting != "step" for tariff in tariffs):
+        raise InputError(
+            "The sites' tariffs differ, and one has netting, which a study must share. Compare them one at a time."
+        )
     charges = {
         Tariff(
-            daily_charge=tariff.daily_charge,
-            monthly_charge=tariff.monthly_charge,
-            peaks=tariff.peaks,
-            holidays=tariff.holidays if tariff.peaks else None,
+            **{name: getattr(tariff, name) for name in NON_PRICE_FIELDS if name != "tiers"},
+            tiers=[replace(tier, add=tier.add * (1 + tariff.tax)) for tier in tariff.tiers],
+            holidays=tariff.holidays if tariff.peaks or tariff.tiers else None,
         )
         for tariff in tariffs
     }
     currencies = {tariff.currency for tariff in tariffs}
     if len(charges) > 1:
         raise InputError(
-            "The sites of one study share their peak and fixed charges, but these differ. Compare them one at a time."
+            "The sites of one study share their peak and fixed charges, tiers and minimum, but these differ. "
+            "Compare them one at a time."
         )
     if len(currencies) > 1:
         notify("The sites' tariffs differ in their currency, so the results name none.")

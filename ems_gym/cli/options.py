@@ -39,6 +39,9 @@ class FileOptions:
     tariff: Annotated[
         Path | None, Option(help="A TOML file with [tariff], or a record of the US Utility Rate Database as JSON.")
     ] = None
+    export_rule: Annotated[
+        str | None, Option(help="For a US rate record, how exports are paid: net-metering, net-billing or a price.")
+    ] = None
     tz: Annotated[
         str | None, Option(help="The time zone, such as Europe/Paris, of timestamps without a UTC offset.")
     ] = None

@@ -100,7 +100,7 @@ def _load_site_and_settings(name: str | None, setup: SizeOptions, largest_kwh: f
     from ems_gym.support.files import decode_file_name
 
     paths = list(dict.fromkeys(setup.tariff or []))
-    tariffs = {path: Tariff.read(path) for path in paths}
+    tariffs = {path: Tariff.read(path, setup.export_rule) for path in paths}
     # Import the data with a tariff that follows the market, if there is one, because it needs the most columns.
     first = max(paths, key=lambda path: tariffs[path].follows_market, default=None)
     (site,), settings = load_sites([name] if name else None, replace(setup, tariff=first, capacity_kwh=largest_kwh))  # type: ignore[arg-type]

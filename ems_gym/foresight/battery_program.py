@@ -1,4 +1,4 @@
-"""Perfect-foresight battery dispatch under peak charges, as a linear program.
+"""Perfect-foresight battery dispatch under monthly charges, as a linear program.
 
 The program minimises the energy cost plus the monthly charges, subject to the energy balance of each step and the
 battery's limits. It becomes a mixed-integer program when a month may choose among several fee steps.
@@ -12,10 +12,11 @@ import numpy as np
 
 from ems_gym.billing.linear_program import LinearProgram
 from ems_gym.billing.peak_fees import FeeStepLimits
+from ems_gym.billing.program_bill import MeterLimits, ProgramBill, Terms
 from ems_gym.billing.statement import Statement
 from ems_gym.model.curve import CostCurves
 from ems_gym.model.physics import Plant
-from ems_gym.support.compiled import Floats, Ints
+from ems_gym.support.compiled import Floats
 
 
 class BoundaryEnergy(NamedTuple):
@@ -40,7 +41,7 @@ class PeakPlan(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PeakProgram:
-    """The linear program that finds the cheapest battery plan under peak charges, with perfect foresight.
+    """The linear program that finds the cheapest battery plan under monthly charges, with perfect foresight.
 
     Each segment of a step's convex cost curve is a variable. Later segments cost more and import more, so they fill in
     order.
@@ -48,15 +49,17 @@ class PeakProgram:
 
     plant: Plant
     curves: CostCurves
-    """The convex cost curve of each step, without the scenario axis."""
-    min_meter_kw: Floats
-    """Each step's meter power in kW, before curtailment, at the lowest allowed battery power."""
+    """The convex cost curve of each step, without the scenario axis. With adjustments, it holds only the wear."""
+    limits: MeterLimits
     statement: Statement
 
     def part(self, first: int, end: int) -> "PeakProgram":
         """Return the battery's linear program restricted to the steps from ``first`` up to, excluding, ``end``."""
         curves = CostCurves._make(values[first:end] for values in self.curves)
-        return PeakProgram(self.plant, curves, self.min_meter_kw[first:end], self.statement.part(first, end))
+        limits = MeterLimits._make(
+            values[first:end] if isinstance(values, np.ndarray) else values for values in self.limits
+        )
+        return PeakProgram(self.plant, curves, limits, self.statement.part(first, end))
 
     @cached_property
     def _meter_per_battery_kw(self) -> Floats:
@@ -69,8 +72,7 @@ class PeakProgram:
 
         The highest fee step gets a limit that no plan can exceed.
         """
-        max_meter_kw = self.min_meter_kw + (self._meter_per_battery_kw * np.diff(self.curves.knots)).sum(axis=1)
-        return self.statement.peaks.reachable_limits(self.min_meter_kw, max_meter_kw) if self.statement.peaks else {}
+        return self.statement.peaks.reachable_limits(self.limits) if self.statement.peaks else {}
 
     def solve(
         self, start: BoundaryEnergy, end: BoundaryEnergy, limits: FeeStepLimits, tolerance_kw: float
@@ -93,22 +95,10 @@ class PeakProgram:
         program.add_coefficients(balances, energies[:-1], -1.0)
         program.add_coefficients(balances[step_of], segments, -hours)
 
-        def import_rows(last_steps: Ints, counts: Ints | int = 1) -> Ints:
-            """Add a constraint ``mean import <= 0`` for each run of ``counts`` steps; return the row indices."""
-            lengths = np.broadcast_to(counts, len(last_steps))
-            run_of = np.arange(len(last_steps)).repeat(lengths)
-            chosen = (last_steps + 1 - lengths.cumsum())[run_of] + np.arange(len(run_of))
-            row_of_step, weights = np.full(steps, -1), np.zeros(steps)
-            weights[chosen] = 1 / lengths[run_of]
-            rows = program.add_inequalities(-np.bincount(run_of, (weights * self.min_meter_kw)[chosen], len(lengths)))
-            row_of_step[chosen] = rows[run_of]
-            is_chosen = row_of_step[step_of] >= 0
-            slopes_kw = weights[step_of] * self._meter_per_battery_kw[used]
-            program.add_coefficients(row_of_step[step_of[is_chosen]], segments[is_chosen], slopes_kw[is_chosen])
-            return rows
-
+        bill = ProgramBill(program, Terms(step_of, segments, self._meter_per_battery_kw[used]), self.limits)
         for charge in self.statement.with_fee_steps(limits, tolerance_kw).charges:
-            charge.add_to_program(program, import_rows)
+            charge.add_to_program(bill)
+        bill.close()
         solution = program.solve()
         if solution is None:
             return None

@@ -54,6 +54,8 @@ def _prune_fee_steps(
 ) -> tuple[FeeStepLimits, PeakPlan | None]:
     """Rule out peak fee steps that cannot be optimal, and return the remaining ones and the best plan found, if any."""
     limits, rows = program.reachable_fee_steps(), program.statement.calendar.month_rows()
+    if not limits or program.statement.links_months:
+        return limits, None
     months = [program.part(first, last) for first, last in itertools.pairwise(rows)]
     choices = [_fee_step_combinations(month, limits) for month in months]
     if not 1 < max(map(len, choices)) <= _MAX_COMBINATIONS_PER_MONTH:

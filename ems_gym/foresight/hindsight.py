@@ -1,7 +1,7 @@
 """The perfect-foresight problem: minimise an episode's bill when all load, PV and prices are known in advance.
 
 The bound is the minimum on the convex envelope of the bill. It is found by greedy dispatch, or by a linear program if
-there are peak charges. Where the true bill is not convex, the plan is then improved by dynamic programming.
+monthly charges depend on the meter. Where the true bill is not convex, dynamic programming then improves the plan.
 """
 
 import math
@@ -10,8 +10,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ems_gym.billing.program_bill import MeterLimits
 from ems_gym.billing.statement import Statement
-from ems_gym.billing.tariff import has_monthly_charges
+from ems_gym.billing.tariff import has_adjustments, has_monthly_charges
 from ems_gym.errors import InputError, SolverError
 from ems_gym.foresight.battery_program import BoundaryEnergy, PeakProgram
 from ems_gym.foresight.fee_steps import Optimum, solve_with_peak_charges
@@ -24,6 +25,7 @@ from ems_gym.model.physics import (
     cost_rate_without_battery,
     curtailed_meter_power,
     energy_above_reserve,
+    export_limits,
     power_for_meter,
     uncurtailed_meter_power,
 )
@@ -62,9 +64,10 @@ class ForesightProblem:
         """Build the perfect-foresight problem for a range of rows of a site's readings."""
         plant, tariff, statement = readings.plant, readings.settings.tariff, None
         if tariff and has_monthly_charges(tariff):
-            if tariff.peaks and rows.stop - rows.start > MAX_STEPS_WITH_PEAKS:
+            if (tariff.peaks or has_adjustments(tariff)) and rows.stop - rows.start > MAX_STEPS_WITH_PEAKS:
                 raise InputError(
-                    f"Under peak charges the bound is limited to {MAX_STEPS_WITH_PEAKS:,} steps, and this episode has "
+                    f"Under peak charges, tiers, netting, expiring credits or a minimum, the bound is limited to "
+                    f"{MAX_STEPS_WITH_PEAKS:,} steps, and this episode has "
                     f"{rows.stop - rows.start:,}. Choose fewer days, or a longer step."
                 )
             statement = readings.statement.part(rows.start, rows.stop)
@@ -84,8 +87,9 @@ class ForesightProblem:
         plant, statement = self.plant, self.statement
         curves = self._curves
         if statement and statement.depends_on_meter:
-            min_meter_kw = self._plan_outcomes(curves.knots[0, :, 0].copy())[_DEMAND]
-            program = PeakProgram(plant, CostCurves._make(values[0] for values in curves), min_meter_kw, statement)
+            program = PeakProgram(
+                plant, CostCurves._make(values[0] for values in curves), self._meter_limits, statement
+            )
             end = (
                 BoundaryEnergy(0.0, plant.usable_kwh) if math.isnan(final_kwh) else BoundaryEnergy(final_kwh, final_kwh)
             )
@@ -117,9 +121,9 @@ class ForesightProblem:
         """The perfect-foresight subproblem of the episode's last months, and the bound for all steps before them.
 
         The subproblem starts from the optimal plan's stored energy at that time. The value is ``None`` if there is no
-        peak charge or the episode is too short to split.
+        linear program, or it cannot be split.
         """
-        if not (self.statement and self.statement.depends_on_meter):
+        if not (self.statement and self.statement.depends_on_meter) or self.statement.links_months:
             return None
         latest = len(self.net_kw) - _TAIL_DAYS * 24 / self.plant.step_hours
         month_rows = self.statement.calendar.month_rows()
@@ -140,7 +144,13 @@ class ForesightProblem:
         return self._plan_outcomes(power_kw)[_METER]
 
     def step_bounds(self, optimum: Optimum) -> Floats:
-        """Split the perfect-foresight bound into a cost per step. Any solver residual is added to the first step."""
+        """Split the perfect-foresight bound into a cost per step. Any solver residual is added to the first step.
+
+        With adjustments, the steps have the plan's true bills, and share the gap to a relaxed bound evenly.
+        """
+        if self._has_adjustments:
+            bills = self.bills(optimum.power_kw)
+            return bills + (optimum.bill - bills.sum()) / len(bills)
         bounds = self._envelope_costs(optimum.power_kw) + self._monthly_charges(optimum.power_kw)
         bounds[0] += optimum.bill - bounds.sum()
         return bounds
@@ -157,6 +167,8 @@ class ForesightProblem:
     def plan(self, optimum: Optimum, final_kwh: float) -> Floats:
         """Return the battery powers of the convex envelope's optimum, improved where the true bill is not convex."""
         plant, power_kw = self.plant, optimum.power_kw
+        if self._has_adjustments:  # a step's cost then depends on the other steps
+            return power_kw
         envelope = self._envelope_costs(power_kw)
         above_envelope = ~np.isclose(self._plan_outcomes(power_kw)[_BILL], envelope, 1e-7, 1e-10)
         if not above_envelope.any():
@@ -167,6 +179,19 @@ class ForesightProblem:
             curves = curves._replace(knots=np.minimum(curves.knots, np.maximum(highest, power_kw)[None, :, None]))
         candidate = improve_nonconvex_plan(plant, curves, power_kw, above_envelope, self.initial_kwh, final_kwh)
         return min(power_kw, candidate, key=lambda plan: self.bills(plan).sum())
+
+    @property
+    def _has_adjustments(self) -> bool:
+        """Whether the bill has tiers, netting, expiring credits or a minimum, which then price all the energy."""
+        return bool(self.statement and self.statement.adjustments)
+
+    @cached_property
+    def _meter_limits(self) -> MeterLimits:
+        """The range of meter powers that the battery allows at each step."""
+        plant, knots = self.plant, self._curves.knots[0]
+        lowest, highest = self._plan_outcomes(knots[:, 0].copy()), self._plan_outcomes(knots[:, -1].copy())
+        powers_kw = self.net_kw + plant.standby_kw, lowest[_DEMAND], highest[_METER], export_limits(plant, self.sell)
+        return MeterLimits(plant.step_hours, *powers_kw, plant.usable_kwh * plant.discharge_efficiency)
 
     @property
     def _curves(self) -> CostCurves:
@@ -205,9 +230,15 @@ def _require_optimum(optimum: Optimum | None) -> Optimum:
 def _cached_cost_curves(problem: ForesightProblem) -> CostCurves:
     """Build the convex cost curves of a perfect-foresight problem, caching only the most recent problem's.
 
-    A study holds many problems, so the curves are not stored on each one.
+    A study holds many problems, so the curves are not stored on each one. If adjustments price the energy, the
+    curves hold only the battery's wear.
     """
-    return convex_cost_curves(problem.plant, problem.net_kw[None], problem.buy, problem.sell)
+    curves = convex_cost_curves(problem.plant, problem.net_kw[None], problem.buy, problem.sell)
+    if not (problem.statement and problem.statement.adjustments):
+        return curves
+    lowest, highest, wear = curves.knots[..., 0], curves.knots[..., -1], problem.plant.wear_cost
+    slopes = np.broadcast_to([-wear, 0.0], (*lowest.shape, 2))
+    return CostCurves(np.stack([lowest, 0 * lowest, highest], axis=-1), slopes, -wear * lowest)
 
 
 @allocating_kernel

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -99,6 +99,7 @@ def decide(
     seed: int | Literal["time"] = 0,
     *,
     peaks_kw: float | Sequence[float | Sequence[float]] | None = None,
+    totals: Mapping[str, float | Sequence[float]] | None = None,
     now: str | dt.datetime | None = None,
     battery: Battery | None = None,
     grid: Grid | None = None,
@@ -121,6 +122,7 @@ def decide(
         energy_kwh: The stored energy.
         seed: The seed of the policy's draws, or "time" for another seed at each step.
         peaks_kw: For each of the tariff's peak charges, the month's peak so far, or a list of each day's up to today.
+        totals: Under tiers, netting, expiring credits or a minimum, the running totals that `View.totals` would show.
         now: The time, or "now" for this machine's clock. The step of that time is decided. Without it, a table
             that does not reach to the present is taken for a replay, with a `Notice`.
         battery: The battery, by default ``Battery()``.
@@ -163,7 +165,7 @@ def decide(
     )
     repairs, doubts = live.findings.repairs, live.findings.doubts
     try:
-        view = live.view(energy_kwh, peaks_kw)
+        view = live.view(energy_kwh, peaks_kw, totals)
     except UnusableInputError as error:
         if settings.control == "power":
             raise

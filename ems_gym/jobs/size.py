@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ems_gym.billing.tariff import Tariff
+from ems_gym.billing.tariff import Tariff, has_adjustments
 from ems_gym.data.net_readings import holds_only_import_and_export
 from ems_gym.data.panels import align_pv_to_site
 from ems_gym.data.site import Site
@@ -200,8 +200,12 @@ def _named_tariffs(given: Any) -> dict[str, Tariff | None]:
 
 
 def _within_reading_limit(site: Site, cases: list[Settings]) -> tuple[Site, tuple[str, ...]]:
-    """Average a site's readings over a step if there are too many to bill peak charges on; return it with any note."""
-    with_peaks = [case for case in cases if case.control == "band" and case.tariff and case.tariff.peaks]
+    """Average a site's readings over a step if they are too many for the bound; return the site and any note."""
+    with_peaks = [
+        case
+        for case in cases
+        if case.control == "band" and case.tariff and (case.tariff.peaks or has_adjustments(case.tariff))
+    ]
     replays = [SiteReplay(site, case) for case in with_peaks]
     if all(np.ptp(replay.midnights) <= MAX_STEPS_WITH_PEAKS * replay.metered_seconds for replay in replays):
         return site, ()
@@ -209,7 +213,7 @@ def _within_reading_limit(site: Site, cases: list[Settings]) -> tuple[Site, tupl
     if seconds <= site.step_seconds:
         return site, ()
     note = (
-        f"Peak charges are billed on at most {MAX_STEPS_WITH_PEAKS:,} readings, so the readings are averaged over "
+        f"This tariff can be simulated on at most {MAX_STEPS_WITH_PEAKS:,} readings, so they are averaged over "
         f"{format_step(seconds)}."
     )
     return Site(resample(site.frame, site.step_seconds, seconds), site.name), (note,)

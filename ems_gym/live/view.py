@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from ems_gym.live.table import (
     regular_table,
     rows_until_last_value,
 )
+from ems_gym.live.totals import check_tariff_is_live, checked_totals
 from ems_gym.model.battery import Battery
 from ems_gym.support.clock import DAY_SECONDS, clock_at, epoch_seconds, format_step, midnight_seconds
 from ems_gym.support.resample import resample
@@ -129,12 +131,13 @@ class LiveInput:
         except Exception:
             raise InputError(f'now must be "now" or a time such as 2024-03-01T13:30+01:00, not {now!r}.') from None
 
-    def view(self, energy_kwh: float, peaks_kw: Any) -> View:
+    def view(self, energy_kwh: float, peaks_kw: Any, totals: Any) -> View:
         """Build the `View` that an environment with the same settings would show, and record repairs and doubts.
 
         Raise `UnusableInputError` if the data allows no decision.
         """
         settings, time = self._settings, self.time
+        check_tariff_is_live(settings.tariff, totals)
         daily_kw = parse_daily_peaks(peaks_kw, settings.tariff, time.day)
         energy_kwh = _checked_energy(energy_kwh, settings.battery, self.findings)
         self._check_readings_are_current()
@@ -151,7 +154,7 @@ class LiveInput:
             notify(
                 f"The prices end at {end:%H:%M}, before midnight. Later ones are taken to be those of a day earlier."
             )
-        return build_live_view(steps, energy_kwh, settings, daily_kw)
+        return build_live_view(steps, energy_kwh, settings, daily_kw, partial(checked_totals, totals))
 
     def _check_readings_are_current(self) -> None:
         """Raise `UnusableInputError` if load or PV is too late, or if the clock contradicts the table."""

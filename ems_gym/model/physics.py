@@ -7,6 +7,8 @@ argument ``mu`` is the smoothing parameter of `positive_part`; 0 gives the exact
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ems_gym.model.battery import Battery
 from ems_gym.model.grid import Grid
 from ems_gym.support.compiled import Floats, inner_kernel, to_fixed_tuple
@@ -113,6 +115,11 @@ def power_for_meter(plant: Plant, net_kw: float, meter_kw: float) -> float:
 def export_limit(plant: Plant, sell: float) -> float:
     """Return the maximum export in kW at a given sell price: 0 if that price triggers curtailment, else the limit."""
     return 0.0 if sell < plant.min_sell_price else plant.export_limit_kw
+
+
+def export_limits(plant: Plant, sell: Floats) -> Floats:
+    """Return the `export_limit` in kW at each of an array of sell prices."""
+    return np.where(sell < plant.min_sell_price, 0.0, plant.export_limit_kw)
 
 
 @inner_kernel

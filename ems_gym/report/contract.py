@@ -5,7 +5,8 @@ import calendar
 import numpy as np
 
 from ems_gym.billing.peak_charge import PeakCharge
-from ems_gym.billing.tariff import Period, Tariff
+from ems_gym.billing.tariff import Period, Tariff, has_billing_year
+from ems_gym.billing.tier import Tier
 from ems_gym.billing.windows import ALL_HOURS, DAYS, MONTHS, parse_window
 from ems_gym.model.battery import Battery
 from ems_gym.view.settings import Settings
@@ -18,6 +19,17 @@ _SELL_PRICE_PHRASES = {
     "buy": "the buying price",
 }
 """The report's wording for each non-numeric value of a tariff's sell price."""
+_NETTING_SENTENCES = {
+    "month": "Each month, kWh that are sold cancel those bought in the same price period. Only a surplus earns money.",
+    "rollover": (
+        "Each month, kWh that are sold cancel those bought in the same price period. A surplus carries into the next "
+        "month, and earns money only when the year ends."
+    ),
+    "year": "Each year, kWh that are sold cancel those bought in the same price period. Only a surplus earns money.",
+}
+"""The report's wording for each kind of netting."""
+_LIMIT_PHRASES = {"month": "", "day": " for each day", "kw": " for each kW of the peak"}
+"""The report's wording for the unit of a tier's limit."""
 
 
 def _format_price(value: float, currency: str) -> str:
@@ -82,7 +94,33 @@ def describe_tariff(tariff: Tariff | None) -> list[str]:
         sentences.append(f"Further time-of-use periods, not listed here: {len(unlisted)}.")
     for charge, period in ((tariff.daily_charge, "day"), (tariff.monthly_charge, "month")):
         sentences += [f"The fixed charge is {_format_price(charge, currency)} per {period}."] if charge else []
-    return sentences + [f"Each month: {describe_peak_charge(charge, currency)}." for charge in tariff.peaks]
+    sentences += [f"Each month: {describe_peak_charge(charge, currency)}." for charge in tariff.peaks]
+    return sentences + _describe_adjustments(tariff)
+
+
+def _describe_adjustments(tariff: Tariff) -> list[str]:
+    """Return sentences on a tariff's netting, tiers, expiring credits, minimum and billing year."""
+    sentences = [_NETTING_SENTENCES[tariff.netting]] if tariff.netting != "step" else []
+    for tier in tariff.tiers[:_MAX_PERIODS_LISTED]:
+        change = f"{_format_price(abs(tier.add), tariff.currency)} {'less' if tier.add < 0 else 'more'}"
+        limit = f"{tier.above_kwh:g} kWh{_LIMIT_PHRASES[tier.per]}"
+        sentences.append(
+            " ".join([f"Above {limit} in a month, a kWh costs {change}", *_describe_time_window(tier)]) + "."
+        )
+    if unlisted := tariff.tiers[_MAX_PERIODS_LISTED:]:
+        sentences.append(f"Further tiers, not listed here: {len(unlisted)}.")
+    if tariff.credit_expiry:
+        sentences.append(
+            f"What is sold offsets only the same {tariff.credit_expiry}'s energy charges, and the rest is lost."
+        )
+    if tariff.monthly_minimum:
+        sentences.append(f"A month pays at least {_format_price(tariff.monthly_minimum, tariff.currency)}.")
+    if has_billing_year(tariff):
+        start = (
+            f"in {calendar.month_name[tariff.year_starts]}" if tariff.year_starts else "with the first simulated day"
+        )
+        sentences.append(f"The billing year begins {start}.")
+    return sentences
 
 
 def _describe_sell_price(sell: float | str | None, currency: str) -> str:
@@ -90,7 +128,7 @@ def _describe_sell_price(sell: float | str | None, currency: str) -> str:
     return _format_price(sell, currency) if isinstance(sell, float) else _SELL_PRICE_PHRASES[sell]
 
 
-def _describe_time_window(window: Period | PeakCharge) -> list[str]:
+def _describe_time_window(window: Period | PeakCharge | Tier) -> list[str]:
     """Return phrases for the hours, weekdays and months to which a tariff period or peak charge is restricted."""
     parts = [] if window.hours == ALL_HOURS else [f"within {window.hours}"]
     parts += [] if window.days == DAYS else [f"on {', '.join(window.days)}"]
@@ -110,6 +148,7 @@ def _describe_period(period: Period, currency: str) -> str:
 def describe_peak_charge(charge: PeakCharge, currency: str) -> str:
     """Return a phrase that describes a peak charge: its rate, how the peak is measured, and when the charge applies."""
     parts = ["a stepped fee" if charge.steps else f"{_format_price(charge.per_kw, currency)} for each kW"]
+    parts += [f"({add:+g} for each kW above {kw:g})" for kw, add in charge.tiers]
     days = charge.top_days
     parts.append("on the highest power bought" if days == 1 else f"on the mean of the {days} highest daily peaks")
     parts += [f"over {charge.minutes} minutes"] if charge.minutes else []

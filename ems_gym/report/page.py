@@ -32,7 +32,16 @@ _MOST_SITE_PAGES = 25
 """The largest number of sites for which a study's report includes a separate HTML page for each site."""
 _LEGACY_CSV_COLUMNS = ("bill", "saving_percent", "score", "score_low", "score_high", "final_kwh", "seconds", "error")
 """The per-policy columns of ``summary.csv`` in its earlier format, used to recognise such a file as unedited."""
-_CSV_COLUMNS = (*_LEGACY_CSV_COLUMNS, "saving", "settlement", "cut_share", "energy_bill", "peak_bill", "fixed_bill")
+_CSV_COLUMNS = (
+    *_LEGACY_CSV_COLUMNS,
+    "saving",
+    "settlement",
+    "cut_share",
+    "energy_bill",
+    "peak_bill",
+    "fixed_bill",
+    "minimum_bill",
+)
 """The per-policy columns that are written to ``summary.csv``, after the site, policy, no-battery bill and bound."""
 _PAGE_MARKER = b": ems-gym report</title>"
 """The end of the HTML title that identifies an existing page as an ems-gym report, which may be overwritten."""
@@ -162,7 +171,7 @@ def _render_site_page(result: Comparison) -> str:
         result=result,
         headings=phrases.HEADINGS,
         rows=phrases.rows(result),
-        part_headings=phrases.BILL_BREAKDOWN_HEADINGS,
+        part_headings=phrases.bill_breakdown_headings(result),
         parts=phrases.bill_breakdown_rows(result),
         peak_tables=phrases.peak_tables(result),
         terms=f"{phrases.SETTLEMENT_EXPLANATION} {phrases.SCORE_EXPLANATION}",

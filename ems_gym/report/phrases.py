@@ -19,8 +19,6 @@ from ems_gym.support.clock import format_step, step_seconds
 
 HEADINGS = ("policy", "bill", "stored", "saving", "%", "score", "95 % interval", "seconds")
 """The column headings of the table that ranks the policies on one site."""
-BILL_BREAKDOWN_HEADINGS = ("bill of", "energy", "peaks", "fixed", "in all")
-"""The column headings of the table that splits each bill into energy, peak and fixed charges."""
 SCORE_HEADINGS = ("policy", "mean score", "95 % interval", "IQM", "95 % interval", "worst")
 """The column headings of a policy's name and its scores across several sites."""
 STUDY_HEADINGS = (*SCORE_HEADINGS, "mean rank", "wins", "failures")
@@ -224,17 +222,29 @@ def _itemised_bills(result: Comparison) -> list[tuple[str, dict[str, Any]]]:
     return [("no battery", summary["no_battery"]), *finished, ("foresight", summary["plan"])]
 
 
-def bill_breakdown_rows(result: Comparison) -> list[list[str]]:
-    """Return table rows that split each bill into energy, peak and fixed charges, or none for an energy-only tariff.
+def _bill_columns(result: Comparison, row: dict[str, Any]) -> dict[str, float]:
+    """Return the parts that add up to an itemised bill, by heading. Energy is at each step's own prices."""
+    details, tariff = row.get("energy_details", {}), result.settings.tariff
+    netted = "netting and tiers" if tariff and tariff.tiers else "netting"
+    return {
+        "energy": row["energy_bill"] - sum(details.values()),
+        **{netted if name == "netting" else name: amount for name, amount in details.items()},
+        "peaks": row["peak_bill"],
+        "fixed": row["fixed_bill"],
+        **({"minimum": row["minimum_bill"]} if tariff and tariff.monthly_minimum else {}),
+    }
 
-    The columns are `BILL_BREAKDOWN_HEADINGS`.
-    """
+
+def bill_breakdown_headings(result: Comparison) -> tuple[str, ...]:
+    """Return the column headings of the table that splits each bill into its parts."""
+    return ("bill of", *_bill_columns(result, result.summary()["no_battery"]), "in all")
+
+
+def bill_breakdown_rows(result: Comparison) -> list[list[str]]:
+    """Return table rows that split each bill into its parts, or none for a tariff that has only prices."""
     if not has_monthly_charges(result.settings.tariff):
         return []
-    parts = [
-        (name, [row[key] for key in ("energy_bill", "peak_bill", "fixed_bill")])
-        for name, row in _itemised_bills(result)
-    ]
+    parts = [(name, _bill_columns(result, row).values()) for name, row in _itemised_bills(result)]
     return [[name, *map(format_money, amounts), format_money(sum(amounts))] for name, amounts in parts]
 
 

@@ -116,7 +116,7 @@ def _show_comparison(result: Comparison, console: Console, is_only_site: bool) -
         table.add_row(*row, style="dim")
     console.print(table)
     if parts := phrases.bill_breakdown_rows(result):
-        console.print(_build_table(phrases.BILL_BREAKDOWN_HEADINGS, parts))
+        console.print(_build_table(phrases.bill_breakdown_headings(result), parts))
     _print_lines(console, [phrases.answer(result)], "bold")
     _print_lines(console, [phrases.advice_for_owners(result)] if is_only_site else [])
     _print_lines(console, [phrases.SETTLEMENT_EXPLANATION, *phrases.verdicts(result)])

@@ -6,18 +6,18 @@ from typing import Any
 from ems_gym.billing.statement import Statement
 from ems_gym.support.compiled import Floats
 
-BILL_PARTS = ("energy_bill", "peak_bill", "fixed_bill")
-"""The names of the three components that add up to a bill: energy costs, peak charges and fixed charges."""
+BILL_PARTS = ("energy_bill", "peak_bill", "fixed_bill", "minimum_bill")
+"""The names of the parts that add up to a bill: energy, peak charges, fixed charges and top-ups to a minimum."""
 
 
 def itemise_bill(statement: Statement | None, bill: float, meters_kw: Sequence[Floats]) -> dict[str, Any]:
-    """Split a bill into energy, peak and fixed costs, and return them in a dict with the monthly ``peaks``.
+    """Split a bill into its `BILL_PARTS`, and return them in a dict with the monthly ``peaks``.
 
     ``meters_kw`` holds the meter readings of each run, and the results are means over those runs.
     """
-    parts: dict[str, Any] = {"energy_bill": bill, "peak_bill": 0.0, "fixed_bill": 0.0, "peaks": []}
-    for charge in statement.charges if statement else ():
-        parts |= charge.itemise(meters_kw)
+    parts: dict[str, Any] = dict.fromkeys(BILL_PARTS, 0.0) | {"energy_bill": bill, "peaks": []}
+    if statement:
+        parts |= statement.itemise(meters_kw)
     for name in BILL_PARTS[1:]:
         parts["energy_bill"] -= parts[name]
     return parts

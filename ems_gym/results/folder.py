@@ -253,6 +253,8 @@ def _figures_from_summary(summary: dict[str, Any]) -> EpisodeScores:
     """Rebuild a site's bounds and scores from its saved summary, filling in the fields that format version 1 lacks."""
     if "settled_bound" in summary:
         reference_bills = {name: summary[name] for name in ("no_battery", "plan")}
+        for row in (*summary["controllers"].values(), *reference_bills.values()):
+            row.setdefault("minimum_bill", None if row.get("error") else 0.0)  # version 2 lacks it
         return EpisodeScores(
             summary["bound"],
             summary["settled_bound"],

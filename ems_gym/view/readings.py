@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ems_gym.billing.statement import Statement
 from ems_gym.billing.tariff import Tariff, peak_interval_seconds
-from ems_gym.model.physics import build_plant
+from ems_gym.model.physics import build_plant, export_limits
 from ems_gym.support.clock import DAY_SECONDS, Clock, clock_at, epoch_seconds, to_datetime_index
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.view import observation
@@ -103,7 +103,8 @@ class Readings:
         starts = self.first_second + self.step_seconds * np.arange(len(self.buy_price))
         tariff = self.settings.tariff or Tariff()
         average_peaks = self.settings.control == "band" and (peak_interval_seconds(tariff) or 0) > self.step_seconds
-        whole_days = Statement.for_tariff(tariff, starts, self.step_seconds, self.zone, average_peaks)
+        market = self.buy_price, self.sell_price, export_limits(self.plant, self.sell_price)
+        whole_days = Statement.for_tariff(tariff, starts, self.step_seconds, self.zone, average_peaks, market)
         return whole_days.part(0, self.rows)
 
     @cached_property

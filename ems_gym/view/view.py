@@ -1,13 +1,16 @@
 """The `View`, which holds everything a policy may know at the current step, and functions that build and read it."""
 
 import copy
+from collections.abc import Callable, Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from ems_gym.billing.ledger import Ledger
+from ems_gym.billing.tariff import has_adjustments
 from ems_gym.model.physics import Plant, build_plant
 from ems_gym.support.clock import row_seconds
 from ems_gym.support.compiled import Floats
@@ -162,6 +165,14 @@ class View:
         return self._ledger.daily_peaks_kw() if self._ledger else np.zeros((0, self.time.day))
 
     @property
+    def totals(self) -> dict[str, Any]:
+        """The running totals on which the tariff's tiers, netting, expiring credits and minimum depend, by name.
+
+        They are those before the current step. The dict is empty if the tariff has none of these.
+        """
+        return self._ledger.shown_totals() if self._ledger else {}
+
+    @property
     def billed_days(self) -> range:
         """The days of this month, from 1, for which peak charges are billed. An episode may cover only some of them."""
         return self._ledger.billed_days() if self._ledger else range(1, self.time.days_in_month + 1)
@@ -218,18 +229,23 @@ def plant_for(view: View) -> Plant:
 
 
 def build_live_view(
-    frame: pd.DataFrame, energy_kwh: float, settings: Settings, daily_peaks_kw: Floats | None = None
+    frame: pd.DataFrame,
+    energy_kwh: float,
+    settings: Settings,
+    daily_peaks_kw: Floats | None = None,
+    totals: Callable[[dict[str, Any]], Mapping[str, Any]] = dict,
 ) -> View:
     """Build the View for a live decision from a regularly spaced table whose last rows have prices but no load or PV.
 
     The current step is the first of those rows or, under hazard-decision, the last measured row. Months are billed in
-    full.
+    full. ``totals`` is given the running totals of a month without any energy, and returns the actual ones.
     """
     readings = Readings(frame, row_seconds(frame), settings, live=True)
     row, ledger = readings.rows - readings.revealed_steps, None
-    if settings.tariff and settings.tariff.peaks:
+    if settings.tariff and (settings.tariff.peaks or has_adjustments(settings.tariff)):
         ledger = Ledger.for_episodes(readings.statement)
         ledger.begin_whole_months(row)
         if daily_peaks_kw is not None:
             ledger.enter_daily_peaks(daily_peaks_kw)
+        ledger.enter_totals(totals(ledger.shown_totals()))
     return View(readings, row, energy_kwh, ledger)

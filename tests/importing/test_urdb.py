@@ -1,11 +1,15 @@
 import json
+import re
 import warnings
 
 import numpy as np
 import pytest
 
-from ems_gym import InputError, PeakCharge, Tariff, compare
-from tests.helpers import DATA, Steady, flat_site, measured, needs_data, play, started
+from ems_gym import InputError, Notice, PeakCharge, Tariff, Tier, compare
+from ems_gym.env.replay import SiteReplay
+from ems_gym.foresight.hindsight import ForesightProblem
+from ems_gym.view.settings import Settings
+from tests.helpers import DATA, Steady, cli, flat_site, measured, needs_data, play, started
 
 EVENINGS = [[0] * 16 + [1] * 5 + [0] * 3] * 12
 NEVER = [[0] * 24] * 12
@@ -48,17 +52,96 @@ def test_bills_equal_pysams_to_the_cent(record, scale, pysam):
 
 
 @needs_data
-def test_a_real_record_with_tiers_is_refused_for_all_its_reasons():
-    with pytest.raises(InputError, match=r"energy tiers \(energyratestructure\); a minimum charge \(mincharge\)"):
-        Tariff.read(DATA / "tariffs" / "pge_e1_residential_tiered.json")
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::ems_gym.Notice")
+def test_real_records_match_pysam_or_are_refused_by_name(tmp_path):
+    load, pv = measured("seattle").frame[["load_kw", "pv_kw"]].to_numpy().reshape(-1, 3, 2).mean(axis=1).T
+    year = {"days": 365, "step": "15min", "start": "2018-01-01", "tz": "Etc/GMT+8"}
+    cases = {"no_pv": flat_site(load, **year)} | dict.fromkeys(
+        ["net_billing", "net_metering"], flat_site(load, pv, **year)
+    )
+    refusals = []
+    for label, entry in json.loads((DATA / "tariffs" / "records.json").read_text()).items():
+        (file := tmp_path / "rate.json").write_text(json.dumps(entry["record"]))
+        try:
+            tariffs = {
+                case: Tariff.read(file, "net-metering" if case == "net_metering" else "net-billing") for case in cases
+            }
+        except InputError as error:
+            refusals.append(re.search(r"does not bill (.*?) \(", str(error))[1])
+            continue
+        for case, site in cases.items():
+            problem = ForesightProblem.of(*SiteReplay(site, Settings(tariff=tariffs[case])).episode(0, 365))
+            assert problem.bills_without_battery().sum() == pytest.approx(entry["pysam"][case]["total"], abs=0.03), (
+                label
+            )
+    assert sorted(refusals) == [*["a demand ratchet"] * 2, "demand in kVA", "tiers whose limits have mixed units"]
+
+
+def test_blocks_become_tiers_that_have_hours_only_where_the_periods_differ(read):
+    blocks = [
+        [
+            {"rate": first, "max": 10, "unit": "kWh daily"},
+            {"rate": first + 0.1, "max": 30, "unit": "kWh daily"},
+            {"rate": last},
+        ]
+        for first, last in ((0.1, 0.25), (0.3, 0.35))
+    ]
+    demand = [[{"rate": 0, "max": 10}, {"rate": 9, "max": 50}, {"rate": 7}]]
+    tariff, _ = read(energyratestructure=blocks, flatdemandstructure=demand, mincharge=0.6, minchargeunits="$/day")
+    assert set(tariff.tiers) == {
+        Tier(10, 0.1, per="day"),
+        Tier(30, 0.05, per="day", hours="mon-fri 00:00-16:00, mon-fri 21:00-24:00, sat-sun 00:00-24:00"),
+        Tier(30, -0.05, per="day", hours="mon-fri 16:00-21:00"),
+    }
+    assert (tariff.peaks, tariff.monthly_minimum) == ((PeakCharge(tiers=[(10, 9), (50, -2)]),), pytest.approx(18.25))
+
+
+@pytest.mark.parametrize(
+    ("rule", "netting", "evening_sell"),
+    [("net-metering", "rollover", 0), ("net-billing", "step", 0.05), ("0.07", "step", 0.07), (0, "step", 0)],
+)
+def test_the_users_export_rule_takes_the_place_of_the_records(rule, netting, evening_sell, tmp_path):
+    (file := tmp_path / "rate.json").write_text(json.dumps(RECORD | {"dgrules": "Buy All Sell All"}))
+    with pytest.warns(Notice, match="is used instead"):
+        tariff = Tariff.read(file, export_rule=rule)
+    view = started(flat_site(), start="2024-01-08", tariff=tariff).view
+    assert (tariff.netting, view.sell_price[17 * 6], tariff.export_unstated) == (netting, evening_sell, False)
+
+
+def test_a_missing_export_rule_is_on_the_page_only_if_the_site_exports(read, tmp_path):
+    tariff, _ = read()
+    assert compare(flat_site(), {"idle": Steady()}, tariff=tariff).summary()["notes"] == []
+    words = ["compare", "--days", 1, "-c", "rule", "--tariff", tmp_path / "rate.json", "--out", tmp_path / "out"]
+    assert "names no export rule, so exports earn only" in " ".join(cli(*words).out.split())
+    assert "--export-rule" in (tmp_path / "out" / "report.html").read_text()
+    assert "so exports earn only" not in cli(*words, "--export-rule", "net-billing").err
+    assert "net-metering, net-billing or a price" in cli(*words, "--export-rule", "nem").err
+    assert "Give one with --tariff" in cli("compare", "--export-rule", "net-billing").err
+    (tmp_path / "t.toml").write_text("[tariff]")
+    with pytest.raises(InputError, match="only to a US rate record"):
+        Tariff.read(tmp_path / "t.toml", "net-billing")
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"enddate": 1483146000}, "expired on 2016-12-31"),
+        ({"endDate": {"$date": "2019-05-01T00:00:00Z"}}, "expired on 2019-05-01"),
+        ({"servicetype": "Delivery"}, "covers delivery only"),
+        ({"enddate": 4102444800, "servicetype": "Bundled"}, None),
+    ],
+)
+def test_an_expired_or_partial_rate_causes_a_warning(fields, words, read):
+    assert words in read(**fields)[1] if words else read(**fields)[1] == read()[1]
 
 
 @pytest.mark.parametrize(
     ("fields", "sell", "words"),
     [
-        ({"dgrules": "Net Metering"}, [0.12, 0.3], "'Net Metering': each exported kWh earns"),
-        ({"dgRules": "Net Metering"}, [0.12, 0.3], "own sell rates"),
-        ({"usenetmetering": True}, [0.12, 0.3], "Net Metering"),
+        ({"dgrules": "Net Metering"}, [0, 0], "'Net Metering': exported kWh cancel"),
+        ({"dgRules": "Net Metering"}, [0, 0], "own sell rates"),
+        ({"usenetmetering": True}, [0, 0], "Net Metering"),
         ({"dgrules": "Net Billing Instantaneous"}, [0, 0.05], "the sell rate of its period"),
         ({"dgrules": "Net Billing Hourly"}, [0, 0.05], "step of 1h"),
         ({}, [0, 0.05], "names no export rule"),
@@ -70,21 +153,22 @@ def test_it_says_how_the_export_rule_was_understood(fields, sell, words, read):
         frame = tariff.apply(flat_site(sell=9, days=6)).frame
     assert frame.loc[["2024-01-08 15:50+01:00", "2024-01-08 16:00+01:00"], "sell_price"].tolist() == pytest.approx(sell)
     assert frame.loc["2024-01-13 16:00", "buy_price"] == pytest.approx(0.12)
-    assert words in said
+    assert (words in said, tariff.netting) == (True, "rollover" if "Net Metering" in said else "step")
 
 
 @pytest.mark.parametrize(
     ("fields", "words"),
     [
-        ({"energyratestructure": [[{"rate": 0.1, "max": 500}, {"rate": 0.2}]] * 2}, "energy tiers"),
+        ({"energyratestructure": [[{"rate": 0.1}, {"rate": 0.2}]] * 2}, "limits do not rise"),
+        ({"energyratestructure": [[{"rate": 0.1, "max": 5, "unit": "kWh/hp"}, {"rate": 0.2}]] * 2}, "tiers in kWh/hp"),
+        ({"energyratestructure": [[{"rate": 0.1, "max": 5, "sell": 1}, {"rate": 0.2}]] * 2}, "sell rates that change"),
+        ({"energyratestructure": [[{"rate": 0.1, "max": kwh}, {"rate": 0.2}] for kwh in (5, 9)]}, "differ between"),
         ({"energyratestructure": [[{"rate": 0.1, "rebate": 1}]] * 2}, "'rebate'"),
-        (FLAT_DEMAND | {"flatdemandstructure": [[{"rate": 0, "max": 10}, {"rate": 9}]]}, "demand tiers"),
         (FLAT_DEMAND | {"flatDemandUnits": "kVA"}, r"demand in kVA \(flatDemandUnits\)"),
         (FLAT_DEMAND | {"flatdemandunit": "kW daily"}, "kW daily"),
         ({"demandratchetpercentage": [0] * 11 + [0.8]}, "ratchet"),
         ({"lookbackpercent": 0.5, "lookbackrange": 11}, "ratchet"),
         ({"coincidentratestructure": [[{"rate": 4}]]}, "coincident"),
-        ({"mincharge": 10, "fixedchargefirstmeter": 5}, "minimum charge"),
         ({"annualmincharge": 12, "fixedchargefirstmeter": 5}, "minimum charge"),
         ({"dgrules": "Buy All Sell All"}, "Buy All Sell All"),
         ({"stormcharge": 3}, "stormcharge"),
@@ -188,5 +272,8 @@ def test_a_minimum_is_compared_with_the_fixed_charge_in_the_same_unit(fixed, fie
     record = {"energyratestructure": [[{"rate": 0.1}]], "minchargeunits": unit}
     record |= {"fixedchargefirstmeter": fixed[0], "fixedchargeunits": fixed[1]}
     assert "the fixed charge alone" in read(record | {field: 0.999 * amount})[1]
-    with pytest.raises(InputError, match="minimum charge"):
-        read(record | {field: 1.001 * amount})
+    if amount == 144:
+        with pytest.raises(InputError, match="yearly minimum charge"):
+            read(record | {field: 1.001 * amount})
+    else:
+        assert read(record | {field: 1.001 * amount})[0].monthly_minimum == pytest.approx(12.012)

@@ -21,6 +21,8 @@ from controllers.rl.gradient.episodes import decode_batch, run_with_bands, run_w
 from controllers.rl.gradient.network import PolicyNetwork
 from controllers.rl.gradient.targets import output_count
 from controllers.rl.learner import TrainingData
+from ems_gym.billing.tariff import has_adjustments
+from ems_gym.errors import notify
 from ems_gym.view.observation_2 import NAMES
 
 _DEFAULT_TRAINING_STEPS = 14_000_000
@@ -66,6 +68,11 @@ class GradientLearner:
         self._rng = np.random.default_rng(data.seed)
         self._sampler = TrainingBatchSampler(data.episodes, self._rng)
         self._settings, self._dropout = data.episodes.settings, _INPUT_DROPOUT / data.data_scale
+        if has_adjustments(self._settings.tariff):
+            notify(
+                "The gradient learner learns from each step's own prices, without tiers, netting, expiring credits or "
+                "a minimum. Only its validation uses the true bill. PPO, DQN and SAC learn from the true bill."
+            )
         space: Any = data.episodes.spaces()[0]
         self._provenance = space.provenance | {"dates": data.dates}
         self._inputs, self._means = self._sampler.varying_entries()

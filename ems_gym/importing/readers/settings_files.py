@@ -40,16 +40,18 @@ def read_toml(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_tariff_table(path: Path) -> tuple[Any, list[str]]:
+def read_tariff_table(path: Path, export_rule: str | float | None = None) -> tuple[Any, list[str]]:
     """Read a tariff from a TOML file or a US rate record; return the `Tariff` arguments as a dict, and user notes."""
     text = read_text(path)
     if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
         with prefix_errors_with_path(path):
-            return tariff_of_record(json.loads(text))
+            return tariff_of_record(json.loads(text), export_rule)
+    if export_rule is not None:
+        raise InputError(f"An export rule applies only to a US rate record. In {path}, set sell and netting instead.")
     content = read_toml(path)
     if "tariff" not in content:
         raise InputError(f"{path} has no [tariff].")
-    others = [f"[{name}]" for name in content if name not in ("version", "tariff")]
+    others = [name if name in EPISODE_KEYS else f"[{name}]" for name in content if name not in ("version", "tariff")]
     return content["tariff"], [f"Only its tariff is read, not {', '.join(others)}."] if others else []
 
 

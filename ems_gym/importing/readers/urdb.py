@@ -6,9 +6,12 @@ Every field that could affect a bill is billed, refused with an error, or report
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
+
+import pandas as pd
 
 from ems_gym.errors import InputError, check_choice, check_number
+from ems_gym.importing.readers.urdb_tiers import PeriodRate, UnsupportedTiersError, energy_tiers, period_rate
 
 TariffTable = dict[str, Any]
 """The arguments of a `Tariff`, a `Period` or a `PeakCharge` as a dict, in the form that a TOML file gives them."""
@@ -17,6 +20,8 @@ ALL_HOURS = "00:00-24:00"
 """The time-of-use window that covers the whole day, in the text format of a tariff's ``hours``."""
 MONTHS = range(1, 13)
 """The calendar month numbers, 1 (January) to 12 (December)."""
+_EXPORT_RULES = ("net-metering", "net-billing")
+"""The export rules that a user may name for a US rate record, besides a flat price."""
 _FIELD_RESPELLINGS = (
     ("strux$", "structure"),
     ("sched$", "schedule"),
@@ -52,14 +57,7 @@ _MONTHS_PER_CHARGE_UNIT = {"$/day": 12 / 365, "$/month": 1.0, "$/year": 12.0}
 """Length in months of the period in each unit of a fixed or minimum charge ("$/day", "$/month" and "$/year")."""
 
 
-class _TierRate(NamedTuple):
-    """One tier of a US rate record: its price per kWh or kW including adjustments, and its sell price, if any."""
-
-    price: float
-    sell: float | None
-
-
-def tariff_of_record(content: Any) -> tuple[TariffTable, list[str]]:
+def tariff_of_record(content: Any, export_rule: str | float | None = None) -> tuple[TariffTable, list[str]]:
     """Convert parsed JSON from the US Utility Rate Database to a dict of `Tariff` arguments, and notes for the user.
 
     If the JSON holds several records, only the first is read.
@@ -70,7 +68,7 @@ def tariff_of_record(content: Any) -> tuple[TariffTable, list[str]]:
     reader = _RateRecordReader(records[0])
     if len(records) > 1:
         reader.notes.append(f"It holds {len(records)} records. Only the first, {records[0].get('name')!r}, was read.")
-    return reader.build_tariff(), reader.notes
+    return reader.build_tariff(None if export_rule is None else _parse_export_rule(export_rule)), reader.notes
 
 
 class _RateRecordReader:
@@ -88,33 +86,36 @@ class _RateRecordReader:
         self._unsupported: list[str] = []
         self.notes: list[str] = []
 
-    def build_tariff(self) -> TariffTable:
+    def build_tariff(self, export_rule: str | float | None) -> TariffTable:
         """Return the `Tariff` arguments for a US rate record, or raise `InputError` listing its unsupported charges."""
         if "energyratestructure" not in self._fields:
             raise InputError("It has no energyratestructure. Ask the Utility Rate Database for detail=full.")
-        rates = self._read_period_rates("energyratestructure", "energy tiers")
-        is_net_metered = self._read_net_metering(rates)
+        rates = self._read_period_rates("energyratestructure")
+        export = self._read_export_rule(rates, export_rule)
+        windows = list(self._read_schedule_windows("energy", len(rates)))
         periods: list[TariffTable] = [
             {
                 "price": rates[period].price,
                 "hours": hours,
                 "months": months,
-                "sell": None if is_net_metered else rates[period].sell,
+                "sell": None if "sell" in export else rates[period].sell,
             }
-            for period, hours, months in self._read_schedule_windows("energy", len(rates))
+            for period, hours, months in windows
         ]
         periods += self._read_fuel_adjustments()
         daily, monthly = self._read_fixed_charges()
         tariff = {
             "buy": rates[0].price,
-            "sell": "buy" if is_net_metered else 0.0,
+            "sell": 0.0,
             "periods": periods,
             "daily_charge": daily,
             "monthly_charge": monthly,
             "peaks": self._read_demand_charges(),
             "currency": "USD" if self._fields.get("country", "USA") == "USA" else "",
-        }
-        self._check_minimum_charges(tariff)
+            "tiers": self._read_energy_tiers(rates, windows),
+        } | export
+        tariff["monthly_minimum"] = self._read_minimum(tariff)
+        self._warn_about_scope()
         self._report_remaining_fields()
         if self._unsupported:
             raise InputError(
@@ -127,24 +128,50 @@ class _RateRecordReader:
         """Note an unsupported feature of a US rate record and its field, for the error that is raised after reading."""
         self._unsupported.append(f"{description} ({self._original_names[name]})")
 
-    def _read_period_rates(self, name: str, tier_description: str) -> list[_TierRate]:
-        """Return one rate for each period of a US rate structure, marking tiered prices as unsupported."""
+    def _read_period_rates(self, name: str) -> list[PeriodRate]:
+        """Return the rate and the tiers of each period of a US rate structure."""
         rates = []
         for period in _require_list(name, self._fields.pop(name, [])):
-            tiers = _require_list(name, next(iter(period.values()), None) if isinstance(period, dict) else period)
-            if not tiers or not all(isinstance(tier, dict) for tier in tiers):
+            blocks = _require_list(name, next(iter(period.values()), None) if isinstance(period, dict) else period)
+            if not blocks or not all(isinstance(block, dict) for block in blocks):
                 raise InputError(f"Each period of {name} must be a list of tiers, not {period!r}.")
-            for key in {key for tier in tiers for key in tier} - {"rate", "adj", "sell", "max", "unit"}:
+            for key in {key for block in blocks for key in block} - {"rate", "adj", "sell", "max", "unit"}:
                 self._record_unsupported(f"a tier's unknown {key!r}", name)
-            tier_rates = [_parse_tier(name, tier) for tier in tiers]
-            if len(set(tier_rates)) > 1:
-                self._record_unsupported(tier_description, name)
-            elif all(0 < check_number(f"A max in {name}", tier.get("max") or 0) < 1e9 for tier in tiers):
+            try:
+                rates.append(period_rate(name, blocks))
+            except UnsupportedTiersError as error:
+                self._record_unsupported(str(error), name)
+                rates.append(PeriodRate(0.0, None))
+            if 0 < check_number(f"A max in {name}", blocks[-1].get("max") or 0) < 1e9:
                 self.notes.append(f"A rate of {name} is given only up to a max. It is billed above that too.")
-            if "demand" in name and tier_rates[0].price:
-                self._check_demand_units(name, *(tier.get("unit", "kW") for tier in tiers))
-            rates.append(tier_rates[0])
+            if "demand" in name and _has_price(rates[-1]):
+                self._check_demand_units(name, *(block.get("unit", "kW") for block in blocks))
         return rates
+
+    def _read_energy_tiers(
+        self, rates: list[PeriodRate], windows: list[tuple[int, str, list[int]]]
+    ) -> list[TariffTable]:
+        """Return a US rate record's energy tiers, as dicts of `Tier` arguments."""
+        try:
+            return energy_tiers(rates, windows)
+        except UnsupportedTiersError as error:
+            self._record_unsupported(str(error), "energyratestructure")
+            return []
+
+    def _warn_about_scope(self) -> None:
+        """Add a note if a US rate record has expired, or covers only a part of the bill."""
+        end = self._fields.get("enddate")
+        end = end.get("$date") if isinstance(end, dict) else end  # as in the bulk download
+        unit = "s" if isinstance(end, int | float) else None
+        if end is not None and (ended := pd.to_datetime(end, errors="coerce", utc=True, unit=unit)) < pd.Timestamp.now(
+            "UTC"
+        ):
+            self.notes.append(f"This rate expired on {ended:%Y-%m-%d}. Look for the record that replaces it.")
+        missing = {"delivery": "the energy itself", "energy": "its delivery"}
+        if (service := str(self._fields.get("servicetype")).lower()) in missing:
+            self.notes.append(
+                f"This rate covers {service} only. What you pay for {missing[service]} is not in the bill."
+            )
 
     def _check_demand_units(self, name: str, *units: Any) -> None:
         """Mark a US rate record's demand charge as unsupported if any of its units is not kW."""
@@ -173,27 +200,33 @@ class _RateRecordReader:
             for window in dict.fromkeys(filter(None, hours)):
                 yield period, window, [month for month in MONTHS if hours[month - 1] == window]
 
-    def _read_net_metering(self, rates: list[_TierRate]) -> bool:
-        """Return whether a US rate record uses net metering, and add a note on what exported energy earns.
+    def _read_export_rule(self, rates: list[PeriodRate], chosen: str | float | None) -> TariffTable:
+        """Return the `Tariff` arguments for the user's export rule, or else the record's, and note what exports earn.
 
-        An export rule other than net metering or net billing is marked as unsupported.
+        The result has no ``sell`` if the periods' own sell rates apply. Any other rule of the record is unsupported.
         """
         legacy_flag = self._fields.pop("usenetmetering", None)
-        given = self._fields.pop("dgrules", "Net Metering" if legacy_flag else None)
-        rule, has_sell = str(given).lower(), any(rate.sell for rate in rates)
-        prefix = f"Its export rule is {given!r}" if given else "It names no export rule"
-        if rule == "net metering":
-            unused = " Its own sell rates, for a surplus that is left over, are not used." if has_sell else ""
+        stated = self._fields.pop("dgrules", "Net Metering" if legacy_flag else None)
+        rule, has_sell = str(stated).lower().replace(" ", "-"), any(rate.sell for rate in rates)
+        prefix = f"Its export rule is {stated!r}" if stated else "It names no export rule"
+        if chosen is not None:
+            rule, prefix = str(chosen), f"{prefix}, and {chosen} is used instead"
+        unused = " Its own sell rates are not used." if has_sell else ""
+        if isinstance(chosen, float):
+            self.notes.append(f"{prefix}: each exported kWh earns that price.{unused}")
+            return {"sell": chosen}
+        if rule == "net-metering":
             self.notes.append(
-                f"{prefix}: each exported kWh earns that hour's full buy price, and no credit expires.{unused}"
+                f"{prefix}: exported kWh cancel imported ones, and a surplus carries forward until it expires at the "
+                f"end of December.{unused}"
             )
-            return True
-        if given and not rule.startswith("net billing"):
-            self._record_unsupported(f"the export rule {given!r}", "dgrules")
+            return {"sell": 0.0, "netting": "rollover", "year_starts": 1}
+        if (stated or chosen) and not rule.startswith("net-billing"):
+            self._record_unsupported(f"the export rule {stated!r}", "dgrules")
         earns = "the sell rate of its period" if has_sell else "nothing, since it gives no sell rate"
         netted = " They are netted over each step, so use a step of 1h." if "hourly" in rule else ""
         self.notes.append(f"{prefix}: imports are billed, and exports earn {earns}.{netted}")
-        return False
+        return {"export_unstated": not (stated or chosen)}
 
     def _read_fuel_adjustments(self) -> list[TariffTable]:
         """Return one tariff period for each monthly fuel adjustment in a US rate record, added to the price per kWh."""
@@ -224,12 +257,12 @@ class _RateRecordReader:
         time_of_use = self._read_demand_rates("demandratestructure", "demandrateunit")
         flat = self._read_demand_rates("flatdemandstructure", "flatdemandunit")
         charges = []
-        if any(time_of_use):
+        if any(map(_has_price, time_of_use)):
             charges += [
                 (time_of_use[period], hours, months)
                 for period, hours, months in self._read_schedule_windows("demand", len(time_of_use))
             ]
-        if any(flat):
+        if any(map(_has_price, flat)):
             given = self._fields.get("flatdemandmonths", [0] * 12 if len(flat) == 1 else None)
             numbers = _parse_period_indices("flatdemandmonths", given, 12, len(flat))
             for period in sorted(set(numbers)):
@@ -239,37 +272,39 @@ class _RateRecordReader:
         if charges and not minutes:
             self.notes.append("It has no demandwindow, so peaks are means over the episode's step. 15 min is usual.")
         return [
-            {"per_kw": rate, "minutes": minutes, "hours": hours, "months": months}
+            {"per_kw": rate.price, "tiers": rate.tiers, "minutes": minutes, "hours": hours, "months": months}
             for rate, hours, months in charges
-            if rate
+            if _has_price(rate)
         ]
 
-    def _read_demand_rates(self, name: str, unit_name: str) -> list[float]:
-        """Return the price per kW for each period of a US demand rate structure, marking other units as unsupported."""
-        prices, unit = (
-            [rate.price for rate in self._read_period_rates(name, "demand tiers")],
-            self._fields.pop(unit_name, "kW"),
-        )
-        if any(prices):
+    def _read_demand_rates(self, name: str, unit_name: str) -> list[PeriodRate]:
+        """Return the rate per kW of each period of a US demand rate structure, marking other units as unsupported."""
+        rates, unit = self._read_period_rates(name), self._fields.pop(unit_name, "kW")
+        if any(map(_has_price, rates)):
             self._check_demand_units(unit_name, unit)
-        return prices
+        return rates
 
-    def _check_minimum_charges(self, tariff: TariffTable) -> None:
-        """Mark a US rate record's minimum charge as unsupported, unless it can never affect the bill.
+    def _read_minimum(self, tariff: TariffTable) -> float:
+        """Return a US rate record's monthly minimum, or 0 if it can never affect the bill.
 
-        It cannot if the fixed charge alone reaches the minimum, and no credit or negative price can lower the bill.
+        It cannot if the fixed charge alone reaches it, and no credit or negative price can lower the bill. A yearly
+        minimum that could apply is marked as unsupported.
         """
-        may_fall = tariff["sell"] == "buy" or any(
+        may_fall = tariff["sell"] or any(
             period.get("sell") or period.get("price", 0) < 0 or period.get("add", 0) < 0 for period in tariff["periods"]
         )
         fixed = tariff["monthly_charge"] + tariff["daily_charge"] / _MONTHS_PER_CHARGE_UNIT["$/day"]
         unit = check_choice("minchargeunits", self._fields.get("minchargeunits", "$/month"), _MONTHS_PER_CHARGE_UNIT)
+        minimum = 0.0
         for name, months in zip(_MINIMUM_CHARGE_FIELDS, (_MONTHS_PER_CHARGE_UNIT[unit], 1, 12), strict=True):
             amount = check_number(name, self._fields.pop(name, 0)) / months
-            if amount > 0 and (may_fall or amount > fixed + 1e-9):
-                self._record_unsupported("a minimum charge", name)
-            elif amount > 0:
+            if amount > 0 and not may_fall and amount <= fixed + 1e-9:
                 self.notes.append(f"Not used: {self._original_names[name]}, since the fixed charge alone reaches it.")
+            elif amount > 0 and months > 1:
+                self._record_unsupported("a yearly minimum charge", name)
+            else:
+                minimum = max(minimum, amount)
+        return minimum
 
     def _report_remaining_fields(self) -> None:
         """Mark a US rate record's unread fields as unsupported if they may be charges, or else note them as unused.
@@ -301,10 +336,21 @@ def _standard_field_name(key: str) -> str:
     return name
 
 
-def _parse_tier(name: str, tier: dict[str, Any]) -> _TierRate:
-    """Return the price (rate plus adjustment) and the sell price, if any, of one tier of a US rate record."""
-    rate, adjustment, sell = (check_number(f"A {key} in {name}", tier.get(key) or 0) for key in ("rate", "adj", "sell"))
-    return _TierRate(rate + adjustment, sell or None)
+def _parse_export_rule(given: str | float) -> str | float:
+    """Return a user's export rule as "net-metering", "net-billing" or a price, which may be given as text."""
+    try:
+        return check_number("export_rule", float(given) if isinstance(given, str) else given)
+    except ValueError:
+        if str(given).lower().replace(" ", "-") in _EXPORT_RULES:
+            return str(given).lower().replace(" ", "-")
+        raise InputError(
+            f"The export rule must be {', '.join(_EXPORT_RULES)} or a price such as 0.05, not {given!r}."
+        ) from None
+
+
+def _has_price(rate: PeriodRate) -> bool:
+    """Return whether a period of a US rate structure charges anything, in its first block or a later one."""
+    return bool(rate.price or rate.tiers)
 
 
 def _require_list(name: str, value: Any, length: int | None = None) -> list[Any]:
