@@ -349,7 +349,7 @@ def test_no_controller_stores_solar_power_where_netting_makes_that_a_loss(nettin
 @pytest.mark.parametrize("name", ["rising tiers", "monthly expiry", "rollover", "monthly netting"])
 def test_sdp_earns_most_of_the_bound_and_passes_the_audit(name):
     settings = {"tariff": replace(BASE, **ALL[name]), "information": "hazard-decision", "start": "2023-04-01"}
-    site = Site(utc_site().frame.assign(pv_kw=lambda rows: rows["pv_kw"] / 2))
+    site = Site(utc_site().frame.assign(pv_kw=lambda rows: rows["pv_kw"] / 4))
     result = compare(site, {"sdp": SDP()}, battery=Battery(6, 3, 3, 0.95, 0.95), days=45, **settings)
     assert result.table.loc["sdp", "score"] > 0.85
     assert audit(site, SDP(), days=2, cuts=3, **settings).passed
