@@ -70,7 +70,9 @@ class Ledger:
 
         The bill in ``info`` gets all of the charges, but the reward loses only the part that depends on the meter.
         """
-        statement, fees, fees_without_battery = self.statement, 0.0, 0.0
+        statement = self.statement
+        if is_adjusted := statement.adjustments:
+            bill_before, saving_before = info["bill"], info["saving"]
         for index, charge in enumerate(statement.separate_charges):
             added, added_without_battery, constant, should_warn = charge.book(
                 self.totals[index], self.rows, self.days, net_kw, meter_kw
@@ -78,16 +80,12 @@ class Ledger:
             info["bill"] += added + constant
             info["saving"] += added_without_battery - added
             reward -= added
-            fees, fees_without_battery = (
-                fees + added + constant,
-                fees_without_battery + added_without_battery + constant,
-            )
             if should_warn:
                 self._warn_once(charge)
-        if statement.adjustments:
-            flows = np.zeros((1, 2, FLOW_COUNT))
+        if is_adjusted:
+            flows, fees = np.zeros((1, 2, FLOW_COUNT)), info["bill"] - bill_before
             flows[0, WITH_BATTERY, METER_KW], flows[0, WITHOUT_BATTERY, METER_KW] = meter_kw, net_kw
-            flows[0, WITH_BATTERY, FEES], flows[0, WITHOUT_BATTERY, FEES] = fees, fees_without_battery
+            flows[0, WITH_BATTERY, FEES], flows[0, WITHOUT_BATTERY, FEES] = fees, fees + info["saving"] - saving_before
             added, added_without_battery = self._adjust(self.rows, flows)[0].tolist()
             info["bill"] += added + flows.item(0, WITH_BATTERY, CONSTANT)
             info["saving"] += added_without_battery - added
