@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from ems_gym.billing.peak_rates import (
 from ems_gym.billing.program_bill import MeterLimits, ProgramBill, Terms
 from ems_gym.billing.tariff import Tariff
 from ems_gym.billing.windows import parse_window, split_steps
-from ems_gym.support.compiled import Floats, Ints, allocating_kernel
+from ems_gym.support.compiled import Floats, Ints, allocating_kernel, kernel
 
 FeeStepLimits = Mapping[tuple[str, int], Sequence[float]]
 """For each month and each peak charge with a stepped fee, the upper limits in kW of the fee steps allowed."""
@@ -122,6 +122,9 @@ class PeakFees(SeparateCharge):
 
     def book(self, totals: Floats, rows: Ints, days: Ints, net_kw: float, meter_kw: float) -> Booking:
         """Record one step's import in the first episode's daily peaks, and return the increase in the peak fees."""
+        row, steps = rows.item(0), self.steps
+        if _changes_no_peak(steps.month_start, steps.day, steps.covered, totals, row, net_kw, meter_kw):
+            return 0.0, 0.0, steps.minimum_fees.item(row), False
         fees, steps = self.kernel_arguments
         return _book_episode(fees, steps, totals, rows, days, 0, net_kw, meter_kw)
 
@@ -292,6 +295,21 @@ class PeakFees(SeparateCharge):
         weights = np.r_[top_days, np.ones(len(days)), -top_days]
         program.add_coefficients(program.add_inequalities(0.0), np.r_[level, excesses, peak], weights)
         return peak
+
+
+@partial(kernel, brief=True)
+def _changes_no_peak(
+    month_start: Ints, day: Ints, covered: NDArray[np.bool_], daily_kw: Floats, row: int, net_kw: float, meter_kw: float
+) -> bool:
+    """Return whether a step leaves the first episode's daily peaks as they are, as most steps do.
+
+    This check takes a third of the time of a booking, because numba has far fewer arguments to unpack.
+    """
+    for charge in range(daily_kw.shape[2]):
+        today_kw = daily_kw[0, :, charge, day[row]]
+        if covered[row, charge] and (meter_kw > today_kw[WITH_BATTERY] or net_kw > today_kw[WITHOUT_BATTERY]):
+            return False
+    return month_start[row + 1] == month_start[row]
 
 
 @allocating_kernel
