@@ -59,7 +59,7 @@ def bills() -> Iterator[list[str]]:
         }
         for words, own in runs.items():
             possible, *saved = np.array([run.result() for run in own]).T
-            if possible.min() > 50:
+            if possible.min() > 1:
                 cells = [f"{(one / possible).mean():.3f} ({(one / possible).min():.3f})" for one in saved]
             else:
                 cells = [f"saves {round(one.mean(), 1) + 0:.1f} ({round(one.min(), 1) + 0:.1f})" for one in saved]

@@ -39,6 +39,8 @@ class LinearProgram:
         self._added_costs: list[tuple[Ints, Floats]] = []
         self.constant_cost = 0.0
         """The part of the objective that no variable changes."""
+        self.prefers_interior_point = False
+        """Whether to solve by the interior-point method instead of the dual simplex method, if there is no integer."""
         self.named: dict[Any, Ints] = {}
         """Variables that were given a name, so that their values can be read from the solution."""
 
@@ -82,6 +84,7 @@ class LinearProgram:
             b_eq=rhs[is_equal],
             bounds=np.column_stack([low, high]),
             integrality=integer,
+            method="highs-ipm" if self.prefers_interior_point and not integer.any() else "highs",
         )
         if result is None:
             return None

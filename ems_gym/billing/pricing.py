@@ -91,7 +91,7 @@ def price_averaging_notes(uneven: pd.DatetimeIndex, step_seconds: int) -> list[s
 
 def tariff_notes(frame: pd.DataFrame, step_seconds: int, tariff: Tariff) -> list[str]:
     """Return warnings about parts of a tariff that may not do what the user intended on a site's table."""
-    notes = list(_shadowed_period_notes(tariff))
+    notes = [*tariff.caveats, *_shadowed_period_notes(tariff)]
     for number, charge in enumerate(tariff.peaks, 1):
         if not (charge.per_kw or charge.steps or charge.tiers):
             notes.append(f"Peak charge {number} has neither per_kw nor steps, and costs nothing.")

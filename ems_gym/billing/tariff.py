@@ -103,6 +103,7 @@ class Tariff:
         year_starts: The month in which a billing year begins, as a number or a name. By default, the episode's start.
         export_unstated: Whether the tariff's source names no export rule, so that results warn if a site exports.
             `read` sets it.
+        caveats: Sentences that all results repeat, such as that a rate has expired. `read` sets them too.
 
     Examples:
         >>> from ems_gym import Period, Site, Tariff
@@ -129,6 +130,7 @@ class Tariff:
     credit_expiry: Literal["month", "year"] | None = None
     year_starts: int | None = None
     export_unstated: bool = False
+    caveats: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.buy != "market":
@@ -141,6 +143,9 @@ class Tariff:
             self, "monthly_minimum", check_number("The tariff's monthly_minimum", self.monthly_minimum, 0)
         )
         object.__setattr__(self, "export_unstated", check_bool("The tariff's export_unstated", self.export_unstated))
+        if not isinstance(self.caveats, list | tuple):
+            raise InputError(f"The tariff's caveats must be a list of sentences, not {self.caveats!r}.")
+        object.__setattr__(self, "caveats", tuple(map(str, self.caveats)))
         object.__setattr__(self, "year_starts", _validate_month(self.year_starts))
         for name, kind in _MEMBER_KINDS:
             given = getattr(self, name)

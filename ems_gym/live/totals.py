@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ems_gym.billing.tariff import Tariff, has_adjustments, has_billing_year
-from ems_gym.errors import InputError, check_choice, check_number, notify
+from ems_gym.billing.windows import DAYS, MONTHS
+from ems_gym.errors import InputError, check_choice, check_number
+from ems_gym.live.findings import Findings
 
 _NEVER_NEGATIVE = ("import_kwh", "peak_kw")
 """The names of the running totals that cannot be below 0."""
@@ -22,20 +24,36 @@ def check_tariff_is_live(tariff: Tariff | None, given: Any) -> None:
         raise InputError("Totals are given, but the tariff has no tiers, netting, expiring credits or minimum.")
 
 
-def checked_totals(given: Mapping[str, Any] | None, zeros: dict[str, Any]) -> dict[str, Any]:
-    """Return a value for each running total in ``zeros``: the user's or, with a `Notice`, 0."""
+def checked_totals(
+    given: Mapping[str, Any] | None, tariff: Tariff | None, findings: Findings, zeros: dict[str, Any]
+) -> dict[str, Any]:
+    """Return a value for each running total in ``zeros``: the user's, or else 0, which is recorded as a repair."""
     totals = dict(zeros)
     for name, value in (given or {}).items():
         expected = zeros[check_choice("total of this tariff", name, zeros)]
         values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
-        if len(values) != np.size(expected):
-            layout = ": one for each of the tariff's periods, then one for all other times" if np.ndim(expected) else ""
-            raise InputError(f"The total {name} takes {np.size(expected)} values, not {len(values)}{layout}.")
+        if np.ndim(expected) and tariff and len(values) != len(expected):
+            raise InputError(
+                f"The total {name} takes {len(expected)} values, not {len(values)}: {_list_periods(tariff)}."
+            )
+        if not np.ndim(expected) and len(values) != 1:
+            raise InputError(f"The total {name} takes one value, not {len(values)}.")
         numbers = [check_number(f"The total {name}", one, 0 if name in _NEVER_NEGATIVE else -np.inf) for one in values]
         totals[name] = numbers if np.ndim(expected) else numbers[0]
-    if missing := [name for name in zeros if name not in (given or {})]:
-        notify(
-            f"The bill's running total {' and '.join(missing)} is taken to be 0. Give it as in --total "
-            f"{missing[0]}=120 (totals= in Python)."
+    for name in (name for name in zeros if name not in (given or {})):
+        example = " ".join(["0"] * np.size(zeros[name]))
+        findings.repairs.append(
+            f'Took the bill\'s running total {name} to be 0. Give it as in --total "{name}={example}" (totals= in Python).'
         )
     return totals
+
+
+def _list_periods(tariff: Tariff) -> str:
+    """Return a numbered list of a tariff's price periods, for a message."""
+    periods = [
+        period.hours
+        + ("" if period.days == DAYS else f" on {' '.join(period.days)}")
+        + ("" if period.months == MONTHS else f" in months {' '.join(map(str, period.months))}")
+        for period in tariff.periods
+    ]
+    return "; ".join(f"({number}) {text}" for number, text in enumerate([*periods, "all other times, if any"], 1))

@@ -154,7 +154,9 @@ class LiveInput:
             notify(
                 f"The prices end at {end:%H:%M}, before midnight. Later ones are taken to be those of a day earlier."
             )
-        return build_live_view(steps, energy_kwh, settings, daily_kw, partial(checked_totals, totals))
+        return build_live_view(
+            steps, energy_kwh, settings, daily_kw, partial(checked_totals, totals, settings.tariff, self.findings)
+        )
 
     def _check_readings_are_current(self) -> None:
         """Raise `UnusableInputError` if load or PV is too late, or if the clock contradicts the table."""

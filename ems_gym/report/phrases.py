@@ -345,7 +345,7 @@ def comparison_warnings(result: Comparison) -> list[str]:
     plan_bill = summary["bound_plan_bill"]
     if plan_bill - result.bound > 0.005:
         lines.append(
-            "Some prices make the bill non-convex, so the bound may be out of reach: it is "
+            "Some prices or rules make the bill non-convex, so the bound may be out of reach: it is "
             f"{result.bound:,.2f}, and the best plan that was found is billed {plan_bill:,.2f}."
         )
     return lines

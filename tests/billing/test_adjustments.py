@@ -318,11 +318,14 @@ def test_totals_are_checked_and_reach_the_command(tmp_path):
         known_table(started(utc_site(), start="2023-04-10").view),
         replace(BASE, netting="rollover", year_starts=1),
     )
-    with pytest.warns(Notice, match="net_kwh is taken to be 0"):
+    with pytest.warns(Notice, match="Give it as in --total .net_kwh=0 0 0."):
         decide(Rule(), frame, 4, tariff=tariff)
     for given, said in [
         ({"tariff": replace(tariff, year_starts=None)}, "year_starts"),
-        ({"tariff": tariff, "totals": {"net_kwh": [1, 2]}}, "takes 3 values"),
+        (
+            {"tariff": tariff, "totals": {"net_kwh": [1, 2]}},
+            r"takes 3 values, not 2: \(1\) 16:00-20:00 in months 4 5 6; \(2\) 00:00-06:00;",
+        ),
         ({"tariff": tariff, "totals": {"import_kwh": 1}}, "net_kwh"),
         ({"tariff": BASE, "totals": {"import_kwh": 1}}, "no tiers"),
     ]:

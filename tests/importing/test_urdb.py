@@ -128,12 +128,17 @@ def test_a_missing_export_rule_is_on_the_page_only_if_the_site_exports(read, tmp
     [
         ({"enddate": 1483146000}, "expired on 2016-12-31"),
         ({"endDate": {"$date": "2019-05-01T00:00:00Z"}}, "expired on 2019-05-01"),
+        ({"enddate": {"$date": {"$numberLong": "1500000000000"}}}, "expired on 2017-07-14"),
+        ({"enddate": "1500000000"}, "expired on 2017-07-14"),
+        ({"enddate": [1]}, "could not be read"),
         ({"servicetype": "Delivery"}, "covers delivery only"),
         ({"enddate": 4102444800, "servicetype": "Bundled"}, None),
     ],
 )
 def test_an_expired_or_partial_rate_causes_a_warning(fields, words, read):
     assert words in read(**fields)[1] if words else read(**fields)[1] == read()[1]
+    notes = compare(flat_site(), {"idle": Steady()}, tariff=read(**fields)[0]).summary()["notes"]
+    assert [words in note for note in notes] == [True] * (words not in (None, "could not be read"))
 
 
 @pytest.mark.parametrize(

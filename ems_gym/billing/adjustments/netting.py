@@ -127,6 +127,8 @@ class Netting(BillAdjustment):
         than use costs, or is carried into a dearer month.
         """
         program, dates, count = bill.program, self.steps.dates, self.periods.shape[1]
+        # If a whole year has one price, nearly all plans tie, and the simplex method takes five times as long.
+        program.prefers_interior_point = self.kind == _YEARLY
         spans = span_of_steps(dates, self.year_starts if self.kind == _YEARLY else None)
         years, all_steps = span_of_steps(dates, self.year_starts), np.arange(len(spans))
         no_periods = np.zeros(0, np.int64)

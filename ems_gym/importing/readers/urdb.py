@@ -115,7 +115,7 @@ class _RateRecordReader:
             "tiers": self._read_energy_tiers(rates, windows),
         } | export
         tariff["monthly_minimum"] = self._read_minimum(tariff)
-        self._warn_about_scope()
+        tariff["caveats"] = self._read_caveats()
         self._report_remaining_fields()
         if self._unsupported:
             raise InputError(
@@ -158,20 +158,18 @@ class _RateRecordReader:
             self._record_unsupported(str(error), "energyratestructure")
             return []
 
-    def _warn_about_scope(self) -> None:
-        """Add a note if a US rate record has expired, or covers only a part of the bill."""
-        end = self._fields.get("enddate")
-        end = end.get("$date") if isinstance(end, dict) else end  # as in the bulk download
-        unit = "s" if isinstance(end, int | float) else None
-        if end is not None and (ended := pd.to_datetime(end, errors="coerce", utc=True, unit=unit)) < pd.Timestamp.now(
-            "UTC"
-        ):
-            self.notes.append(f"This rate expired on {ended:%Y-%m-%d}. Look for the record that replaces it.")
-        missing = {"delivery": "the energy itself", "energy": "its delivery"}
+    def _read_caveats(self) -> list[str]:
+        """Return a sentence, and add it to the notes, if a US rate record has expired or covers a part of the bill."""
+        caveats, missing = [], {"delivery": "the energy itself", "energy": "its delivery"}
+        if end := self._fields.get("enddate"):
+            if pd.isna(ended := _parse_date(end)):
+                self.notes.append("Its end date could not be read. Check that the rate has not expired.")
+            elif ended < pd.Timestamp.now("UTC"):
+                caveats.append(f"The rate expired on {ended:%Y-%m-%d}. Look for the record that replaces it.")
         if (service := str(self._fields.get("servicetype")).lower()) in missing:
-            self.notes.append(
-                f"This rate covers {service} only. What you pay for {missing[service]} is not in the bill."
-            )
+            caveats.append(f"The rate covers {service} only. What you pay for {missing[service]} is not in the bill.")
+        self.notes += caveats
+        return caveats
 
     def _check_demand_units(self, name: str, *units: Any) -> None:
         """Mark a US rate record's demand charge as unsupported if any of its units is not kW."""
@@ -209,7 +207,7 @@ class _RateRecordReader:
         stated = self._fields.pop("dgrules", "Net Metering" if legacy_flag else None)
         rule, has_sell = str(stated).lower().replace(" ", "-"), any(rate.sell for rate in rates)
         prefix = f"Its export rule is {stated!r}" if stated else "It names no export rule"
-        if chosen is not None:
+        if chosen not in (None, rule):
             rule, prefix = str(chosen), f"{prefix}, and {chosen} is used instead"
         unused = " Its own sell rates are not used." if has_sell else ""
         if isinstance(chosen, float):
@@ -346,6 +344,15 @@ def _parse_export_rule(given: str | float) -> str | float:
         raise InputError(
             f"The export rule must be {', '.join(_EXPORT_RULES)} or a price such as 0.05, not {given!r}."
         ) from None
+
+
+def _parse_date(value: Any) -> Any:
+    """Return a record's date as a timestamp, or NaT. It may be text, or seconds or milliseconds since 1970."""
+    while isinstance(value, dict) and value:  # the bulk download wraps dates, as in {"$date": ...}
+        value = next(iter(value.values()))
+    if re.fullmatch(r"\d{9,13}(\.\d*)?", text := str(value)):
+        return pd.Timestamp(float(text) / (1000 if float(text) > 1e11 else 1), unit="s", tz="UTC")
+    return pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
 
 
 def _has_price(rate: PeriodRate) -> bool:
