@@ -43,7 +43,8 @@ def checked_totals(
     for name in (name for name in zeros if name not in (given or {})):
         example = " ".join(["0"] * np.size(zeros[name]))
         findings.repairs.append(
-            f'Took the bill\'s running total {name} to be 0. Give it as in --total "{name}={example}" (totals= in Python).'
+            f'Took the bill\'s running total {name} to be 0. Give it as in --total "{name}={example}" '
+            "(totals= in Python)."
         )
     return totals
 
