@@ -81,14 +81,16 @@ def describe_tariff(tariff: Tariff | None) -> list[str]:
         cover_all_times = np.logical_or.reduce(windows).all()
         if cover_all_times or len(tariff.periods) > _MAX_PERIODS_LISTED:
             prices += [] if cover_all_times or isinstance(tariff.buy, str) else [tariff.buy]
-            buy = f"from {min(prices):g} to {_format_price(max(prices), currency)}, by the time"
+            buy = _format_price(max(prices), currency)
+            buy = f"from {min(prices):g} to {buy}, by the time" if min(prices) < max(prices) else buy
         else:
             buy += ", but for the times below"
     buy += f", plus {_format_price(tariff.markup, currency)}" if tariff.markup else ""
     buy += f", plus {100 * tariff.tax:g} % tax" if tariff.tax else ""
     sell = _describe_sell_price(tariff.sell, currency)
     sell += f" {'plus' if tariff.sell_markup > 0 else 'less'} {abs(tariff.sell_markup):g}" if tariff.sell_markup else ""
-    sentences = [f"A kWh that is bought costs {buy}. One that is sold earns {sell}."]
+    sold = "One that is sold" if tariff.netting == "step" else "One that is left over after netting"
+    sentences = [f"A kWh that is bought costs {buy}. {sold} earns {sell}."]
     sentences += [_describe_period(tariff_period, currency) for tariff_period in tariff.periods[:_MAX_PERIODS_LISTED]]
     if unlisted := tariff.periods[_MAX_PERIODS_LISTED:]:
         sentences.append(f"Further time-of-use periods, not listed here: {len(unlisted)}.")
