@@ -55,7 +55,7 @@ def check_replaceable(folder: Path, saved: dict[str, Any] | None) -> None:
     expected_csvs = (
         [
             _summary_csv(saved, columns).encode(errors="backslashreplace")
-            for columns in (_LEGACY_CSV_COLUMNS, _CSV_COLUMNS)
+            for columns in (_LEGACY_CSV_COLUMNS, _CSV_COLUMNS[:-1], _CSV_COLUMNS)  # the layouts of formats 1 to 3
         ]
         if saved
         else []

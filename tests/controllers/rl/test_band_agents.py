@@ -46,6 +46,7 @@ def test_interval_means_in_torch():
     assert means.ravel().tolist() == [1, 0, 0, 3, 0]
 
 
+@pytest.mark.long
 def test_the_gradient_learner_charges_at_night_and_follows_a_load_that_it_cannot_foresee(tmp_path):
     site = flat_site(np.random.default_rng(0).choice([0.1, 0.1, 2.4], 30 * 96), days=30, step="15min")
     train([site], tmp_path / "agent.zip", algorithm="gradient", until="2024-02-01", steps=1_000_000, **BANDS)
