@@ -45,6 +45,11 @@ def size_command(
     cost_per_kwh: Annotated[float, Option(help="The installed cost per kWh of capacity.")] = 0.0,
     years: Annotated[int, Option(help="The battery's lifetime in years.")] = 15,
     discount: Annotated[float, Option(help="The yearly discount rate, as a fraction.")] = 0.03,
+    fade: Annotated[
+        float, Option(help="The share of its capacity that a battery loses each year, such as 0.02.")
+    ] = 0.0,
+    upkeep: Annotated[float, Option(help="The yearly cost of any battery.")] = 0.0,
+    price_growth: Annotated[float, Option(help="The share by which prices rise each year, such as 0.02.")] = 0.0,
     pv_scale: Annotated[float, Option(help="A factor by which to multiply the PV, to try more panels.")] = 1.0,
     pv: Annotated[
         Path | None, Option(help="A PVGIS or PVWatts file, of any year, with the output of panels to add.")
@@ -69,6 +74,7 @@ def size_command(
     loaded, settings = _load_site_and_settings(site, setup, max(sizes))
     with progress_bars() as report:
         options = {"pv_scale": pv_scale, "pv": pv, "out": out, "jobs": jobs, "progress": report}
+        options |= {"fade": fade, "upkeep": upkeep, "price_growth": price_growth}
         result = size(loaded, sizes, fixed_cost, cost_per_kwh, years, discount, **options, **settings)  # type: ignore[arg-type]
     if as_json:
         print(json.dumps(result.summary(), indent=1))

@@ -1,13 +1,26 @@
 """The sentences and tables that explain a battery sizing result to an owner, in the terminal and in HTML."""
 
+import math
 from typing import Any
 
 from ems_gym.model.battery import Battery
 from ems_gym.report.contract import describe_equipment, describe_known_prices, describe_power_limits, describe_tariff
-from ems_gym.results.sizes import CALENDAR_YEAR_DAYS, Row, Sizing, lacks_seasons
+from ems_gym.results.annual import CALENDAR_YEAR_DAYS, lacks_seasons
+from ems_gym.results.investment import TYPICAL_FADE, TYPICAL_PRICE_CHANGE, TYPICAL_STANDBY_KW
+from ems_gym.results.sizes import Row, Sizing, featured_size
 from ems_gym.support.clock import format_step, step_seconds
 
-_CONTROL_LABELS = {"timer": "timer", "sdp": "smart"}
+_DEPENDENT_SHARE = 0.8
+"""The share of a saving below which it must fall without a feature for the answer to name that feature."""
+_SENSITIVITY_LABELS = {
+    "as given": "as on this page",
+    "typical fade": f"it loses {100 * TYPICAL_FADE:g} % of its capacity a year",
+    "typical standby": f"its electronics always draw {1000 * TYPICAL_STANDBY_KW:g} W",
+    "rising prices": f"prices rise {100 * TYPICAL_PRICE_CHANGE:g} % a year",
+    "falling prices": f"prices fall {100 * TYPICAL_PRICE_CHANGE:g} % a year",
+}
+"""The wording of each case of the sensitivity table."""
+_CONTROL_LABELS = {"rule": "plain", "timer": "timer", "sdp": "smart"}
 """The label that the sizing tables show for each policy: "timer" for the timer, and "smart" for SDP."""
 
 
@@ -38,49 +51,69 @@ def _format_lifetime(result: Sizing) -> str:
     return "1 year" if result.costs.years == 1 else f"{result.costs.years} years"
 
 
+def featured_row(result: Sizing) -> Row:
+    """Return the row of the battery size that the answer speaks of."""
+    summary = result.summary()
+    return featured_size(summary["sizes"], summary["best"])
+
+
 def answer(result: Sizing) -> str:
-    """Return the sizing report's headline sentence: which battery pays best, with a caveat if seasons are missing."""
-    sentence = _recommendation_clause(result, result.summary())
+    """Return the sizing report's headline sentence: which battery pays best, and what that saving depends on."""
+    sentence = _recommendation_clause(result, result.summary()["best"], featured_row(result))
+    if reasons := [doubt.undermines for doubt in result.doubts if doubt.undermines]:
+        return f"Do not rely on this answer, because {' and '.join(dict.fromkeys(reasons))}. As given, {sentence}."
     if lacks_seasons(result.days):
         return f"Judging by only {result.days} of {CALENDAR_YEAR_DAYS} days, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def _recommendation_clause(result: Sizing, summary: dict[str, Any]) -> str:
+def _recommendation_clause(result: Sizing, best: Row | None, row: Row) -> str:
     """Return the clause that says which battery size and tariff pay best, or that none pays, without a full stop."""
-    best, has_several_tariffs = summary["best"], len(result.settings) > 1
-    if best is None:
-        row = min(summary["sizes"], key=lambda size: round(size["yearly_bill"], 2))
-    else:
-        tariff_sizes = [size for size in summary["sizes"] if size["tariff"] == best["tariff"]]
-        row = max(tariff_sizes, key=lambda size: size["npv"])
+    has_several_tariffs, battery = len(result.settings) > 1, f"{row['capacity_kwh']:g} kWh"
     saves = f"would save about {_format_with_currency(result, row['yearly_saving'])} a year"
-    battery, on_tariff = (
-        f"{row['capacity_kwh']:g} kWh",
-        f" on the tariff “{row['tariff']}”" if has_several_tariffs else "",
-    )
+    on_tariff = f" on the tariff “{row['tariff']}”" if has_several_tariffs else ""
     if has_several_tariffs and best and not best["capacity_kwh"]:
         bill = _format_with_currency(result, row["yearly_bill"] + row["yearly_saving"])
         return f"the cheapest choice is the tariff “{row['tariff']}” with no battery, at about {bill} a year"
-    if row["payback_years"] is None:
+    if round(row["yearly_saving"], 2) <= 0:
         return f"none of these batteries pays{on_tariff}: even the best would save nothing"
     if best is None:
+        saves += _condition(result, row)
         return f"a battery of {battery}{on_tariff} {saves}, and whether that pays depends on its cost"
     costs = f"costs {_format_with_currency(result, row['cost'])}"
     if not best["capacity_kwh"]:
-        interest = " once interest is counted" if row["payback_years"] <= result.costs.years else ""
+        interest = " once interest is counted" if (row["payback_years"] or math.inf) <= result.costs.years else ""
         verdict = f"none of these batteries pays within {_format_lifetime(result)}{interest}"
-        return f"{verdict}: the nearest, of {battery}, {costs} and {saves}"
+        return f"{verdict}: the nearest, of {battery}, {costs} and {saves}{_condition(result, row)}"
     verdict = "is the cheapest choice" if has_several_tariffs else "pays best"
     return (
         f"a battery of {battery}{on_tariff} {verdict}: it {costs}, {saves}, "
-        f"and pays back in {_format_payback(row['payback_years'])}"
+        f"and pays back in {_format_payback(row['payback_years'])}{_condition(result, row)}"
     )
 
 
+def _condition(result: Sizing, row: Row) -> str:
+    """Return a clause, from its comma, that says what much of a saving depends on, or an empty string."""
+    least = _DEPENDENT_SHARE * row["yearly_saving"]
+    if row["saving_without_battery_export"] < least:
+        saving = _format_with_currency(result, row["saving_without_battery_export"])
+        return f", but only if your contract lets the battery export to the grid (otherwise it saves {saving} a year)"
+    if row["plain_saving"] is not None and row["plain_saving"] < least:
+        control = "a timer charges it in the cheap hours" if row["policy"] == "timer" else "it has smart control"
+        saving = _format_with_currency(result, row["plain_saving"])
+        return f", but only if {control} (with plain self-consumption it saves {saving} a year)"
+    return ""
+
+
 def caveats(result: Sizing) -> list[str]:
-    """Return caveats on a sizing result: missing costs, a best size at the edge of the range, tariffs, new panels."""
-    summary, lines = result.summary(), []
+    """Return the remarks beside the answer: doubts, the break-even cost, missing costs, and the like."""
+    summary, row = result.summary(), featured_row(result)
+    lines = [doubt.text for doubt in result.doubts]
+    if row["break_even_cost"] > 0 and not any(doubt.undermines for doubt in result.doubts):
+        lines.append(
+            f"Over {_format_lifetime(result)}, the {row['capacity_kwh']:g} kWh battery pays if it costs less than "
+            f"{_format_with_currency(result, row['break_even_cost'])}, installed."
+        )
     capacities = sorted({row["capacity_kwh"] for row in summary["sizes"]})
     if not result.costs.are_given:
         lines.append("No cost was given. For payback, add --fixed-cost and --cost-per-kwh.")
@@ -128,6 +161,49 @@ def sizing_tables(result: Sizing) -> list[dict[str, Any]]:
     return all_tables
 
 
+def featured_tables(result: Sizing) -> dict[str, dict[str, Any]]:
+    """Return the tables on the size that the answer speaks of: its saving's sources, its energy, and its risks."""
+    summary, row = result.summary(), featured_row(result)
+    before = next(one for one in summary["without_battery"] if one["tariff"] == row["tariff"])
+    battery, in_currency = (
+        f"the {row['capacity_kwh']:g} kWh battery",
+        f", in {result.currency}" if result.currency else "",
+    )
+    ways = {
+        "Plain self-consumption: it stores spare solar power and covers your use": row["plain_saving"],
+        "The best control, if the battery may not export to the grid": row["saving_without_battery_export"],
+        "The best control, as in the answer above": row["yearly_saving"],
+    }
+    energy = {
+        "used": (before["consumption_kwh"],) * 2,
+        "produced": (before["production_kwh"],) * 2,
+        "bought": (before["import_kwh"], row["import_kwh"]),
+        "sold": (before["export_kwh"], row["export_kwh"]),
+    }
+    columns = {"saves in year 1": "yearly_saving", "break-even price": "break_even_cost"}
+    columns |= {"net gain": "npv"} if result.costs.are_given else {}
+    return {
+        "sources": {
+            "title": f"Where the saving of {battery} comes from{in_currency}",
+            "headings": ("how it is run", "saves a year"),
+            "rows": [[way, _format_rounded_money(saving)] for way, saving in ways.items() if saving is not None],
+        },
+        "energy": {
+            "title": "Electricity in a year, in kWh, to compare with your bill",
+            "headings": ("", "no battery", f"with {row['capacity_kwh']:g} kWh"),
+            "rows": [[name, *(f"{kwh:,.0f}" for kwh in values)] for name, values in energy.items()],
+        },
+        "sensitivity": {
+            "title": f"What if things go differently for {battery}{in_currency}",
+            "headings": ("if", *columns),
+            "rows": [
+                [_SENSITIVITY_LABELS[case["case"]], *(_format_rounded_money(case[key]) for key in columns.values())]
+                for case in summary["featured"]["sensitivity"]
+            ],
+        },
+    }
+
+
 def _size_row(result: Sizing, row: Row) -> dict[str, str]:
     """Return one battery size's row of the sizing table, as formatted text keyed by column heading."""
     investment = {
@@ -139,6 +215,7 @@ def _size_row(result: Sizing, row: Row) -> dict[str, str]:
         "battery": f"{row['capacity_kwh']:g} kWh",
         "saves a year": _format_rounded_money(row["yearly_saving"]),
         **(investment if result.costs.are_given else {}),
+        "break-even price": _format_rounded_money(row["break_even_cost"]),
         "bill a year": _format_rounded_money(row["yearly_bill"]),
         "cycles": f"{row['cycles']:.0f}",
         "self-sufficiency": _format_percent(row["self_sufficiency"]),
@@ -149,7 +226,7 @@ def _size_row(result: Sizing, row: Row) -> dict[str, str]:
 def column_glossary(result: Sizing) -> list[tuple[str, str]]:
     """Return the (term, definition) pairs that explain the columns of the sizing tables."""
     investment = [
-        ("Payback", "The cost divided by the yearly saving, with no interest."),
+        ("Payback", "The time until the savings add up to the cost, with no interest."),
         (
             "Net gain",
             f"The savings of {_format_lifetime(result)} less the cost, in today's money at "
@@ -159,6 +236,10 @@ def column_glossary(result: Sizing) -> list[tuple[str, str]]:
     ]
     return [
         *(investment if result.costs.are_given else []),
+        (
+            "Break-even price",
+            f"The installed price at which the battery just pays for itself in {_format_lifetime(result)}.",
+        ),
         ("Cycles", "How many times in a year the battery discharges its full capacity."),
         ("Self-sufficiency", "How much less electricity you buy than you use, as a share of what you use."),
         (
@@ -175,7 +256,9 @@ def assumptions(result: Sizing) -> list[tuple[str, str]]:
     settings, costs, rows = next(iter(result.settings.values())), result.costs, result.summary()["sizes"]
     step = format_step(step_seconds(settings.step))
     scaled = (
-        "" if result.days == CALENDAR_YEAR_DAYS else " They are scaled to one year, in which each date counts once."
+        ""
+        if result.days == CALENDAR_YEAR_DAYS
+        else " They are scaled to one year, in which each date and month counts once."
     )
     powers = {
         describe_power_limits(Battery(row["capacity_kwh"], row["max_charge_kw"], row["max_discharge_kw"])): row[
@@ -193,6 +276,14 @@ def assumptions(result: Sizing) -> list[tuple[str, str]]:
         f"{_format_with_currency(result, costs.fixed_cost)}, "
         f"plus {_format_with_currency(result, costs.cost_per_kwh)} for each kWh of its size"
     )
+    growth = (
+        f"their prices to {'rise' if costs.price_growth > 0 else 'fall'} by {100 * abs(costs.price_growth):g} % a year"
+    )
+    future_prices = growth if costs.price_growth else "so are their prices"
+    ageing = f"loses {100 * costs.fade:g} % of its capacity each year" if costs.fade else "never ages"
+    upkeep = (
+        f"costs {_format_with_currency(result, costs.upkeep)} a year in upkeep" if costs.upkeep else "needs no upkeep"
+    )
     within_step = (
         "Before each step, the control sets limits within which the battery follows every reading."
         if settings.control == "band"
@@ -202,16 +293,16 @@ def assumptions(result: Sizing) -> list[tuple[str, str]]:
         (
             "Your data",
             f"{result.site}: {result.days} days from {result.start}, in steps of {step}.{scaled} {within_step} "
-            "Future years are taken to be the same, and so are their prices.",
+            f"Future years are taken to be the same, and {future_prices}.",
         ),
         (
             "The battery",
             " ".join(
-                ["It follows your meter as your use changes, and never ages.", power, *describe_equipment(settings)]
+                [f"It follows your meter as your use changes, and {ageing}.", power, *describe_equipment(settings)]
             ),
         ),
         *(
-            [("Its cost", f"{price}. It lasts {_format_lifetime(result)}, needs no upkeep, and is then worth nothing.")]
+            [("Its cost", f"{price}. It lasts {_format_lifetime(result)}, {upkeep}, and is then worth nothing.")]
             if costs.are_given
             else []
         ),

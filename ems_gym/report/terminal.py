@@ -47,7 +47,7 @@ def show(result: Comparison | Study, console: Console) -> None:
 
 def show_sizes(result: Sizing, console: Console) -> None:
     """Print the tables, recommendation and glossary of a battery sizing result in the terminal."""
-    for table in sizes_words.sizing_tables(result):
+    for table in [*sizes_words.sizing_tables(result), sizes_words.featured_tables(result)["sources"]]:
         _print_lines(console, [table["title"]])
         _print_uncropped(console, _build_table(table["headings"], table["rows"]))
     _print_lines(console, [sizes_words.answer(result)], "bold")

@@ -51,7 +51,7 @@ def epoch_seconds(index: pd.DatetimeIndex) -> Ints:
     return index.as_unit("s").asi8
 
 
-def row_seconds(table: pd.DataFrame) -> int:
+def row_seconds(table: pd.DataFrame | pd.Series) -> int:
     """Return the time in seconds between the rows of a regularly spaced table with at least two rows."""
     return int(np.diff(epoch_seconds(table.index[:2]))[0])
 

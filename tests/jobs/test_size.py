@@ -8,7 +8,7 @@ from controllers import SDP
 from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Site, Tariff, compare, size
 from ems_gym.data.panels import align_pv_to_site
 from ems_gym.report.sizes_words import answer, assumptions
-from ems_gym.results.sizes import annualise
+from ems_gym.results.annual import annualise
 from tests.helpers import ASYMMETRIC_BATTERY, STEP, cli, flat_site, house
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data holds only")
@@ -72,7 +72,10 @@ def test_it_takes_the_better_control_on_all_days_with_the_meter_in_view(given, s
     )
     discharged_kwh = -own.trace("sdp")["power_kw"].clip(upper=0).mean() * 24 * 365
     assert row["cycles"] == pytest.approx(discharged_kwh / 4, rel=0.01)
-    assert (row["policy"], row["yearly_saving"]) == ("sdp", pytest.approx(own.table["saving"].iloc[0] * 365 / own.days))
+    assert (row["policy"], row["yearly_saving"]) == (
+        "sdp",
+        pytest.approx(own.table["saving"].iloc[0] * 365 / own.days, rel=0.02),
+    )
 
 
 @pytest.mark.parametrize(("prices", "said"), [(None, "the next 24 hours"), ("day-ahead", "from 13:00")])
@@ -223,7 +226,7 @@ def test_the_bill_with_the_present_panels_is_at_the_chosen_step_and_tariff():
 
 
 def test_readings_past_the_bounds_limit_under_a_peak_charge_are_averaged(monkeypatch):
-    monkeypatch.setattr("ems_gym.jobs.size.MAX_STEPS_WITH_PEAKS", 500)
+    monkeypatch.setattr("ems_gym.jobs.size_inputs.MAX_STEPS_WITH_PEAKS", 500)
     settings = {"tariff": Tariff(0.2, 0.05, peaks=[PeakCharge(10)]), "step": "2h"}
     result, coarse = (
         size(house(last="2023-03-24"), [4], **settings),
@@ -231,3 +234,131 @@ def test_readings_past_the_bounds_limit_under_a_peak_charge_are_averaged(monkeyp
     )
     assert "averaged over 120 min" in result.notes[-1]
     assert result.table["yearly_saving"][0] == pytest.approx(coarse.table["yearly_saving"][0], rel=0.01)
+
+
+def daily_peak_site(start, days):
+    return flat_site(load=[1, 6, 1, 1], days=days, step="6h", start=start, tz="UTC")
+
+
+@pytest.mark.parametrize(
+    ("start", "days"),
+    [("2023-06-10", 400), ("2023-01-20", 50)],
+)
+@pytest.mark.parametrize(
+    ("tariff", "yearly_bill"),
+    [
+        (Tariff(0.0, 0.0, peaks=[PeakCharge(10)]), 720),
+        (Tariff(0.1, 0.0, monthly_charge=5, daily_charge=1), 365 * 6.4 + 60),
+        (Tariff(0.01, 0.0, monthly_minimum=40), 480),
+    ],
+)
+def test_monthly_charges_are_annualised_by_months(start, days, tariff, yearly_bill):
+    result = size(daily_peak_site(start, days), [6], tariff=tariff, battery=IDEAL)
+    row = result.summary()["sizes"][0]
+    assert result.without_battery["yearly_bill"][0] == pytest.approx(yearly_bill)
+    assert row["yearly_bill"] + sum(row["monthly_savings"]) == pytest.approx(yearly_bill)
+    if tariff.peaks and days > 300:
+        assert 60 < row["yearly_saving"] <= 120  # 6 kWh take at most 1 kW off a six-hour peak
+
+
+@pytest.mark.parametrize(("start", "days"), [("2021-01-01", 365), ("2021-07-01", 365), ("2021-04-10", 560)])
+@pytest.mark.parametrize(
+    ("netting", "year_starts", "paid_days"), [("year", None, 29), ("year", 1, 29), ("rollover", 1, 120)]
+)
+def test_a_yearly_rule_is_billed_on_whole_years(start, days, netting, year_starts, paid_days):
+    frame = flat_site(load=1, days=days, step="6h", start=start, tz="UTC").frame
+    frame.loc[frame.index.month.isin([5, 6, 7, 8]), "pv_kw"] = 336 / 123  # the summer produces 336 days' use
+    result = size(Site(frame), [1], tariff=Tariff(1 / 24, 0.0, netting=netting, year_starts=year_starts))
+    assert result.without_battery["yearly_bill"][0] == pytest.approx(paid_days, abs=3)
+
+
+def test_the_answer_says_what_the_saving_depends_on():
+    site, night = flat_site(load=0.1, days=14, step="2h"), [Period(0.07, "00:00-06:00")]
+    result = size(site, [6], 100, battery=IDEAL, tariff=Tariff(0.27, 0.15, periods=night))
+    row = result.summary()["sizes"][0]
+    banned = size(site, [6], battery=IDEAL | {"battery_export": False}, tariff=Tariff(0.27, 0.15, periods=night))
+    assert row["saving_without_battery_export"] == pytest.approx(banned.table["yearly_saving"][0])
+    assert row["saving_without_battery_export"] == pytest.approx(365 * 1.8 * 0.2, rel=0.05)
+    assert row["plain_saving"] < 25 < 1.5 * row["saving_without_battery_export"] < row["yearly_saving"]
+    assert "but only if your contract lets the battery export" in answer(result)
+    assert "with plain self-consumption it saves" in answer(banned)
+    assert "but only if" not in answer(size(SUNNY, [4], 100, tariff=FLAT))
+
+
+def test_yearly_energy_monthly_savings_and_typical_days_by_hand(tmp_path):
+    result = size(SUNNY, [4], 100, battery=IDEAL | {"initial_kwh": 4}, tariff=FLAT, out=tmp_path)
+    summary = result.summary()
+    before, row = summary["without_battery"][0], summary["sizes"][0]
+    assert [before[f"{name}_kwh"] / 365 for name in ("consumption", "production", "import", "export")] == pytest.approx(
+        [24, 18, 18, 12]
+    )
+    assert (row["import_kwh"] / 365, row["export_kwh"] / 365) == pytest.approx((13.6, 8))
+    assert row["monthly_savings"] == pytest.approx([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+    assert row["break_even_cost"] == pytest.approx(row["npv"] + 100)
+    assert summary["featured"]["typical_days"]["December to February"]["power_kw"][13] == pytest.approx(4 / 6)
+    page = (tmp_path / "report.html").read_text()
+    assert all(
+        words in page
+        for words in ("8,760", "A typical day, December to February", "pays if it costs less than 4,357 EUR")
+    )
+
+
+@pytest.mark.parametrize(("capacities", "second_year_kwh"), [([20], 12), ([4, 20], 12), ([8], 6), ([8, 6], 6)])
+def test_fade_lowers_the_saving_as_a_smaller_battery_would(capacities, second_year_kwh):
+    settings = {
+        "years": 2,
+        "discount": 0.25,
+        "battery": IDEAL,
+        "tariff": FLAT,
+        "fade": 0.25,
+        "upkeep": 30,
+        "price_growth": 0.1,
+    }
+    row = size(SUNNY, capacities, 1500, **settings).summary()["sizes"][-1]
+    first = row["yearly_saving"]
+    second = 1.1 * first * second_year_kwh / min(max(capacities), 12)  # a day's surplus is 12 kWh
+    assert first == pytest.approx(365 * 0.25 * min(max(capacities), 12), rel=0.02)
+    assert row["break_even_cost"] == pytest.approx(0.8 * (first - 30) + 0.64 * (second - 30), rel=0.005)
+    if second_year_kwh == 12:
+        assert row["payback_years"] == pytest.approx(1 + (1500 - first + 30) / (second - 30), rel=0.005)
+
+
+def test_the_sensitivity_table_changes_one_assumption_at_a_time():
+    settings = {"battery": IDEAL, "tariff": FLAT}
+    table = {case.pop("case"): case for case in size(SUNNY, [4], 900, **settings).summary()["featured"]["sensitivity"]}
+    for case, changed in {
+        "as given": {},
+        "typical fade": {"fade": 0.02},
+        "typical standby": {"battery": IDEAL | {"standby_kw": 0.025}},
+        "rising prices": {"price_growth": 0.02},
+        "falling prices": {"price_growth": -0.02},
+    }.items():
+        assert table[case]["npv"] == pytest.approx(size(SUNNY, [4], 900, **settings | changed).table["npv"][0])
+    assert len({case["npv"] for case in table.values()}) == 5
+
+
+NET = flat_site(load=[1, 1, 0, 1], pv=[0, 0, 2, 0], days=10, step="6h")
+
+
+@pytest.mark.parametrize(
+    ("site", "given", "said", "undermines"),
+    [
+        (SUNNY, {"tariff": Tariff(27, 0.05, currency="GBP")}, "pence or cents", True),
+        (SUNNY, {"tariff": Tariff(0.27, 15)}, "pence or cents", True),
+        (flat_site(buy=0, days=3, step="6h"), {}, "Every buying price is 0", True),
+        (NET, {"pv_scale": 2}, "other panels cannot be worked out", True),
+        (SUNNY, {"tariff": Tariff(27, 8, currency="JPY")}, "hourly data understated", False),
+        (flat_site(days=3, step="30min"), {"tariff": Tariff(3.5, 1, currency="NOK")}, "half-hourly data", False),
+    ],
+)
+def test_a_doubt_stands_beside_the_answer(site, given, said, undermines, tmp_path):
+    with pytest.warns(Notice, match=said):
+        result = size(site, [4], 100, out=tmp_path, **given)
+    assert answer(result).startswith("Do not rely on this answer") == undermines
+    assert said in (tmp_path / "report.html").read_text().partition("<h2>")[0]
+
+
+@pytest.mark.parametrize("given", [{"fade": 2}, {"fade": -0.1}, {"upkeep": -5}, {"price_growth": 3}])
+def test_impossible_lifetime_settings_are_refused(given):
+    with pytest.raises(InputError, match=next(iter(given))):
+        size(SUNNY, [4], **given)
