@@ -6,6 +6,7 @@ exports. Neither depends on the size of the net load, so together they are a ban
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,16 +21,16 @@ _TIE_BREAK_SHARE = 0.002
 Using a kWh now is often exactly as cheap as using it later on a forecast, but the forecast may be wrong. The share
 was tuned on development homes.
 """
-_OUTCOME_COUNT = 16
-"""The number of equally likely net loads that stand for a weighted forecast of one step."""
+_QUANTILES = (np.arange(16) + 0.5) / 16
+"""The quantiles of a weighted forecast of one step that are taken as its equally likely net loads."""
+_NO_NET_LOAD = np.zeros(1)
+"""A forecast of a net load of 0, which serves where the net load does not matter."""
 
 
 def equally_likely(net_kw: Floats, probabilities: Floats) -> Floats:
     """Return equally likely net loads in kW that approximate net loads with the given probabilities."""
     order = net_kw.argsort()
-    return net_kw[
-        order[probabilities[order].cumsum()[:-1].searchsorted((np.arange(_OUTCOME_COUNT) + 0.5) / _OUTCOME_COUNT)]
-    ]
+    return net_kw[order[probabilities[order].cumsum()[:-1].searchsorted(_QUANTILES)]]
 
 
 def best_band(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell: float, cost_to_go: Floats) -> Band:
@@ -54,9 +55,14 @@ def _best_power_at_price(plant: Plant, energy_kwh: float, price: float, cost_to_
 
     The inverter itself keeps the grid's limits and the battery's switches, which depend on the net load.
     """
+    return best_power(_without_meter_limits(plant), energy_kwh, _NO_NET_LOAD, price, price, cost_to_go)
+
+
+@lru_cache(4)
+def _without_meter_limits(plant: Plant) -> Plant:
+    """Return a plant that may import and export any power at any price."""
     limits = ("import_limit_kw", "export_limit_kw", "charging_limit_kw", "discharging_limit_kw")
-    unlimited = plant._replace(min_sell_price=-math.inf, **dict.fromkeys(limits, math.inf))
-    return best_power(unlimited, energy_kwh, np.zeros(1), price, price, cost_to_go)
+    return plant._replace(min_sell_price=-math.inf, **dict.fromkeys(limits, math.inf))
 
 
 def _best_power_for_curtailed_pv(

@@ -36,7 +36,7 @@ def best_power(plant: Plant, energy_kwh: float, net_kw: Floats, buy: float, sell
     return _best_power(*_kernel_arguments(plant), energy_kwh, net_kw, buy, sell, cost_to_go, scratch)
 
 
-@lru_cache(1)
+@lru_cache(2)
 def _kernel_arguments(plant: Plant) -> tuple[Floats, bool | None]:
     """Return the plant's parameters as an array, with its `general_case_flag`, for passing to a kernel (cached)."""
     return np.array(plant), general_case_flag(plant)

@@ -26,6 +26,8 @@ _MIN_STEPS_PER_PROCESS = 40_000
 
 With fewer steps, starting a process takes longer than it saves.
 """
+_BAND_SECONDS = 1800
+"""The step of the simulation without battery export, in seconds. Against 15 minutes, it halves the time."""
 _NEARBY_SHARE = 0.65
 """The share of a faded capacity down to which a size that was tried is near enough to interpolate from."""
 
@@ -42,6 +44,23 @@ class Case(NamedTuple):
     def with_battery(self, **changes: Any) -> "Case":
         """Return the case with some of its battery's settings changed."""
         return self._replace(settings=replace(self.settings, battery=replace(self.settings.battery, **changes)))
+
+    def without_battery_export(self) -> "Case":
+        """Return the case with battery export forbidden and, to save time, with a band that changes less often.
+
+        The inverter still follows every reading. The step stays under peak charges and market prices.
+        """
+        case, tariff = self.with_battery(battery_export=False), self.settings.tariff
+        step = choose_step_seconds(self.site.step_seconds, self.settings)
+        if (
+            self.settings.control != "band"
+            or _BAND_SECONDS % step
+            or not tariff
+            or tariff.peaks
+            or tariff.follows_market
+        ):
+            return case
+        return case._replace(settings=replace(case.settings, step=f"{_BAND_SECONDS}s"))
 
 
 @dataclass
@@ -70,7 +89,7 @@ class SizingRuns:
 
     def size_rows(self, cases: Sequence[Case], costs: InvestmentCosts) -> tuple[list[Row], list[Comparison]]:
         """Simulate each case, and return its result row with the three kinds of saving, and its comparison."""
-        results, rows, exporting = self.simulate(cases, ("rule", *_CONTROLS)), [], []
+        results, rows, exporting = self.simulate(cases, ("rule", *_CONTROLS)), [], {}
         for index, (case, result) in enumerate(zip(cases, results, strict=True)):
             savings = monthly_savings(result)
             totals = {name: float(months.sum()) for name, months in savings.items()}
@@ -81,9 +100,11 @@ class SizingRuns:
             rows[-1] |= {"plain_saving": totals.get("rule"), "saving_without_battery_export": totals[policy]}
             self._savings.setdefault(case.tariff, {})[rows[-1]["capacity_kwh"]] = totals[policy]
             if policy == "sdp" and exports_from_battery(result.trace(policy)):
-                exporting.append(index)  # the other policies never export from the battery
-        banned = [cases[index].with_battery(battery_export=False) for index in exporting]
-        for index, saving in zip(exporting, self._yearly_savings(banned, _CONTROLS), strict=True):
+                exporting[index] = totals.get("timer", 0.0)  # the other policies never export from the battery
+        banned = {index: cases[index].without_battery_export() for index in exporting}
+        for index, saving in zip(banned, self._yearly_savings(list(banned.values()), ["sdp"]), strict=True):
+            if exporting[index] > saving:  # the timer would run as before, but its stored energy is settled anew
+                saving = max(saving, *self._yearly_savings([banned[index]], ["timer"]))
             rows[index]["saving_without_battery_export"] = saving
         self._simulate_faded(cases, costs, _CONTROLS)
         return [self._with_returns(row, costs) for row in rows], results

@@ -60,6 +60,8 @@ class Band:
     def __post_init__(self) -> None:
         for name in ("min_kw", "max_kw"):
             value = getattr(self, name)
+            if type(value) is float and not math.isnan(value):  # the usual case; a policy builds a band at each step
+                continue
             is_infinite = isinstance(value, Real) and math.isinf(value)
             object.__setattr__(self, name, float(value) if is_infinite else check_number(f"A band's {name}", value))
         if self.min_kw > self.max_kw:
@@ -67,9 +69,9 @@ class Band:
                 f"A band's min_kw, {self.min_kw:g}, is above its max_kw, {self.max_kw:g}. Charging is positive, so "
                 "discharging at 1 to 3 kW is Band(-3, -1)."
             )
-        cap_kw = self.import_cap_kw
-        cap_kw = None if cap_kw is None or cap_kw == math.inf else check_number("A band's import_cap_kw", cap_kw, 0)
-        object.__setattr__(self, "import_cap_kw", cap_kw)
+        if (cap_kw := self.import_cap_kw) is not None:
+            cap_kw = None if cap_kw == math.inf else check_number("A band's import_cap_kw", cap_kw, 0)
+            object.__setattr__(self, "import_cap_kw", cap_kw)
 
 
 def band_limits(band: Band) -> tuple[float, float, float]:
