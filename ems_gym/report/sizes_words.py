@@ -1,6 +1,7 @@
 """The sentences and tables that explain a battery sizing result to an owner, in the terminal and in HTML."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from ems_gym.model.battery import Battery
@@ -12,6 +13,11 @@ from ems_gym.support.clock import format_step, step_seconds
 
 _DEPENDENT_SHARE = 0.8
 """The share of a saving below which it must fall without a feature for the answer to name that feature."""
+_WITHOUT_FEATURE = {
+    "saving_without_battery_export": "If the battery may not export",
+    "plain_saving": "With plain self-consumption alone",
+}
+"""The wording of the condition under which each of the two lesser savings applies."""
 _SENSITIVITY_LABELS = {
     "as given": "as on this page",
     "typical fade": f"it loses {100 * TYPICAL_FADE:g} % of its capacity a year",
@@ -105,6 +111,23 @@ def _condition(result: Sizing, row: Row) -> str:
     return ""
 
 
+def _fallback_choices(result: Sizing, row: Row) -> Iterator[str]:
+    """Yield which size pays best without each feature on which much of the recommended battery's saving depends."""
+    summary = result.summary()
+    if not (summary["best"] and summary["best"]["capacity_kwh"]):
+        return
+    for key, condition in _WITHOUT_FEATURE.items():
+        savings = {size["capacity_kwh"]: size[key] for size in summary["sizes"] if size["tariff"] == row["tariff"]}
+        if None not in savings.values() and row[key] < _DEPENDENT_SHARE * row["yearly_saving"]:
+            returns = {kwh: result.costs.returns(kwh, savings) for kwh in savings}
+            kwh = max(returns, key=lambda size: returns[size]["npv"])
+            best = (
+                f"{kwh:g} kWh pays best: it saves {_format_with_currency(result, savings[kwh])} a year, and pays back "
+                f"in {_format_payback(returns[kwh]['payback_years'])}"
+            )
+            yield f"{condition}, {best if returns[kwh]['npv'] > 0 else 'none of these batteries pays'}."
+
+
 def caveats(result: Sizing) -> list[str]:
     """Return the remarks beside the answer: doubts, the break-even cost, missing costs, and the like."""
     summary, row = result.summary(), featured_row(result)
@@ -114,6 +137,7 @@ def caveats(result: Sizing) -> list[str]:
             f"Over {_format_lifetime(result)}, the {row['capacity_kwh']:g} kWh battery pays if it costs less than "
             f"{_format_with_currency(result, row['break_even_cost'])}, installed."
         )
+    lines += _fallback_choices(result, row)
     capacities = sorted({row["capacity_kwh"] for row in summary["sizes"]})
     if not result.costs.are_given:
         lines.append("No cost was given. For payback, add --fixed-cost and --cost-per-kwh.")

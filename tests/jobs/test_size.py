@@ -7,7 +7,7 @@ import pytest
 from controllers import SDP
 from ems_gym import Battery, InputError, Notice, PeakCharge, Period, Site, Tariff, compare, size
 from ems_gym.data.panels import align_pv_to_site
-from ems_gym.report.sizes_words import answer, assumptions
+from ems_gym.report.sizes_words import answer, assumptions, caveats
 from ems_gym.results.annual import annualise
 from tests.helpers import ASYMMETRIC_BATTERY, STEP, cli, flat_site, house
 
@@ -281,6 +281,10 @@ def test_the_answer_says_what_the_saving_depends_on():
     assert row["saving_without_battery_export"] == pytest.approx(365 * 1.8 * 0.2, rel=0.05)
     assert row["plain_saving"] < 25 < 1.5 * row["saving_without_battery_export"] < row["yearly_saving"]
     assert "but only if your contract lets the battery export" in answer(result)
+    assert caveats(result)[-2:] == [
+        "If the battery may not export, 6 kWh pays best: it saves 131 a year, and pays back in 0.8 years.",
+        "With plain self-consumption alone, none of these batteries pays.",
+    ]
     assert "with plain self-consumption it saves" in answer(banned)
     assert "but only if" not in answer(size(SUNNY, [4], 100, tariff=FLAT))
 
