@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ems_gym.billing.tariff import has_monthly_charges
-from ems_gym.data.net_readings import holds_only_import_and_export
+from ems_gym.data.net_readings import holds_only_import_and_export, load_vanishes_in_sunshine
 from ems_gym.data.site import Site
 from ems_gym.results.annual import CALENDAR_YEAR_DAYS, lacks_seasons
 from ems_gym.results.comparison import Comparison
@@ -33,7 +32,8 @@ _COARSE_DATA = {
 def sizing_doubts(site: Site, results: list[Comparison], has_new_panels: bool) -> list[Doubt]:
     """Return the doubts about a sizing result, the gravest first, given one comparison for each tariff."""
     doubts, frame, days = [doubt for result in results for doubt in _price_doubts(result)], site.frame, results[0].days
-    if holds_only_import_and_export(frame["load_kw"].to_numpy(), frame["pv_kw"].to_numpy()):
+    load_kw, pv_kw = frame["load_kw"].to_numpy(), frame["pv_kw"].to_numpy()
+    if holds_only_import_and_export(load_kw, pv_kw) or (has_new_panels and load_vanishes_in_sunshine(load_kw, pv_kw)):
         text = "The data seems to hold what was bought and sold, and not all that was used and produced. So"
         if has_new_panels:
             text += " the effect of other panels cannot be worked out from it, and every figure is unreliable."
@@ -63,7 +63,8 @@ def sizing_doubts(site: Site, results: list[Comparison], has_new_panels: bool) -
 def _price_doubts(result: Comparison) -> Iterator[Doubt]:
     """Yield a doubt if a comparison's prices are all 0, or so high that they were probably typed in pence or cents."""
     prices = result.trace()[["buy_price", "sell_price"]].to_numpy()
-    if not prices[:, 0].any() and not has_monthly_charges(result.settings.tariff):
+    tariff = result.settings.tariff
+    if not prices[:, 0].any() and not (tariff and (tariff.peaks or tariff.tiers)):
         yield Doubt(
             "Every buying price is 0, so the savings mean nothing. Give your prices with --tariff, or with --price "
             "when you import your data.",
@@ -74,6 +75,6 @@ def _price_doubts(result: Comparison) -> Iterator[Doubt]:
         advice = "" if currency else " If your currency has such prices, name it in the tariff."
         yield Doubt(
             f"A kWh costs or earns up to {f'{high:.4g} {currency}'.strip()}. If that is pence or cents, the savings "
-            f"are far too high: give prices in whole units, such as {high / 100:.4g} for {high:.4g} cents.{advice}",
+            f"are far too high: give prices in whole units, such as {high / 100:.4g} for {high:.4g}.{advice}",
             "the prices look like pence or cents",
         )

@@ -65,7 +65,10 @@ class Case(NamedTuple):
 
 @dataclass
 class SizingRuns:
-    """Runs the simulations of one call of `size`, and remembers each tariff's yearly saving by capacity."""
+    """Runs the simulations of one call of `size`, and remembers each tariff's yearly saving by capacity.
+
+    A battery that is no larger than its reserve saves nothing.
+    """
 
     jobs: int | None
     progress: Progress | None
@@ -98,7 +101,9 @@ class SizingRuns:
             )
             rows.append(row_for_size(case.tariff, result, policy, savings[policy]))
             rows[-1] |= {"plain_saving": totals.get("rule"), "saving_without_battery_export": totals[policy]}
-            self._savings.setdefault(case.tariff, {})[rows[-1]["capacity_kwh"]] = totals[policy]
+            self._savings.setdefault(case.tariff, {case.settings.battery.reserve_kwh: 0.0})[
+                rows[-1]["capacity_kwh"]
+            ] = totals[policy]
             if policy == "sdp" and exports_from_battery(result.trace(policy)):
                 exporting[index] = totals.get("timer", 0.0)  # the other policies never export from the battery
         banned = {index: cases[index].without_battery_export() for index in exporting}

@@ -1,6 +1,5 @@
 """The sentences and tables that explain a battery sizing result to an owner, in the terminal and in HTML."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,13 +12,17 @@ from ems_gym.support.clock import format_step, step_seconds
 
 _DEPENDENT_SHARE = 0.8
 """The share of a saving below which it must fall without a feature for the answer to name that feature."""
+_LEAST_NOTABLE_SAVING = 5.0
+"""The yearly saving, in currency units, below which the answer does not say what it depends on."""
+_NOTABLE_IMPORT_RISE = 1.25
+"""The factor by which a battery must raise the energy bought for the page to explain why."""
 _WITHOUT_FEATURE = {
     "saving_without_battery_export": "If the battery may not export",
     "plain_saving": "With plain self-consumption alone",
 }
 """The wording of the condition under which each of the two lesser savings applies."""
 _SENSITIVITY_LABELS = {
-    "as given": "as on this page",
+    "as given": "nothing changes",
     "typical fade": f"it loses {100 * TYPICAL_FADE:g} % of its capacity a year",
     "typical standby": f"its electronics always draw {1000 * TYPICAL_STANDBY_KW:g} W",
     "rising prices": f"prices rise {100 * TYPICAL_PRICE_CHANGE:g} % a year",
@@ -67,7 +70,7 @@ def answer(result: Sizing) -> str:
     """Return the sizing report's headline sentence: which battery pays best, and what that saving depends on."""
     sentence = _recommendation_clause(result, result.summary()["best"], featured_row(result))
     if reasons := [doubt.undermines for doubt in result.doubts if doubt.undermines]:
-        return f"Do not rely on this answer, because {' and '.join(dict.fromkeys(reasons))}. As given, {sentence}."
+        return f"Do not rely on this answer or its figures, because {' and '.join(dict.fromkeys(reasons))}."
     if lacks_seasons(result.days):
         return f"Judging by only {result.days} of {CALENDAR_YEAR_DAYS} days, {sentence}."
     return f"{sentence[0].upper()}{sentence[1:]}."
@@ -80,7 +83,9 @@ def _recommendation_clause(result: Sizing, best: Row | None, row: Row) -> str:
     on_tariff = f" on the tariff “{row['tariff']}”" if has_several_tariffs else ""
     if has_several_tariffs and best and not best["capacity_kwh"]:
         bill = _format_with_currency(result, row["yearly_bill"] + row["yearly_saving"])
-        return f"the cheapest choice is the tariff “{row['tariff']}” with no battery, at about {bill} a year"
+        return f"the cheapest choice is the tariff “{row['tariff']}” with no battery, at about {bill} a year: " + (
+            f"no battery on it repays its cost within {_format_lifetime(result)}"
+        )
     if round(row["yearly_saving"], 2) <= 0:
         return f"none of these batteries pays{on_tariff}: even the best would save nothing"
     if best is None:
@@ -88,7 +93,14 @@ def _recommendation_clause(result: Sizing, best: Row | None, row: Row) -> str:
         return f"a battery of {battery}{on_tariff} {saves}, and whether that pays depends on its cost"
     costs = f"costs {_format_with_currency(result, row['cost'])}"
     if not best["capacity_kwh"]:
-        interest = " once interest is counted" if (row["payback_years"] or math.inf) <= result.costs.years else ""
+        counted = {"interest": result.costs.discount > 0, "fade": result.costs.fade, "upkeep": result.costs.upkeep}
+        names = [
+            name
+            for name, applies in (counted | {"the fall in prices": result.costs.price_growth < 0}).items()
+            if applies
+        ]
+        seems_to_pay = names and row["yearly_saving"] * result.costs.years >= row["cost"]
+        interest = f" once {' and '.join(names)} {'is' if len(names) == 1 else 'are'} counted" if seems_to_pay else ""
         verdict = f"none of these batteries pays within {_format_lifetime(result)}{interest}"
         return f"{verdict}: the nearest, of {battery}, {costs} and {saves}{_condition(result, row)}"
     verdict = "is the cheapest choice" if has_several_tariffs else "pays best"
@@ -98,16 +110,31 @@ def _recommendation_clause(result: Sizing, best: Row | None, row: Row) -> str:
     )
 
 
+def _depends_on(row: Row, lesser_saving: str) -> bool:
+    """Return whether a size's saving is worth mentioning, and one of its two lesser savings is much lower."""
+    saving = row["yearly_saving"]
+    return (
+        row[lesser_saving] is not None
+        and saving >= _LEAST_NOTABLE_SAVING
+        and row[lesser_saving] < _DEPENDENT_SHARE * saving
+    )
+
+
 def _condition(result: Sizing, row: Row) -> str:
     """Return a clause, from its comma, that says what much of a saving depends on, or an empty string."""
-    least = _DEPENDENT_SHARE * row["yearly_saving"]
-    if row["saving_without_battery_export"] < least:
-        saving = _format_with_currency(result, row["saving_without_battery_export"])
-        return f", but only if your contract lets the battery export to the grid (otherwise it saves {saving} a year)"
-    if row["plain_saving"] is not None and row["plain_saving"] < least:
-        control = "a timer charges it in the cheap hours" if row["policy"] == "timer" else "it has smart control"
-        saving = _format_with_currency(result, row["plain_saving"])
-        return f", but only if {control} (with plain self-consumption it saves {saving} a year)"
+
+    def otherwise(key: str) -> str:
+        """Return what the same battery saves or loses in a year in the case of one of the lesser savings."""
+        return (
+            f"it {'loses' if round(row[key], 2) < 0 else 'saves'} {_format_with_currency(result, abs(row[key]))} a year"
+        )
+
+    control = "a timer charges it in the cheap hours" if row["policy"] == "timer" else "it has smart control"
+    if _depends_on(row, "saving_without_battery_export"):
+        export = "your contract lets the battery export to the grid"
+        return f", but only if {export} and {control} (without export {otherwise('saving_without_battery_export')})"
+    if _depends_on(row, "plain_saving"):
+        return f", but only if {control} (with plain self-consumption {otherwise('plain_saving')})"
     return ""
 
 
@@ -118,7 +145,7 @@ def _fallback_choices(result: Sizing, row: Row) -> Iterator[str]:
         return
     for key, condition in _WITHOUT_FEATURE.items():
         savings = {size["capacity_kwh"]: size[key] for size in summary["sizes"] if size["tariff"] == row["tariff"]}
-        if None not in savings.values() and row[key] < _DEPENDENT_SHARE * row["yearly_saving"]:
+        if None not in savings.values() and _depends_on(row, key):
             returns = {kwh: result.costs.returns(kwh, savings) for kwh in savings}
             kwh = max(returns, key=lambda size: returns[size]["npv"])
             best = (
@@ -129,28 +156,39 @@ def _fallback_choices(result: Sizing, row: Row) -> Iterator[str]:
 
 
 def caveats(result: Sizing) -> list[str]:
-    """Return the remarks beside the answer: doubts, the break-even cost, missing costs, and the like."""
-    summary, row = result.summary(), featured_row(result)
-    lines = [doubt.text for doubt in result.doubts]
-    if row["break_even_cost"] > 0 and not any(doubt.undermines for doubt in result.doubts):
-        lines.append(
-            f"Over {_format_lifetime(result)}, the {row['capacity_kwh']:g} kWh battery pays if it costs less than "
-            f"{_format_with_currency(result, row['break_even_cost'])}, installed."
-        )
-    lines += _fallback_choices(result, row)
-    capacities = sorted({row["capacity_kwh"] for row in summary["sizes"]})
-    if not result.costs.are_given:
-        lines.append("No cost was given. For payback, add --fixed-cost and --cost-per-kwh.")
-    elif len(capacities) > 1 and summary["best"]["capacity_kwh"] in (capacities[0], capacities[-1]):
-        extreme, beyond = (
-            ("smallest", "smaller") if summary["best"]["capacity_kwh"] == capacities[0] else ("largest", "larger")
-        )
-        lines.append(f"That is the {extreme} size that was tried, so a {beyond} one may do better still.")
+    """Return the remarks beside the answer: doubts, the break-even cost, what pays under other terms, and the like."""
+    summary, row, lines = result.summary(), featured_row(result), [doubt.text for doubt in result.doubts]
+    if not any(doubt.undermines for doubt in result.doubts):
+        lines += [*_investment_remarks(result, row), *_fallback_choices(result, row)]
+        before = next(one for one in summary["without_battery"] if one["tariff"] == row["tariff"])
+        if row["import_kwh"] > _NOTABLE_IMPORT_RISE * before["import_kwh"]:
+            lines.append("This battery trades with the grid, so you buy more electricity than now, and sell more.")
     if len(result.settings) > 1:
         lines.append("Each saving is relative to no battery on that tariff. To choose a tariff, compare the bills.")
     if result.panels:
         lines.append(f"{result.panels} Their cost is not counted, and the savings are the battery's alone.")
     return lines
+
+
+def _investment_remarks(result: Sizing, row: Row) -> Iterator[str]:
+    """Yield remarks on the break-even cost of the size that the answer speaks of, and on whether to try other sizes."""
+    summary, limit = result.summary(), _format_with_currency(result, row["break_even_cost"])
+    capacities, best = sorted({size["capacity_kwh"] for size in summary["sizes"]}), summary["best"]
+    if best and not best["capacity_kwh"]:
+        yield f"The rest of this page describes {_name_battery(result, row)}, which comes nearest to paying."
+    if row["break_even_cost"] > 0:
+        battery = _name_battery(result, row)
+        yield f"Over {_format_lifetime(result)}, {battery} pays if it costs less than {limit}, installed."
+    if best is None:
+        yield "No cost was given. For payback, add --fixed-cost and --cost-per-kwh."
+    elif len(capacities) > 1 and best["capacity_kwh"] in (capacities[0], capacities[-1]):
+        extreme, beyond = ("smallest", "smaller") if best["capacity_kwh"] == capacities[0] else ("largest", "larger")
+        yield f"{best['capacity_kwh']:g} kWh is the {extreme} size that was tried, so a {beyond} one may do better."
+
+
+def _name_battery(result: Sizing, row: Row) -> str:
+    """Return a phrase for one battery size, with its tariff if there are several."""
+    return f"the {row['capacity_kwh']:g} kWh battery" + (f" on “{row['tariff']}”" if len(result.settings) > 1 else "")
 
 
 def sizing_tables(result: Sizing) -> list[dict[str, Any]]:
@@ -190,7 +228,7 @@ def featured_tables(result: Sizing) -> dict[str, dict[str, Any]]:
     summary, row = result.summary(), featured_row(result)
     before = next(one for one in summary["without_battery"] if one["tariff"] == row["tariff"])
     battery, in_currency = (
-        f"the {row['capacity_kwh']:g} kWh battery",
+        _name_battery(result, row),
         f", in {result.currency}" if result.currency else "",
     )
     ways = {
@@ -219,10 +257,11 @@ def featured_tables(result: Sizing) -> dict[str, dict[str, Any]]:
         },
         "sensitivity": {
             "title": f"What if things go differently for {battery}{in_currency}",
-            "headings": ("if", *columns),
+            "headings": ("if instead", *columns),
             "rows": [
                 [_SENSITIVITY_LABELS[case["case"]], *(_format_rounded_money(case[key]) for key in columns.values())]
                 for case in summary["featured"]["sensitivity"]
+                if case["case"] == "as given" or case["npv"] != row["npv"]
             ],
         },
     }
@@ -250,10 +289,10 @@ def _size_row(result: Sizing, row: Row) -> dict[str, str]:
 def column_glossary(result: Sizing) -> list[tuple[str, str]]:
     """Return the (term, definition) pairs that explain the columns of the sizing tables."""
     investment = [
-        ("Payback", "The time until the savings add up to the cost, with no interest."),
+        ("Payback", "The time until the savings, less any upkeep, add up to the cost, with no interest."),
         (
             "Net gain",
-            f"The savings of {_format_lifetime(result)} less the cost, in today's money at "
+            f"The savings of {_format_lifetime(result)} less the cost and any upkeep, in today's money at "
             f"{100 * result.costs.discount:g} % "
             "interest a year; also called net present value. A battery pays if this is above 0.",
         ),

@@ -76,7 +76,7 @@ class InvestmentCosts:
         one would, by linear interpolation between them and no battery.
         """
         ages, cost = np.arange(_PAYBACK_YEARS), self.installed_cost(capacity_kwh)
-        sizes_kwh, savings = zip((0.0, 0.0), *sorted(saving_by_size.items()), strict=True)
+        sizes_kwh, savings = zip(*sorted(({0.0: 0.0} | dict(saving_by_size)).items()), strict=True)
         faded = np.interp(capacity_kwh * (1 - self.fade) ** ages, sizes_kwh, savings)
         yearly = faded * (1 + self.price_growth) ** ages - self.upkeep
         value = self.present_value(yearly)

@@ -281,7 +281,7 @@ def test_the_answer_says_what_the_saving_depends_on():
     assert row["saving_without_battery_export"] == pytest.approx(365 * 1.8 * 0.2, rel=0.05)
     assert row["plain_saving"] < 25 < 1.5 * row["saving_without_battery_export"] < row["yearly_saving"]
     assert "but only if your contract lets the battery export" in answer(result)
-    assert caveats(result)[-2:] == [
+    assert [line for line in caveats(result) if "If the" in line or "With plain" in line] == [
         "If the battery may not export, 6 kWh pays best: it saves 131 a year, and pays back in 0.8 years.",
         "With plain self-consumption alone, none of these batteries pays.",
     ]
@@ -350,6 +350,8 @@ NET = flat_site(load=[1, 1, 0, 1], pv=[0, 0, 2, 0], days=10, step="6h")
         (SUNNY, {"tariff": Tariff(27, 0.05, currency="GBP")}, "pence or cents", True),
         (SUNNY, {"tariff": Tariff(0.27, 15)}, "pence or cents", True),
         (flat_site(buy=0, days=3, step="6h"), {}, "Every buying price is 0", True),
+        (flat_site([1, 1, 0.2, 1], [0, 0, 2, 0], step="6h"), {"pv_scale": 2}, "other panels cannot", True),
+        (SUNNY, {"tariff": Tariff(0.0, 0.0, monthly_charge=10)}, "Every buying price is 0", True),
         (NET, {"pv_scale": 2}, "other panels cannot be worked out", True),
         (SUNNY, {"tariff": Tariff(27, 8, currency="JPY")}, "hourly data understated", False),
         (flat_site(days=3, step="30min"), {"tariff": Tariff(3.5, 1, currency="NOK")}, "half-hourly data", False),
@@ -366,3 +368,9 @@ def test_a_doubt_stands_beside_the_answer(site, given, said, undermines, tmp_pat
 def test_impossible_lifetime_settings_are_refused(given):
     with pytest.raises(InputError, match=next(iter(given))):
         size(SUNNY, [4], **given)
+
+
+def test_a_battery_that_fades_to_its_reserve_saves_nothing_more_and_the_answer_names_the_cause():
+    result = size(SUNNY, [5], 400, discount=0, fade=0.2, battery=IDEAL | {"reserve_kwh": 4}, tariff=FLAT)
+    assert result.table["break_even_cost"][0] == pytest.approx(result.table["yearly_saving"][0])
+    assert "once fade is counted" in answer(result)
