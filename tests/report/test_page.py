@@ -112,7 +112,9 @@ def test_the_page_of_sizes_answers_first_and_explains_its_terms_at_any_width(tmp
     assert text.index("EUR a year") < text.index("Saving against size") < text.index("Assumptions")
     explained = {term.lower() for term in page.locator("dt").all_inner_texts()}
     plain = {"battery", "saves a year", "cost", "bill a year"}
-    assert set(page.locator("table").last.locator("th").all_inner_texts()) - plain <= explained
+    headings = set(page.locator("table:has(th:text-is('bill a year')) th").all_inner_texts())
+    assert plain < headings
+    assert headings - plain <= explained
     assert [word for word in ("sdp", "npv", "hazard", " pv") if word in text.lower()] == []
     for width in (375, 1200):
         page.set_viewport_size({"width": width, "height": 700})
