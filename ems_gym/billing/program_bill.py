@@ -113,6 +113,18 @@ class ProgramBill:
             self.program.add_coefficients(row, self.one, -slope * low)
         return excess
 
+    def limit_to_convex_hull(
+        self, imports: Ints, most_import: Floats, exports: Ints, most_export: Floats, where: Any = True
+    ) -> None:
+        """Relax "either import or export" for pairs of variables: their shares of their upper bounds sum to at most 1.
+
+        Only the pairs that ``where`` selects, and in which both can be positive, get a constraint.
+        """
+        both = np.flatnonzero(where & (most_import > 1e-9) & (most_export > 1e-9))
+        hulls = self.program.add_inequalities(np.ones(len(both)))
+        self.program.add_coefficients(hulls, imports[both], 1 / most_import[both])
+        self.program.add_coefficients(hulls, exports[both], 1 / most_export[both])
+
     def close(self) -> None:
         """Add the energy charges, less the credits, to the program's objective."""
         for terms, sign in ((self.charges, 1.0), (self.credits, -1.0)):

@@ -62,10 +62,7 @@ class StepPrices(BillAdjustment):
         program.add_coefficients(balances, bill.imports, -1.0)
         program.add_coefficients(balances, exports, 1.0)
         # Where it would pay to import and export at once, the two are limited to their convex hull.
-        both = np.flatnonzero((sell > buy) & (most_in_kw > 1e-9) & (most_out_kw > 1e-9))
-        hulls = program.add_inequalities(np.ones(len(both)))
-        program.add_coefficients(hulls, bill.imports[both], 1 / most_in_kw[both])
-        program.add_coefficients(hulls, exports[both], 1 / most_out_kw[both])
+        bill.limit_to_convex_hull(bill.imports, most_in_kw, exports, most_out_kw, where=sell > buy)
         bill.charges.append(Terms(steps, bill.imports, hours * buy))
         bill.credits.append(Terms(steps, exports, hours * sell))
 
