@@ -41,17 +41,13 @@ def saving_chart(result: Sizing) -> dict[str, Any]:
     break_even = (table["cost"] + upkeep) / lifetime_factor
     max_saving = table["yearly_saving"].max()
     size_ticks = _axis_ticks(0, table["capacity_kwh"].max())
-    saving_ticks = _axis_ticks(
-        min(table["yearly_saving"].min(), 0), max(max_saving, break_even.min(), min(break_even.max(), 2 * max_saving))
+    y_percent, y_ticks = _vertical_axis(
+        [table["yearly_saving"].min(), max(max_saving, break_even.min(), min(break_even.max(), 2 * max_saving))]
     )
 
     def x_percent(capacity_kwh: float) -> float:
         """Convert a battery capacity in kWh to a horizontal position, in percent of the plot's width."""
         return round(100 * capacity_kwh / size_ticks[-1], 2)
-
-    def y_percent(saving: float) -> float:
-        """Convert a yearly saving to a vertical position, in percent of the plot's height from the top."""
-        return round(100 * (saving_ticks[-1] - saving) / (saving_ticks[-1] - saving_ticks[0]), 2)
 
     lines = [
         {
@@ -67,7 +63,7 @@ def saving_chart(result: Sizing) -> dict[str, Any]:
         if costs.are_given
         else None,
         "x_ticks": [(x_percent(tick), f"{tick:,g}") for tick in size_ticks],
-        "y_ticks": [(y_percent(tick), f"{tick:,.10g}") for tick in saving_ticks],
+        "y_ticks": y_ticks,
     }
 
 
