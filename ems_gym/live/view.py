@@ -172,9 +172,9 @@ class LiveInput:
 
     def _repaired_table(self) -> pd.DataFrame:
         """Return the table up to its last price, with no gap in its history, and record any doubts about its values."""
-        table, interval, findings = self._table.copy(), self._interval, self.findings
+        interval, findings = self._interval, self.findings
         current_row, measured_rows = (self._start - self._first) // interval, self._measured_rows
-        table = table.iloc[: self._rows_with_prices(current_row)].copy()
+        table = self._table.iloc[: self._rows_with_prices(current_row)].copy()
         prices = {name: table[name].to_numpy() for name in price_columns(table)}
         findings.doubts += price_doubts(prices, current_row, interval)
         last_step_row = min(current_row - self.step_seconds // interval, measured_rows - 1)
