@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from ems_gym.errors import Notice as Notice
     from ems_gym.foresight.bound import perfect_foresight as perfect_foresight
     from ems_gym.importing.merging.combine import read_export as read_export
+    from ems_gym.importing.questions import Answer as Answer
+    from ems_gym.importing.questions import Question as Question
+    from ems_gym.importing.questions import Questions as Questions
     from ems_gym.jobs.audit import audit as audit
     from ems_gym.jobs.bench import bench as bench
     from ems_gym.jobs.compare import compare as compare
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
 __all__, __getattr__, __dir__ = lazy_exports(
     __name__,
     {
+        "Answer": "importing.questions",
         "Band": "model.band",
         "Battery": "model.battery",
         "Comparison": "results.comparison",
@@ -52,6 +56,8 @@ __all__, __getattr__, __dir__ = lazy_exports(
         "PeakCharge": "billing.peak_charge",
         "Period": "billing.tariff",
         "Policy": "policy",
+        "Question": "importing.questions",
+        "Questions": "importing.questions",
         "ShapedReward": "env.wrappers",
         "Site": "data.site",
         "Study": "results.study",

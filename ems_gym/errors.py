@@ -32,17 +32,6 @@ class SolverError(InputError, RuntimeError):
     """A numerical solver stopped without a solution. The message says why, and what to change."""
 
 
-class AmbiguousFileError(InputError):
-    """An imported file is ambiguous, and the user must say how to read it.
-
-    ``likely`` holds a provisional answer. The importer uses it only to read on and collect any further questions.
-    """
-
-    def __init__(self, message: str, **likely: Any) -> None:
-        super().__init__(message)
-        self.likely = likely
-
-
 class Notice(UserWarning):
     """A warning about a result: something was assumed, repaired or left out, or a figure may be too optimistic.
 

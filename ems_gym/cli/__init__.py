@@ -9,7 +9,8 @@ import typer
 
 from ems_gym.cli import audit, bench, compare, data, decide, importing, size, train, tune
 from ems_gym.cli.options import RepeatWarningCommand
-from ems_gym.errors import AmbiguousFileError, InputError, Notice
+from ems_gym.errors import InputError, Notice
+from ems_gym.importing.questions import Questions
 from ems_gym.support.garbage_collection import collect_less_often
 
 app = typer.Typer(
@@ -51,7 +52,7 @@ def main() -> None:
         try:
             app(prog_name="ems-gym")
         except InputError as error:
-            # Errors are printed on one line, except for an `AmbiguousFileError`, which contains a table.
-            text = str(error) if isinstance(error, AmbiguousFileError) else " ".join(str(error).split())
+            # Errors are printed on one line, except for `Questions`, which lists answers.
+            text = str(error) if isinstance(error, Questions) else " ".join(str(error).split())
             print(f"Error: {text}", file=sys.stderr)
             sys.exit(2)

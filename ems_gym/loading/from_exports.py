@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +13,16 @@ from ems_gym.billing.pricing import priced_with_notes
 from ems_gym.billing.tariff import Tariff
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, notify
-from ems_gym.importing.inference.hints import PRICES, Hints
-from ems_gym.importing.inference.questions import describe_tables
+from ems_gym.importing.inference.flags import restrict_answer
+from ems_gym.importing.inference.hints import NO_COLUMN, PRICES, Hints
+from ems_gym.importing.inference.previews import open_tables, preview_tables
 from ems_gym.importing.merging import checks
+from ems_gym.importing.merging.blanks import BLANKS_ARE_ZERO
 from ems_gym.importing.merging.combine import common_zone, merge_column, reconcile_exports, unused_column_notes
-from ems_gym.importing.merging.export import Export, read_exports
+from ems_gym.importing.merging.export import Export
 from ems_gym.importing.merging.gaps import fill_gaps
+from ems_gym.importing.merging.reading import read_exports
+from ems_gym.importing.questions import Questions
 from ems_gym.support.clock import format_step
 from ems_gym.support.compiled import Floats
 
@@ -45,24 +50,35 @@ def import_site(
 ) -> ImportResult:
     """Build a site from exported files over the span that its load, PV and prices share; return it with a report."""
     report: list[str] = []
-    return _finish_import(_join_exports(read_exports(paths, hints), tariff, fill, report), tariff, name, report)
+    return _finish_import(_join_exports(_read_needed(paths, hints, tariff), tariff, fill, report), tariff, name, report)
 
 
 def preview_import(paths: Sequence[Path], hints: Hints, tariff: Tariff | None, fill: bool) -> list[str]:
     """Return the lines of a dry-run import: the files' columns, then the report up to the first error, if any."""
+    previews, report = preview_tables(open_tables(paths, hints.year)), list[str]()
     try:
-        exports = read_exports(paths, hints)
+        exports = _read_needed(paths, hints, tariff)
     except InputError as error:
         return [
-            *(view for view in describe_tables(list(paths), hints) if view not in str(error)),
-            f"It would stop here: {error}",
+            *previews,
+            f"It would stop here: {Questions(error.questions) if isinstance(error, Questions) else error}",
         ]
     try:
-        report: list[str] = []
         report = _finish_import(_join_exports(exports, tariff, fill, report), tariff, "site", report).report
     except InputError as error:
         report = [*_interpretation_lines(exports), *unused_column_notes(exports), f"It would stop here: {error}"]
-    return [*describe_tables(list(paths), hints), *report]
+    return [*previews, *report]
+
+
+def _read_needed(paths: Sequence[Path], hints: Hints, tariff: Tariff | None) -> list[Export]:
+    """Read exported files. If the tariff has its own buy price, leave out the files' prices instead of asking."""
+    try:
+        return read_exports(paths, hints)
+    except Questions as asked:
+        is_about_prices = any(answer.flags[0] == "--price" for item in asked.questions for answer in item.answers)
+        if tariff is None or tariff.follows_market or "price" in hints.columns or not is_about_prices:
+            raise
+    return read_exports(paths, replace(hints, columns=hints.columns | {"price": NO_COLUMN}))
 
 
 def _interpretation_lines(exports: list[Export]) -> list[str]:
@@ -116,7 +132,8 @@ def _join_exports(exports: list[Export], tariff: Tariff | None, fill: bool, repo
             raise InputError(
                 f"The times of {column} are shifted against those of {powers[0]}. Check --tz and --stamps."
             )
-        values[column] = fill_gaps(column, readings, index, step, fill, report)
+        as_zero = [restrict_answer(BLANKS_ARE_ZERO, item.patterns) for item in exports if column in item.with_blanks]
+        values[column] = fill_gaps(column, readings, index, step, fill, report, as_zero)
     if "price" not in values and tariff is not None and not isinstance(tariff.buy, str):
         # The site stores these as its market prices, so that a mark-up is never applied twice.
         market = merge_column("price", exports, step, zone).reindex(index) if "price" in available else None

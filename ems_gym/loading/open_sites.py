@@ -19,7 +19,7 @@ from ems_gym.billing.tariff import Period, Tariff
 from ems_gym.data.site import Site
 from ems_gym.errors import InputError, check_choice
 from ems_gym.importing.inference.hints import Hints
-from ems_gym.importing.merging.export import read_exports
+from ems_gym.importing.merging.reading import read_exports
 from ems_gym.loading.download import DownloadError, download
 from ems_gym.support.clock import epoch_seconds, to_datetime_index
 from ems_gym.support.files import write_atomically

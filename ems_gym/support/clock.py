@@ -14,10 +14,18 @@ DAY_SECONDS = 86_400
 """The number of seconds in a 24-hour day."""
 LONGEST_STEP_SECONDS = 6 * 3600
 """The longest supported time step, in seconds (6 hours)."""
+SHORT_GAP_SECONDS = 2 * 3600
+"""The longest gap in readings, in seconds, over which a power is taken to stay the same."""
+LONGEST_NIGHT_SECONDS = 19 * 3600
+"""The longest time, in seconds, for which a solar inverter may log nothing because it is dark."""
+MISSING_TIME = -(10**9)
+"""The sentinel integer that marks a missing or unreadable date, time of day or UTC offset."""
+STANDARD_TIME = "standard"
+"""Marker used in place of a time zone for files written in the site's standard time all year, without summer time."""
 Date = str | dt.date
 """A calendar date, given as ISO text such as ``"2022-03-01"`` or as a date object."""
 
-_COMMON_ZONES = (
+COMMON_ZONES = (
     "Europe/Paris Europe/London Europe/Athens America/New_York America/Chicago America/Denver America/Los_Angeles "
     "Australia/Sydney Australia/Adelaide Pacific/Auckland"
 )
@@ -155,7 +163,7 @@ def zone_with_offsets(seconds: Ints, offsets: Ints) -> dt.tzinfo:
     if not len(changes):
         return dt.timezone(dt.timedelta(seconds=int(offsets[0])))
     probes = [0, changes[0], changes[0] + 1, changes[-1], changes[-1] + 1, -1]
-    for name in [*_COMMON_ZONES.split(), *sorted(zoneinfo.available_timezones())]:
+    for name in [*COMMON_ZONES.split(), *sorted(zoneinfo.available_timezones())]:
         zone = zoneinfo.ZoneInfo(name)
         matches_probes = all(
             dt.datetime.fromtimestamp(int(seconds[probe]), zone).utcoffset()

@@ -165,9 +165,7 @@ def test_everything_is_asked_for_at_once_beside_the_numbered_columns():
         "Zeit;Kanal\n" + "".join(f"01.02.2024 {hour}:00;1,5{hour * 7 % 10}\n" for hour in range(10, 19))
     )
     said = cli("import", "a.csv", "-o", "site.csv").err
-    assert all(
-        word in said for word in ("--load", "--dates", "--unit:", "--tz", "--stamps", "\n   2. 'Kanal': '1,50 | 1,57")
-    )
+    assert all(word in said for word in ("--load", "--dates", "--tz", "--stamps", "\n   2. 'Kanal': '1,50 | 1,57"))
 
 
 @pytest.mark.parametrize(
@@ -234,7 +232,7 @@ def test_a_column_is_not_read_against_the_times_of_the_table_beside_it():
     later = INDEX + pd.Timedelta(days=9)
     tables = [pd.DataFrame({"Time": index, "Value (kW)": values}) for index, values in ((INDEX, A), (later, B))]
     pd.concat(tables, axis=1).to_csv("a.csv", index=False)
-    with pytest.raises(InputError, match="add --time 3"):
+    with pytest.raises(InputError, match="--time 3"):
         read("a.csv", columns={"load": 4})
     frame = read("a.csv", columns={"load": 4}, time="3")[0]
     assert frame["load_kw"].tolist() == B.tolist()

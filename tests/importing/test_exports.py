@@ -194,11 +194,12 @@ def test_what_cannot_be_inferred_is_asked_for_and_the_answer_works(content, flag
     assert read(content, **hints)["load_kw"][INDEX[20]] == pytest.approx(TAKEN[20])
 
 
-def test_a_meter_that_ignores_summer_time_is_told_to_give_its_offset(read):
+def test_a_meter_that_ignores_summer_time_is_asked_about_and_the_site_keeps_its_zone(read):
     content = table("Time;Load kW", pd.date_range("2024-03-31", periods=24, freq="h").astype(str), TAKEN[:24] + 1)
-    with pytest.raises(InputError, match=r"--tz \+01:00"):
+    with pytest.raises(InputError, match="--clock standard"):
         read(content)
-    assert len(read(content, "+01:00")) == 24
+    frame = read(content, clock="standard")
+    assert (len(frame), frame.index[-1].isoformat()) == (24, "2024-04-01T00:00:00+02:00")
 
 
 @pytest.mark.parametrize("seed", range(6))

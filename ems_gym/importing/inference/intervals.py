@@ -1,26 +1,23 @@
 """Converting timestamped readings to mean values on a regular time grid.
 
-This involves finding the step, which may change within a file, deciding whether timestamps mark the starts or the ends
-of their intervals, and differencing cumulative counters.
+This involves finding the step, which may change within a file, and deciding whether timestamps mark the starts or the
+ends of their intervals.
 """
 
+import datetime as dt
 from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.errors import InputError
 from ems_gym.importing.inference.timeline import most_common_step
-from ems_gym.importing.parsing import vocabulary
 from ems_gym.importing.parsing.sheets import MAX_FILE_ROWS
+from ems_gym.importing.questions import ask
 from ems_gym.support.clock import DAY_SECONDS, LONGEST_STEP_SECONDS, format_step
 from ems_gym.support.compiled import Floats, Ints
 
 _MIN_EVIDENCE_READINGS = 8
-"""Minimum number of readings that establish a pattern in a meter file.
-
-This many equal spacings in a row are a change of step, not gaps. At least this many readings are also needed to match a
-counter against a column of interval energies.
-"""
+"""Minimum number of equal spacings in a row that are a change of step, and not gaps."""
 
 
 class Spacing(NamedTuple):
@@ -44,6 +41,11 @@ def infer_spacing(name: str, seconds: Ints) -> Spacing:
     step = most_common_step(seconds)
     if not step:
         raise InputError(f"{name} holds fewer than two readings.")
+    if abs(step - DAY_SECONDS) <= 3600:
+        raise InputError(
+            f"{name} has one row for each day (daily totals), but readings must be at most 6 hours apart. "
+            "Export hourly or finer data."
+        )
     if step > LONGEST_STEP_SECONDS or DAY_SECONDS % step:
         raise InputError(
             f"{name} has a reading every {format_step(step)}. The step must divide a day and be at most 6 hours."
@@ -82,38 +84,17 @@ def infer_timestamp_side(name: str, steps: Spacing, *spans: Ints) -> str:
             return "start"
         if first == steps.before[0] or last == 0:
             return "end"
-    raise AmbiguousFileError(
-        f"{name}: cannot tell whether a time is the start or the end of its reading. "
-        "Give --stamps start or --stamps end.",
-        stamps="start",
+    first, last = (np.datetime64(int(second), "s").item() for second in spans[0])
+    before, after = (dt.timedelta(seconds=int(lengths[0])) for lengths in (steps.before, steps.after))
+    raise ask(
+        f"{name}: cannot tell whether a time is the start or the end of its reading. The times run from "
+        f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}.",
+        "--stamps",
+        [
+            ("start", f"the start: the first reading covers {first:%H:%M} to {first + after:%H:%M}"),
+            ("end", f"the end: the first reading covers {first - before:%H:%M} to {first:%H:%M}"),
+        ],
     )
-
-
-def is_cumulative_counter(heading: str, values: Floats, among_counters: bool = False) -> bool:
-    """Return whether energy readings are a running total, judging by their heading and how rarely they fall."""
-    changes, name = np.diff(values[~np.isnan(values)]), vocabulary.normalise_text(heading)
-    rises, falls = int((changes > 0).sum()), int((changes < 0).sum())
-    if vocabulary.DAILY_COUNTER.search(name):
-        return rises > 3 * falls
-    if vocabulary.COUNTER.search(name) or among_counters:
-        return falls <= rises / 10
-    if rises >= 12 and falls <= rises / 100:
-        return True
-    return rises >= 2 and not falls and bool(np.nanmin(values) > 20 * changes.max())  # a short series, far from zero
-
-
-def difference_counter(heading: str, values: Floats, seconds: Ints, steps: Spacing) -> Floats:
-    """Return the energy in the interval after each timestamp, as the change in a cumulative counter.
-
-    The result is NaN across a gap, and where the counter fell because the meter was replaced. A counter that its
-    heading calls daily may restart from zero.
-    """
-    changes = np.diff(values, append=np.nan)
-    if vocabulary.DAILY_COUNTER.search(vocabulary.normalise_text(heading)):
-        changes = np.where(changes < 0, np.roll(values, -1), changes)
-    fell = changes < 0
-    recovered = np.roll(fell, 1) & (np.roll(values, -1) >= np.roll(values, 1))  # the rebound after a dropout
-    return np.where(fell | recovered | (np.diff(seconds, append=0) != steps.after), np.nan, changes)
 
 
 def spread_onto_grid(starts: Ints, lengths: Ints, values: Floats, step: int) -> Floats:
@@ -130,19 +111,3 @@ def spread_onto_grid(starts: Ints, lengths: Ints, values: Floats, step: int) -> 
         within = counts > part
         grid[places[within] + part] = values[within]
     return grid
-
-
-def infer_side_from_counter(counter: Floats, energies: Floats) -> str | None:
-    """Return whether interval energies are timestamped at the "start" or the "end", by matching a counter's changes.
-
-    The result is ``None`` if the energies are not the changes of this counter.
-    """
-    changes = np.diff(counter)
-    for side, aligned in (("end", energies[1:]), ("start", energies[:-1])):
-        both_positive = (changes > 0) & (aligned > 0)
-        if (
-            both_positive.sum() >= _MIN_EVIDENCE_READINGS
-            and np.isclose(changes[both_positive], aligned[both_positive], rtol=0.01).mean() > 0.8
-        ):
-            return side
-    return None

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-STANDARD_TIME = "standard time"
-"""Marker used in place of a time zone for files written in the site's standard time all year, without summer time."""
+from ems_gym.support.clock import STANDARD_TIME
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,29 @@
-"""Parsing a table's cells into one series for each column, row label and stacked block."""
+"""Giving each series of a table its quantity and its unit, or leaving it unused."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.errors import InputError
-from ems_gym.importing.inference.columns import (
-    ColumnSource,
-    TablePlan,
-    detect_layout,
-    find_flag_for_label,
-    resolve_unit,
-    unknown_columns_error,
+from ems_gym.importing.inference import units
+from ems_gym.importing.inference.columns import TablePlan, detect_layout, find_flag_for_label
+from ems_gym.importing.inference.counters import infer_side_from_counter
+from ems_gym.importing.inference.hints import QUANTITIES, Hints
+from ems_gym.importing.inference.quantities import (
+    ReadingSeries,
+    UndecidedColumnsError,
+    are_parts_of_one_quantity,
+    is_redundant,
+    several_columns_error,
 )
-from ems_gym.importing.inference.hints import PRICES, Hints
-from ems_gym.importing.inference.quantities import ReadingSeries
+from ems_gym.importing.inference.raw_rows import RawSeries, read_raw_rows
 from ems_gym.importing.parsing import vocabulary
-from ems_gym.importing.parsing.cells import CategoricalColumn, Cells
-from ems_gym.importing.parsing.numbers import parse_columns, units_in
 from ems_gym.importing.parsing.stamps import ParsedTimestamps
-from ems_gym.importing.parsing.table import Table, group_name, read_columns
-from ems_gym.importing.parsing.vocabulary import Unit
-from ems_gym.support.clock import LONGEST_STEP_SECONDS
-from ems_gym.support.compiled import Floats, Ints
-
-_MAX_ROW_LABELS = 200
-"""Maximum number of distinct values in a column that is used to label the rows of a long table."""
-_MAX_LABEL_COLUMNS_TRIED = 12
-"""Maximum number of columns that are tried as the label that tells apart rows with the same timestamp."""
+from ems_gym.importing.parsing.table import Table, group_name
+from ems_gym.support.compiled import Ints
 
 
 class ParsedRows(NamedTuple):
-    """The parsed rows of a table: timestamps, row label codes, series of readings, and the headings left unused."""
+    """The parsed rows of a table: timestamps, row label codes, series of readings, and the series left unused."""
 
     stamps: ParsedTimestamps
     labels: Ints
@@ -43,186 +33,90 @@ class ParsedRows(NamedTuple):
 
 
 def read_rows(parts: list[Table], plan: TablePlan, hints: Hints, inferred: list[str]) -> ParsedRows:
-    """Parse tables that share a header into timestamps and one series of readings for each column, label and block.
+    """Parse tables that share a header into timestamps and series of readings with a known quantity and unit.
 
     Notes on what was assumed or repaired are appended to ``inferred``.
     """
-    name, header = group_name(parts), plan.header
-    status = next(
-        (index for index, heading in enumerate(header) if vocabulary.STATUS.search(vocabulary.normalise_text(heading))),
-        None,
-    )
-    extras = list({plan.label, status, *(source.unit_column for source in plan.sources)} - {None})
-    wanted = [source.column for source in plan.sources]
-    stamps, cells, headings = read_columns(parts, list(plan.time), wanted + extras, hints.dates, inferred)  # type: ignore[operator]
-    texts = {
-        index: _encode_cells(column_cells) for index, column_cells in zip(extras, cells[len(wanted) :], strict=True)
-    }
-    units_by_column = [units_in(column_cells) for column_cells in cells[: len(wanted)]]
-    values = parse_columns(name, [(header[index], cells.pop(0)) for index in wanted], plan.separator, hints.decimal)
-    if status is not None:
-        powers = [
-            readings for readings, source in zip(values, plan.sources, strict=True) if source.quantity not in PRICES
-        ]
-        _zero_blanks_by_status(powers, texts[status], inferred)
-    kept = _mask_of_readings(parts, plan, hints, stamps, inferred)
-
-    blocks = [
-        _encode_block_headings(header[index], by_row, len(kept))
-        for index, by_row in zip(wanted, headings, strict=False)
-    ]
-    labels = (
-        texts[plan.label]
-        if plan.label is not None
-        else _find_disambiguating_labels(parts, plan, hints, stamps, blocks[0])
-    )
-    if len(labels.texts) > _MAX_ROW_LABELS:
-        raise unknown_columns_error(parts[0])
-    series, unused = [], []
-    for source, column, block, cell_units in zip(plan.sources, values, blocks, units_by_column, strict=True):
-        for heading, quantity, flag, within in _split_column(parts[0], source, labels, block, hints):
-            readings = column if within is None else np.where(within, column, np.nan)
-            if np.isnan(readings).all():
-                continue
-            if quantity is None:
-                unused.append(heading)
-                continue
-            stated = _units_from_unit_column(name, heading, texts.get(source.unit_column), readings)
-            fallbacks = [*stated, *map(vocabulary.unit_in, cell_units.texts if cell_units else []), plan.stated_unit]
-            unit = resolve_unit(name, heading, quantity, fallbacks, hints)
-            if cell_units:
-                unit, readings = _convert_to_one_unit(name, heading, unit, readings, cell_units)
-            series.append(
-                ReadingSeries(heading, quantity, unit, readings if kept.all() else readings[kept], flag, source.column)
-            )
-    if not series and not unused:
-        raise unknown_columns_error(parts[0])
-    codes = labels.codes.astype(np.int64) * len(blocks[0].texts) + blocks[0].codes
-    if not kept.all():
-        stamps, codes = ParsedTimestamps(stamps.seconds[kept], stamps.offsets[kept], stamps.marks), codes[kept]
-    return ParsedRows(stamps, codes, series, unused)
-
-
-def _split_column(
-    table: Table, source: ColumnSource, labels: CategoricalColumn, blocks: CategoricalColumn, hints: Hints
-) -> Iterator[tuple[str, str | None, str, np.ndarray | None]]:
-    """Yield (heading, quantity, flag, row mask) for each series in one column, split by row label and stacked block.
-
-    The quantity is ``None`` for a series to leave out, and the mask is ``None`` if the series is the whole column.
-    """
-    column_heading, skipped_label = table.header[source.column], detect_layout(table).skip
-    for block, block_heading in enumerate(blocks.texts):
-        is_first_heading = not block_heading
-        for code, label in enumerate(labels.texts):
-            words = label if is_first_heading else f"{label} {block_heading}".strip()
-            quantity, flag = find_flag_for_label(words, hints) or (vocabulary.quantity_in(words), "")
-            if not flag and quantity in (None, source.quantity) and not vocabulary.is_unrelated_quantity(words):
-                quantity, flag = source.quantity, source.flag
-            is_skipped = skipped_label and f" {skipped_label} " in f" {vocabulary.normalise_text(label)} " and not flag
-            if is_skipped or hints.skips(words) or (quantity in hints.columns and not flag):
-                quantity = None
-            is_whole_column = len(labels.texts) == len(blocks.texts) == 1
-            row_mask = None if is_whole_column else (labels.codes == code) & (blocks.codes == block)
-            yield f"{label} {column_heading}".strip() if is_first_heading else words, quantity, flag, row_mask
-
-
-def _encode_cells(cells: Cells) -> CategoricalColumn:
-    """Return an integer code for each cell and the text of each code, ignoring case, spacing and punctuation."""
-    codes, texts = cells.grouped(vocabulary.normalise_text)
-    return CategoricalColumn(codes, [text.strip() for text in texts])
-
-
-def _encode_block_headings(first: str, headings: dict[int, str], count: int) -> CategoricalColumn:
-    """Return a code for the heading that each row stands under, in a table of vertically stacked blocks.
-
-    The text of the first heading is replaced by "".
-    """
-    if not headings:
-        return CategoricalColumn(np.zeros(count, np.int8), [""])
-    codes, texts = _encode_cells(
-        Cells.of(
-            [
-                "" if vocabulary.normalise_text(text) == vocabulary.normalise_text(first) else text
-                for text in headings.values()
-            ]
+    if not plan.sources:
+        raise UndecidedColumnsError
+    name, table = group_name(parts), parts[0]
+    stamps, labels, raw_series = read_raw_rows(parts, plan, hints, inferred)
+    series, unused, volumes, unitless = [], [], [], list[tuple[ReadingSeries, RawSeries]]()
+    for raw in raw_series:
+        quantity, flag = assign_quantity(table, raw, hints)
+        if volume := units.volume_unit_of(raw, table.preamble):
+            volumes.append(units.not_electricity_error(name, raw.heading, volume))
+            if flag:
+                raise volumes[-1]
+        if quantity is None or volume:
+            unused.append(raw.heading)
+            continue
+        stated = units.resolve_unit(name, raw, quantity, plan.stated_unit, hints)
+        unit, values = units.convert_to_one_unit(name, raw, stated or vocabulary.PER_KWH)
+        item = ReadingSeries(
+            raw.heading, quantity, unit, values, flag, raw.source.column, raw.label, raw.source.is_flow
         )
-    )
-    return CategoricalColumn(codes.repeat(np.diff([*headings, count])), texts)
+        series.append(item)
+        if stated is None:
+            unitless.append((item, raw))
+    if volumes and not series:
+        raise volumes[0]
+    if not series and (not unused or not (hints.columns or hints.skip or detect_layout(table).name)):
+        raise UndecidedColumnsError
+    redundant = {item.quantity for item, _ in unitless if is_redundant(item, series)}
+    unused += [item.heading for item in series if item.quantity in redundant]
+    series = [item for item in series if item.quantity not in redundant]
+    _ask_for_units(name, series, [pair for pair in unitless if pair[0].quantity not in redundant], stamps.seconds)
+    _zero_blank_flows(series, inferred)
+    return ParsedRows(stamps, labels, series, unused)
 
 
-def _find_disambiguating_labels(
-    parts: list[Table], plan: TablePlan, hints: Hints, stamps: ParsedTimestamps, blocks: CategoricalColumn
-) -> CategoricalColumn:
-    """Return the coded column that best tells apart rows with the same timestamp, or one blank label if few repeat.
-
-    Whole columns are read, because a column's second value may first appear late in the file.
-    """
-    best = CategoricalColumn(np.zeros(len(stamps.seconds), np.int8), [""])
-
-    def rows_told_apart(labels: CategoricalColumn) -> int:
-        """Return the number of distinct (timestamp, block, label) combinations that a candidate label column gives."""
-        return len(np.unique((stamps.seconds * len(blocks.texts) + blocks.codes) * _MAX_ROW_LABELS + labels.codes))
-
-    taken = {*plan.time, *plan.unused, *(source.column for source in plan.sources)}
-    others = [index for index in range(len(plan.header)) if index not in taken][:_MAX_LABEL_COLUMNS_TRIED]
-    if not others or (np.diff(stamps.seconds) > 0).all():
-        return best
-    if (best_count := rows_told_apart(best)) > 0.99 * len(stamps.seconds):
-        return best
-    best_count += len(stamps.seconds) // 100 + 12  # more repeats than the end of summer time explains
-    for labels in map(_encode_cells, read_columns(parts, list(plan.time), others, hints.dates, []).cells):
-        if len(labels.texts) <= _MAX_ROW_LABELS and (count := rows_told_apart(labels)) > best_count:
-            best, best_count = labels, count
-    return best
+def assign_quantity(table: Table, series: RawSeries, hints: Hints) -> tuple[str | None, str]:
+    """Return the quantity of a series, or ``None`` to leave it out, and the flag value that named it, if any."""
+    source, words = series.source, series.label or ""
+    for label, named_quantity, flag in source.by_label:
+        if vocabulary.normalise_label(label) == vocabulary.normalise_label(words):
+            return named_quantity, flag
+    quantity, flag = find_flag_for_label(words, hints) or (vocabulary.quantity_in(words), "")
+    if not flag and quantity in (None, source.quantity) and not vocabulary.is_unrelated_quantity(words):
+        quantity, flag = source.quantity, source.flag
+    skipped_label = detect_layout(table).skip
+    is_skipped = skipped_label and f" {skipped_label} " in f" {vocabulary.normalise_text(words)} " and not flag
+    is_ruled_out = quantity in hints.columns and not flag
+    return None if is_skipped or hints.skips(words) or is_ruled_out else quantity, flag
 
 
-def _mask_of_readings(
-    parts: list[Table], plan: TablePlan, hints: Hints, stamps: ParsedTimestamps, inferred: list[str]
-) -> np.ndarray:
-    """Return a mask that is true for rows of readings, and false for rows of totals, which span more than 6 hours."""
-    kept, end = np.ones(len(stamps.seconds), bool), parts[0].end_column(list(plan.time))
-    if end is not None:
-        with suppress(InputError):  # if the end times cannot be parsed, keep every row
-            ends = read_columns(parts, [end], [end], hints.dates, []).stamps.seconds
-            if len(ends) == len(kept) and (ends - stamps.seconds <= LONGEST_STEP_SECONDS).any():
-                kept = ends - stamps.seconds <= LONGEST_STEP_SECONDS
-    if not kept.all():
-        inferred.append(f"left out {(~kept).sum()} rows that span over 6 hours, and so are totals")
-    return kept
+def _ask_for_units(
+    name: str, series: list[ReadingSeries], unitless: list[tuple[ReadingSeries, RawSeries]], seconds: Ints
+) -> None:
+    """Ask for the unit of the series that have none, after asking which one to use where a quantity has several."""
+    quantities = [quantity for quantity in QUANTITIES if any(item.quantity == quantity for item, _ in unitless)]
+    by_quantity = {quantity: [item for item in series if item.quantity == quantity] for quantity in quantities}
+    for candidates in by_quantity.values():
+        order = np.argsort(seconds, kind="stable")
+        # A counter whose gains stand in another column is no rival. It shows what that column's times and blanks mean.
+        rivals = [item for item in candidates if not _is_counter_of_another(item, candidates, order)]
+        if len(rivals) > 1 and not are_parts_of_one_quantity(rivals):
+            raise several_columns_error(name, rivals)
+    for quantity, candidates in by_quantity.items():
+        raw_series = [raw for item, raw in unitless if item.quantity == quantity]
+        columns = list(dict.fromkeys(str(raw.source.column + 1) for raw in raw_series))
+        targets = [quantity] if len(raw_series) == len(candidates) else columns
+        raise units.unit_question(name, raw_series, quantity, targets, seconds)
 
 
-def _zero_blanks_by_status(values: list[Floats], status: CategoricalColumn, inferred: list[str]) -> None:
-    """Set missing readings to 0, in place, in the rows whose status column says that there was no consumption."""
-    means_no_consumption = np.array(
-        [bool(vocabulary.NO_CONSUMPTION.search(vocabulary.normalise_text(text))) for text in status.texts]
-    )
-    for column in values:
-        if (blank := means_no_consumption[status.codes] & np.isnan(column)).any():
-            column[blank] = 0.0
-            inferred.append(f"took {blank.sum()} blanks to be 0, as their status says")
+def _is_counter_of_another(item: ReadingSeries, candidates: list[ReadingSeries], order: Ints) -> bool:
+    """Return whether a series' changes, with its rows sorted by ``order``, are one of the first few other series."""
+    others = [other for other in candidates[:8] if other is not item]
+    return any(infer_side_from_counter(item.values[order], other.values[order]) for other in others)
 
 
-def _units_from_unit_column(
-    name: str, heading: str, units: CategoricalColumn | None, values: Floats
-) -> list[Unit | None]:
-    """Return the unit that a separate unit column states for a series, as a list of at most one; raise if it varies."""
-    if units is None:
-        return []
-    stated = {vocabulary.unit_in(units.texts[code]) for code in np.unique(units.codes[~np.isnan(values)])} - {None}
-    if len(stated) > 1:
-        raise InputError(f"{name}: the unit of {heading!r} changes within the file. Split the file there.")
-    return list(stated)
-
-
-def _convert_to_one_unit(
-    name: str, heading: str, default_unit: Unit, values: Floats, cells: CategoricalColumn
-) -> tuple[Unit, Floats]:
-    """Convert values whose cells carry their own units to one common unit, and return that unit and the values.
-
-    A cell's own unit overrules the heading's. A mix of energies and powers raises `InputError`.
-    """
-    units = [vocabulary.unit_in(text) or default_unit for text in cells.texts]
-    present = [units[code] for code in np.unique(cells.codes[np.nan_to_num(values) != 0])] or [default_unit]
-    if len({unit.kind for unit in present}) > 1:
-        raise InputError(f"{name}: the cells of {heading!r} hold both energies and powers. Correct their units.")
-    return present[0], values * np.array([unit.factor / present[0].factor for unit in units])[cells.codes]
+def _zero_blank_flows(series: list[ReadingSeries], inferred: list[str]) -> None:
+    """Set the blanks in columns of flows to 0, in place, in the rows in which another flow has a value."""
+    flows = [item.values for item in series if item.is_flow]
+    if flows:
+        has_reading = ~np.isnan(flows).all(axis=0)
+        if any(np.isnan(values[has_reading]).any() for values in flows):
+            inferred.append("took a blank flow to be 0 where another flow has a value")
+        for values in flows:
+            values[has_reading & np.isnan(values)] = 0.0

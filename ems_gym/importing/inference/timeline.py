@@ -6,6 +6,7 @@ refused.
 """
 
 import datetime as dt
+import os
 import re
 import zoneinfo
 from typing import NamedTuple
@@ -13,10 +14,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ems_gym.errors import AmbiguousFileError, InputError
-from ems_gym.importing.inference.layouts import STANDARD_TIME
-from ems_gym.importing.parsing.stamps import MISSING_TIME, ParsedTimestamps
-from ems_gym.support.clock import DAY_SECONDS, midnight_seconds, parse_time_zone, zone_with_offsets
+from ems_gym.errors import InputError
+from ems_gym.importing.parsing.stamps import ParsedTimestamps
+from ems_gym.importing.questions import Questions, ask
+from ems_gym.support.clock import (
+    COMMON_ZONES,
+    DAY_SECONDS,
+    MISSING_TIME,
+    STANDARD_TIME,
+    local_seconds,
+    midnight_seconds,
+    parse_time_zone,
+    zone_with_offsets,
+)
 from ems_gym.support.compiled import Ints
 
 MAX_SPAN_YEARS = 30
@@ -43,6 +53,21 @@ _LOGGER_STEPS_MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60)
 """Candidate logging intervals, in minutes, to which a data logger's drifting timestamps are rounded."""
 
 
+class SkippedTimeError(InputError):
+    """A file has readings in the hour that its time zone skips when summer time starts."""
+
+    def __init__(self, finding: str, standard_offset: str) -> None:
+        super().__init__(finding, standard_offset)
+        self.finding, self.standard_offset = finding, standard_offset
+
+    def __str__(self) -> str:
+        """State the finding, with the advice that applies to a site file."""
+        return (
+            f"{self.finding} Check --tz; for a meter that ignores summer time, give its fixed offset, as in "
+            f"--tz {self.standard_offset}."
+        )
+
+
 class Timeline(NamedTuple):
     """The UTC instants of a table's rows, with the site's time zone and notes on any timestamps that were repaired."""
 
@@ -63,13 +88,19 @@ def most_common_step(seconds: Ints) -> int:
     return int(values[counts.argmax()]) if len(values) else 0
 
 
-def find_stated_zone(heading: str, preamble: list[str]) -> str | None:
-    """Return the time zone that a file states in its time heading or in a line about time above it, or ``None``."""
-    time_lines = [
-        cell
-        for before, cell in zip(["", *preamble], preamble, strict=False)
-        if _MENTIONS_TIME_PATTERN.search(f"{before} {cell}")
-    ]
+def find_stated_zone(heading: str, preamble: list[str], within_heading: bool = False) -> str | None:
+    """Return the time zone that a file states in its time heading or in a line about time above it, or ``None``.
+
+    With ``within_heading``, only lines that name this very column count, as in "local_time in Europe/Paris".
+    """
+    about_column = re.compile(rf"(?<!\w){re.escape(heading or 'time')}\W+(?:(?:is|are|in) )+\W*([\w/+:-]+)", re.I)
+    time_lines = [match[1] for cell in preamble if (match := about_column.search(cell))]
+    if not within_heading:
+        time_lines += [
+            cell
+            for before, cell in zip(["", *preamble], preamble, strict=False)
+            if _MENTIONS_TIME_PATTERN.search(f"{before} {cell}")
+        ]
     for text in (heading, *time_lines):
         if (named := _ZONE_NAME_PATTERN.search(text)) and named[0] in zoneinfo.available_timezones():
             return named[0]
@@ -114,16 +145,13 @@ def build_timeline(
 
     written_in = tz if clock in (None, STANDARD_TIME) else clock
     if written_in is None:
-        raise AmbiguousFileError(
-            f"{name}: the times have no UTC offset. Name their time zone, as in --tz Europe/Paris (tz= in Python).",
-            tz="Europe/Paris",
-        )
+        raise _zone_question(name, int(wall_clock[0]))
     clock_zone, step = parse_time_zone(written_in), most_common_step(wall_clock)
     if clock == STANDARD_TIME:
         clock_zone = _standard_time_zone(clock_zone)
     if (
-        stamps.hour_numbers is not None
-        and (counted := _ends_of_numbered_hours(wall_clock, stamps.hour_numbers, clock_zone, series)) is not None
+        stamps.elapsed is not None
+        and (counted := _ends_of_numbered_periods(wall_clock, stamps.elapsed, clock_zone, series)) is not None
     ):
         return Timeline(counted, parse_time_zone(tz or clock_zone), True, notes)
     seconds, faults = _localise(wall_clock, clock_zone, series, empty)
@@ -137,18 +165,52 @@ def build_timeline(
             seconds, are_ends = np.where(shifted == MISSING_TIME, MISSING_TIME, shifted + step), True
     seconds = np.where(offsets == MISSING_TIME, seconds, wall_clock - offsets)
     notes += _repair_skipped_hour(name, wall_clock, seconds, clock_zone, series, empty)
+    if faults and not are_ends:
+        notes += _repair_repeated_hour(wall_clock, seconds, clock_zone, series)
     return Timeline(seconds, parse_time_zone(tz or clock_zone), are_ends, notes)
 
 
-def _ends_of_numbered_hours(wall_clock: Ints, numbers: Ints, zone: dt.tzinfo, series: Ints) -> Ints | None:
-    """Return the UTC end, in seconds, of hours numbered from 1 within each day, counting elapsed time from midnight.
+def _zone_question(name: str, first_second: int) -> Questions:
+    """Build the question of which time zone a site is in. The computer's own zone is offered first."""
+    zones = sorted(zone for zone in zoneinfo.available_timezones() if re.match(r"(?!Etc)[A-Z][a-z]+/", zone))
+    own = os.environ.get("TZ") or os.path.realpath("/etc/localtime").partition("zoneinfo/")[2]
+    likely = [*([own] if own in zones else []), *COMMON_ZONES.split(), "UTC"]
+    return ask(
+        f"{name}: its times, such as {np.datetime64(first_second, 's')}, have no UTC offset. Which time zone are they "
+        "in (tz= in Python)?",
+        "--tz",
+        [(zone, zone.replace("_", " ")) for zone in dict.fromkeys([*likely, *zones])],
+    )
 
-    The result is ``None`` if a day has more numbered hours than it is long, or has the same hour twice.
+
+def _ends_of_numbered_periods(wall_clock: Ints, elapsed: Ints, zone: dt.tzinfo, series: Ints) -> Ints | None:
+    """Return the UTC end, in seconds, of periods that are numbered within each day, by the time since midnight.
+
+    The result is ``None`` if the numbers follow the clock instead: a day has more periods than it is long, or has the
+    same period twice, or has 25 hours but ends with the period of 24:00.
     """
-    days = (wall_clock - 3600 * numbers) // DAY_SECONDS
-    ends = midnight_seconds(days, zone) + 3600 * numbers
+    days = (wall_clock - elapsed) // DAY_SECONDS
+    ends, midnights = midnight_seconds(days, zone) + elapsed, midnight_seconds(days + 1, zone)
     is_distinct = len(np.unique(ends * (series.max() + 1) + series)) == len(ends)
-    return ends if is_distinct and (ends <= midnight_seconds(days + 1, zone)).all() else None
+    stops_early = (elapsed == DAY_SECONDS) & (ends < midnights) & ~np.isin(midnights, ends) & (days < days.max())
+    return ends if is_distinct and (ends <= midnights).all() and not stops_early.any() else None
+
+
+def _repair_repeated_hour(wall_clock: Ints, seconds: Ints, zone: dt.tzinfo, series: Ints) -> list[str]:
+    """Repair the reading that is stamped with the old clock at the moment when summer time ends, and return notes.
+
+    It has the same time as the reading an hour later. It is moved back, in ``seconds``, if its own place is free.
+    """
+    width = series.max() + 1
+    keys = pd.Index(seconds * width + series)
+    first, second = (np.flatnonzero(keys.duplicated(keep) & (seconds != MISSING_TIME)) for keep in ("last", "first"))
+    rows = second if wall_clock[0] > wall_clock[-1] else first
+    change = seconds[rows] - 3600
+    is_at_change = local_seconds(change - 1, zone) + 1 == wall_clock[rows]
+    rows = rows[is_at_change & ~np.isin(change * width + series[rows], keys)]
+    seconds[rows] -= 3600
+    repeated = [np.datetime64(int(time), "s") for time in wall_clock[rows[:1]]]
+    return [f"{time} occurs twice, so the first was taken for the moment when summer time ends" for time in repeated]
 
 
 def _repair_skipped_hour(
@@ -157,7 +219,7 @@ def _repair_skipped_hour(
     """Repair readings in the hour that is skipped when summer time starts, and return notes on what was done.
 
     They are moved to the next hour, in ``seconds``, if that hour has none. Otherwise a single stray reading is dropped,
-    and anything more raises `InputError`.
+    and anything more raises `SkippedTimeError`.
     """
     skipped = np.flatnonzero((seconds == MISSING_TIME) & ~empty)
     if not len(skipped):
@@ -175,10 +237,7 @@ def _repair_skipped_hour(
     if is_lone and (most_common_step(wall_clock) < 3600 or hour_is_doubled):
         return [f"dropped the stray reading at {first}, which does not exist in {zone}"]
     offset = dt.datetime(2000, 1, 1, tzinfo=_standard_time_zone(zone)).isoformat()[19:]
-    raise InputError(
-        f"{name}: {first} does not exist in {zone}, where the clock skips it. Check --tz; for a meter that ignores "
-        f"summer time, give its fixed offset, as in --tz {offset}."
-    )
+    raise SkippedTimeError(f"{name}: {first} does not exist in {zone}, where the clock skips it.", offset)
 
 
 def _round_logger_times(wall_clock: Ints) -> tuple[Ints, list[str]]:

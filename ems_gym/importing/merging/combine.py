@@ -13,9 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ems_gym.errors import InputError, checks_keywords, notify
+from ems_gym.importing.inference.flags import with_answers
 from ems_gym.importing.inference.hints import PRICES, Hints
-from ems_gym.importing.merging.export import Export, read_exports
+from ems_gym.importing.merging.export import Export
+from ems_gym.importing.merging.reading import read_exports
 from ems_gym.importing.parsing.sheets import MAX_FILE_ROWS
+from ems_gym.importing.questions import Answer
 from ems_gym.support.clock import epoch_seconds, format_step, to_datetime_index
 from ems_gym.support.resample import resample
 
@@ -34,22 +37,28 @@ def read_export(
     counters: bool | None = None,
     skip: str | int | Sequence[str | int] = (),
     year: int | None = None,
+    clock: str | None = None,
+    blanks: str | None = None,
+    answers: Sequence[Answer] = (),
 ) -> pd.DataFrame:
     """Read files exported by a meter, an inverter or a price portal into a regular time series of powers and prices.
 
     Args:
-        path: A text file or a workbook, which may be compressed; or a list of them, which are joined.
+        path: A text file, a JSON file or a workbook, which may be compressed; or a list of them, which are joined.
         tz: The time zone, such as "Europe/Paris". It is needed if the times have no UTC offset.
         time: The heading of the time column, or the headings of a date and a time column joined by "+".
         columns: For "load", "pv", "import", "export", "grid", "price" or "sell_price", its heading or its number.
             Columns given as a list are summed.
         unit: The unit of columns that name none, such as "kWh". "pv=W" also overrules a heading.
         stamps: Whether a timestamp marks the "start" or the "end" of its reading.
-        dates: "day-first" or "month-first".
+        dates: "day-first" or "month-first"; or "swapped" if a spreadsheet swapped day and month in some dates.
         decimal: The decimal mark, "." or ",".
         counters: Whether energies are running totals.
         skip: The headings or numbers of columns to leave out, or the labels of rows.
         year: The year in which to place a file that names none.
+        clock: The zone that the times are written in, if not ``tz``: a zone, or "standard" for no summer time.
+        blanks: Whether a blank cell means "zero" or a "missing" reading.
+        answers: The chosen `Answer` to each `Question` that earlier calls raised, from all rounds together.
 
     Returns:
         Whichever of ``load_kw``, ``pv_kw``, ``import_kw``, ``export_kw``, ``price`` and ``sell_price`` the file holds.
@@ -57,7 +66,8 @@ def read_export(
             per kWh. A `Notice` names the readings that are unused.
 
     Raises:
-        InputError: If the file cannot be read or is ambiguous. The message names the argument to add, by its flag.
+        Questions: If a file is ambiguous. Choose an answer to each of its ``questions``, and call again.
+        InputError: If a file cannot be read, or an argument does not fit it.
 
     Examples:
         >>> from pathlib import Path
@@ -69,8 +79,9 @@ def read_export(
     paths = [Path(item) for item in path] if isinstance(path, list | tuple) else [Path(path)]  # type: ignore[arg-type]
     if not paths:
         raise InputError("The list of files is empty.")
-    hints = Hints(tz, time, {} if columns is None else columns, unit, stamps, dates, decimal, counters, skip, year)
-    found, notes = read_exports(paths, hints), list[str]()
+    columns = {} if columns is None else columns
+    hints = Hints(tz, time, columns, unit, stamps, dates, decimal, counters, skip, year, clock, blanks)
+    found, notes = read_exports(paths, with_answers(hints, answers)), list[str]()
     exports = reconcile_exports(found, notes)
     for text in [
         *(f"{item.name}: {note}" for item in found for note in item.inferred),

@@ -1,41 +1,39 @@
-"""Reading the files that a meter, an inverter or a price portal exports into regular time series.
+"""Reading one group of exported tables with the same structure into a regular time series.
 
-Tables with the same structure are grouped. For each group, the cells are parsed, the timestamps are converted to UTC,
-counters and energies are converted to mean powers, and one series is chosen for each quantity.
+The cells are parsed, the timestamps are converted to UTC, counters and energies are converted to mean powers, and one
+series is chosen for each quantity.
 """
 
 import datetime as dt
 import itertools
-import re
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.errors import InputError
 from ems_gym.importing.inference import intervals
-from ems_gym.importing.inference.columns import TablePlan, column_aliases, detect_layout, plan_table
+from ems_gym.importing.inference.columns import TablePlan, column_aliases, detect_layout
+from ems_gym.importing.inference.counters import infer_side_from_counter, is_cumulative_counter
 from ems_gym.importing.inference.hints import PRICES, Hints
 from ems_gym.importing.inference.quantities import (
     ReadingSeries,
+    UndecidedColumnsError,
     column_name_for,
     normalise_power_columns,
     register_or_phase_in,
     select_series,
     sum_parts,
 )
-from ems_gym.importing.inference.questions import read_or_ask_all
 from ems_gym.importing.inference.rows import read_rows
-from ems_gym.importing.inference.timeline import build_timeline
-from ems_gym.importing.merging.gaps import fill_nights
+from ems_gym.importing.inference.timeline import SkippedTimeError, Timeline, build_timeline
+from ems_gym.importing.merging import blanks
+from ems_gym.importing.merging.means import to_interval_means
 from ems_gym.importing.parsing import vocabulary
-from ems_gym.importing.parsing.stamps import MISSING_TIME
-from ems_gym.importing.parsing.table import Table, find_tables, group_name
-from ems_gym.support.clock import format_step, local_seconds, to_datetime_index
+from ems_gym.importing.parsing.stamps import ParsedTimestamps
+from ems_gym.importing.parsing.table import Table, group_name
+from ems_gym.importing.questions import ask
+from ems_gym.support.clock import DAY_SECONDS, MISSING_TIME, STANDARD_TIME, format_step, local_seconds
 from ems_gym.support.compiled import Floats, Ints
 from ems_gym.support.resample import resample
 
@@ -59,6 +57,12 @@ class Export:
     parts: dict[str, str]
     """For each column of the frame, the phase or flag that it came from. Different parts in different files are summed.
     """
+    series: list[ReadingSeries]
+    """The heading, quantity, unit and flag of each series that was considered, without its values."""
+    with_blanks: list[str] = field(default_factory=list)
+    """The columns of the frame that are missing in rows that the files have, where a blank could mean 0."""
+    patterns: tuple[str, ...] = ()
+    """The values of FILE with which --per-file selects these files, or nothing if there are no others."""
 
     def part_of(self, column: str) -> str:
         """Return the phase, register or flag that a column of an export came from, or "" if there is none.
@@ -68,100 +72,61 @@ class Export:
         return self.parts.get(column, next((part for name, part in self.parts.items() if name not in PRICES), ""))
 
 
-def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
-    """Read files into one `Export` for each group with the same structure, or raise one error with all questions."""
-    return read_or_ask_all(partial(_read_all_groups, paths), list(paths), hints)
-
-
-def _read_all_groups(paths: Sequence[Path], hints: Hints) -> list[Export]:
-    """Group the files' tables by structure, read each group into an `Export`, and check that all flags were matched.
-
-    Files of one kind, such as a year of daily files, are read together so that each helps to interpret the others.
-    """
-    groups: dict[TablePlan, list[Table]] = defaultdict(list)
-    for path in paths:
-        for table in find_tables(path, hints.year):
-            groups[plan_table(table, hints)].append(table)
-    if hints.time and all(parts[0].find(re.split("[+,]", hints.time)[0]) is None for parts in groups.values()):
-        raise AmbiguousFileError(f"--time {hints.time!r} names no column.")
-    flags: set[str] = set()
-    exports = [_read_table_group(parts, plan, hints, flags) for plan, parts in groups.items()]
-    for quantity, wanted in hints.columns.items():
-        if unknown := [flag for flag in wanted if flag not in flags]:
-            raise AmbiguousFileError(f"--{quantity.replace('_', '-')} {unknown[0]!r} names no column.")
-    if hints.skip:
-        _check_skip_flags([table for parts in groups.values() for table in parts], exports, hints)
-    return exports
-
-
-def _check_skip_flags(all_tables: list[Table], exports: list[Export], hints: Hints) -> None:
-    """Raise an `AmbiguousFileError` if a --skip value names neither a column nor a row label.
-
-    Row labels are recovered from the unused headings, where each label precedes its column's heading.
-    """
-    names = [
-        name for table in all_tables for index in range(len(table.header)) for name in column_aliases(table, index)
-    ]
-    headings = {"", *(heading for table in all_tables for heading in table.header)}
-    names += [text.removesuffix(heading) for export in exports for text in export.unused for heading in headings]
-    for skipped in hints.skip:  # type: ignore[union-attr]
-        if not replace(hints, skip=skipped).skips(*names):
-            raise AmbiguousFileError(f"--skip {skipped!r} names no column and no label.")
-
-
-def _read_table_group(parts: list[Table], plan: TablePlan, hints: Hints, matched_flags: set[str]) -> Export:
-    """Read tables with the same structure into one `Export` of mean powers (kW) and prices on a regular time grid.
-
-    The user's flag values that name something in these tables are added to ``matched_flags``.
-    """
+def read_table_group(parts: list[Table], plan: TablePlan, hints: Hints) -> Export:
+    """Read tables with the same structure into one `Export` of mean powers (kW) and prices on a regular time grid."""
     name, layout, inferred = group_name(parts), detect_layout(parts[0]), list[str]()
-    stamps, labels, series, unused = read_rows(parts, plan, replace(hints, dates=hints.dates or layout.dates), inferred)
-    matched_flags |= {item.flag for item in series} | {item.flag for item in plan.sources}
+    stamps, labels, series, unused = read_rows(parts, plan, replace(hints, dates=hints.dates or plan.dates), inferred)
+    described = [item._replace(values=np.empty(0)) for item in series]
     unused += [plan.header[column] or str(column + 1) for column in plan.unused]
     if not series:
-        return Export(name, pd.DataFrame(), 0, [], inferred, unused, {})
+        return Export(name, pd.DataFrame(), 0, [], inferred, unused, {}, described)
     if layout.is_hourly:
         stamps = stamps._replace(seconds=stamps.seconds // 3600 * 3600)
-    heading = " ".join(plan.header[column] for column in plan.time)
     side = hints.stamps or stamps.marks or layout.stamps or _timestamp_side_from_heading(plan)
-    empty = np.all([np.nan_to_num(item.values) == 0 for item in series], axis=0)
     tz = hints.tz or layout.tz
-    seconds, zone, are_ends, repair_notes = build_timeline(
-        name, stamps, plan.clock, tz, labels, empty, may_be_ends=side != "start"
-    )
+    seconds, zone, are_ends, repair_notes = _timeline_or_ask(name, stamps, plan.clock, tz, labels, series, side)
     inferred += repair_notes
     if tz is None and str(zone) == "UTC" and any(item.quantity not in PRICES for item in series):
         inferred.append("the times are in UTC, so the site uses UTC. Give --tz to use local time for tariffs and days")
+    clock = plan.clock if (stamps.offsets == MISSING_TIME).any() else None
+    if hints.clock and not clock:
+        inferred.append("--clock does not apply, because each time states its UTC offset")
     written = np.array([stamps.seconds.min(), stamps.seconds.max()])
-    del stamps, labels, empty  # each is large for years of one-minute data
-    all_headings = [item.heading for item in series]
+    del stamps, labels  # each is large for years of one-minute data
     seconds, series = _merge_duplicate_rows(name, seconds, series, inferred)
     steps = intervals.infer_spacing(name, seconds)
 
-    series, proved_side = _drop_redundant_counters(series, _identify_counters(series, hints.counters))
-    counters = _identify_counters(series, hints.counters)
+    series, proved_side = _drop_redundant_counters(series, _identify_counters(series, seconds, hints.counters))
+    counters = _identify_counters(series, seconds, hints.counters)
     side = hints.stamps or proved_side or side
     if side is None and not all(counters):
+        opens_blank = all(np.isnan(item.values[0]) and not np.isnan(item.values[[1, -1]]).any() for item in series)
+        are_ends |= opens_blank and not (written % DAY_SECONDS).any()  # the first row only marks the beginning
         side = "end" if are_ends else _timestamp_side_from_span(name, written, seconds, zone, steps)
-    means, first_second = _to_interval_means(series, counters, seconds, steps, side)
+    if hints.blanks == "zero":
+        _zero_blanks(series, counters)
+    means, index, has_row = to_interval_means(series, counters, seconds, steps, side == "end", zone, inferred)
     used, columns, part_names = select_series(name, means), {}, {}
     for quantity in dict.fromkeys(item.quantity for item in used):
         quantity_series = [item for item in used if item.quantity == quantity]
         columns[column_name_for(quantity)] = sum_parts([item.values for item in quantity_series])
         part_names[column_name_for(quantity)] = " ".join(
             item.flag or register_or_phase_in(item.heading) for item in quantity_series
-        )
-    unused = [*(text for text in all_headings if text not in {item.heading for item in used}), *unused]
-    counted = {item.heading for item, is_counter in zip(series, counters, strict=True) if is_counter}
-    understood = [f"a known layout: {layout.name}"] if layout.name else []
-    for item in used:
-        unit = f"{item.unit.name}, a counter" if item.heading in counted else item.unit.name
-        understood.append(f"{item.quantity.replace('_', ' ')}: {item.heading!r} in {unit}")
-
-    index = to_datetime_index(first_second + steps.finest * np.arange(len(means[0].values)), zone)
-    if len(columns) > 1 and "pv_kw" in columns and (nights := fill_nights(columns["pv_kw"], index.hour, steps.finest)):
-        inferred.append(f"took PV to be 0 on {nights} nights that have no readings")
-    frame, step = normalise_power_columns(pd.DataFrame(columns, index, copy=False), inferred), steps.finest
+        ).strip()
+    read = {item.heading for item in used}
+    unused = [text for text in dict.fromkeys([*(item.heading for item in described), *unused]) if text not in read]
+    if hints.blanks is None:
+        inferred += blanks.zero_evident_blanks(columns, has_row, index.hour.to_numpy(), steps.finest)
+        blanks.ask_if_blanks_may_be_zero(name, columns, has_row)
+    frame, step = (
+        normalise_power_columns(pd.DataFrame(columns, index, copy=False), hints.columns, inferred),
+        steps.finest,
+    )
+    with_blanks = [
+        column
+        for column in frame
+        if column not in PRICES and hints.blanks is None and frame[column].isna().to_numpy()[has_row].any()
+    ]
     _check_no_export_is_lost(parts[0], frame, unused, hints)
     if steps.coarsest > step and set(frame) - set(PRICES):  # splitting a long reading would leak the future
         frame, step = resample(frame, step, steps.coarsest), steps.coarsest
@@ -170,32 +135,49 @@ def _read_table_group(parts: list[Table], plan: TablePlan, hints: Hints, matched
     if not len(present):
         raise InputError(f"{name} holds no usable reading.")
     inferred += _mismatched_total_notes(parts, frame, step)
+
+    counted = {item.heading for item, is_counter in zip(series, counters, strict=True) if is_counter}
+    understood = [f"a known layout: {layout.name}"] if layout.name else []
+    for item in used:
+        unit = f"{item.unit.name}, a counter" if item.heading in counted else item.unit.name
+        understood.append(f"{item.quantity.replace('_', ' ')}: {item.heading!r} in {unit}")
+    heading = " ".join(plan.header[column] for column in plan.time)
     meaning = "the moments of the readings" if all(counters) else f"the {side}s of their intervals"
-    written_in = f", written in {plan.clock}" if plan.clock else ""
+    written_in = f", written in {'standard time' if clock == STANDARD_TIME else clock}" if clock else ""
     understood.append(
         f"time: {heading!r}{written_in}, every {format_step(step)}, zone {zone}; the stamps are {meaning}"
     )
-    return Export(name, frame.iloc[present[0] : present[-1] + 1], step, understood, inferred, unused, part_names)
+    frame = frame.iloc[present[0] : present[-1] + 1]
+    return Export(name, frame, step, understood, inferred, unused, part_names, described, with_blanks)
 
 
-def _to_interval_means(
-    series: list[ReadingSeries], counters: list[bool], seconds: Ints, steps: intervals.Spacing, side: str | None
-) -> tuple[list[ReadingSeries], int]:
-    """Convert readings to mean powers (kW) and prices at the finest step; return them and their start instant."""
-    lengths = steps.before if side == "end" else steps.after
-    starts = seconds - lengths if side == "end" else seconds
-    means = []
+def _timeline_or_ask(
+    name: str,
+    stamps: ParsedTimestamps,
+    clock: str | None,
+    tz: str | None,
+    labels: Ints,
+    series: list[ReadingSeries],
+    side: str | None,
+) -> Timeline:
+    """Convert a table's timestamps to UTC, and ask which clock they follow if it cannot be the site's."""
+    empty = np.all([np.nan_to_num(item.values) == 0 for item in series], axis=0)
+    try:
+        return build_timeline(name, stamps, clock, tz, labels, empty, may_be_ends=side != "start")
+    except SkippedTimeError as error:
+        standard = f"standard time, UTC{error.standard_offset}, all year: the meter ignores summer time"
+        raise ask(
+            f"{error.finding} If --tz is right, which clock are the times written in?",
+            "--clock",
+            [(STANDARD_TIME, standard), ("UTC", "UTC")],
+        ) from None
+
+
+def _zero_blanks(series: list[ReadingSeries], counters: list[bool]) -> None:
+    """Set the blanks in series of energies and powers to 0, in place. A blank in a counter stays a missing reading."""
     for item, is_counter in zip(series, counters, strict=True):
-        values = item.values
-        if is_counter:
-            values = intervals.difference_counter(item.heading, values, seconds, steps)
-            if side == "end":
-                values = np.roll(values, 1)
-        values = values * item.unit.factor
-        if item.unit.kind == "energy":
-            values = values * (3600 / lengths)
-        means.append(item._replace(values=intervals.spread_onto_grid(starts, lengths, values, steps.finest)))
-    return means, int(starts[0])
+        if item.quantity not in PRICES and not is_counter:
+            item.values[np.isnan(item.values)] = 0.0
 
 
 def _drop_redundant_counters(
@@ -212,7 +194,7 @@ def _drop_redundant_counters(
     ]
     for counter, item in itertools.product(itertools.compress(series, counters), energies):
         total = counter.values * (counter.unit.factor / item.unit.factor)
-        if found := intervals.infer_side_from_counter(total, item.values):
+        if found := infer_side_from_counter(total, item.values):
             changes = np.diff(total, prepend=np.nan) if found == "end" else np.diff(total, append=np.nan)
             item.values[np.isnan(item.values) & (changes == 0)] = 0.0
             redundant, side = [*redundant, counter.heading], found
@@ -220,7 +202,7 @@ def _drop_redundant_counters(
 
 
 def _check_no_export_is_lost(table: Table, frame: pd.DataFrame, unused: list[str], hints: Hints) -> None:
-    """Raise an `AmbiguousFileError` if an unused column may hold the grid export, and no other column does."""
+    """Ask the user if an unused column may hold the grid export, and no other column does."""
     if "export_kw" in frame or {"load_kw", "pv_kw"} <= set(frame) or "export" in hints.columns:
         return
     for heading in unused:
@@ -229,11 +211,7 @@ def _check_no_export_is_lost(table: Table, frame: pd.DataFrame, unused: list[str
             column_aliases(table, table.header.index(heading)) if is_column else map(heading.removesuffix, table.header)
         )
         if set(frame) - set(PRICES) and vocabulary.may_be_export(heading) and not hints.skips(heading, *names):
-            raise AmbiguousFileError(
-                f"{table.name}: {heading!r} may be an export, and would be left out. "
-                f"Name it with --export, or leave it out with --skip.",
-                skip=heading,
-            )
+            raise UndecidedColumnsError("export", [heading], f"{heading!r} may be an export, and would be left out")
 
 
 def _mismatched_total_notes(parts: list[Table], frame: pd.DataFrame, step: int) -> list[str]:
@@ -298,7 +276,7 @@ def _merge_duplicate_rows(
     return distinct[distinct != MISSING_TIME], merged
 
 
-def _identify_counters(series: list[ReadingSeries], user_setting: bool | None) -> list[bool]:
+def _identify_counters(series: list[ReadingSeries], seconds: Ints, user_setting: bool | None) -> list[bool]:
     """Return, for each series, whether it is a cumulative energy counter, from --counters or else from its values.
 
     If one series is clearly a counter, then an energy series that merely stays constant is a counter too.
@@ -306,9 +284,9 @@ def _identify_counters(series: list[ReadingSeries], user_setting: bool | None) -
     if user_setting is not None:
         return [user_setting and item.unit.kind == "energy" for item in series]
     has_counter = any(
-        item.unit.kind == "energy" and intervals.is_cumulative_counter(item.heading, item.values) for item in series
+        item.unit.kind == "energy" and is_cumulative_counter(item.heading, item.values, seconds) for item in series
     )
     return [
-        has_counter and item.unit.kind == "energy" and intervals.is_cumulative_counter(item.heading, item.values, True)
+        has_counter and item.unit.kind == "energy" and is_cumulative_counter(item.heading, item.values, seconds, True)
         for item in series
     ]

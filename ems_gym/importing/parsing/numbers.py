@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
-from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.errors import InputError
 from ems_gym.importing.parsing.cells import CategoricalColumn, Cells
+from ems_gym.importing.questions import ask
 from ems_gym.support.compiled import Floats
 
 _MISSING_VALUE_TEXTS = {"", "-", "--", "–", "—", "?"}
@@ -21,6 +24,8 @@ _NUMBER_PATTERNS = {
     for mark, thousands in ((".", ","), (",", "."))
 }
 """A regex for a valid number under each decimal mark ("." or ","), with the other as optional thousands mark."""
+_LARGEST_READING = 1e15
+"""The largest magnitude of a reading. A larger number is an error code or an identifier."""
 _SAMPLE_SIZE = 5000
 """The maximum number of texts sampled from a column to detect its decimal mark."""
 _CHUNK_SIZE = 200_000
@@ -86,6 +91,15 @@ def parse_columns(name: str, columns: Sequence[tuple[str, Cells]], separator: st
     return parsed
 
 
+def parse_roughly(cells: Cells, decimal: str | None) -> Floats:
+    """Convert a column of text to floats for a preview, with NaN for text and with any lone mark taken as decimal."""
+    with suppress(InputError):
+        return parse_columns("", [("", cells)], "", decimal)[0]
+    texts = [_strip_decoration(cell).replace(",", ".") for cell in cells.texts.tolist()]
+    values = pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(np.float64)
+    return np.where(np.abs(values) <= _LARGEST_READING, values, np.nan)[cells.codes]
+
+
 def _detect_decimal_mark(sample: list[str]) -> str | None:
     """Return the decimal mark that most of the unambiguous numbers in a sample use, or None if there are none."""
     votes = dict.fromkeys(_NUMBER_PATTERNS, 0)
@@ -97,7 +111,7 @@ def _detect_decimal_mark(sample: list[str]) -> str | None:
 
 
 def _guess_decimal_mark(where: str, sample: list[str], separator: str) -> str:
-    """Guess the decimal mark of a column with only ambiguous numbers such as 1.234, or raise an `AmbiguousFileError`.
+    """Guess the decimal mark of a column with only ambiguous numbers such as 1.234, or raise `Questions`.
 
     A point is decimal in a comma-separated file or a worksheet. In other files that are not comma-separated, the mark
     is decimal if the sample has no non-zero integer written without a mark.
@@ -110,16 +124,19 @@ def _guess_decimal_mark(where: str, sample: list[str], separator: str) -> str:
         return mark
     if separator != "," and not any(re.fullmatch(r"[+-]?[1-9]\d*", cell) for cell in sample):
         return mark
-    raise AmbiguousFileError(
-        f"{where}: {ambiguous} may have a decimal mark or a thousands mark. Say which with --decimal . or --decimal ,",
-        decimal=".",
+    as_decimal = (mark, f"{ambiguous} is {float(ambiguous.replace(',', '.')):g}, with a decimal mark")
+    as_thousands = ("," if mark == "." else ".", f"{ambiguous} is {ambiguous.replace(mark, '')}, with a thousands mark")
+    raise ask(
+        f"{where}: {ambiguous} may have a decimal mark or a thousands mark. Which number is it?",
+        "--decimal",
+        [as_thousands, as_decimal],
     )
 
 
 def _parse_cells(where: str, cells: np.ndarray, mark: str) -> Floats:
     """Convert an array of text cells to floats with a given decimal mark, with NaN for missing values.
 
-    Raise an `InputError` for a cell that is not a number or whose magnitude exceeds 1e15.
+    Raise an `InputError` for a cell that is not a number or whose magnitude exceeds `_LARGEST_READING`.
     """
     try:
         if mark == "," and (np.strings.find(cells, ".") >= 0).any():
@@ -131,7 +148,7 @@ def _parse_cells(where: str, cells: np.ndarray, mark: str) -> Floats:
         texts = cells.tolist()
         parsed = {cell: _parse_cell(where, cell, mark) for cell in dict.fromkeys(texts)}
         values = np.array([parsed[cell] for cell in texts])
-    too_large = np.abs(values) > 1e15
+    too_large = np.abs(values) > _LARGEST_READING
     if too_large.any():
         raise InputError(
             f"{where}: {cells[too_large][0][:40]!r} is infinite or too large for a reading. Correct or empty that cell."

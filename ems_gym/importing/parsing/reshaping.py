@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.errors import InputError
 from ems_gym.importing.parsing.numbers import is_number
 from ems_gym.importing.parsing.sheets import Sheet
 from ems_gym.importing.parsing.stamps import has_time_of_day, is_timestamp
+from ems_gym.importing.parsing.typical_years import place_in_year, year_question
 from ems_gym.importing.parsing.vocabulary import normalise_text
 
 _ROWS_SEARCHED = 60
@@ -17,6 +18,8 @@ _COLUMNS_SEARCHED = 40
 """The number of columns at the left of a sheet that are searched for a header of timestamps or date parts."""
 _MIN_HEADER_TIMESTAMPS = 12
 """The minimum number of distinct timestamps in one row for a sheet to be transposed, with that row as times."""
+_MIN_DATED_ROWS = 6
+"""The number of rows with a full date, among a sheet's first rows, from which the dates are not just its preamble."""
 _MAX_TRANSPOSED_ROWS = 2000
 """The maximum number of data rows in a sheet that has timestamps across its header and must be transposed."""
 _DATE_PART_HEADINGS = (
@@ -32,7 +35,7 @@ _DATE_PART_HEADINGS = (
 def normalise_layout(sheet: Sheet, year: int | None) -> Sheet:
     """Return a sheet with its dates in one column, by transposing it or joining year, month and day columns.
 
-    A sheet whose header has neither timestamps nor date parts is returned unchanged.
+    Dates without a year are placed in ``year``. Any other sheet is returned unchanged.
     """
     top = [row[:_COLUMNS_SEARCHED] for row in itertools.islice(sheet.rows(), _ROWS_SEARCHED)]
     for number, (row, below) in enumerate(itertools.pairwise([*top, []])):
@@ -44,7 +47,8 @@ def normalise_layout(sheet: Sheet, year: int | None) -> Sheet:
         parts = [_find_heading(row, words) for words in _DATE_PART_HEADINGS]
         if None not in parts[1:3] and not any(is_timestamp(cell) and not is_number(cell) for cell in below):
             return _join_date_columns(sheet, number, parts, year)
-    return sheet
+    dated = sum(any(is_timestamp(cell) and not re.fullmatch(r"[\d.,]{,7}", cell) for cell in row) for row in top)
+    return sheet if dated >= min(_MIN_DATED_ROWS, len(top) / 4) else place_in_year(sheet, top, year)
 
 
 def _find_heading(header: list[str], pattern: str) -> int | None:
@@ -85,9 +89,7 @@ def _join_date_columns(sheet: Sheet, header_row: int, parts: list[int | None], y
     Hour and minute columns are merged in too if both exist. ``year`` is used if the sheet has no year column.
     """
     if parts[0] is None and year is None:
-        raise AmbiguousFileError(
-            f"{sheet.name} has months and days, but no year. Place it in one, as with --year 2023.", year=2001
-        )
+        raise year_question(sheet.name, "months and days")
     joined = parts if None not in parts[3:] else parts[:3]
 
     def rows() -> Iterator[list[str]]:
@@ -102,4 +104,4 @@ def _join_date_columns(sheet: Sheet, header_row: int, parts: list[int | None], y
             else:
                 yield row if row_index < header_row else ["", *rest]
 
-    return replace(sheet, rows=rows)
+    return replace(sheet, rows=rows, needs_year=parts[0] is None)

@@ -19,6 +19,9 @@ from typing import IO, Any
 
 from ems_gym.errors import InputError
 from ems_gym.importing.parsing import formats
+from ems_gym.importing.parsing.encodings import detect_encoding
+from ems_gym.importing.parsing.green_button import green_button_rows
+from ems_gym.importing.parsing.json_tables import MAX_JSON_BYTES, read_json_tables
 
 MOST_BYTES = 600_000_000
 """The maximum size of an imported file after decompression, in bytes."""
@@ -30,13 +33,10 @@ _BLOCK_BYTES = 1 << 20
 """The number of bytes (1 MiB) read at a time when scanning a text file, and the limit on a line's length."""
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
 """The function that opens a gzip, xz or bzip2 file, keyed by the magic bytes at the start of such a file."""
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-"""The text encoding that each byte order mark indicates; UTF-32 is first, as its mark can start with UTF-16's."""
+_XML_START = re.compile(r"\s*<(\?xml|(\w+:)?(feed|entry|IntervalBlock))")
+"""A regex for the beginning of an XML file."""
+_JSON_START = re.compile(r"""\s*(\{\s*["}]|\[\s*([\[{\]]|("[^"]*"|[-\d.]+)\s*,))""")
+"""A regex for the beginning of a JSON file. It does not match a heading in brackets, such as "[Data]"."""
 _READ_ERRORS = (
     OSError,
     EOFError,
@@ -59,6 +59,12 @@ class Sheet:
     """A function that returns a new iterator over all rows each time it is called."""
     separator: str
     """The column separator of a text file. It is empty for other formats, such as a worksheet."""
+    preamble: tuple[str, ...] = ()
+    """Text that describes the table but is not among its rows, as in a JSON file."""
+    clock: str | None = None
+    """The zone that the times are written in, if the kind of sheet implies one."""
+    needs_year: bool = False
+    """Whether the sheet names no year, so that its dates have the year that the user gave."""
 
 
 @contextmanager
@@ -71,7 +77,7 @@ def _translate_read_errors(name: str) -> Iterator[None]:
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """Open a text, compressed, zip, Excel or Parquet file, and return each of its sheets as a source of text rows."""
+    """Open a text, JSON, compressed, zip, Excel or Parquet file, and return its sheets as sources of text rows."""
     with _translate_read_errors(str(path)):
         with path.open("rb") as file:
             start = file.read(8)
@@ -86,13 +92,13 @@ def read_sheets(path: Path) -> list[Sheet]:
         opener = next((opener for magic, opener in _DECOMPRESSORS.items() if start.startswith(magic)), open)
         if opener is open:
             _check_size(str(path), path.stat().st_size)
-        return [_read_text_sheet(str(path), partial(opener, path, "rb"))]
+        return _read_text_sheets(str(path), partial(opener, path, "rb"))
 
 
 def read_text(path: Path) -> str:
     """Return the contents of a text file, detecting its encoding automatically."""
     with _translate_read_errors(str(path)):
-        return path.read_text(_detect_encoding(str(path), partial(open, path, "rb")), errors="replace")
+        return path.read_text(_scan_text_file(str(path), partial(open, path, "rb")), errors="replace")
 
 
 def _check_size(name: str, size: int, rows: int = 0) -> None:
@@ -105,7 +111,7 @@ def _check_size(name: str, size: int, rows: int = 0) -> None:
 
 
 def _read_zip_sheets(path: Path) -> list[Sheet]:
-    """Return the sheets in a zip file: the worksheets of an Excel workbook, or its CSV, TSV, TXT and XML members."""
+    """Return the sheets in a zip file: the worksheets of an Excel workbook, or its members that hold text."""
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
         _check_size(str(path), sum(member.file_size for member in members))
@@ -125,9 +131,9 @@ def _read_zip_sheets(path: Path) -> list[Sheet]:
     names = [
         member.filename
         for member in members
-        if re.fullmatch(r"(?!__MACOSX).*\.(csv|tsv|txt|xml)", member.filename, re.I)
+        if re.fullmatch(r"(?!__MACOSX).*\.(csv|tsv|txt|xml|json)", member.filename, re.I)
     ]
-    return [_read_text_sheet(f"{path}/{name}", partial(open_member, name)) for name in names]
+    return [sheet for name in names for sheet in _read_text_sheets(f"{path}/{name}", partial(open_member, name))]
 
 
 def _check_worksheet_size(name: str, worksheet: bytes) -> None:
@@ -181,9 +187,9 @@ def _cell_text(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def _read_text_sheet(name: str, opener: Callable[[], Any]) -> Sheet:
-    """Return a text file as a sheet of rows, detecting its encoding and separator, and NEM12 or Green Button data."""
-    encoding = _detect_encoding(name, opener)
+def _read_text_sheets(name: str, opener: Callable[[], Any]) -> list[Sheet]:
+    """Return the sheets of a text file, detecting its encoding and its format: JSON, Green Button, NEM12 or CSV."""
+    encoding = _scan_text_file(name, opener)
 
     def open_text() -> IO[str]:
         """Open the file as a text stream in the detected encoding."""
@@ -191,9 +197,16 @@ def _read_text_sheet(name: str, opener: Callable[[], Any]) -> Sheet:
 
     with open_text() as text:
         beginning = text.read(_BLOCK_BYTES // 8)
-    if re.match(r"\s*<(\?xml|(\w+:)?feed)", beginning):
-        with opener() as file:
-            return Sheet(name, formats.green_button_rows(name, file).__iter__, "")
+    with open_text() as text:
+        if _XML_START.match(beginning):
+            text.read(beginning.index("<"))
+            return [Sheet(name, green_button_rows(name, text).__iter__, "")]
+        if _JSON_START.match(beginning):
+            tables = read_json_tables(name, text.read(), MAX_FILE_ROWS)
+            return [
+                Sheet(f"{name}/{table.path}" if len(tables) > 1 else name, table.rows, "", tuple(table.preamble))
+                for table in tables
+            ]
     separator = _detect_separator(beginning.splitlines()[:400])
 
     def rows() -> Iterator[list[str]]:
@@ -201,39 +214,38 @@ def _read_text_sheet(name: str, opener: Callable[[], Any]) -> Sheet:
         with _translate_read_errors(name), open_text() as text:
             yield from csv.reader(text, delimiter=separator, skipinitialspace=True)
 
-    return Sheet(name, partial(formats.nem12_rows, name, rows) if formats.is_nem12(rows) else rows, separator)
+    return [Sheet(name, partial(formats.nem12_rows, name, rows) if formats.is_nem12(rows) else rows, separator)]
 
 
-def _detect_encoding(name: str, opener: Callable[[], Any]) -> str:
-    """Return a text file's encoding (UTF-8, UTF-16, UTF-32 or Windows-1252), and enforce the size limits.
-
-    The whole file is scanned block by block, without being kept in memory.
-    """
-    decoder, is_utf8 = codecs.getincrementaldecoder("utf-8")(), True
+def _scan_text_file(name: str, opener: Callable[[], Any]) -> str:
+    """Enforce the size limits on a text file, and return its encoding. The file is not kept in memory."""
+    decoder, first_invalid_block = codecs.getincrementaldecoder("utf-8")(), None
     size = rows = 0
     with opener() as file:
         start = block = file.read(_BLOCK_BYTES)
+        beginning = start[:4096].decode(detect_encoding(start[:4096], None), "replace")
+        is_json = _JSON_START.match(beginning)
+        has_rows = not is_json and not _XML_START.match(beginning)
         while block:
             line_ends = block.count(b"\n") or block.count(b"\r")
-            size, rows = size + len(block), rows + line_ends
+            size, rows = size + len(block), rows + line_ends * has_rows
+            if is_json and size > MAX_JSON_BYTES:
+                raise InputError(
+                    f"{name} is too large: the limit for JSON is {MAX_JSON_BYTES // 10**6} MB. Split it into several "
+                    "files, or export it as CSV."
+                )
             _check_size(name, size, rows)
-            if not line_ends and len(block) == _BLOCK_BYTES and b"<" not in start[:8]:
+            if has_rows and not line_ends and len(block) == _BLOCK_BYTES:
                 raise InputError(
                     f"{name} is not a table: a line is too large, over the limit of {_BLOCK_BYTES:,} bytes."
                 )
             try:
-                if is_utf8:
+                if first_invalid_block is None:
                     decoder.decode(block)
             except UnicodeDecodeError:
-                is_utf8 = False
+                first_invalid_block = block
             block = file.read(_BLOCK_BYTES)
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if start.count(0) > len(start) / 3:
-        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    # Numbers and dates are ASCII in every code page, so the choice can only affect how a heading is recognised.
-    return "utf-8-sig" if is_utf8 else "cp1252"
+    return detect_encoding(start, first_invalid_block)
 
 
 def _detect_separator(lines: list[str]) -> str:

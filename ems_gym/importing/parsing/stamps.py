@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ems_gym.errors import AmbiguousFileError, InputError
+from ems_gym.errors import InputError
 from ems_gym.importing.parsing.cells import CategoricalColumn
+from ems_gym.importing.parsing.date_order import resolve_days
 from ems_gym.importing.parsing.vocabulary import normalise_text
-from ems_gym.support.clock import DAY_SECONDS, format_day
+from ems_gym.support.clock import DAY_SECONDS, MISSING_TIME, format_day
 from ems_gym.support.compiled import Ints
-
-MISSING_TIME = -(10**9)
-"""The sentinel integer that marks a missing or unreadable date, time of day or UTC offset."""
 
 _MONTH_NAMES = (
     "january janvier januar januari janner|february fevrier februar februari|march mars marz maerz mrz maart mrt|"
@@ -51,7 +49,7 @@ _ZONE_OFFSET_HOURS |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "m
 _TIME_OF_DAY = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.?\s?m\.?|uhr|uur|[hu]\b)?\s*"
     r"(?:(?:utc|gmt)?\s*(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?:\s*\(?[a-z]{3,4}\)?|\[.*\])?|\(?(?P<zone>[a-z]{1,4})\)?)?"
-    r"(?P<until>\s*(?:[-–—/]|to|bis|tot|à)\s*\w.*)?"
+    r"(?P<until>\s*(?:[-–—/~～]|to|bis|tot|à)\s*\w.*)?"
 )
 """A regex for a time such as 7:30, with optional seconds, am/pm, UTC offset or zone, and end of a time range."""
 _TIME_REWRITES = (
@@ -63,6 +61,10 @@ _TIME_REWRITES = (
     (re.compile(r"(?<= )(\d\d?) ?(h\b|[ap]m\b)", re.I), lambda m: f"{m[1]}:00 {m[2]}"),
 )
 """Pairs of a regex and a replacement that rewrite times without a colon (0730, 7h30, 7.30, 7 pm) with one."""
+_RANGE = r"(\d\d?)(?:[.hu]?(\d\d)|[hu])?\s*[-–—~～]\s*(\d\d?)(?:[.hu]?(\d\d)|[hu])?(?: ?(?:h|uhr|uur))?"
+"""A regex for a range of times without colons, such as 7-8, 07.00-07.30 or 0700-0730, capturing hours and minutes."""
+_DATE_AND_RANGE = re.compile(rf"(.*[\d.,]\s+(?:kl\.?\s*)?)({_RANGE})\s*", re.I)
+"""A regex that splits a timestamp such as "2023-10-29 Kl. 02-03" into its date and its range of times."""
 _NUMERIC_TIMESTAMP = re.compile(r"\s*(?:(?P<unix>[1-3]\d{9})(?:\d{3}|\.\d+)?|(?P<serial>[3-6]\d{4}(?:[.,]\d+)?))\s*")
 """A regex for a timestamp written as one number: Unix seconds or milliseconds, or a spreadsheet serial date."""
 _LAST_HOUR_OF_A_LONG_DAY = "25:00"
@@ -82,8 +84,8 @@ class ParsedTimestamps(NamedTuple):
     """The UTC offset in seconds, or `MISSING_TIME` if the timestamp has none."""
     marks: str | None
     """Which end of its interval a timestamp marks: "start" for ranges, "end" if times run to 24:00, else None."""
-    hour_numbers: Ints | None = None
-    """Each row's hour number, if the file numbers hours from 1.
+    elapsed: Ints | None = None
+    """The seconds from midnight to the end of each row's interval, if the file numbers the hours or periods of a day.
 
     The numbers may count the 23 or 25 hours of a day with a clock change, and so differ from the clock time.
     """
@@ -108,6 +110,8 @@ def _split_timestamp(text: str) -> tuple[str, str]:
     if colon < 0:
         if number := _NUMERIC_TIMESTAMP.fullmatch(text):
             return _split_numeric_timestamp(number["unix"], number["serial"])
+        if (hours := _DATE_AND_RANGE.fullmatch(text[:80])) and max(_parse_date(hours[1])) != MISSING_TIME:
+            return hours[1], normalise_time_of_day(hours[2]) or hours[2]
         for pattern, replacement in _TIME_REWRITES:
             text = pattern.sub(replacement, text.strip(), 1)
             if ":" in text:
@@ -198,6 +202,22 @@ def is_timestamp(cell: str) -> bool:
     return max(_parse_date(date)) != MISSING_TIME and _parse_time_of_day(clock)[0] != MISSING_TIME
 
 
+def explain_unreadable(text: str) -> str:
+    """Return a clause that says which part of an unreadable timestamp is at fault: its date or its time of day."""
+    date, clock = _split_timestamp(text.strip())
+    if max(_parse_date(date)) == MISSING_TIME:
+        return f"{date.strip()[:40]!r} is not a date with a day, a month and a year" if date else "it has no date"
+    return f"{clock[:40]!r} is not a time of day with a known time zone"
+
+
+def parse_wall_clock(cell: str) -> tuple[int, int]:
+    """Return a timestamp as written, in seconds since 1970, read day-first and month-first; negative if invalid."""
+    date, clock = _split_timestamp(cell.strip())
+    second = _parse_time_of_day(clock)[0]
+    day_first, month_first = (day * DAY_SECONDS + second if second >= 0 else -1 for day in _parse_date(date))
+    return day_first, month_first
+
+
 def has_time_of_day(cell: str) -> bool:
     """Return whether a timestamp's text includes a time of day other than a plain 00:00."""
     return not re.fullmatch(r"0?0:00(:00)?", _split_timestamp(cell.strip())[1])
@@ -206,7 +226,8 @@ def has_time_of_day(cell: str) -> bool:
 def normalise_time_of_day(cell: str) -> str | None:
     """Rewrite a time of day or a time range (7, 7h30, 7-8) in the form 7:30, or return None if it is neither."""
     text = re.sub(r"^(\d\d?)(?:[hu] ?(\d\d)?)?$", lambda m: f"{m[1]}:{m[2] or '00'}", cell.strip())
-    text = re.sub(r"^(\d\d?)\s*-\s*(\d\d?)$", r"\1:00 - \2:00", text)
+    if times := re.fullmatch(rf"(?:kl\.?\s*)?{_RANGE}", text, re.I):
+        text = f"{times[1]}:{times[2] or '00'} - {times[3]}:{times[4] or '00'}"
     return text if _parse_time_of_day(text)[0] != MISSING_TIME else None
 
 
@@ -277,54 +298,21 @@ class TimestampReader:
             if re.match(r"\W*\d", date) or (not date.strip() and clock != "0:00"):
                 text = date if clock == "0:00" else date + clock
                 raise InputError(
-                    f"{self._name}: cannot read the time {text[:60]!r}. Correct it, or name another column with --time."
+                    f"{self._name}: cannot read the time {text[:60]!r}: {explain_unreadable(text)}. "
+                    "Correct it, or name another column with --time."
                 )
         if not valid.any():
             raise InputError(f"{self._name}: the time column holds no dates. Name the right one with --time.")
         date_codes, clock_codes = date_codes[valid], clock_codes[valid]
         used = np.unique(date_codes)
-        order_index = self._choose_date_order(days[used], [dates[code].strip() for code in used], order, notes)
-        day, second = days[date_codes, order_index], seconds[clock_codes]
+        days[used, 0] = resolve_days(self._name, days[used], [dates[code].strip() for code in used], order, notes)
+        day, second = days[date_codes, 0], seconds[clock_codes]
         if _midnight_means_end_of_day(day, second):
             second[second == 0] = DAY_SECONDS
-        marks, hour_numbers = None, None
+        marks, elapsed = None, None
         if ranges[clock_codes].any():
             marks = "start"
         elif second.max() >= DAY_SECONDS and second.min() > 0:
             marks = "end"
-            hour_numbers = None if (second % 3600).any() else second // 3600
-        return ParsedTimestamps(day * DAY_SECONDS + second, offsets[clock_codes], marks, hour_numbers), valid
-
-    def _choose_date_order(self, days: Ints, texts: list[str], order: str | None, notes: list[str]) -> int:
-        """Return 0 if a column's dates are day-first or 1 if month-first, and raise if invalid or ambiguous.
-
-        If both orders are valid and ``order`` is not given, choose the one that gives consecutive days and add a note.
-        """
-        orders = ["day-first", "month-first"]
-        possible = [
-            order_index
-            for order_index in (0, 1)
-            if (days[:, order_index] != MISSING_TIME).all() and order in (None, orders[order_index])
-        ]
-        if not possible:
-            order_index = orders.index(order) if order else int((days == MISSING_TIME).sum(axis=0).argmin())
-            raise InputError(
-                f"{self._name}: {texts[days[:, order_index].argmin()]!r} is not a valid {orders[order_index]} date. "
-                "Correct it, or check --dates."
-            )
-        if len(possible) == 1 or (days[:, 0] == days[:, 1]).all():
-            return possible[0]
-        example = texts[int((days[:, 0] != days[:, 1]).argmax())]
-        consecutive = [
-            order_index
-            for order_index in possible
-            if np.ptp(days[:, order_index]) < len(np.unique(days[:, order_index]))
-        ]
-        if len(consecutive) != 1:
-            raise AmbiguousFileError(
-                f"{self._name}: the date {example!r} is ambiguous. Say which it is "
-                "with --dates day-first or --dates month-first.",
-                dates="day-first",
-            )
-        notes.append(f"dates such as {example} are {orders[consecutive[0]]}: only then do the days follow one another")
-        return consecutive[0]
+            elapsed = None if (second % 3600).any() else second
+        return ParsedTimestamps(day * DAY_SECONDS + second, offsets[clock_codes], marks, elapsed), valid

@@ -4,9 +4,10 @@ import gc
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -16,13 +17,14 @@ import numpy as np
 from ems_gym.errors import InputError
 from ems_gym.importing.parsing import vocabulary
 from ems_gym.importing.parsing.cells import Cells
+from ems_gym.importing.parsing.diagnosis import explain_missing_rows
 from ems_gym.importing.parsing.numbers import is_number, parse_columns
+from ems_gym.importing.parsing.periods import add_periods, period_numbers
 from ems_gym.importing.parsing.reshaping import normalise_layout
 from ems_gym.importing.parsing.sheets import Sheet, read_sheets
 from ems_gym.importing.parsing.stamps import (
     ParsedTimestamps,
     TimestampReader,
-    has_time_of_day,
     is_timestamp,
     normalise_time_of_day,
 )
@@ -93,65 +95,10 @@ class Table:
             raise InputError(f"{self.name}: the columns {numbers} are all headed {wanted!r}. Give the number of one.")
         if key and key in headings:
             return headings.index(key)
-        if key.isdigit():
-            return int(key) - 1 if 0 < int(key) <= len(headings) else None
+        if number := re.fullmatch(r"(?:column )?([0-9]{1,9})", key):
+            return int(number[1]) - 1 if 0 < int(number[1]) <= len(headings) else None
         partial = [index for index, heading in enumerate(headings) if key and f" {key} " in f" {heading} "]
         return partial[0] if len(partial) == 1 else None
-
-    def time_columns(self, hint: str | None) -> list[int]:
-        """Return the index of the table's timestamp column, or the indices of its date and time-of-day columns.
-
-        Columns named in ``hint`` are used if they exist. Otherwise start times are preferred to end times.
-        """
-        if hint:
-            for names in ([hint], re.split("[+,]", hint)):
-                named = [index for index in map(self.find, names) if index is not None]
-                if len(named) == len(names):
-                    return named
-
-        def columns_matching(test: Callable[[str, str], object]) -> list[int]:
-            """Return the indices of the columns in which most cells pass a test, with end-time columns last."""
-            columns = [
-                index
-                for index in range(len(self.header))
-                if _most_cells_pass(test, self.cells(index), self.header[index])
-            ]
-            return sorted(
-                columns, key=lambda index: bool(vocabulary.END.search(vocabulary.normalise_text(self.header[index])))
-            )
-
-        def rank(columns: list[int]) -> tuple[int, bool]:
-            """Score candidate time columns by how many rows they distinguish, and then by whether they are in UTC.
-
-            A column such as "revised at" distinguishes few rows. UTC wins a tie because it is never ambiguous.
-            """
-            distinct = len({tuple(row[index] for index in columns) for row in self.head})
-            return round(4 * distinct / len(self.head)), "utc" in self.header[columns[0]].lower()
-
-        dates, clocks = columns_matching(_is_timestamp_cell), columns_matching(_is_time_of_day_cell)
-        timed = [index for index in dates if any(map(has_time_of_day, self.cells(index)))]
-        varying = [[index] for index in timed if len(set(self.cells(index))) > 1]
-        pairs = [[index, clocks[0]] for index in sorted(dates, key=timed.__contains__)[:1] if clocks]
-        if varying or pairs or timed:
-            return max(varying + pairs or [timed[:1]], key=rank)
-        raise InputError(
-            f"{self.name}: found no column with dates and times of day among {self.headings}. Name it with --time; "
-            "readings must be at most 6 hours apart."
-        )
-
-    def end_column(self, time: list[int]) -> int | None:
-        """Return the index of the column after the timestamp column if it holds interval end times, or else None."""
-        index = time[0] + 1
-        has_end_heading = (
-            len(time) == 1
-            and index < len(self.header)
-            and vocabulary.END.search(vocabulary.normalise_text(self.header[index]))
-        )
-        return (
-            index
-            if has_end_heading and _most_cells_pass(_is_timestamp_cell, self.cells(index), self.header[index])
-            else None
-        )
 
     def stated_totals(self) -> Iterator[tuple[str, float]]:
         """Yield the label and the value of each energy total that is stated in the text above the table."""
@@ -161,6 +108,11 @@ class Table:
                 with suppress(InputError):
                     cells = Cells.of([cell])
                     yield label, float(parse_columns(self.name, [(label, cells)], self.sheet.separator, None)[0][0])
+
+    def describe(self, column: int) -> str:
+        """Return a column's number, heading and first few values as text, for a message or an answer."""
+        values = ", ".join(cell[:32] for cell in list(dict.fromkeys(self.cells(column)))[:3])
+        return f"column {column + 1} {self.header[column][:60]!r} ({repr(values)[1:-1]})"
 
     @property
     def view(self) -> str:
@@ -176,12 +128,19 @@ class Table:
         """The table's first 24 column headings, quoted and separated by commas, for use in error messages."""
         return ", ".join(repr(heading[:60]) for heading in self.header[:24])
 
+    @cached_property
+    def words(self) -> str:
+        """The normalised words of the preamble and the header."""
+        return vocabulary.normalise_text(" ".join([*self.preamble, *self.header]))
+
 
 def find_tables(path: Path, year: int | None = None) -> list[Table]:
-    """Return every table of timestamped readings in a file, or raise an `InputError` if there is none."""
-    found = [table for sheet in read_sheets(path) if (table := _find_table(normalise_layout(sheet, year)))]
+    """Return every table of timestamped readings in a file, or raise an `InputError` that says why there is none."""
+    sheets = [normalise_layout(sheet, year) for sheet in read_sheets(path)]
+    found = [table for sheet in sheets if (table := _find_table(sheet))]
     if not found:
-        raise InputError(f"{path}: found no rows with a date, a time and a value. Write times as in 2024-03-01 13:30.")
+        reason = explain_missing_rows(sheets[0]) if sheets else "It holds no CSV, JSON or XML file."
+        raise InputError(f"{path}: found no rows with a date, a time and a value. {reason}")
     return found
 
 
@@ -220,7 +179,8 @@ def read_columns(
 
     Rows without a timestamp are dropped, with a note if they have values.
     """
-    reader = TimestampReader(group_name(parts))
+    reader, periods = TimestampReader(group_name(parts)), _period_columns(parts[0], time)
+    time, wanted = time[: len(time) - len(periods)], [*wanted, *periods]
     chunks: list[list[Cells]] = [[] for _ in wanted]
     first_rows, count = [], 0
     for table in parts:
@@ -245,9 +205,22 @@ def read_columns(
         new_headings = dict.fromkeys(first_rows, "") | new_headings if new_headings else {}
         headings.append({row - int(undated.searchsorted(row)): new_headings[row] for row in sorted(new_headings)})
         columns.append(cells.only(dated) if len(undated) else cells)
+    if periods:
+        stamps = add_periods(group_name(parts), stamps, columns[-len(periods) :])
+        del columns[-len(periods) :], headings[-len(periods) :]
     if undated_values:
         notes.append(f"left out {undated_values} rows that have values but no time")
     return TimestampedColumns(stamps, columns, headings)
+
+
+def _period_columns(table: Table, time: list[int]) -> list[int]:
+    """Return those of a table's time columns that number the periods of a day. Whole hours are read as clock times."""
+    numbers = [period_numbers(table.cells(column)) for column in time[1:]]
+    if not numbers or not all(numbers):
+        return []
+    is_plain_hour = len(numbers) == 1 and max(numbers[0] or []) <= 25 and table.cells(time[1])[0].isdecimal()
+    says_hour = vocabulary.HOUR.search(vocabulary.normalise_text(table.header[time[1]]))
+    return [] if is_plain_hour and (says_hour or len(set(table.cells(time[0]))) > 1) else time[1:]
 
 
 def _is_heading(cell: str) -> bool:
@@ -258,26 +231,6 @@ def _is_heading(cell: str) -> bool:
 def group_name(parts: Sequence[Table]) -> str:
     """Return the display name of a group of tables: the first table's name, plus "and N more" if there are others."""
     return parts[0].name if len(parts) == 1 else f"{parts[0].name} and {len(parts) - 1} more"
-
-
-def _is_timestamp_cell(cell: str, heading: str) -> bool:
-    """Return whether a cell is a date or timestamp; a bare number counts only under a heading that names a time."""
-    return is_timestamp(cell) and (
-        not is_number(cell) or bool(vocabulary.TIME.search(vocabulary.normalise_text(heading)))
-    )
-
-
-def _is_time_of_day_cell(cell: str, heading: str) -> bool:
-    """Return whether a cell is a time of day; a bare number counts only under a heading that means "hour"."""
-    return normalise_time_of_day(cell) is not None and (
-        not is_number(cell) or bool(vocabulary.HOUR.search(vocabulary.normalise_text(heading)))
-    )
-
-
-def _most_cells_pass(test: Callable[[str, str], object], cells: list[str], heading: str) -> bool:
-    """Return whether more than half of a column's first 12 cells pass ``test(cell, heading)``."""
-    sample = cells[:12]
-    return 2 * sum(bool(test(cell, heading)) for cell in sample) > len(sample)
 
 
 def _count_filled_cells(row: list[str]) -> int:
@@ -325,7 +278,8 @@ def _find_table(sheet: Sheet) -> Table | None:
     ]
     header = _extract_header(above, max(len(row) for row in head))
     head = [row + [""] * (len(header) - len(row)) for row in head]
-    return _unpivot_times(Table(sheet, [cell for row in above for cell in row if cell], header, head, top[first][0]))
+    preamble = [*sheet.preamble, *(cell for row in above for cell in row if cell)]
+    return _unpivot_times(Table(sheet, preamble, header, head, top[first][0]))
 
 
 def _extract_header(above: list[list[str]], width: int) -> list[str]:

@@ -88,6 +88,17 @@ END = re.compile(
 """A regex for heading words that mark the end time of an interval, such as "end" or "until", in several languages."""
 START = re.compile(r"\b(start\w*|begin\w*|from|debut|von|ab|van|vanaf|fra|fran|desde|inicio|inizio)\b")
 """A regex for heading words that mark the start of an interval, such as "start" or "from", in several languages."""
+LOCAL = re.compile(r"local|lokal|ortszeit")
+"""A regex for heading words that mark a column of local times, in several languages."""
+PERIOD = re.compile(r"\b(period\w*|interval\w*|quarter|viertelstunde|kwartier|minute|min|slot|he|sp|hour|hr)\b")
+"""A regex for heading words that mark a column which numbers the periods of a day or of an hour."""
+VALUE = re.compile(
+    r"value|valeur|wert|waarde|volume|menge|maara|mangd|volum|quantit|hoeveelheid|reading|amount|energ|power|"
+    r"puissance|leistung|vermogen|state"
+)
+"""A regex for words, in several languages, that mark a heading as the column of measured values."""
+POWER = re.compile(r"power|puissance|leistung|vermogen|effe[ck]t|poten[cz]|demand|\bp(ac)?\b")
+"""A regex for heading words that suggest a power and not an energy, in several languages."""
 HOUR = re.compile(r"^(hour|heure|stunde|uur|hora|ora|timme|tunti)\b")
 """A regex for headings that begin with the word "hour", in several languages."""
 TIME = re.compile(
@@ -99,6 +110,8 @@ _POWER_OR_ENERGY_UNIT = re.compile(r"(?<![a-z])(?:(?:(k|kilo|m|mega) ?)?w(?:atts
 """A regex for a unit of power or energy, such as W, kW or MWh, which captures the prefix and the "hours" part."""
 _PRICE_UNIT = re.compile(r"(?:/|\b(?:per|pro|par|je) |\b(?:eur|euro|ct|cents?|gbp|usd|chf|p|price) )\s*(k|m) ?wh")
 """A regex for the "per kWh" or "per MWh" part of a price unit, which captures the prefix k or m."""
+_VOLUME_UNITS = r"[sn]?m\^?3|smc|ft3|[cm]cf|hcf|therms?|thm|lit(?:re|er)s?|gallons?|cubic (?:met\w+|f[eo]+t)"
+"""A regex for the units in which gas and water are metered."""
 _CENT_WORDS = re.compile(r"\b(ct|cts|cents?|centimes?|eurocents?|c|p|pence|rp|rappen|ore)\b|¢")
 """A regex for words that mean a hundredth of a currency unit, such as cents, pence, Rappen or øre."""
 _NORDIC_LETTERS = str.maketrans({"ø": "o", "Ø": "O", "æ": "ae", "Æ": "AE"})
@@ -130,7 +143,12 @@ def _fold_text(text: str) -> str:
 
 def normalise_text(text: str) -> str:
     """Normalise text to lower-case words and numbers, without accents or punctuation, separated by single spaces."""
-    return " ".join(re.findall(r"[a-z0-9]+", _fold_text(text)))
+    return " ".join(re.findall(r"[a-z0-9]+|[^\W_a-z0-9]+", _fold_text(text)))
+
+
+def normalise_label(text: str) -> str:
+    """Normalise a row label like `normalise_text`, but keep a sign, which tells the register A+ from A-."""
+    return normalise_text(re.sub(r"(?<!\w)-(?=\w)|(?<=\w)-(?!\w)", " minus ", text.replace("+", " plus ")))
 
 
 def unit_in(text: str) -> Unit | None:
@@ -149,8 +167,20 @@ def unit_in(text: str) -> Unit | None:
 
 
 def is_only_unit(text: str) -> bool:
-    """Return whether a text consists of nothing but a unit, such as "kWh", "[W]", "EUR/MWh" or "%"."""
-    return bool(re.fullmatch(r"\W*(in )?((\w{0,4}\W{0,2}/ ?)?[km]?wh?|%|[va]|c|eur)\W*", _fold_text(text)))
+    """Return whether a text consists of nothing but a unit, such as "kWh", "[W]", "EUR/MWh", "m3" or "%"."""
+    pattern = rf"\W*(in )?((\w{{0,4}}\W{{0,2}}/ ?)?[km]?wh?|%|[val]|c|eur|{_VOLUME_UNITS})\W*"
+    return bool(re.fullmatch(pattern, _fold_text(text)))
+
+
+def volume_unit_in(text: str) -> str | None:
+    """Return the unit of gas or water, such as "m3" or "therms", that a text names, or None if it names none."""
+    match = re.search(rf"(?<![a-z0-9/])({_VOLUME_UNITS})(?![a-z0-9])|^(l)$|[(\[](l)[)\]]", _fold_text(text))
+    return next(filter(None, match.groups())) if match else None
+
+
+def is_gas_or_water(text: str) -> bool:
+    """Return whether a heading or label has a word for gas or water."""
+    return bool(re.search(r"\b(erd|aard)?gas(?!t)|\bgaz\b|water|wasser", normalise_text(text)))
 
 
 def _split_compounds(text: str) -> str:

@@ -7,10 +7,9 @@ import pandas as pd
 
 from ems_gym.errors import InputError, notify
 from ems_gym.importing.parsing.numbers import parse_columns
-from ems_gym.importing.parsing.stamps import MISSING_TIME
 from ems_gym.importing.parsing.table import find_tables, read_columns
 from ems_gym.importing.readers.site_file import compact_heading
-from ems_gym.support.clock import LONGEST_STEP_SECONDS, epoch_seconds, parse_time_zone, to_datetime_index
+from ems_gym.support.clock import LONGEST_STEP_SECONDS, MISSING_TIME, epoch_seconds, parse_time_zone, to_datetime_index
 from ems_gym.support.compiled import Ints
 
 FORECAST_TIME_COLUMNS = ("issued", "time")

@@ -8,18 +8,21 @@ import pandas as pd
 
 from ems_gym.errors import InputError, Notice
 from ems_gym.importing.inference.hints import Hints
+from ems_gym.importing.inference.time_columns import find_time_columns
 from ems_gym.importing.inference.timeline import build_timeline, find_stated_zone
 from ems_gym.importing.parsing.numbers import parse_columns
-from ems_gym.importing.parsing.stamps import MISSING_TIME
 from ems_gym.importing.parsing.table import Table, find_tables, read_columns
+from ems_gym.importing.parsing.typical_years import DEFAULT_YEAR
 from ems_gym.importing.parsing.vocabulary import normalise_text
-from ems_gym.support.clock import to_datetime_index
+from ems_gym.importing.questions import questions_as_plain_errors
+from ems_gym.support.clock import MISSING_TIME, to_datetime_index
 from ems_gym.support.site_columns import MARKET_PRICE_COLUMN, SITE_COLUMNS
 
 
 def read_site_frame(path: Path, hints: Hints) -> pd.DataFrame:
     """Read a site file into a frame without filling gaps, with NaN for empty cells, and warn of anything inferred."""
-    frame, inferred = _parse_site_file(path, hints)
+    with questions_as_plain_errors():
+        frame, inferred = _parse_site_file(path, hints)
     for text in inferred:
         warnings.warn(f"{path}: {text}", Notice, stacklevel=3)
     return frame
@@ -32,7 +35,7 @@ def _parse_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]
     if any(part.header != table.header for part in parts):
         raise InputError(f"{path} holds tables with different headings. Join them with `ems-gym import`.")
     positions = _locate_site_columns(table)
-    time, notes = table.time_columns(None), list[str]()
+    time, notes = find_time_columns(table, None), list[str]()
     unused = [index for index in range(len(table.header)) if index not in (*time, *positions.values())]
     if names := [
         repr(table.header[index] or index + 1) for index in unused if table.header[index] or table.cells(index)
@@ -53,7 +56,10 @@ def _parse_site_file(path: Path, hints: Hints) -> tuple[pd.DataFrame, list[str]]
 
 def is_site_file(path: Path) -> bool:
     """Return whether a file's first table has all four site columns: load, PV, buy price and sell price."""
-    return {name.replace("_", "") for name in SITE_COLUMNS} <= set(_compact_headings(find_tables(path)[0]))
+    table = find_tables(path, DEFAULT_YEAR)[0]
+    return not table.sheet.needs_year and {name.replace("_", "") for name in SITE_COLUMNS} <= set(
+        _compact_headings(table)
+    )
 
 
 def compact_heading(heading: str) -> str:

@@ -1,0 +1,124 @@
+"""Building the questions about which column holds which quantity. Any numeric series can be chosen."""
+
+import itertools
+
+from ems_gym.errors import InputError
+from ems_gym.importing.inference.hints import NO_COLUMN, PRICES, Hints, flag_for
+from ems_gym.importing.inference.quantities import UndecidedColumnsError
+from ems_gym.importing.inference.survey import Candidate, likely_quantities, rank_candidates
+from ems_gym.importing.inference.units import not_electricity_error
+from ems_gym.importing.parsing import vocabulary
+from ems_gym.importing.parsing.table import Table, group_name
+from ems_gym.importing.questions import Answer, Question
+
+_MEANINGS = {
+    "load": "the load (all that the building uses)",
+    "pv": "the PV output",
+    "import": "the import from the grid",
+    "export": "the export to the grid",
+    "grid": "the signed power at the meter",
+    "price": "the buy price",
+    "sell_price": "the sell price",
+}
+"""The words with which questions and answers refer to each quantity."""
+
+
+def column_question(
+    parts: list[Table], candidates: list[Candidate], undecided: UndecidedColumnsError, hints: Hints
+) -> Question:
+    """Build the question that settles what a table's columns hold, or which of them holds one quantity."""
+    if undecided.quantity is None:
+        return _unknown_columns_question(parts, candidates, hints)
+    quantity = undecided.quantity
+    usable = [item for item in candidates if not item.volume_unit]
+    favoured = [item for item in usable if item.heading in undecided.headings]
+    ranked = rank_candidates(usable, favoured)
+    answers = [_answer([item], quantity) for item in ranked]
+    if len(favoured) > 1 and quantity not in PRICES:
+        answers.insert(len(favoured), _answer(favoured, quantity))
+    if quantity not in hints.columns:
+        answers.insert(len(favoured) + 1, _no_column(quantity))
+    return Question(f"{group_name(parts)}: {undecided.finding}. Which holds {_MEANINGS[quantity]}?", tuple(answers))
+
+
+def _unknown_columns_question(parts: list[Table], candidates: list[Candidate], hints: Hints) -> Question:
+    """Build the question for a table of which no heading is understood. Each answer pairs a series with a quantity."""
+    name, varying = group_name(parts), [item for item in candidates if item.distinct > 1] or candidates
+    if not candidates:
+        raise InputError(f"{name} has no column of numbers to read, among {parts[0].headings}.")
+    if all(item.volume_unit or (vocabulary.is_gas_or_water(item.heading) and not item.unit) for item in varying):
+        raise not_electricity_error(name, varying[0].heading, varying[0].volume_unit)
+    ranked = _rank_for_main_series(candidates)
+    has_solar = any(item.looks_solar for item in ranked)
+    choices = [
+        [
+            _answer([item], quantity)
+            for quantity in likely_quantities(parts[0], item, has_solar)
+            if NO_COLUMN not in hints.columns.get(quantity, ())
+            and not (quantity in PRICES and quantity in hints.columns)
+        ]
+        for item in ranked
+    ]
+    answers = [answer for same_rank in itertools.zip_longest(*choices) for answer in same_rank if answer]
+    if not answers:
+        raise InputError(f"Every reading of {name} was left out. Check the flags that name columns.")
+    return Question(
+        f"{name}: cannot tell what its columns hold. Which is the main one, and what is it?", tuple(answers)
+    )
+
+
+def _rank_for_main_series(candidates: list[Candidate]) -> list[Candidate]:
+    """Rank the series of an unknown table. If the best looks solar and the next does not, the next comes first."""
+    ranked = rank_candidates([item for item in candidates if not item.volume_unit], [])
+    for index, item in enumerate(ranked[:3]):
+        is_comparable = item.unit == ranked[0].unit and not vocabulary.is_unrelated_quantity(item.heading)
+        if not item.looks_solar and item.distinct > 12 and is_comparable:
+            return [item, *ranked[:index], *ranked[index + 1 :]]
+    return ranked
+
+
+def solar_questions(parts: list[Table], candidates: list[Candidate], hints: Hints) -> list[Question]:
+    """Build the questions of whether an unused series that is idle for hours each day is the PV output or the export.
+
+    These never stop an import by themselves. They are only asked beside another question about the same table.
+    """
+    found = {item.quantity for item in candidates} - {None}
+    if found >= {"load", "pv"} or (found and found <= set(PRICES)):
+        return []
+    ranked = _rank_for_main_series(candidates)
+    free = [item for item in ranked[0 if found else 1 :] if item.quantity is None]
+    suspects = [
+        item
+        for item in free
+        if item.is_idle_for_hours
+        and not vocabulary.is_unrelated_quantity(item.heading)
+        and not (item.unit and item.unit.kind == "price")
+    ]
+    if not suspects:
+        return []
+    main = next((item for item in ranked if item.quantity in ("load", "import")), ranked[0])
+    solar = sorted((item for item in suspects if item.looks_solar), key=lambda item: -abs(item.by_hour[12]))
+    is_net_metered = main.zero_share > 0.05 and not main.looks_solar
+    # Beside an import, a single solar series is the export. Of two, the larger is the PV output.
+    roles = ["pv", "export"][-len(solar) :] if is_net_metered and "export" not in found else ["pv"]
+    likely = {} if main.looks_solar else dict(zip(roles, solar, strict=False))
+    questions = []
+    for quantity in ("pv", "export"):
+        if quantity not in found and quantity not in hints.columns:
+            first = [_answer([likely[quantity]], quantity)] if quantity in likely else []
+            others = [_answer([item], quantity) for item in [*suspects, *free]]
+            answers = tuple(dict.fromkeys([*first, _no_column(quantity), *others]))
+            questions.append(Question(f"{group_name(parts)}: does another column hold {_MEANINGS[quantity]}?", answers))
+    return questions
+
+
+def _answer(series: list[Candidate], quantity: str) -> Answer:
+    """Build the answer that one series, or the sum of several, holds a quantity."""
+    flags = tuple(word for item in series for word in (flag_for(quantity), item.flag_value(quantity)))
+    subject = str(series[0]) if len(series) == 1 else f"the sum of {' and '.join(map(str, series[:4]))}"
+    return Answer(f"{subject}{' and more' if series[4:] else ''} is {_MEANINGS[quantity]}", flags)
+
+
+def _no_column(quantity: str) -> Answer:
+    """Build the answer that no column holds a quantity."""
+    return Answer(f"no column is {_MEANINGS[quantity]}", (flag_for(quantity), NO_COLUMN))
