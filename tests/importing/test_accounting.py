@@ -1,39 +1,16 @@
 """Nothing in a file is dropped, guessed or made up in silence."""
 
 import csv
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from ems_gym import InputError, Site, read_export
+from ems_gym import InputError, Site
 from ems_gym.importing.parsing.vocabulary import quantity_in
 from tests.helpers import cli
-
-INDEX = pd.date_range("2024-01-30", periods=96, freq="h", name="Time")
-A, B, C = np.random.default_rng(0).uniform(0.1, 2, (3, len(INDEX))).round(3)
-SUN = np.where((INDEX.hour > 8) & (INDEX.hour < 16), B, 0)
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def save(values, name="a.csv", index=INDEX, above=""):
-    Path(name).write_text(above + pd.DataFrame(values, index).to_csv())
-    return name
-
-
-def read(paths, tz="Europe/Paris", **hints):
-    with warnings.catch_warnings(record=True, action="always") as said:
-        return read_export(paths, tz, **hints), " ".join(str(one.message) for one in said)
-
-
-def run_import(*words):
-    return cli("import", *words, "--tz", "Europe/Paris", "--price", 0.2, "-o", "site.csv")
+from tests.importing.files import INDEX, SUN, A, B, C, read, run_import, save
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,14 @@ def is_cumulative_counter(heading: str, values: Floats, seconds: Ints, among_cou
         return False
     if not falls:  # a short series, far from zero
         return bool(np.nanmin(values) > 20 * changes.max())
-    readings = values[_valid_readings(values)]
-    return bool(rises >= 12 and 0 <= np.diff(readings).min() < np.diff(readings).max() < readings[0] / 20)
+    gains = np.diff(values[_valid_readings(values)])  # a short series in which the meter was replaced or dropped out
+    return rises >= 12 and bool((gains < 0).sum() <= 1 and 20 * gains.max() < np.nanmax(values)) and _are_uneven(gains)
+
+
+def _are_uneven(changes: Floats) -> bool:
+    """Return whether the rises among a series' changes vary as measured energies do, unlike those of a row number."""
+    rises = changes[changes > 0]
+    return len(rises) > 1 and bool(rises.std() > 0.2 * rises.mean())
 
 
 def _restarts_daily(heading: str, values: Floats, seconds: Ints) -> bool:
@@ -45,11 +51,11 @@ def _restarts_daily(heading: str, values: Floats, seconds: Ints) -> bool:
     present = ~np.isnan(values)
     values, seconds = values[present], seconds[present]
     changes = np.diff(values)
-    falls, rises = np.flatnonzero(changes < 0), changes[changes > 0]
+    falls = np.flatnonzero(changes < 0)
     return bool(
         len(falls) >= 2
-        and len(rises) > 5 * len(falls)
-        and rises.std() > 0.2 * rises.mean()
+        and (changes > 0).sum() > 5 * len(falls)
+        and _are_uneven(changes)
         and (values[falls + 1] <= values[falls] / 4).all()
         and np.median(np.abs(np.diff(seconds[falls]) - DAY_SECONDS)) <= 3600
     )

@@ -68,7 +68,10 @@ def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
             failed.append((parts, error))
     questions += [_leave_out_question(parts, error, paths, names, bool(read or questions)) for parts, error in failed]
     if questions:
-        raise Questions(_tidy(questions, [export for _, export in read]), preview_tables(tables))
+        raise Questions(
+            _tidy(questions, [export for parts, export in read if not parts[0].sheet.needs_year]),
+            preview_tables(tables),
+        )
     flag_checks.check_after_reading(read, hints)
     return [export for _, export in read]
 

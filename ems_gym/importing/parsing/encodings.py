@@ -38,6 +38,8 @@ def _detect_code_page(block: bytes) -> str:
 
     sample = b"\n".join([line[:2000] for line in block.splitlines() if not line.isascii()][:_SAMPLE_LINES])
     pages = ["mac_roman", "cp1252"] if block.count(b"\r") > 2 * block.count(b"\n") else ["cp1252", "mac_roman"]
+    if not re.fullmatch(r"[\w\s\0-\x7f€£°–]*", sample.decode("mac_roman")):  # such as ä read as ‰
+        pages.remove("mac_roman")
     # Any single accented letter is also valid Shift JIS, so that is a candidate only if it gives a Japanese word.
     if re.search("[\u3040-\u30ff\u4e00-\u9fff]{2}", sample.decode("cp932", "replace")):
         pages.insert(0, "cp932")

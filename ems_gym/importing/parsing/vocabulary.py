@@ -102,7 +102,7 @@ POWER = re.compile(r"power|puissance|leistung|vermogen|effe[ck]t|poten[cz]|deman
 HOUR = re.compile(r"^(hour|heure|stunde|uur|hora|ora|timme|tunti)\b")
 """A regex for headings that begin with the word "hour", in several languages."""
 TIME = re.compile(
-    r"time|dat(e|um)|zeit|heure|tijd|stamp|epoch|start|debut|\bmtu\b|period|interval|\bts\b|\bdt\b|fecha|dato"
+    r"time|dat(e|um)|zeit|heure|tijd|stamp|epoch|unix|start|debut|\bmtu\b|period|interval|\bts\b|\bdt\b|fecha|dato"
 )
 """A regex for heading words that mark a date or time column, such as "time" or "period", in several languages."""
 
