@@ -1,5 +1,6 @@
 """Measure how time and memory grow with about ten times the work."""
 
+import json
 import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -57,7 +58,7 @@ def growth() -> Rows:
 
 
 def importing() -> Rows:
-    """Yield the table row for importing 1 and 10 years of one-minute meter data."""
+    """Yield the table rows for importing 1 and 10 years of meter data, as CSV and as JSON."""
 
     def imported(years: int) -> Cost:
         with tempfile.TemporaryDirectory() as folder:
@@ -72,7 +73,17 @@ def importing() -> Rows:
                     )
             return run_command("import", path, "-o", Path(folder, "site.csv"), "--tz", "+01:00", "--price", 0.25)
 
+    def imported_json(years: int) -> Cost:
+        with tempfile.TemporaryDirectory() as folder:
+            path, rng = Path(folder, "meter.json"), np.random.default_rng(0)
+            times = pd.date_range("2014", periods=round(365.25 * 288 * years), freq="5min").strftime("%FT%TZ")
+            values = zip(times, *rng.exponential(1, (2, len(times))).round(3).tolist(), strict=True)
+            records = [{"time": time, "kW": {"load": load, "pv": pv}} for time, load, pv in values]
+            path.write_text(json.dumps({"data": records}))
+            return run_command("import", path, "-o", Path(folder, "site.csv"), "--tz", "UTC", "--price", 0.25)
+
     yield row("importing 1 to 10 years of one-minute data", imported(1), imported(10))
+    yield row("importing 1 to 10 years of five-minute data in nested JSON", imported_json(1), imported_json(10))
 
 
 def sites() -> Rows:

@@ -67,7 +67,7 @@ def test_nothing_is_written_unless_the_totals_are_confirmed(replies, type_in):
 def test_a_reply_that_fits_no_answer_or_several_is_asked_again(type_in):
     type_in("99", "gives", "0", "4", "y")
     result = run_import(save({"Load": 1000 * A}))
-    assert (result.status, result.out.count("Give a number from 1 to 6")) == (0, 3)
+    assert (result.status, result.out.count("Give a number")) == (0, 3)
 
 
 def test_filling_gaps_is_one_of_the_questions(type_in):

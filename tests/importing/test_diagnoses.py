@@ -92,8 +92,9 @@ def test_dates_that_a_spreadsheet_swapped_are_put_back(spelling, first, days):
     assert (frame.index[0].tz_localize(None), "swapped day and month" in said) == (index[0], True)
 
 
-def test_swapped_dates_that_were_all_rewritten_are_asked_about():
-    (question,) = questions_of(save({"Load kW": A}, index=INDEX.map(swap)))
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M"])
+def test_swapped_dates_that_were_all_rewritten_are_asked_about(spelling):
+    (question,) = questions_of(save({"Load kW": A}, index=INDEX.map(swap).strftime(spelling)))
     assert question.answers[0].label == "yes: 2024-01-02 means 2024-02-01"
     assert read("a.csv", answers=question.answers[:1])[0]["load_kw"].tolist() == A.tolist()
     assert read("a.csv", answers=question.answers[1:])[0].index[0].day == 2
@@ -111,6 +112,7 @@ def test_two_spellings_of_dates_that_follow_each_other_are_not_swapped():
         (["Time;kWh", "2024-13-45 00:00;1,5"], "Line 2, '2024-13-45 00:00;1,5', has .* but '2024-13-45' is not a date"),
         (["Report 7", "Time,kWh", "2024-01-02 00:00 XYZ,1"], "Line 3, .*'00:00 XYZ' is not a time of day"),
         (["Time kWh", "2024-01-02 00:00 1.5"], "only one cell"),
+        (["Time,kWh", "2024-01-02 00:00,"], "has a time, but no value"),
         (["kW,kWh", "1.5,2.5"], "has no date"),
         (["Date,kWh", "2024-01-02,3", "2024-01-03,4", "2024-01-04,3"], "one row for each day"),
     ],

@@ -72,12 +72,13 @@ def test_json_reads_the_same_however_it_was_saved():
     ("text", "message"),
     [
         (json.dumps(RECORDS)[:-30], "is not valid JSON: .*line 1"),
+        ("// saved by hand\n" + json.dumps(RECORDS), "is not valid JSON: .*line 1 column 1"),
         ('{"status": "error", "codes": [1, 2]}', "is JSON, but holds no list of readings"),
         ('{"a":' * 33 + json.dumps(RECORDS) + "}" * 33, "limit for JSON is 32 levels"),
         ("[" * 100_000, "limit for JSON is 32 levels"),
         (json.dumps([{"time": TIMES[0], f"key {number}": 1} for number in range(2100)]), "limit is 2000 columns"),
     ],
-    ids=["cut off", "no readings", "nested", "nested past the parser", "wide"],
+    ids=["cut off", "comment", "no readings", "nested", "nested past the parser", "wide"],
 )
 def test_faulty_json_is_refused_by_name(text, message):
     with pytest.raises(InputError, match=message):
@@ -208,3 +209,9 @@ def test_a_typical_year_is_placed_in_the_given_year_on_standard_time(heading, fo
     write([f"{heading},Load kW", *(f"{format_time(time, n)},{values[n]}" for n, time in enumerate(year))])
     frame = read("a.csv", year=2021)[0]
     assert (frame.index[0].isoformat(), frame["load_kw"].tolist()) == ("2021-01-01T00:00:00+01:00", values.tolist())
+
+
+def test_late_hourly_readings_on_the_half_hour_stay_there():
+    times = (INDEX + pd.to_timedelta(1800 + np.resize([5, 40, 20], 96), "s")).strftime("%FT%T+05:30")
+    frame = read(write(["Start,Load kW", *(f"{time},{kw}" for time, kw in zip(times, A, strict=True))]), "UTC")[0]
+    assert frame.index[0].isoformat() == "2024-01-29T19:00:00+00:00"

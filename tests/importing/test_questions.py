@@ -91,6 +91,23 @@ CASES = {
         [],
         {"load_kw": A},
     ),
+    "prices under headings that sound like energies": (
+        lambda: save({"TariffUsage": A / 5, "TariffReturn": B / 9}),
+        [],
+        {"price": A / 5, "sell_price": B / 9},
+    ),
+    "solar output that only fits the day in UTC": (
+        lambda: save({"PV kW": SUN}, index=(INDEX - pd.Timedelta("11h")).rename("Start")),
+        [],
+        {"pv_kw": SUN},
+    ),
+    "year, month, day and hour under no heading": (
+        lambda: write(
+            ["PRICES;", *(f"{t:%Y;%m;%d};{t.hour + 1};{50 * kw:.2f};" for t, kw in zip(INDEX, A, strict=True))]
+        ),
+        [],
+        {"price": A / 20},
+    ),
     "a sheet of daily totals": (two_workbook_sheets, [], {"load_kw": A}),
 }
 
@@ -98,12 +115,13 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_truth_is_offered_and_every_answer_makes_progress(case):
     make, prefer, truth = CASES[case]
-    frame, answers = answer_all(paths := make(), prefer=prefer)
+    tz = "Australia/Sydney" if "UTC" in case else "Europe/Paris"
+    frame, answers = answer_all(paths := make(), tz, prefer)
     assert answers
     assert frame.index.tz_localize(None).equals(INDEX.as_unit("us"))
     assert set(frame) == set(truth)
     np.testing.assert_allclose(frame[list(truth)].T, list(truth.values()), atol=1e-9)
-    assert assert_every_answer_makes_progress(paths, most=4) > 0
+    assert assert_every_answer_makes_progress(paths, tz, most=4) > 0
 
 
 def test_the_flags_of_the_answers_repeat_the_import_on_the_command_line():
@@ -136,7 +154,7 @@ def test_the_message_is_rendered_from_the_questions_and_the_error_survives_pickl
     error = pickle.loads(pickle.dumps(asked.value))
     assert (error.questions, str(error)) == (asked.value.questions, str(asked.value))
     columns, zone = error.questions
-    assert f"{columns.text}\n  - column 2 'Kanal' ({A[0]}, {A[1]}, {A[2]}) is the load" in str(error)
+    assert f"{columns.text}\n  - column 2 'Kanal' ({A[0]}, {A[1]}, {A[2]}, up to {A.max()}) is the load" in str(error)
     assert ("--tz", "Africa/Johannesburg") in [answer.flags for answer in zone.answers]
 
 

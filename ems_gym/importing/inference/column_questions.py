@@ -3,24 +3,13 @@
 import itertools
 
 from ems_gym.errors import InputError
-from ems_gym.importing.inference.hints import NO_COLUMN, PRICES, Hints, flag_for
+from ems_gym.importing.inference.hints import MEANINGS, NO_COLUMN, PRICES, Hints, flag_for, flag_value
 from ems_gym.importing.inference.quantities import UndecidedColumnsError
 from ems_gym.importing.inference.survey import Candidate, likely_quantities, rank_candidates
 from ems_gym.importing.inference.units import not_electricity_error
 from ems_gym.importing.parsing import vocabulary
 from ems_gym.importing.parsing.table import Table, group_name
 from ems_gym.importing.questions import Answer, Question
-
-_MEANINGS = {
-    "load": "the load (all that the building uses)",
-    "pv": "the PV output",
-    "import": "the import from the grid",
-    "export": "the export to the grid",
-    "grid": "the signed power at the meter",
-    "price": "the buy price",
-    "sell_price": "the sell price",
-}
-"""The words with which questions and answers refer to each quantity."""
 
 
 def column_question(
@@ -38,7 +27,7 @@ def column_question(
         answers.insert(len(favoured), _answer(favoured, quantity))
     if quantity not in hints.columns:
         answers.insert(len(favoured) + 1, _no_column(quantity))
-    return Question(f"{group_name(parts)}: {undecided.finding}. Which holds {_MEANINGS[quantity]}?", tuple(answers))
+    return Question(f"{group_name(parts)}: {undecided.finding}. Which holds {MEANINGS[quantity]}?", tuple(answers))
 
 
 def _unknown_columns_question(parts: list[Table], candidates: list[Candidate], hints: Hints) -> Question:
@@ -59,7 +48,9 @@ def _unknown_columns_question(parts: list[Table], candidates: list[Candidate], h
         ]
         for item in ranked
     ]
-    answers = [answer for same_rank in itertools.zip_longest(*choices) for answer in same_rank if answer]
+    count = sum(item.distinct > 1 for item in ranked)  # all answers about constant columns come last
+    rounds = itertools.chain(itertools.zip_longest(*choices[:count]), choices[count:])
+    answers = [answer for same_rank in rounds for answer in same_rank if answer]
     if not answers:
         raise InputError(f"Every reading of {name} was left out. Check the flags that name columns.")
     return Question(
@@ -108,17 +99,19 @@ def solar_questions(parts: list[Table], candidates: list[Candidate], hints: Hint
             first = [_answer([likely[quantity]], quantity)] if quantity in likely else []
             others = [_answer([item], quantity) for item in [*suspects, *free]]
             answers = tuple(dict.fromkeys([*first, _no_column(quantity), *others]))
-            questions.append(Question(f"{group_name(parts)}: does another column hold {_MEANINGS[quantity]}?", answers))
+            questions.append(Question(f"{group_name(parts)}: does another column hold {MEANINGS[quantity]}?", answers))
     return questions
 
 
 def _answer(series: list[Candidate], quantity: str) -> Answer:
     """Build the answer that one series, or the sum of several, holds a quantity."""
-    flags = tuple(word for item in series for word in (flag_for(quantity), item.flag_value(quantity)))
+    flags = tuple(
+        word for item in series for word in (flag_for(quantity), flag_value(item.column, item.label, quantity))
+    )
     subject = str(series[0]) if len(series) == 1 else f"the sum of {' and '.join(map(str, series[:4]))}"
-    return Answer(f"{subject}{' and more' if series[4:] else ''} is {_MEANINGS[quantity]}", flags)
+    return Answer(f"{subject}{' and more' if series[4:] else ''} is {MEANINGS[quantity]}", flags)
 
 
 def _no_column(quantity: str) -> Answer:
     """Build the answer that no column holds a quantity."""
-    return Answer(f"no column is {_MEANINGS[quantity]}", (flag_for(quantity), NO_COLUMN))
+    return Answer(f"no column is {MEANINGS[quantity]}", (flag_for(quantity), NO_COLUMN))

@@ -14,6 +14,16 @@ QUANTITIES = ("load", "pv", "import", "export", "grid", "price", "sell_price")
 """Names of the quantities that an imported column can hold. "grid" is the signed power at the meter."""
 PRICES = ("price", "sell_price")
 """Names of the imported quantities that are prices per kWh, not powers: the buy price and the sell price."""
+MEANINGS = {
+    "load": "the load (all that the building uses)",
+    "pv": "the PV output",
+    "import": "the import from the grid",
+    "export": "the export to the grid",
+    "grid": "the signed power at the meter",
+    "price": "the buy price",
+    "sell_price": "the sell price",
+}
+"""The words with which questions and answers refer to each quantity."""
 NO_COLUMN = "none"
 """The value of a flag such as --pv which says that no column holds that quantity."""
 FILE_OPTIONS = (
@@ -131,6 +141,13 @@ class Hints:
 def flag_for(option: str) -> str:
     """Return the command-line flag of a quantity or an option, such as --sell-price for "sell_price"."""
     return f"--{option.replace('_', '-')}"
+
+
+def flag_value(column: int, label: str | None, quantity: str) -> str:
+    """Return the value with which a quantity's flag names a series. A bare number after --price could be a price."""
+    if label is not None:
+        return f"{column + 1}@{label}"
+    return f"column {column + 1}" if quantity in PRICES else str(column + 1)
 
 
 def split_per_file(entry: str) -> tuple[str, str, str]:

@@ -39,9 +39,10 @@ class RawSeries(NamedTuple):
     cell_units: CategoricalColumn | None
 
     def samples(self) -> str:
-        """Return the first three distinct values other than 0 as text, for a question to the user."""
+        """Return the first three distinct values other than 0 and the largest value as text, for a question."""
         distinct = pd.unique(self.values[np.nan_to_num(self.values) != 0][:1000])
-        return ", ".join(f"{value:.7g}" for value in distinct[:3]) or "0"
+        first = ", ".join(f"{value:.7g}" for value in distinct[:3]) or "0"
+        return f"{first}, up to {np.nanmax(self.values):.7g}" if len(distinct) > 3 else first
 
 
 class RawRows(NamedTuple):

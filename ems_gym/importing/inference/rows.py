@@ -66,7 +66,9 @@ def read_rows(parts: list[Table], plan: TablePlan, hints: Hints, inferred: list[
     redundant = {item.quantity for item, _ in unitless if is_redundant(item, series)}
     unused += [item.heading for item in series if item.quantity in redundant]
     series = [item for item in series if item.quantity not in redundant]
-    _ask_for_units(name, series, [pair for pair in unitless if pair[0].quantity not in redundant], stamps.seconds)
+    _ask_for_units(
+        name, series, [pair for pair in unitless if pair[0].quantity not in redundant], stamps.seconds, hints
+    )
     _zero_blank_flows(series, inferred)
     return ParsedRows(stamps, labels, series, unused)
 
@@ -87,7 +89,7 @@ def assign_quantity(table: Table, series: RawSeries, hints: Hints) -> tuple[str 
 
 
 def _ask_for_units(
-    name: str, series: list[ReadingSeries], unitless: list[tuple[ReadingSeries, RawSeries]], seconds: Ints
+    name: str, series: list[ReadingSeries], unitless: list[tuple[ReadingSeries, RawSeries]], seconds: Ints, hints: Hints
 ) -> None:
     """Ask for the unit of the series that have none, after asking which one to use where a quantity has several."""
     quantities = [quantity for quantity in QUANTITIES if any(item.quantity == quantity for item, _ in unitless)]
@@ -102,7 +104,7 @@ def _ask_for_units(
         raw_series = [raw for item, raw in unitless if item.quantity == quantity]
         columns = list(dict.fromkeys(str(raw.source.column + 1) for raw in raw_series))
         targets = [quantity] if len(raw_series) == len(candidates) else columns
-        raise units.unit_question(name, raw_series, quantity, targets, seconds)
+        raise units.unit_question(name, raw_series, quantity, targets, seconds, hints)
 
 
 def _is_counter_of_another(item: ReadingSeries, candidates: list[ReadingSeries], order: Ints) -> bool:

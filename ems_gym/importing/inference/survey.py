@@ -52,12 +52,6 @@ class Candidate:
         """Describe the series by its column number, its heading and sample values."""
         return f"column {self.column + 1} {self.heading[:80]!r} ({self.samples})"
 
-    def flag_value(self, quantity: str) -> str:
-        """Return the value of a flag that names this series. A bare number after a price flag could be a price."""
-        if self.label is not None:
-            return f"{self.column + 1}@{self.label}"
-        return f"column {self.column + 1}" if quantity in PRICES else str(self.column + 1)
-
     @property
     def is_idle_for_hours(self) -> bool:
         """Whether the series is close to 0 for several hours of each day, as PV output and export are."""
@@ -142,8 +136,9 @@ def rank_candidates(candidates: list[Candidate], favoured: list[Candidate]) -> l
 
 def likely_quantities(table: Table, item: Candidate, has_solar_beside: bool) -> list[str]:
     """Return all quantities, starting with those that a series' unit, daily shape or surrounding text suggests."""
-    context = [item.heading, *table.preamble, *(Path(part).stem for part in Path(table.name).parts[-2:])]
-    named = [quantity for text in context if (quantity := vocabulary.quantity_in(text))]
+    context = [*table.preamble, *(Path(part).stem for part in Path(table.name).parts[-2:])]
+    around = [quantity for quantity in map(vocabulary.quantity_in, context) if quantity != "export"]  # "Data export"
+    named = [quantity for quantity in [vocabulary.quantity_in(item.heading), *around] if quantity]
     if item.unit:
         named = [quantity for quantity in named if (quantity in PRICES) == (item.unit.kind == "price")]
     if item.looks_solar:

@@ -8,6 +8,7 @@ import numpy as np
 from ems_gym.errors import InputError
 from ems_gym.importing.inference.timeline import find_stated_zone, most_common_step
 from ems_gym.importing.parsing import vocabulary
+from ems_gym.importing.parsing.diagnosis import explain_missing_rows
 from ems_gym.importing.parsing.numbers import is_number
 from ems_gym.importing.parsing.periods import counts_within, period_numbers
 from ems_gym.importing.parsing.stamps import has_time_of_day, is_timestamp, normalise_time_of_day, parse_wall_clock
@@ -112,6 +113,10 @@ def _no_time_error(table: Table) -> InputError:
         return InputError(
             f"{table.name} has one row for {period}, but readings must be at most 6 hours apart. "
             "Export hourly or finer data."
+        )
+    if not dates:
+        return InputError(
+            f"{table.name}: found no rows with a date, a time and a value. {explain_missing_rows(table.sheet)}"
         )
     return InputError(
         f"{table.name}: found no column with times of day. The first row is {table.head[0][:8]!r:.200}, under "

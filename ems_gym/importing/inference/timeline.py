@@ -252,6 +252,9 @@ def _round_logger_times(wall_clock: Ints) -> tuple[Ints, list[str]]:
     step = 60 * min(_LOGGER_STEPS_MINUTES, key=lambda candidate: abs(60 * candidate - median_spacing))
     if abs(median_spacing - step) > 0.05 * step or not (np.diff(minutes) % step).any():
         return minutes, []
+    quarters = (wall_clock + 450) // 900 * 900
+    if step > 900 and np.abs(wall_clock - quarters).max() <= 120 and not (np.diff(quarters) % step).any():
+        step = 900  # hourly readings may fall on the half hour, as in a zone such as UTC+05:30
     return (wall_clock + step // 2) // step * step, [
         f"the times drift, so each was moved to the nearest {step // 60} min"
     ]

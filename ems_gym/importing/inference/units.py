@@ -7,7 +7,7 @@ import numpy as np
 
 from ems_gym.errors import InputError
 from ems_gym.importing.inference.counters import is_cumulative_counter
-from ems_gym.importing.inference.hints import PRICES, Hints
+from ems_gym.importing.inference.hints import MEANINGS, NO_COLUMN, PRICES, Hints, flag_for, flag_value
 from ems_gym.importing.inference.raw_rows import RawSeries
 from ems_gym.importing.inference.timeline import most_common_step
 from ems_gym.importing.parsing import vocabulary
@@ -88,7 +88,7 @@ def not_electricity_error(name: str, heading: str, volume_unit: str | None) -> I
 
 
 def unit_question(
-    name: str, series: Sequence[RawSeries], quantity: str, targets: Sequence[str], seconds: Ints
+    name: str, series: Sequence[RawSeries], quantity: str, targets: Sequence[str], seconds: Ints, hints: Hints
 ) -> Questions:
     """Build the question of which unit some series of one quantity are in, showing what each unit would amount to.
 
@@ -112,5 +112,22 @@ def unit_question(
         distance = abs(np.log(ratio or 1)) + 2 * (unit.kind not in (expected_kind, "price"))
         scored.append((distance, Answer(f"{unit.name}, which gives {meaning}", flags)))
     headings = " and ".join(repr(item.heading[:60]) for item in series[:4])
-    text = f"{name}: the unit of {headings} is not stated. It has values such as {series[0].samples()}. Which is it?"
-    return Questions([Question(text, tuple(answer for _, answer in sorted(scored, key=lambda pair: pair[0])))])
+    text = (
+        f"{name}: {headings} is read as {MEANINGS[quantity]}, but its unit is not stated. It has values such as "
+        f"{series[0].samples()}. Which unit is it in?"
+    )
+    answers = [answer for _, answer in sorted(scored, key=lambda pair: pair[0])]
+    others = [] if quantity in hints.columns else _other_meanings(series, quantity, hints)
+    is_rate = re.search(r"\b(tariff?|tarief|rate)\b(?! \d)", words) and quantity not in PRICES and mean < 1
+    return Questions([Question(text, tuple([*others[:1], *answers, *others[1:]] if is_rate else [*answers, *others]))])
+
+
+def _other_meanings(series: Sequence[RawSeries], quantity: str, hints: Hints) -> list[Answer]:
+    """Return the answers that a heading without a unit was misunderstood: it is a price, or nothing to import."""
+    answers = []
+    if len(series) == 1 and quantity not in PRICES:
+        value = flag_value(series[0].source.column, series[0].label, "price")
+        for price in PRICES[:: -1 if quantity in ("export", "pv") else 1]:
+            if price not in hints.columns:
+                answers.append(Answer(f"none of these: it is {MEANINGS[price]}", (flag_for(price), value)))
+    return [*answers, Answer(f"none of these: it is not {MEANINGS[quantity]}", (flag_for(quantity), NO_COLUMN))]

@@ -15,6 +15,7 @@ import pandas as pd
 from ems_gym.errors import InputError, checks_keywords, notify
 from ems_gym.importing.inference.flags import with_answers
 from ems_gym.importing.inference.hints import PRICES, Hints
+from ems_gym.importing.merging.checks import night_pv_warnings
 from ems_gym.importing.merging.export import Export
 from ems_gym.importing.merging.reading import read_exports
 from ems_gym.importing.parsing.sheets import MAX_FILE_ROWS
@@ -89,8 +90,14 @@ def read_export(
         *unused_column_notes(found),
     ]:
         notify(text)
-    if len(exports) == 1:
-        return exports[0].frame
+    frame = exports[0].frame if len(exports) == 1 else _merge_exports(exports)
+    for text in night_pv_warnings(frame["pv_kw"]) if "pv_kw" in frame else ():
+        notify(text)
+    return frame
+
+
+def _merge_exports(exports: list[Export]) -> pd.DataFrame:
+    """Return all quantities of several exports in one frame, at the longest step of those that hold powers."""
     meters = [item for item in exports if set(item.frame) - set(PRICES)] or exports
     step, zone = math.lcm(*(item.step_seconds for item in meters)), common_zone(meters + exports)
     names = dict.fromkeys(column for item in exports for column in item.frame)

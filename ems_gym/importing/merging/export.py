@@ -7,6 +7,7 @@ series is chosen for each quantity.
 import datetime as dt
 import itertools
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ems_gym.importing.inference import intervals
 from ems_gym.importing.inference.columns import TablePlan, column_aliases, detect_layout
 from ems_gym.importing.inference.counters import infer_side_from_counter, is_cumulative_counter
 from ems_gym.importing.inference.hints import PRICES, Hints
+from ems_gym.importing.inference.layouts import Layout
 from ems_gym.importing.inference.quantities import (
     ReadingSeries,
     UndecidedColumnsError,
@@ -25,12 +27,12 @@ from ems_gym.importing.inference.quantities import (
     select_series,
     sum_parts,
 )
-from ems_gym.importing.inference.rows import read_rows
-from ems_gym.importing.inference.timeline import SkippedTimeError, Timeline, build_timeline
+from ems_gym.importing.inference.rows import ParsedRows, read_rows
+from ems_gym.importing.inference.timeline import SkippedTimeError, build_timeline
 from ems_gym.importing.merging import blanks
+from ems_gym.importing.merging.checks import ask_if_solar_fits_utc
 from ems_gym.importing.merging.means import to_interval_means
 from ems_gym.importing.parsing import vocabulary
-from ems_gym.importing.parsing.stamps import ParsedTimestamps
 from ems_gym.importing.parsing.table import Table, group_name
 from ems_gym.importing.questions import ask
 from ems_gym.support.clock import DAY_SECONDS, MISSING_TIME, STANDARD_TIME, format_step, local_seconds
@@ -72,98 +74,86 @@ class Export:
         return self.parts.get(column, next((part for name, part in self.parts.items() if name not in PRICES), ""))
 
 
+class _TimedSeries(NamedTuple):
+    """The series of a group of tables on sorted, distinct UTC instants, with what is known about those instants."""
+
+    series: list[ReadingSeries]
+    seconds: Ints
+    zone: dt.tzinfo
+    clock: str | None
+    """The zone that the times are written in, if the file or the user says so and the times have no offsets."""
+    is_assumed_local: bool
+    """Whether nothing states the zone of the times, so that they were taken to be in the site's."""
+    written: Ints
+    """The first and the last time as written, in seconds since 1970."""
+    are_ends: bool
+    """Whether the clock changes prove that the times mark the ends of their intervals."""
+
+
 def read_table_group(parts: list[Table], plan: TablePlan, hints: Hints) -> Export:
     """Read tables with the same structure into one `Export` of mean powers (kW) and prices on a regular time grid."""
     name, layout, inferred = group_name(parts), detect_layout(parts[0]), list[str]()
-    stamps, labels, series, unused = read_rows(parts, plan, replace(hints, dates=hints.dates or plan.dates), inferred)
-    described = [item._replace(values=np.empty(0)) for item in series]
-    unused += [plan.header[column] or str(column + 1) for column in plan.unused]
-    if not series:
+    rows = read_rows(parts, plan, replace(hints, dates=hints.dates or plan.dates), inferred)
+    described = [item._replace(values=np.empty(0)) for item in rows.series]
+    unused = [*rows.unused, *(plan.header[column] or str(column + 1) for column in plan.unused)]
+    if not described:
         return Export(name, pd.DataFrame(), 0, [], inferred, unused, {}, described)
-    if layout.is_hourly:
-        stamps = stamps._replace(seconds=stamps.seconds // 3600 * 3600)
-    side = hints.stamps or stamps.marks or layout.stamps or _timestamp_side_from_heading(plan)
-    tz = hints.tz or layout.tz
-    seconds, zone, are_ends, repair_notes = _timeline_or_ask(name, stamps, plan.clock, tz, labels, series, side)
-    inferred += repair_notes
-    if tz is None and str(zone) == "UTC" and any(item.quantity not in PRICES for item in series):
-        inferred.append("the times are in UTC, so the site uses UTC. Give --tz to use local time for tariffs and days")
-    clock = plan.clock if (stamps.offsets == MISSING_TIME).any() else None
-    if hints.clock and not clock:
-        inferred.append("--clock does not apply, because each time states its UTC offset")
-    written = np.array([stamps.seconds.min(), stamps.seconds.max()])
-    del stamps, labels  # each is large for years of one-minute data
-    seconds, series = _merge_duplicate_rows(name, seconds, series, inferred)
-    steps = intervals.infer_spacing(name, seconds)
+    side = hints.stamps or rows.stamps.marks or layout.stamps or _timestamp_side_from_heading(plan)
+    timed = _place_in_time(name, rows, plan, layout, hints, side, inferred)
+    del rows  # it is large for years of one-minute data
+    seconds, steps = timed.seconds, intervals.infer_spacing(name, timed.seconds)
 
-    series, proved_side = _drop_redundant_counters(series, _identify_counters(series, seconds, hints.counters))
+    series, proved_side = _drop_redundant_counters(
+        timed.series, _identify_counters(timed.series, seconds, hints.counters)
+    )
     counters = _identify_counters(series, seconds, hints.counters)
-    side = hints.stamps or proved_side or side
-    if side is None and not all(counters):
-        opens_blank = all(np.isnan(item.values[0]) and not np.isnan(item.values[[1, -1]]).any() for item in series)
-        are_ends |= opens_blank and not (written % DAY_SECONDS).any()  # the first row only marks the beginning
-        side = "end" if are_ends else _timestamp_side_from_span(name, written, seconds, zone, steps)
+    side = (
+        hints.stamps
+        or proved_side
+        or side
+        or (None if all(counters) else _timestamp_side_from_span(name, timed, steps))
+    )
     if hints.blanks == "zero":
         _zero_blanks(series, counters)
-    means, index, has_row = to_interval_means(series, counters, seconds, steps, side == "end", zone, inferred)
-    used, columns, part_names = select_series(name, means), {}, {}
-    for quantity in dict.fromkeys(item.quantity for item in used):
-        quantity_series = [item for item in used if item.quantity == quantity]
-        columns[column_name_for(quantity)] = sum_parts([item.values for item in quantity_series])
-        part_names[column_name_for(quantity)] = " ".join(
-            item.flag or register_or_phase_in(item.heading) for item in quantity_series
-        ).strip()
-    read = {item.heading for item in used}
-    unused = [text for text in dict.fromkeys([*(item.heading for item in described), *unused]) if text not in read]
+    means, index, has_row = to_interval_means(series, counters, seconds, steps, side == "end", timed.zone, inferred)
+    used = select_series(name, means)
+    columns, part_names = _sum_by_quantity(used)
+    if timed.is_assumed_local and "pv_kw" in columns:
+        ask_if_solar_fits_utc(name, columns["pv_kw"], index)
     if hints.blanks is None:
         inferred += blanks.zero_evident_blanks(columns, has_row, index.hour.to_numpy(), steps.finest)
         blanks.ask_if_blanks_may_be_zero(name, columns, has_row)
-    frame, step = (
-        normalise_power_columns(pd.DataFrame(columns, index, copy=False), hints.columns, inferred),
-        steps.finest,
-    )
-    with_blanks = [
-        column
-        for column in frame
-        if column not in PRICES and hints.blanks is None and frame[column].isna().to_numpy()[has_row].any()
-    ]
+
+    frame = normalise_power_columns(pd.DataFrame(columns, index, copy=False), hints.columns, inferred)
+    powers, step = [column for column in frame if column not in PRICES], steps.finest
+    with_blanks = [column for column in powers if not hints.blanks and frame[column].isna().to_numpy()[has_row].any()]
+    read = {item.heading for item in used}
+    unused = [text for text in dict.fromkeys([*(item.heading for item in described), *unused]) if text not in read]
     _check_no_export_is_lost(parts[0], frame, unused, hints)
-    if steps.coarsest > step and set(frame) - set(PRICES):  # splitting a long reading would leak the future
+    if steps.coarsest > step and powers:  # splitting a long reading would leak the future
         frame, step = resample(frame, step, steps.coarsest), steps.coarsest
         inferred.append(f"the step changes within the file, so all is averaged to {format_step(step)}")
-    present = np.flatnonzero(frame.notna().any(axis=1))
-    if not len(present):
+    if not len(present := np.flatnonzero(frame.notna().any(axis=1))):
         raise InputError(f"{name} holds no usable reading.")
     inferred += _mismatched_total_notes(parts, frame, step)
-
-    counted = {item.heading for item, is_counter in zip(series, counters, strict=True) if is_counter}
-    understood = [f"a known layout: {layout.name}"] if layout.name else []
-    for item in used:
-        unit = f"{item.unit.name}, a counter" if item.heading in counted else item.unit.name
-        understood.append(f"{item.quantity.replace('_', ' ')}: {item.heading!r} in {unit}")
-    heading = " ".join(plan.header[column] for column in plan.time)
-    meaning = "the moments of the readings" if all(counters) else f"the {side}s of their intervals"
-    written_in = f", written in {'standard time' if clock == STANDARD_TIME else clock}" if clock else ""
-    understood.append(
-        f"time: {heading!r}{written_in}, every {format_step(step)}, zone {zone}; the stamps are {meaning}"
-    )
+    counted = {item.heading for item in itertools.compress(series, counters)}
+    understood = _describe_reading(plan, used, counted, timed, step, None if all(counters) else side)
     frame = frame.iloc[present[0] : present[-1] + 1]
     return Export(name, frame, step, understood, inferred, unused, part_names, described, with_blanks)
 
 
-def _timeline_or_ask(
-    name: str,
-    stamps: ParsedTimestamps,
-    clock: str | None,
-    tz: str | None,
-    labels: Ints,
-    series: list[ReadingSeries],
-    side: str | None,
-) -> Timeline:
-    """Convert a table's timestamps to UTC, and ask which clock they follow if it cannot be the site's."""
-    empty = np.all([np.nan_to_num(item.values) == 0 for item in series], axis=0)
+def _place_in_time(
+    name: str, rows: ParsedRows, plan: TablePlan, layout: Layout, hints: Hints, side: str | None, inferred: list[str]
+) -> _TimedSeries:
+    """Convert a table's timestamps to UTC and merge its repeated rows. Ask which clock it follows if not the site's."""
+    stamps, tz = rows.stamps, hints.tz or layout.tz
+    if layout.is_hourly:
+        stamps = stamps._replace(seconds=stamps.seconds // 3600 * 3600)
+    empty = np.all([np.nan_to_num(item.values) == 0 for item in rows.series], axis=0)
     try:
-        return build_timeline(name, stamps, clock, tz, labels, empty, may_be_ends=side != "start")
+        seconds, zone, are_ends, notes = build_timeline(
+            name, stamps, plan.clock, tz, rows.labels, empty, side != "start"
+        )
     except SkippedTimeError as error:
         standard = f"standard time, UTC{error.standard_offset}, all year: the meter ignores summer time"
         raise ask(
@@ -171,6 +161,40 @@ def _timeline_or_ask(
             "--clock",
             [(STANDARD_TIME, standard), ("UTC", "UTC")],
         ) from None
+    inferred += notes
+    if tz is None and str(zone) == "UTC" and any(item.quantity not in PRICES for item in rows.series):
+        inferred.append("the times are in UTC, so the site uses UTC. Give --tz to use local time for tariffs and days")
+    has_offsets = bool((stamps.offsets != MISSING_TIME).all())
+    if hints.clock and has_offsets:
+        inferred.append("--clock does not apply, because each time states its UTC offset")
+    written = np.array([stamps.seconds.min(), stamps.seconds.max()])
+    seconds, series = _merge_duplicate_rows(name, seconds, rows.series, inferred)
+    clock = None if has_offsets else plan.clock
+    return _TimedSeries(series, seconds, zone, clock, not (has_offsets or clock), written, are_ends)
+
+
+def _sum_by_quantity(series: list[ReadingSeries]) -> tuple[dict[str, Floats], dict[str, str]]:
+    """Return the sum of the series of each quantity, and the flags or phases that they came from, by column name."""
+    columns, part_names = {}, {}
+    for quantity in dict.fromkeys(item.quantity for item in series):
+        parts, column = [item for item in series if item.quantity == quantity], column_name_for(quantity)
+        columns[column] = sum_parts([item.values for item in parts])
+        part_names[column] = " ".join(item.flag or register_or_phase_in(item.heading) for item in parts).strip()
+    return columns, part_names
+
+
+def _describe_reading(
+    plan: TablePlan, used: list[ReadingSeries], counted: set[str], timed: _TimedSeries, step: int, side: str | None
+) -> list[str]:
+    """Return report lines on how a table's columns and times were read. ``counted`` holds the counters' headings."""
+    lines = [f"a known layout: {plan.layout}"] if plan.layout else []
+    for item in used:
+        unit = f"{item.unit.name}, a counter" if item.heading in counted else item.unit.name
+        lines.append(f"{item.quantity.replace('_', ' ')}: {item.heading!r} in {unit}")
+    heading = " ".join(plan.header[column] for column in plan.time)
+    meaning = f"the {side}s of their intervals" if side else "the moments of the readings"
+    clock = f", written in {'standard time' if timed.clock == STANDARD_TIME else timed.clock}" if timed.clock else ""
+    return [*lines, f"time: {heading!r}{clock}, every {format_step(step)}, zone {timed.zone}; the stamps are {meaning}"]
 
 
 def _zero_blanks(series: list[ReadingSeries], counters: list[bool]) -> None:
@@ -239,15 +263,17 @@ def _timestamp_side_from_heading(plan: TablePlan) -> str | None:
     return "start" if vocabulary.START.search(words) else None
 
 
-def _timestamp_side_from_span(
-    name: str, written: Ints, seconds: Ints, zone: dt.tzinfo, steps: intervals.Spacing
-) -> str:
+def _timestamp_side_from_span(name: str, timed: _TimedSeries, steps: intervals.Spacing) -> str:
     """Return whether timestamps mark an interval's "start" or "end", from how the first and last align with midnight.
 
-    They are tested first as written, with a logger's delay rounded off, and then in the site's local time.
+    They are tested first as written, with a logger's delay rounded off, and then in the site's local time. From
+    midnight to midnight, a blank first row only marks the beginning, so the others are ends.
     """
-    written = (written + steps.finest // 4) // steps.finest * steps.finest
-    return intervals.infer_timestamp_side(name, steps, written, local_seconds(seconds[[0, -1]], zone))
+    opens_blank = all(np.isnan(item.values[0]) and not np.isnan(item.values[[1, -1]]).any() for item in timed.series)
+    if timed.are_ends or (opens_blank and not (timed.written % DAY_SECONDS).any()):
+        return "end"
+    written = (timed.written + steps.finest // 4) // steps.finest * steps.finest
+    return intervals.infer_timestamp_side(name, steps, written, local_seconds(timed.seconds[[0, -1]], timed.zone))
 
 
 def _merge_duplicate_rows(

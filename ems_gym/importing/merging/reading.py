@@ -31,7 +31,7 @@ _MAX_TRIAL_BYTES = 20_000_000
 """Maximum total size, in bytes, of files that are read again with trial answers."""
 _COLUMN_FLAGS = tuple(map(flag_for, QUANTITIES))
 """The flags that name the column of a quantity."""
-_DEPENDENT_FLAGS = dict.fromkeys(_COLUMN_FLAGS, ("--unit", "--decimal", "--blanks")) | {
+_DEPENDENT_FLAGS = dict.fromkeys(_COLUMN_FLAGS, ("--unit", "--decimal", "--blanks", "--clock")) | {
     "--tz": ("--clock",),
     "--decimal": ("--unit",),
 }
@@ -165,7 +165,7 @@ def _flag_of(question: Question) -> str:
 def _restrict_question(question: Question, patterns: tuple[str, ...]) -> Question:
     """Make a question's answers apply only to some of the files. One about columns also offers to leave those out."""
     answers = [flags.restrict_answer(answer, patterns) for answer in question.answers]
-    if patterns and len({answer.flags[0] for answer in question.answers} & set(_COLUMN_FLAGS)) > 1:
+    if patterns and _flag_of(question) in _COLUMN_FLAGS and len({answer.flags[0] for answer in question.answers}) > 1:
         answers.insert(min(len(answers), 4), _leave_out(patterns))
     return Question(question.text, tuple(answers))
 

@@ -14,7 +14,7 @@ from ems_gym.support.compiled import Ints
 DATE_ORDERS = ("day-first", "month-first")
 """The two orders in which a date such as 01/02/2024 can be read."""
 SWAPPED = "swapped"
-"""The value of --dates which says that day and month are swapped in those dates that are written year-first."""
+"""The value of --dates which says that day and month are swapped in the dates up to the 12th of a month."""
 
 
 def resolve_days(name: str, days: Ints, texts: list[str], setting: str | None, notes: list[str]) -> Ints:
@@ -25,7 +25,7 @@ def resolve_days(name: str, days: Ints, texts: list[str], setting: str | None, n
     """
     order = _choose_order(name, days, texts, None if setting == SWAPPED else setting, notes)
     written, is_unambiguous = days[:, order], days[:, 0] == days[:, 1]
-    repaired = np.where(is_unambiguous, _swap_day_and_month(written), written)
+    repaired = _swap_day_and_month(written)
     if not (changed := np.flatnonzero(repaired != written)).size:
         return written
     stayed_text = days.min(axis=1) == MISSING_TIME

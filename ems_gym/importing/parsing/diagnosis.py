@@ -22,8 +22,12 @@ def explain_missing_rows(sheet: Sheet) -> str:
     number, row = next((line for line in lines if not any(cell[:1].isalpha() for cell in line[1])), lines[0])
     cells = [cell.strip() for cell in row if cell.strip()]
     times = [cell for cell in cells if not is_number(cell) and len(re.findall(r"\d+", cell)) > 1]
-    if len(cells) == 1 and not is_number(cells[0]):
-        reason = "has only one cell. Give a time and a value, separated by a comma, a semicolon, a tab or |"
+    if len(cells) == 1 and is_timestamp(cells[0]):
+        reason = "has a time, but no value"
+    elif len(cells) == 1 and not is_number(cells[0]):
+        reason = (
+            "is read as only one cell. It needs a time and a value, with a separator between them outside any quotes"
+        )
     elif not times:
         reason = "has no date. Write times as in 2024-03-01 13:30"
     elif any(map(is_timestamp, times)):

@@ -44,7 +44,10 @@ def green_button_rows(name: str, text: IO[str]) -> list[list[str]]:
     except (SyntaxError, ValueError, OverflowError, OSError) as error:
         raise InputError(f"{name} cannot be read as Green Button XML: {error}. Download it again.") from None
     if len(rows) == 1:
-        raise InputError(f"{name} is XML, but has no Green Button IntervalReading. Export the data as CSV.")
+        raise InputError(
+            f"{name} is XML, but has no Green Button readings, which is the only kind of XML that can be read. "
+            "Export the data as CSV or JSON."
+        )
     return rows
 
 

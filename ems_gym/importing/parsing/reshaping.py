@@ -22,6 +22,8 @@ _MIN_DATED_ROWS = 6
 """The number of rows with a full date, among a sheet's first rows, from which the dates are not just its preamble."""
 _MAX_TRANSPOSED_ROWS = 2000
 """The maximum number of data rows in a sheet that has timestamps across its header and must be transposed."""
+_YEAR_MONTH_DAY = re.compile(r"20\d\d;(0?[1-9]|1[0-2]);[0-3]?\d;")
+"""A regex for a row, with its cells joined by semicolons, whose first three cells are a year, a month and a day."""
 _DATE_PART_HEADINGS = (
     "year|jahr|annee|jaar|ano|anno|ar|vuosi",
     "month|monat|mois|maand|mes|mese|maned|manad|kuukausi",
@@ -47,6 +49,10 @@ def normalise_layout(sheet: Sheet, year: int | None) -> Sheet:
         parts = [_find_heading(row, words) for words in _DATE_PART_HEADINGS]
         if None not in parts[1:3] and not any(is_timestamp(cell) and not is_number(cell) for cell in below):
             return _join_date_columns(sheet, number, parts, year)
+    if 2 * sum(bool(_YEAR_MONTH_DAY.match(";".join(row))) for row in top) > len(top) and not any(
+        ":" in "".join(row) for row in top[len(top) // 2 :]
+    ):
+        return _join_date_columns(sheet, -1, [0, 1, 2, None, None], year)
     dated = sum(any(is_timestamp(cell) and not re.fullmatch(r"[\d.,]{,7}", cell) for cell in row) for row in top)
     return sheet if dated >= min(_MIN_DATED_ROWS, len(top) / 4) else place_in_year(sheet, top, year)
 
@@ -87,6 +93,7 @@ def _join_date_columns(sheet: Sheet, header_row: int, parts: list[int | None], y
     """Return a sheet whose year, month and day columns are merged into one date column.
 
     Hour and minute columns are merged in too if both exist. ``year`` is used if the sheet has no year column.
+    ``header_row`` is -1 if the columns were recognised by their values.
     """
     if parts[0] is None and year is None:
         raise year_question(sheet.name, "months and days")
@@ -101,6 +108,8 @@ def _join_date_columns(sheet: Sheet, header_row: int, parts: list[int | None], y
                 yield ["date", *rest]
             elif row_index > header_row and is_number(cells[2]):
                 yield [" ".join(["-".join(cells[:3]), ":".join(cell.zfill(2) for cell in cells[3:])]).strip(), *rest]
+            elif header_row < 0:  # a row above the data may be a header, whose first cells stand over the date parts
+                yield ["date", *rest] if any(rest) else row[:1]
             else:
                 yield row if row_index < header_row else ["", *rest]
 

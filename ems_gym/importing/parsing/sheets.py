@@ -35,8 +35,8 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xf
 """The function that opens a gzip, xz or bzip2 file, keyed by the magic bytes at the start of such a file."""
 _XML_START = re.compile(r"\s*<(\?xml|(\w+:)?(feed|entry|IntervalBlock))")
 """A regex for the beginning of an XML file."""
-_JSON_START = re.compile(r"""\s*(\{\s*["}]|\[\s*([\[{\]]|("[^"]*"|[-\d.]+)\s*,))""")
-"""A regex for the beginning of a JSON file. It does not match a heading in brackets, such as "[Data]"."""
+_JSON_START = re.compile(r"""\s*(?:(?://|```).*\s+)?(\{\s*["}]|\[\s*([\[{\]]|("[^"]*"|[-\d.]+)\s*,))""")
+"""A regex for the beginning of a JSON file, even after a comment. A heading such as "[Data]" does not match."""
 _READ_ERRORS = (
     OSError,
     EOFError,

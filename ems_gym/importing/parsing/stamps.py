@@ -18,16 +18,19 @@ from ems_gym.support.clock import DAY_SECONDS, MISSING_TIME, format_day
 from ems_gym.support.compiled import Ints
 
 _MONTH_NAMES = (
-    "january janvier januar januari janner|february fevrier februar februari|march mars marz maerz mrz maart mrt|"
-    "april avril|may mai mei|june juin juni|july juillet juli|august aout augustus|september septembre|"
-    "october octobre oktober|november novembre|december decembre dezember"
+    "january janvier januar januari janner enero gennaio janeiro|february fevrier februar februari febrero febbraio|"
+    "march mars marz maerz mrz maart mrt marzo marco marts|april avril abril aprile|may mai mei mayo maggio maio maj|"
+    "june juin juni junio giugno junho|july juillet juli julio luglio julho|august aout augustus agosto augusti|"
+    "september septembre septiembre settembre setembro|october octobre oktober octubre ottobre outubro|"
+    "november novembre noviembre novembro|december decembre dezember diciembre dicembre dezembro desember"
 )
-"""The names of the twelve months in English, French, German and Dutch, with "|" between months."""
+"""The names of the twelve months in the supported languages, with "|" between months."""
 _IGNORED_DATE_WORDS = (
     "monday tuesday wednesday thursday friday saturday sunday lundi mardi mercredi jeudi vendredi samedi dimanche "
     "montag dienstag mittwoch donnerstag freitag samstag sonntag maandag dinsdag woensdag donderdag vrijdag zaterdag "
     "lunes martes miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi venerdi sabato domenica "
     "mandag tirsdag tisdag onsdag torsdag fredag lordag sondag de kl "
+    "maanantai tiistai keskiviikko torstai perjantai lauantai sunnuntai klo segunda terca quarta quinta sexta feira "
     "zondag st nd rd er at um om of le den"
 )
 """Space-separated words that are skipped when parsing a date: weekdays, ordinal suffixes and connecting words."""
