@@ -13,12 +13,15 @@ _ANSWERS_IN_A_MESSAGE = 8
 
 @dataclass(frozen=True)
 class Answer:
-    """One possible answer to a `Question`. Pass it to `read_export` in ``answers``."""
+    """One possible answer to a `Question`. Pass it to `read_export` in ``answers``.
+
+    Args:
+        label: What the answer means, with sample values from the file.
+        flags: The arguments of ``ems-gym import`` that the answer stands for, such as ``("--load", "2")``.
+    """
 
     label: str
-    """What the answer means, with sample values from the file."""
     flags: tuple[str, ...]
-    """The command-line arguments of ``ems-gym import`` that the answer stands for, such as ``("--load", "2")``."""
 
     def __str__(self) -> str:
         """Format the answer as its label, followed by its flags as they would be typed in a shell."""
@@ -27,11 +30,15 @@ class Answer:
 
 @dataclass(frozen=True)
 class Question:
-    """Something that a file leaves open, with its possible answers."""
+    """Something that a file leaves open, with its possible answers.
+
+    Args:
+        text: The question, beginning with the name of the file or series that it is about.
+        answers: The possible answers, with the likeliest first. There is at least one.
+    """
 
     text: str
     answers: tuple[Answer, ...]
-    """The possible answers, with the likeliest first. There is at least one."""
 
     def __str__(self) -> str:
         """Format the question as its text, followed by one line for each of its first answers."""
