@@ -23,7 +23,8 @@ def ask_each(questions: Sequence[Question]) -> list[Answer]:
     for question in questions:
         taken = set(map(column_named_by, chosen)) - {None}
         answers = [answer for answer in question.answers if column_named_by(answer) not in taken]
-        chosen.append(_ask(question.text, answers or question.answers))
+        is_settled = len(answers) == 1 < len(question.answers)
+        chosen.append(answers[0] if is_settled else _ask(question.text, answers or question.answers))
     return chosen
 
 

@@ -212,8 +212,12 @@ def _build_site_frame(values: dict[str, Floats], index: pd.DatetimeIndex, report
         report.append("load = import - export + PV")
     elif load is None:
         load, pv = values["import_kw"], values.get("export_kw", zeros)
-        and_export = ", and the export for PV" if "export_kw" in values else ""
-        report.append(f"a net-metered site: the import stands for the load{and_export}")
+        has_export = "export_kw" in values
+        report.append(
+            "a net-metered site: the import stands for the load, and the export for PV"
+            if has_export
+            else "the import stands for the load"
+        )
     columns = {
         "load_kw": load,
         "pv_kw": pv,

@@ -63,9 +63,24 @@ def test_what_a_solar_counter_gains_over_a_night_without_rows_falls_at_dusk_and_
     assert set(pv_kw[pv_kw > 0].index.hour) == set(range(9, 16))
 
 
-def test_a_replaced_meter_is_a_gap_and_not_a_gain():
+def test_a_frozen_counter_that_catches_up_makes_no_peak():
     readings = counter(A)
-    readings.iloc[40:] -= readings.iloc[40]
+    readings.iloc[31:60] = readings.iloc[30]
+    values = read(save({"Import kWh": readings}, index=None))[0]["import_kw"]
+    assert (values.sum(), values.max() < 3) == (pytest.approx(A.sum()), True)
+
+
+def test_a_first_reading_of_zero_is_not_a_gain():
+    readings = counter(A)
+    readings.iloc[0] = 0
+    frame, said = read(save({"Import kWh": readings}, index=None))
+    assert (frame["import_kw"].sum(), "leaps" in said) == (pytest.approx(A[1:].sum()), True)
+
+
+@pytest.mark.parametrize("new_reading", [0, 9000])
+def test_a_replaced_meter_is_a_gap_and_not_a_gain(new_reading):
+    readings = counter(A)
+    readings.iloc[40:] += new_reading - readings.iloc[40]
     values = read(save({"Import kWh": readings}, index=None))[0]["import_kw"]
     np.testing.assert_allclose(values, np.where(np.arange(96) == 39, np.nan, A))
 
@@ -135,6 +150,8 @@ def test_a_utc_column_beside_a_local_one_is_read_as_utc(tz, headings, time):
 def test_a_start_and_an_end_in_an_unknown_language_are_not_taken_for_utc_and_local_time():
     frame, _ = read(save({"Do": MOMENTS[1:], "Load kW": A}, index=INDEX.rename("Od")))
     assert frame.index[0].hour == 0
+    (question,) = questions_of(save({"Time 2": MOMENTS[1:], "Load kW": A}))
+    assert [read("a.csv", answers=[answer])[0].index[0].hour for answer in question.answers] == [0, 1]
 
 
 def test_two_time_columns_that_differ_by_hours_which_the_zone_does_not_explain_are_asked_about():

@@ -10,7 +10,7 @@ import pytest
 
 from ems_gym import InputError
 from ems_gym.importing.parsing import json_tables, sheets
-from tests.importing.files import INDEX, SUN, A, B, questions_of, read, write
+from tests.importing.files import INDEX, SUN, A, B, answer_all, questions_of, read, write
 
 TIMES = INDEX.strftime("%Y-%m-%dT%H:%M:%S").tolist()
 UNIX = [int(time.timestamp()) - 3600 for time in INDEX]
@@ -29,6 +29,7 @@ DOCUMENTS = {
         "hourly": {"time": TIMES, "load": A.tolist(), "pv": SUN.tolist()},
     },
     "named columns": {"unit": "kW", "unix_seconds": UNIX, "series": [{"name": k, "data": v} for k, v in BOTH.items()]},
+    "a split frame": {"columns": ["load_kw", "pv_kw"], "index": TIMES, "data": np.c_[A, SUN].tolist()},
     "times as keys": {time: {"load_kw": load, "pv_kw": pv} for time, load, pv in ROWS},
     "columns with times as keys": {f"{name} kW": dict(zip(TIMES, v, strict=True)) for name, v in BOTH.items()},
     "pairs with milliseconds": {
@@ -124,6 +125,16 @@ def test_green_button_variants(text):
     np.testing.assert_allclose(frame["import_kw"], A)
 
 
+def test_green_button_channels_stay_apart():
+    in_watts = "<entry><ReadingType><uom>38</uom></ReadingType></entry>"
+    with_power = (
+        f"<feed>{IN_WH}<entry>{interval_block(A)}</entry>{in_watts}<entry>{interval_block(1000 * A)}</entry></feed>"
+    )
+    np.testing.assert_allclose(read(write(with_power))[0]["import_kw"], A)
+    two_meters = f"<feed>{IN_WH}<entry>{interval_block(A)}</entry>{IN_WH}<entry>{interval_block(B)}</entry></feed>"
+    np.testing.assert_allclose(answer_all(write(two_meters), prefer=["the sum"])[0]["import_kw"], A + B)
+
+
 def test_green_button_without_a_unit_asks_and_with_only_gas_is_refused():
     assert questions_of(write(f"<feed>{interval_block(A)}</feed>"))[0].answers[0].flags == ("--unit", "import=kWh")
     with pytest.raises(InputError, match="is in therms"):
@@ -164,6 +175,9 @@ SPELLINGS = {
     "a range in its own column": (15, "Dag;Tid", lambda t, n: f"{t:%d.%m.%Y};{t:%H%M}-{end_of(t, 15):%H%M}"),
     "half hours from 1": (30, "日付;コード", lambda t, n: f"{t:%Y/%m/%d};{n}"),
     "quarter hours from 0": (15, "Date;Period", lambda t, n: f"{t:%Y-%m-%d};{n - 1}"),
+    "hours from 0": (60, "Date;Hour", lambda t, n: f"{t:%Y-%m-%d};{n - 1}"),
+    "clock hours from 0": (60, "Date;Hour", lambda t, n: f"{t:%Y-%m-%d};{t.hour}"),
+    "Japanese": (30, "日時", lambda t, n: f"{t:%Y年%m月%d日 %H時%M分}"),
     "five minutes": (5, "Date;No", lambda t, n: f"{t:%Y-%m-%d};{n}"),
     "hour ending": (60, "Date;HE", lambda t, n: f"{t:%Y-%m-%d};HE{n:02}"),
     "hour and quarter": (15, "Date;Hour;Interval", lambda t, n: f"{t:%Y-%m-%d};{(n + 3) // 4};{(n - 1) % 4 + 1}"),
@@ -215,3 +229,14 @@ def test_late_hourly_readings_on_the_half_hour_stay_there():
     times = (INDEX + pd.to_timedelta(1800 + np.resize([5, 40, 20], 96), "s")).strftime("%FT%T+05:30")
     frame = read(write(["Start,Load kW", *(f"{time},{kw}" for time, kw in zip(times, A, strict=True))]), "UTC")[0]
     assert frame.index[0].isoformat() == "2024-01-29T19:00:00+00:00"
+
+
+@pytest.mark.parametrize("first_day", ["2024-03-30", "2024-10-26"])
+def test_a_row_for_each_day_with_a_numbered_column_for_each_hour(first_day):
+    index = local_steps(first_day, 60)[0]
+    days = {str(day): values.tolist() for day, values in pd.Series(A[: len(index)], index).groupby(index.date)}
+    header = ",".join(["Date", *(f"Load kWh H{hour}" for hour in range(1, 26))])
+    write([header, *(",".join([day, *map(str, values)]) for day, values in days.items())])
+    write(json.dumps([{"date": day, "load_kwh": values} for day, values in days.items()]), "a.json")
+    for frame, _ in map(read, ["a.csv", "a.json"]):
+        assert (frame.index.tolist(), frame["load_kw"].tolist()) == (index.tolist(), A[: len(index)].tolist())

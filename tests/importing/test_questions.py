@@ -1,5 +1,6 @@
 """The importer's questions offer the truth, every answer makes progress, and every flag is obeyed or refused."""
 
+import json
 import pickle
 from pathlib import Path
 
@@ -107,6 +108,31 @@ CASES = {
         ),
         [],
         {"price": A / 20},
+    ),
+    "two registers of an import beside a known export": (
+        lambda: save({"Elektra 1": A, "Elektra 2": B, "Returned": SUN}),
+        [],
+        {"import_kw": A + B, "export_kw": SUN},
+    ),
+    "unknown phases": (lambda: save({"Ch1 kW": A, "Ch2 kW": B, "Ch3 kW": C}), ["the sum"], {"load_kw": A + B + C}),
+    "two files that both say consumption": (
+        lambda: [save({"Verbrauch kW": A}), save({"Verbrauch kW": SUN}, "b.csv")],
+        ["b.csv holds the export"],
+        {"import_kw": A, "export_kw": SUN},
+    ),
+    "two lists of prices": (
+        lambda: write(
+            json.dumps(
+                {
+                    key: json.loads(
+                        pd.DataFrame({"price_per_kwh": values, "time": INDEX.astype(str)}).to_json(orient="records")
+                    )
+                    for key, values in (("net", A), ("gross", B))
+                }
+            )
+        ),
+        ["gross"],
+        {"price": B},
     ),
     "a sheet of daily totals": (two_workbook_sheets, [], {"load_kw": A}),
 }

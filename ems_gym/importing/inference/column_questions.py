@@ -1,6 +1,7 @@
 """Building the questions about which column holds which quantity. Any numeric series can be chosen."""
 
 import itertools
+import re
 
 from ems_gym.errors import InputError
 from ems_gym.importing.inference.hints import MEANINGS, NO_COLUMN, PRICES, Hints, flag_for, flag_value
@@ -51,6 +52,12 @@ def _unknown_columns_question(parts: list[Table], candidates: list[Candidate], h
     count = sum(item.distinct > 1 for item in ranked)  # all answers about constant columns come last
     rounds = itertools.chain(itertools.zip_longest(*choices[:count]), choices[count:])
     answers = [answer for same_rank in rounds for answer in same_rank if answer]
+    sums = [
+        _answer(group, quantity)
+        for group in _similar_columns(ranked)
+        for quantity in ("load", "import", "pv", "export")
+    ]
+    answers[count:count] = sums
     if not answers:
         raise InputError(f"Every reading of {name} was left out. Check the flags that name columns.")
     return Question(
@@ -68,11 +75,35 @@ def _rank_for_main_series(candidates: list[Candidate]) -> list[Candidate]:
     return ranked
 
 
-def solar_questions(parts: list[Table], candidates: list[Candidate], hints: Hints) -> list[Question]:
-    """Build the questions of whether an unused series that is idle for hours each day is the PV output or the export.
+def _similar_columns(candidates: list[Candidate]) -> list[list[Candidate]]:
+    """Return the groups of two to four series whose headings differ only in numbers, registers or phases."""
+    groups: dict[str, list[Candidate]] = {}
+    for item in sorted(candidates, key=lambda item: item.column):
+        if item.distinct > 1 and not vocabulary.is_unrelated_quantity(item.heading):
+            stem = re.sub(r"[\d ]", "", vocabulary.REGISTER.sub("", vocabulary.normalise_text(item.heading)))
+            groups.setdefault(stem, []).append(item)
+    return [group for group in groups.values() if 2 <= len(group) <= 4]
+
+
+def companion_questions(parts: list[Table], candidates: list[Candidate], hints: Hints) -> list[Question]:
+    """Build the questions of whether unused series hold a quantity that the table seems to lack.
 
     These never stop an import by themselves. They are only asked beside another question about the same table.
     """
+    found = {item.quantity for item in candidates} - {None}
+    free = [item for item in _rank_for_main_series(candidates) if item.quantity is None and item.distinct > 1]
+    if "export" not in found or found & {"load", "import", "grid"} or {"load", "import"} & set(hints.columns):
+        return _solar_questions(parts, candidates, hints)
+    if not (free := [item for item in free if not vocabulary.is_unrelated_quantity(item.heading)]):
+        return []
+    answers = [_answer(series, "import") for series in [*_similar_columns(free), *([item] for item in free)]]
+    return [
+        Question(f"{group_name(parts)}: which column holds {MEANINGS['import']}?", (*answers, _no_column("import")))
+    ]
+
+
+def _solar_questions(parts: list[Table], candidates: list[Candidate], hints: Hints) -> list[Question]:
+    """Build the questions of whether an unused series that is idle for hours each day is PV output or export."""
     found = {item.quantity for item in candidates} - {None}
     if found >= {"load", "pv"} or (found and found <= set(PRICES)):
         return []

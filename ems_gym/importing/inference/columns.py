@@ -333,7 +333,7 @@ def _named_series(table: Table, hints: Hints, numeric: list[int]) -> Iterator[tu
         for flag in flags:
             if found := find_named_series(table, flag):
                 yield *found, quantity, flag
-            elif flag in (table.name, Path(table.name).name):
+            elif _is_name_of(flag, table):
                 if (only := _find_value_column(table, numeric)) is None:
                     raise InputError(f"{table.name} has several columns of values. Name one, as in {flag}:2.")
                 yield only, None, quantity, flag
@@ -341,11 +341,17 @@ def _named_series(table: Table, hints: Hints, numeric: list[int]) -> Iterator[tu
 
 def find_named_series(table: Table, flag: str) -> tuple[int, str | None] | None:
     """Return the column and row label that a flag value of the form [FILE:]COLUMN[@LABEL] names, or ``None``."""
-    wanted = flag.removeprefix(f"{table.name}:").removeprefix(f"{Path(table.name).name}:")
+    colons = [match.start() for match in re.finditer(":", flag)]
+    wanted = next((flag[colon + 1 :] for colon in colons if _is_name_of(flag[:colon], table)), flag)
     name, has_label, label = wanted.partition("@")
     if not (has_label and name.isdecimal()) and (column := table.find(wanted)) is not None:
         return column, None
     return (column, label) if has_label and (column := table.find(name)) is not None else None
+
+
+def _is_name_of(text: str, table: Table) -> bool:
+    """Return whether a text is the name of a table's file or sheet, with all, some or none of its folders."""
+    return bool(text) and f"/{Path(table.name).as_posix()}".endswith(f"/{Path(text).as_posix().lstrip('/')}")
 
 
 def _find_value_column(table: Table, numeric: list[int]) -> int | None:

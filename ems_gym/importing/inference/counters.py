@@ -9,7 +9,9 @@ from ems_gym.support.clock import DAY_SECONDS, LONGEST_NIGHT_SECONDS, SHORT_GAP_
 from ems_gym.support.compiled import Floats, Ints
 
 _MIN_MATCHING_READINGS = 8
-"""Minimum number of readings that are needed to match a counter against a column of interval energies."""
+"""Minimum number of readings that establish a pattern in a counter's gains."""
+_CATCH_UP_FACTOR, _JUMP_FACTOR = 5, 200
+"""How many times a gain must exceed those around it to be a frozen counter catching up, and to be another meter."""
 
 
 class CounterEnergies(NamedTuple):
@@ -18,6 +20,8 @@ class CounterEnergies(NamedTuple):
     energies: Floats
     gained_in_gaps: float
     gaps: int
+    jumps: int
+    """The number of gains that were left out because no building could have used them."""
 
 
 def is_cumulative_counter(heading: str, values: Floats, seconds: Ints, among_counters: bool = False) -> bool:
@@ -74,23 +78,43 @@ def _valid_readings(values: Floats) -> Ints:
     return np.delete(rows, np.flatnonzero(is_dip) + 1)
 
 
+def _stands_out(gains: Floats, factor: float) -> np.ndarray:
+    """Return which gains exceed, by a factor, both of their neighbours and the 90th percentile of positive gains."""
+    if (gains > 0).sum() < _MIN_MATCHING_READINGS:
+        return np.zeros(len(gains), bool)
+    neighbours = np.fmax(np.r_[0, gains[:-1]], np.r_[gains[1:], 0])
+    return gains > factor * np.fmax(neighbours, np.quantile(gains[gains > 0], 0.9, method="lower"))
+
+
+def _is_frozen(readings: Floats, seconds: Ints) -> np.ndarray:
+    """Return which of a counter's readings repeat an earlier one for hours, before it catches up in one step."""
+    gains, frozen = np.diff(readings), np.zeros(len(readings), bool)
+    moves = np.r_[-1, np.flatnonzero(gains)]
+    for end in np.flatnonzero(_stands_out(gains / np.diff(seconds), _CATCH_UP_FACTOR)):
+        first = moves[moves.searchsorted(end) - 1] + 1
+        frozen[first + 1 : end + 1] = readings[first] > 0 and seconds[end] - seconds[first] > SHORT_GAP_SECONDS
+    return frozen
+
+
 def counter_energies(
     heading: str, values: Floats, seconds: Ints, lengths: Ints, grid: range, solar_hours: Ints | None
 ) -> CounterEnergies:
     """Return what a counter gained in each step of a grid of UTC seconds.
 
     The gain across a short gap is spread evenly, and that across a long gap like the energy of the day before. The
-    result is NaN where the counter fell because the meter was replaced, and where a daily counter missed a day.
+    result is NaN where the counter fell or leapt, as when a meter is replaced, and where a daily counter missed a day.
 
     ``lengths`` is the usual interval after each reading. ``solar_hours`` is the local hour of each step if the counter
     is one of PV output or export, whose gain across a night belongs to dusk and dawn.
     """
     is_daily = _restarts_daily(heading, values, seconds)
     rows = np.flatnonzero(~np.isnan(values)) if is_daily else _valid_readings(values)
+    rows = rows[~_is_frozen(values[rows], seconds[rows])]
     gains, spans = np.diff(values[rows]), np.diff(seconds[rows])
     if is_daily:
         gains = np.where(spans > LONGEST_NIGHT_SECONDS, np.nan, np.where(gains < 0, values[rows[1:]], gains))
-    gains[gains < 0] = np.nan
+    is_jump = _stands_out(gains / spans, _JUMP_FACTOR)
+    gains[(gains < 0) | is_jump] = np.nan
     places, counts = (seconds[rows] - grid.start) // grid.step, spans // grid.step
     energies = np.full(len(grid), np.nan)
     if len(gains):
@@ -106,7 +130,7 @@ def counter_energies(
             weights[[0, -1]] = 1.0
         if weights.any():
             energies[first : first + count] = gains[gap] * weights / weights.sum()
-    return CounterEnergies(energies, float(gains[is_gap].sum()), int(is_gap.sum()))
+    return CounterEnergies(energies, float(gains[is_gap].sum()), int(is_gap.sum()), int(is_jump.sum()))
 
 
 def infer_side_from_counter(counter: Floats, energies: Floats) -> str | None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ems_gym.errors import InputError
+from ems_gym.errors import InputError, check_choice
 from ems_gym.importing.inference.hints import FILE_OPTIONS, NO_COLUMN, PRICES, QUANTITIES, Hints, split_per_file
 from ems_gym.importing.questions import Answer
 
@@ -32,7 +32,7 @@ def _option_pairs(flags: Sequence[str]) -> Iterator[tuple[str, str]]:
         flag, has_value, value = word.partition("=")
         name = flag.removeprefix("--").replace("-", "_")
         if flag in ("--counters", "--no-counters"):
-            yield "counters", "yes" if name == "counters" else "no"
+            yield "counters", "true" if name == "counters" else "false"
         elif not flag.startswith("--") or name not in (*FILE_OPTIONS, "tz", "per_file"):
             raise InputError(f"{word!r} is not a flag that says how to read a file.")
         elif (given := value if has_value else next(words, None)) is None:
@@ -56,7 +56,7 @@ def _with_options(hints: Hints, pairs: Sequence[tuple[str, str]]) -> Hints:
         if name in PRICES:
             columns[name] = value
         elif name == "counters":
-            changes[name] = {"yes": True, "no": False}.get(value, value)
+            changes[name] = check_choice("value of counters", value, ["true", "false"]) == "true"
         else:
             changes[name] = int(value) if name == "year" and value.isdecimal() else value
     return replace(hints, columns=columns, **changes)

@@ -156,6 +156,10 @@ def is_utc_beside_local(table: Table, time: list[int], tz: str | None, is_named:
         if not tz or not ahead.any() or (is_one_step and not _cannot_be_start_and_end(table, time, other)):
             continue
         if np.mean(ahead == offset) > 0.9:
+            if is_one_step and (seconds + ahead).min() % DAY_SECONDS:  # the second column is no local day
+                columns = f"{table.describe(time[0])} and {table.describe(other[0])}"
+                choices = [(tz, "the start and the end of each reading"), ("UTC", "the time in UTC and the local time")]
+                raise ask(f"{table.name}: {columns} are one step apart. What are they?", "--clock", choices)
             return True
         if np.mean(ahead == -offset) < 0.9 and not is_named and not is_one_step:
             raise ask(

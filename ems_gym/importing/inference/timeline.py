@@ -149,15 +149,19 @@ def build_timeline(
     clock_zone, step = parse_time_zone(written_in), most_common_step(wall_clock)
     if clock == STANDARD_TIME:
         clock_zone = _standard_time_zone(clock_zone)
-    if (
-        stamps.elapsed is not None
-        and (counted := _ends_of_numbered_periods(wall_clock, stamps.elapsed, clock_zone, series)) is not None
-    ):
-        return Timeline(counted, parse_time_zone(tz or clock_zone), True, notes)
+    if stamps.elapsed is not None:
+        to_end = 0 if stamps.marks == "end" else step
+        if (ends := _ends_of_numbered_periods(wall_clock + to_end, stamps.elapsed, clock_zone, series)) is not None:
+            return Timeline(ends - to_end, parse_time_zone(tz or clock_zone), not to_end, notes)
     seconds, faults = _localise(wall_clock, clock_zone, series, empty)
     if faults and tz and clock and clock[0] in "+-":  # the stated offset may apply only in winter
         clock_zone = parse_time_zone(tz)
         seconds, faults = _localise(wall_clock, clock_zone, series, empty)
+    elif faults and tz and clock == STANDARD_TIME:
+        local, local_faults = _localise(wall_clock, parse_time_zone(tz), series, empty)
+        if not local_faults:
+            clock_zone, seconds, faults = parse_time_zone(tz), local, 0
+            notes.append("an hour repeats where summer time ends, so the times are local after all")
     are_ends = False
     if may_be_ends and faults:  # some meters write an interval's end with the UTC offset of its start
         shifted, shifted_faults = _localise(wall_clock - step, clock_zone, series, empty)
@@ -192,7 +196,7 @@ def _ends_of_numbered_periods(wall_clock: Ints, elapsed: Ints, zone: dt.tzinfo, 
     days = (wall_clock - elapsed) // DAY_SECONDS
     ends, midnights = midnight_seconds(days, zone) + elapsed, midnight_seconds(days + 1, zone)
     is_distinct = len(np.unique(ends * (series.max() + 1) + series)) == len(ends)
-    stops_early = (elapsed == DAY_SECONDS) & (ends < midnights) & ~np.isin(midnights, ends) & (days < days.max())
+    stops_early = (elapsed == DAY_SECONDS) & (ends < midnights) & ~np.isin(midnights, ends)
     return ends if is_distinct and (ends <= midnights).all() and not stops_early.any() else None
 
 

@@ -82,9 +82,7 @@ def volume_unit_of(series: RawSeries, preamble: Sequence[str]) -> str | None:
 def not_electricity_error(name: str, heading: str, volume_unit: str | None) -> InputError:
     """Build the error for readings of gas or water, given their unit if the file states one."""
     finding = f"is in {volume_unit}, so it is" if volume_unit else "holds"
-    return InputError(
-        f"{name}: {heading!r} {finding} gas or water, not electricity. Import the electricity meter's file."
-    )
+    return InputError(f"{name}: {heading!r} {finding} gas or water, not electricity. Leave this file out.")
 
 
 def unit_question(
@@ -113,8 +111,8 @@ def unit_question(
         scored.append((distance, Answer(f"{unit.name}, which gives {meaning}", flags)))
     headings = " and ".join(repr(item.heading[:60]) for item in series[:4])
     text = (
-        f"{name}: {headings} is read as {MEANINGS[quantity]}, but its unit is not stated. It has values such as "
-        f"{series[0].samples()}. Which unit is it in?"
+        f"{name}: {MEANINGS[quantity]} is read from {headings}, with values such as {series[0].samples()}. "
+        "No unit is stated. Which is it?"
     )
     answers = [answer for _, answer in sorted(scored, key=lambda pair: pair[0])]
     others = [] if quantity in hints.columns else _other_meanings(series, quantity, hints)
@@ -130,4 +128,4 @@ def _other_meanings(series: Sequence[RawSeries], quantity: str, hints: Hints) ->
         for price in PRICES[:: -1 if quantity in ("export", "pv") else 1]:
             if price not in hints.columns:
                 answers.append(Answer(f"none of these: it is {MEANINGS[price]}", (flag_for(price), value)))
-    return [*answers, Answer(f"none of these: it is not {MEANINGS[quantity]}", (flag_for(quantity), NO_COLUMN))]
+    return [*answers, Answer("none of these: the heading means something else", (flag_for(quantity), NO_COLUMN))]

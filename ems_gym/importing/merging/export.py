@@ -74,6 +74,10 @@ class Export:
         return self.parts.get(column, next((part for name, part in self.parts.items() if name not in PRICES), ""))
 
 
+class ConflictingValuesError(InputError):
+    """A series has two different values for the same time."""
+
+
 class _TimedSeries(NamedTuple):
     """The series of a group of tables on sorted, distinct UTC instants, with what is known about those instants."""
 
@@ -290,7 +294,7 @@ def _merge_duplicate_rows(
         values[places[filled]] = item.values[filled]
         clashes = filled[values[places[filled]] != item.values[filled]]
         if len(clashes):
-            raise InputError(
+            raise ConflictingValuesError(
                 f"{name}: {item.heading!r} has two different values at "
                 f"{np.datetime64(int(seconds[clashes[0]]), 's')} UTC. "
                 "Remove one, or check --tz if the clock was put back then."

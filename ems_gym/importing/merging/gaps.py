@@ -53,8 +53,8 @@ def fill_gaps(
             long_gaps += [(first, end)] if end > offset else []
     kept = gaps[gaps[:, 1] > offset]
     finding = (
-        f"{100 * missing / len(index):.0f} % of {column} is missing, in {len(kept):,} gaps, "
-        f"the longest {dates(*kept[np.diff(kept).argmax()])}."
+        f"{100 * missing / len(index):.2g} % of {column} is missing, with the longest gap "
+        f"{dates(*kept[np.diff(kept).argmax()])}."
     )
     added, measured = (values[offset:][rows].sum() * step / 3600 for rows in (is_missing, ~is_missing))
     energy = f", which adds {added:,.1f} kWh to the {measured:,.1f} kWh measured" if column.endswith("_kw") else ""

@@ -34,8 +34,14 @@ def to_interval_means(
         values = item.values * item.unit.factor
         if is_counter:
             solar_hours = index.hour.to_numpy() if item.quantity in ("pv", "export") else None
-            energies, gained_kwh, gaps = counter_energies(item.heading, values, seconds, steps.after, grid, solar_hours)
+            energies, gained_kwh, gaps, jumps = counter_energies(
+                item.heading, values, seconds, steps.after, grid, solar_hours
+            )
             values = energies * (3600 / grid.step)
+            if jumps:
+                inferred.append(
+                    f"{item.heading!r} leaps {jumps} times by far more than any use, so those steps are missing"
+                )
             if gained_kwh:
                 inferred.append(
                     f"{item.heading!r} gained {gained_kwh:,.4g} kWh across {gaps} gaps, which was spread over them"

@@ -4,7 +4,6 @@ When a group raises a question, it is read again with the likeliest answer, to f
 Only those that do not depend on that answer are asked in the same round.
 """
 
-import fnmatch
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,15 +12,15 @@ from pathlib import Path
 
 from ems_gym.errors import InputError, suppress_notices
 from ems_gym.importing.inference import flags
-from ems_gym.importing.inference.column_questions import column_question, solar_questions
+from ems_gym.importing.inference.column_questions import column_question, companion_questions
 from ems_gym.importing.inference.columns import TablePlan, plan_table
-from ems_gym.importing.inference.hints import QUANTITIES, Hints, flag_for
+from ems_gym.importing.inference.hints import MEANINGS, QUANTITIES, Hints, flag_for
 from ems_gym.importing.inference.previews import preview_tables
 from ems_gym.importing.inference.quantities import UndecidedColumnsError
 from ems_gym.importing.inference.survey import survey_series
 from ems_gym.importing.merging import flag_checks
-from ems_gym.importing.merging.export import Export, read_table_group
-from ems_gym.importing.parsing.table import Table, find_tables, group_name
+from ems_gym.importing.merging.export import ConflictingValuesError, Export, read_table_group
+from ems_gym.importing.parsing.table import Table, find_tables
 from ems_gym.importing.parsing.typical_years import DEFAULT_YEAR
 from ems_gym.importing.questions import Answer, Question, Questions
 
@@ -29,6 +28,8 @@ _MAX_TRIAL_READS = 10
 """Maximum number of times that a group of tables is read again with trial answers, to find further questions."""
 _MAX_TRIAL_BYTES = 20_000_000
 """Maximum total size, in bytes, of files that are read again with trial answers."""
+_MAX_RIVAL_TABLES = 8
+"""Maximum number of tables with the same headings and times among which the user is asked to choose."""
 _COLUMN_FLAGS = tuple(map(flag_for, QUANTITIES))
 """The flags that name the column of a quantity."""
 _DEPENDENT_FLAGS = dict.fromkeys(_COLUMN_FLAGS, ("--unit", "--decimal", "--blanks", "--clock")) | {
@@ -45,10 +46,9 @@ def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
     """
     tables, questions = _open_tables(paths, hints)
     names = dict.fromkeys(table.name for table in tables)
-    skipped = {name for name in names for pattern in hints.skipped if _names_table(pattern, name)}
-    hints = replace(
-        hints, skip=[item for item in hints.skipped if not any(_names_table(item, name) for name in skipped)]
-    )
+    by_pattern = {pattern: _tables_named(pattern, names) for pattern in hints.skipped}
+    skipped = {name for selected in by_pattern.values() for name in selected}
+    hints = replace(hints, skip=[pattern for pattern, selected in by_pattern.items() if not selected])
     if not (tables := [table for table in tables if table.name not in skipped]):
         raise InputError("--skip leaves out every file.")
     flag_checks.check_before_reading(tables, skipped, hints)
@@ -65,6 +65,13 @@ def read_exports(paths: Sequence[Path], hints: Hints) -> list[Export]:
                 found = _with_following_questions(first.questions, parts, own_hints, may_try)
             questions += [_restrict_question(question, patterns) for question in found]
         except InputError as error:
+            if (
+                isinstance(error, ConflictingValuesError)
+                and 1 < len(parts) <= _MAX_RIVAL_TABLES
+                and _overlap(parts, plan := plan_table(parts[0], own_hints))
+            ):
+                questions.append(_rival_tables_question(parts, plan))
+                continue
             failed.append((parts, error))
     questions += [_leave_out_question(parts, error, paths, names, bool(read or questions)) for parts, error in failed]
     if questions:
@@ -89,9 +96,9 @@ def _open_tables(paths: Sequence[Path], hints: Hints) -> tuple[list[Table], list
     return tables, questions
 
 
-def _names_table(pattern: str, name: str) -> bool:
-    """Return whether a --skip value is the full name of a file or sheet, or a glob pattern that matches it."""
-    return pattern == name or ("*" in pattern and fnmatch.fnmatchcase(name, pattern))
+def _tables_named(pattern: str, names: dict[str, None]) -> list[str]:
+    """Return the files and sheets that a --skip value names. Without a point or a star, it must be a full name."""
+    return flags.select_names(pattern, names) if pattern in names or set(pattern) & set(".*") else []
 
 
 def _group_tables(tables: list[Table], hints: Hints) -> list[tuple[list[Table], Hints]]:
@@ -131,7 +138,9 @@ def _read_or_ask(parts: list[Table], hints: Hints) -> Export:
     except UndecidedColumnsError as undecided:
         candidates = survey_series(parts, plan, hints)
         question = column_question(parts, candidates, undecided, hints)
-        raise Questions([question, *(solar_questions(parts, candidates, hints) if not plan.sources else [])]) from None
+        raise Questions(
+            [question, *(companion_questions(parts, candidates, hints) if not plan.sources else [])]
+        ) from None
 
 
 def _with_following_questions(first: list[Question], parts: list[Table], hints: Hints, may_try: bool) -> list[Question]:
@@ -153,7 +162,7 @@ def _with_following_questions(first: list[Question], parts: list[Table], hints: 
         if may_try and plan.sources and (plan.unused or plan.label is not None):
             candidates = survey_series(parts, plan, replace(hints, dates=trial.dates))
             asked = set(map(_flag_of, questions))
-            questions += [item for item in solar_questions(parts, candidates, hints) if _flag_of(item) not in asked]
+            questions += [item for item in companion_questions(parts, candidates, hints) if _flag_of(item) not in asked]
     return questions
 
 
@@ -175,6 +184,26 @@ def _leave_out(patterns: Sequence[str]) -> Answer:
     return Answer("leave this table out", tuple(word for pattern in patterns for word in ("--skip", pattern)))
 
 
+def _rival_tables_question(parts: list[Table], plan: TablePlan) -> Question:
+    """Build the question for tables that have the same headings and cover the same times, but with other values."""
+    source, answers = plan.sources[0], []
+    for table in parts:
+        others = [other.name for other in parts if other is not table]
+        answers.append(Answer(f"use only {table.name}, with {table.describe(source.column)}", _leave_out(others).flags))
+    if len(plan.sources) == 1 and source.quantity in ("load", "import", "pv", "export") and not source.flag:
+        number = source.column + 1
+        added = tuple(word for table in parts for word in (flag_for(source.quantity), f"{table.name}:{number}"))
+        answers.append(Answer("add them up, since each is a part", added))
+        answers += [
+            Answer(f"{table.name} holds {MEANINGS[quantity]}", ("--per-file", f"{table.name}:{quantity}={number}"))
+            for quantity in ("export", "pv", "import", "load")
+            for table in parts
+            if quantity != source.quantity
+        ]
+    names = " and ".join(table.name for table in parts)
+    return Question(f"{names} have the same headings and times, but different values. What are they?", tuple(answers))
+
+
 def _leave_out_question(
     parts: list[Table], error: InputError, paths: Sequence[Path], names: dict[str, None], has_others: bool
 ) -> Question:
@@ -182,7 +211,7 @@ def _leave_out_question(
     if not has_others or Path(parts[0].name) in paths:
         raise error
     patterns = flags.patterns_for([table.name for table in parts], names)
-    return Question(f"{error} Or should {group_name(parts)} be left out?", (_leave_out(patterns),))
+    return Question(f"{error} Should it be left out?", (_leave_out(patterns),))
 
 
 def _tidy(questions: list[Question], exports: list[Export]) -> list[Question]:

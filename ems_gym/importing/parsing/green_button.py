@@ -18,6 +18,8 @@ _UNITS = {"72": "Wh", "38": "W", "42": "m3", "119": "ft3", "128": "gallons", "16
 """The unit for each ``uom`` (unit of measure) code. The label of a reading in another unit shows the code."""
 _ELECTRICITY = ("0", "1", "2")
 """The ``commodity`` codes that are treated as electricity."""
+_TOTALS = "totals for days or months"
+"""The label of readings that are too long to be imported."""
 
 
 class _Block(NamedTuple):
@@ -36,18 +38,36 @@ def green_button_rows(name: str, text: IO[str]) -> list[list[str]]:
     """Convert a Green Button file to a header and one row (start time, channel, value, unit) for each reading."""
     try:
         types, type_by_link, blocks = _parse_feed(text)
-        rows = [LONG_TABLE_HEADER]
+        channels: dict[object, list[list[str]]] = {}
         for block in blocks:
-            linked = (type_by_link[link] for link in block.links if link in type_by_link)
-            key = next(linked, block.latest_type or next(iter(types), ""))
-            rows += _block_rows(block.fields | types.get(key, {}), block)
+            link = next((link for link in block.links if link in type_by_link), "")
+            key = type_by_link.get(link, block.latest_type or next(iter(types), ""))
+            channels.setdefault((link, key), []).extend(_block_rows(block.fields | types.get(key, {}), block))
     except (SyntaxError, ValueError, OverflowError, OSError) as error:
         raise InputError(f"{name} cannot be read as Green Button XML: {error}. Download it again.") from None
-    if len(rows) == 1:
+    if not (rows := _join_channels(list(channels.values()))):
         raise InputError(
             f"{name} is XML, but has no Green Button readings, which is the only kind of XML that can be read. "
             "Export the data as CSV or JSON."
         )
+    return [LONG_TABLE_HEADER, *rows]
+
+
+def _join_channels(channels: list[list[list[str]]]) -> list[list[str]]:
+    """Return the rows of all channels. One that repeats another's label and times gets its number added to its label.
+
+    Totals for days or months keep their direction only if the file has nothing finer.
+    """
+    rows, taken = [], set[tuple[str, str]]()
+    has_intervals = any(_TOTALS not in label for channel in channels for _, label, *_ in channel)
+    for number, channel in enumerate(channels, 1):
+        keys = {(time, label) for time, label, *_ in channel}
+        suffix = f", channel {number}" if 2 * len(keys & taken) > len(keys) else ""
+        taken |= keys
+        rows += [
+            [time, _TOTALS if has_intervals and _TOTALS in label else label + suffix, *rest]
+            for time, label, *rest in channel
+        ]
     return rows
 
 
@@ -102,6 +122,8 @@ def _block_rows(fields: dict[str, str], block: _Block) -> Iterator[list[str]]:
     is_electric = fields.get("commodity", "1") in _ELECTRICITY and fields.get("serviceType", "E").upper()[:1] == "E"
     if not (label and is_electric and code in ("", "72", "38")):
         label = f"gas or other, unit {code or unit}, flow {direction}"
+    elif unit == "W":
+        label += " power"
     exponent = int(fields.get("powerOfTenMultiplier") or 0)
     step = int(fields.get("secondsPerInterval") or fields.get("intervalLength") or 0)
     second = int(block.fields.get("start") or 0)
@@ -111,6 +133,6 @@ def _block_rows(fields: dict[str, str], block: _Block) -> Iterator[list[str]]:
             raise ValueError("a reading has no start time")
         second = int(start or second)
         time = f"{dt.datetime.fromtimestamp(second, dt.UTC):%Y-%m-%d %H:%M:%S}Z"
-        channel = f"{label} totals for days or months" if length > LONGEST_STEP_SECONDS else label
+        channel = f"{label} {_TOTALS}" if length > LONGEST_STEP_SECONDS else label
         yield [time, channel, f"{value}e{exponent}" if value else "", unit]
         second += length

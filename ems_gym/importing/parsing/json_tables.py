@@ -8,6 +8,7 @@ another list inherits the fields around it, as the readings of each meter inheri
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ems_gym.errors import InputError
@@ -55,6 +56,10 @@ def read_json_tables(name: str, text: str, max_rows: int) -> list[JsonTable]:
         raise _nesting_error(name) from None
     except ValueError as error:
         raise InputError(f"{name} is not valid JSON: {error}. Download it again.") from None
+    if isinstance(document, dict) and set(document) == {"columns", "index", "data"}:  # a pandas frame, split
+        with suppress(TypeError):
+            rows = ([time, *row] for time, row in zip(document["index"], document["data"], strict=False))
+            document = {"columns": ["time", *document["columns"]], "data": list(rows)}
     finder = _SeriesFinder(name, max_rows)
     outside = finder.visit({"": document}, "", None, 0)
     tables = [finder.table(path, outside) for path in finder.records]

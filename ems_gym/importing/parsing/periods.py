@@ -26,6 +26,11 @@ def period_numbers(cells: Sequence[str]) -> list[int] | None:
     return [int(match[1]) for match in matches if match] if all(matches) else None
 
 
+def periods_per_hour(count: int) -> int:
+    """Return the number of periods in an hour if a day of 23 to 25 hours has ``count`` periods, and otherwise 0."""
+    return next((parts for parts in _PERIODS_PER_HOUR if 23 * parts <= count <= 25 * parts), 0)
+
+
 def counts_within(groups: Sequence[object], cells: Sequence[str], steps: Sequence[int] = (1,)) -> bool:
     """Return whether a column counts up or down, by one of the given steps, in rows of the same date or hour."""
     numbers = period_numbers(cells) or []
@@ -46,8 +51,7 @@ def add_periods(name: str, dates: ParsedTimestamps, columns: Sequence[Cells]) ->
     if len(numbers) == 1:
         periods = numbers[0] - min(numbers[0].min(), 1)
         count = periods.max() + 1
-        per_hour = next((parts for parts in _PERIODS_PER_HOUR if 23 * parts <= count <= 25 * parts), 0)
-        if not per_hour:
+        if not (per_hour := periods_per_hour(count)):
             raise InputError(
                 f"{name}: its days have up to {count} numbered periods, but a whole day has 24, 48, 96, 144 or 288. "
                 "Export whole days, or name another column with --time."
@@ -60,8 +64,11 @@ def add_periods(name: str, dates: ParsedTimestamps, columns: Sequence[Cells]) ->
         per_hour, periods = len(distinct), (hours - min(hours.min(), 1)) * len(distinct) + parts
         if per_hour not in _PERIODS_PER_HOUR or hours.max() > 25:
             raise InputError(f"{name}: its hours and their parts do not make up a day. Name the columns with --time.")
-    elapsed = (periods + 1) * (3600 // per_hour)
-    return ParsedTimestamps(dates.seconds + elapsed, dates.offsets, "end", elapsed)
+    step, from_zero = 3600 // per_hour, numbers[0].min() == 0  # counted from 0, a number is the start of its period
+    elapsed = (periods + 1) * step
+    return ParsedTimestamps(
+        dates.seconds + elapsed - step * from_zero, dates.offsets, None if from_zero else "end", elapsed
+    )
 
 
 def _parse_numbers(name: str, cells: Cells) -> Ints:

@@ -11,6 +11,7 @@ from ems_gym.importing.parsing.sheets import Sheet
 from ems_gym.importing.parsing.stamps import has_time_of_day, is_timestamp
 from ems_gym.importing.parsing.typical_years import place_in_year, year_question
 from ems_gym.importing.parsing.vocabulary import normalise_text
+from ems_gym.support.clock import STANDARD_TIME
 
 _ROWS_SEARCHED = 60
 """The number of rows at the top of a sheet that are searched for a header of timestamps or date parts."""
@@ -48,7 +49,13 @@ def normalise_layout(sheet: Sheet, year: int | None) -> Sheet:
             break
         parts = [_find_heading(row, words) for words in _DATE_PART_HEADINGS]
         if None not in parts[1:3] and not any(is_timestamp(cell) and not is_number(cell) for cell in below):
-            return _join_date_columns(sheet, number, parts, year)
+            first_date = [
+                "".join(below[column : column + 1]).strip().lstrip("0") for column in parts[1:3] if column is not None
+            ]
+            is_typical_year = parts[0] is None and first_date == ["1", "1"]
+            return replace(
+                _join_date_columns(sheet, number, parts, year), clock=STANDARD_TIME if is_typical_year else None
+            )
     if 2 * sum(bool(_YEAR_MONTH_DAY.match(";".join(row))) for row in top) > len(top) and not any(
         ":" in "".join(row) for row in top[len(top) // 2 :]
     ):

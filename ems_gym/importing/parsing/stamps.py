@@ -56,6 +56,7 @@ _TIME_OF_DAY = re.compile(
 )
 """A regex for a time such as 7:30, with optional seconds, am/pm, UTC offset or zone, and end of a time range."""
 _TIME_REWRITES = (
+    (re.compile(r"(\d\d?)時(?:(\d\d?)分)?(?:\d\d?秒)?"), lambda m: f"{m[1]}:{(m[2] or '').zfill(2)}"),
     (re.compile(r"^(\d{8})[ tT_]?(\d\d)(\d\d)(\d\d)?(?!\d)"), lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}"),
     (
         re.compile(r"(?:(?<=\d[ tT])|(?<=\d, ))(\d\d?)[.hu] ?(\d\d)(?:\.(\d\d))?(?![\d.])"),
@@ -228,7 +229,7 @@ def has_time_of_day(cell: str) -> bool:
 
 def normalise_time_of_day(cell: str) -> str | None:
     """Rewrite a time of day or a time range (7, 7h30, 7-8) in the form 7:30, or return None if it is neither."""
-    text = re.sub(r"^(\d\d?)(?:[hu] ?(\d\d)?)?$", lambda m: f"{m[1]}:{m[2] or '00'}", cell.strip())
+    text = re.sub(r"^(\d\d?)(?:[hu時] ?(\d\d)?分?|[AB])?$", lambda m: f"{m[1]}:{m[2] or '00'}", cell.strip())
     if times := re.fullmatch(rf"(?:kl\.?\s*)?{_RANGE}", text, re.I):
         text = f"{times[1]}:{times[2] or '00'} - {times[3]}:{times[4] or '00'}"
     return text if _parse_time_of_day(text)[0] != MISSING_TIME else None

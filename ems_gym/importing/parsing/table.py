@@ -19,12 +19,13 @@ from ems_gym.importing.parsing import vocabulary
 from ems_gym.importing.parsing.cells import Cells
 from ems_gym.importing.parsing.diagnosis import explain_missing_rows
 from ems_gym.importing.parsing.numbers import is_number, parse_columns
-from ems_gym.importing.parsing.periods import add_periods, period_numbers
+from ems_gym.importing.parsing.periods import add_periods, period_numbers, periods_per_hour
 from ems_gym.importing.parsing.reshaping import normalise_layout
 from ems_gym.importing.parsing.sheets import Sheet, read_sheets
 from ems_gym.importing.parsing.stamps import (
     ParsedTimestamps,
     TimestampReader,
+    has_time_of_day,
     is_timestamp,
     normalise_time_of_day,
 )
@@ -215,12 +216,13 @@ def read_columns(
 
 def _period_columns(table: Table, time: list[int]) -> list[int]:
     """Return those of a table's time columns that number the periods of a day. Whole hours are read as clock times."""
-    numbers = [period_numbers(table.cells(column)) for column in time[1:]]
+    numbers = [period_numbers(table.cells(column)) or [] for column in time[1:]]
     if not numbers or not all(numbers):
         return []
-    is_plain_hour = len(numbers) == 1 and max(numbers[0] or []) <= 25 and table.cells(time[1])[0].isdecimal()
+    is_plain = len(numbers) == 1 and max(numbers[0]) <= 25 and table.cells(time[1])[0].isdecimal()
     says_hour = vocabulary.HOUR.search(vocabulary.normalise_text(table.header[time[1]]))
-    return [] if is_plain_hour and (says_hour or len(set(table.cells(time[0]))) > 1) else time[1:]
+    counts_from_zero = numbers[0][:23] == list(range(23))
+    return [] if is_plain and not counts_from_zero and (says_hour or len(set(table.cells(time[0]))) > 1) else time[1:]
 
 
 def _is_heading(cell: str) -> bool:
@@ -299,17 +301,41 @@ def _extract_header(above: list[list[str]], width: int) -> list[str]:
     return header
 
 
+def _numbered_headings(table: Table) -> dict[int, str]:
+    """Return the period number of each column, if a table of days has headings such as H1 to H24; or else nothing."""
+    groups: dict[str, dict[int, str]] = {}
+    for index, heading in enumerate(table.header):
+        if match := re.fullmatch(r"(\D*)([0-9]{1,3})(\D*)", heading):
+            groups.setdefault(f"{match[1]}#{match[3]}", {})[index] = match[2]
+    numbered = max(groups.values(), key=len, default={})
+    numbers = list(map(int, numbered.values()))
+    is_a_day = periods_per_hour(len(numbers)) and numbers == list(
+        range(min(numbers[0], 1), min(numbers[0], 1) + len(numbers))
+    )
+    others = [cell for row in table.head[:12] for index, cell in enumerate(row) if index not in numbered]
+    has_times = any(":" in cell and (has_time_of_day(cell) or normalise_time_of_day(cell)) for cell in others)
+    dates = {cell for cell in others if is_timestamp(cell)}
+    return numbered if is_a_day and not has_times and 4 * len(dates) >= len(table.head[:12]) else {}
+
+
+def _shared_heading(table: Table, numbered: dict[int, str]) -> str:
+    """Return the words that numbered headings share, such as their unit, as the heading of one column of values."""
+    words = re.sub(r"(?i)(\b(he?|q|p|hour|hr|period|interval))?[ ._]*[0-9]+", "", table.header[min(numbered)])
+    return words.strip() or "value"
+
+
 def _unpivot_times(table: Table) -> Table:
     """Convert a table with a row per day and a column per time of day to a table with a row per timestamp.
 
-    A table with fewer than 12 time-of-day headings is returned unchanged.
+    The headings must be at least 12 times of day, or the numbers of all periods of a day.
     """
     clocks = {
         index: text
         for index, heading in enumerate(table.header)
         if not is_number(heading) and (text := normalise_time_of_day(heading))
     }
-    if len(clocks) < 12:
+    is_numbered = len(clocks) < 12
+    if not (clocks := _numbered_headings(table) if is_numbered else clocks):
         return table
     if re.fullmatch(r"0?0:00(:00)?", clocks[max(clocks)]):
         clocks[max(clocks)] = "24:00"
@@ -320,8 +346,16 @@ def _unpivot_times(table: Table) -> Table:
         for row in itertools.chain.from_iterable(table.chunks()):
             other_cells = [row[index] for index in others]
             if any(map(is_timestamp, other_cells)):
-                yield from ([*other_cells, clock, row[index]] for index, clock in clocks.items())
+                yield from (
+                    [*other_cells, clock, row[index]]
+                    for index, clock in clocks.items()
+                    if row[index].strip() or not is_numbered
+                )
 
-    header = [*(table.header[index] for index in others), "clock", "value"]
+    header = [
+        *(table.header[index] for index in others),
+        "period" if is_numbered else "clock",
+        _shared_heading(table, clocks) if is_numbered else "value",
+    ]
     head = list(itertools.islice(rows(), 4 * len(clocks)))
     return Table(replace(table.sheet, rows=rows), table.preamble, header, head, 0)
