@@ -188,3 +188,8 @@ def test_gas_is_refused_whatever_the_flags(values, above, hints):
 def test_gas_beside_electricity_is_left_out_with_a_notice():
     frame, said = read(save({"Usage": np.r_[A, C], "Unit": ["kWh"] * 96 + ["m3"] * 96}, index=INDEX.append(INDEX)))
     assert (frame["load_kw"].tolist(), "unused: 'm3 Usage'" in said) == (A.tolist(), True)
+
+
+def test_times_that_say_start_stay_starts_beside_a_counter_that_is_read_at_the_end():
+    frame, _ = read(save({"Import kWh": A, "Import index kWh": counter(A).to_numpy()[1:]}, index=INDEX.rename("Start")))
+    assert (frame.index[0].hour, frame["import_kw"].tolist()) == (0, A.tolist())

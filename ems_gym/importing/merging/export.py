@@ -111,12 +111,7 @@ def read_table_group(parts: list[Table], plan: TablePlan, hints: Hints) -> Expor
         timed.series, _identify_counters(timed.series, seconds, hints.counters)
     )
     counters = _identify_counters(series, seconds, hints.counters)
-    side = (
-        hints.stamps
-        or proved_side
-        or side
-        or (None if all(counters) else _timestamp_side_from_span(name, timed, steps))
-    )
+    side = side or proved_side or (None if all(counters) else _timestamp_side_from_span(name, timed, steps))
     if hints.blanks == "zero":
         _zero_blanks(series, counters)
     means, index, has_row = to_interval_means(series, counters, seconds, steps, side == "end", timed.zone, inferred)
