@@ -17,6 +17,7 @@ from ems_gym.env.replay import SiteReplay, choose_step_seconds
 from ems_gym.errors import InputError, build_from_dict, check_number, notify
 from ems_gym.foresight.hindsight import MAX_STEPS_WITH_PEAKS
 from ems_gym.importing.merging.combine import read_export
+from ems_gym.importing.questions import Questions
 from ems_gym.model.battery import Battery
 from ems_gym.results.annual import CALENDAR_YEAR_DAYS
 from ems_gym.support.clock import DAY_SECONDS, format_step
@@ -96,11 +97,21 @@ def within_reading_limit(site: Site, cases: list[Settings]) -> tuple[Site, tuple
     return Site(resample(site.frame, site.step_seconds, seconds), site.name), (note,)
 
 
+def _read_pv_file(path: str | os.PathLike[str], zone: Any) -> pd.DataFrame:
+    """Read a file of PV output, and place it in `_TYPICAL_YEAR` if it names no year."""
+    try:
+        return read_export(path, zone)
+    except Questions as asked:
+        if asked.questions[0].answers[0].flags[0] != "--year":
+            raise
+    return read_export(path, zone, year=_TYPICAL_YEAR)
+
+
 def modify_pv(site: Site, scale: float, path: str | os.PathLike[str] | None) -> tuple[Site, str]:
     """Add PV from a file to a site and scale the total; return the new site and text that describes the changes."""
     frame, changes = site.frame, []
     if path is not None:
-        export = read_export(path, frame.index.tz, year=_TYPICAL_YEAR)
+        export = _read_pv_file(path, frame.index.tz)
         if "pv_kw" not in export or len(export) < 2:
             raise InputError(f"{path} holds no PV. From PVGIS, download the hourly data with 'PV power' ticked.")
         added_kw, years = align_pv_to_site(export["pv_kw"], frame.index)
